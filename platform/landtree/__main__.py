@@ -1,0 +1,3 @@
+from landtree.cli.main import main
+
+main()

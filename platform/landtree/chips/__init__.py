@@ -1,0 +1,1 @@
+"""Windows, splits, the chip store and the feed that reads it."""

@@ -1,0 +1,86 @@
+"""A worker's chips, delivered by Ray Data."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from landtree.chips.store import Batch, Store
+from landtree.runtime.parallel import numbers
+
+_BLOCK_BYTES = 32 * 2**20
+
+
+class Feed(Protocol):
+    def batches(self, split: str, rows: Sequence[np.ndarray]) -> Iterator[Batch]:
+        """A batch for each array of rows, in order."""
+
+
+@dataclass(frozen=True)
+class DirectFeed:
+    """Reads the store in this process."""
+
+    store: Store
+
+    def batches(self, split: str, rows: Sequence[np.ndarray]) -> Iterator[Batch]:
+        return (self.store.read(split, of_batch) for of_batch in rows)
+
+
+class RayFeed:
+    """Keeps the worker's shard of a split in the object store while `memory` bytes last, and else streams it."""
+
+    def __init__(self, store: Store, memory: float) -> None:
+        self.store, self.memory = store, memory
+        self._per_block = max(1, _BLOCK_BYTES // store.chip_bytes)
+        self._kept: dict[str, tuple[np.ndarray, list[Batch]]] = {}
+
+    def batches(self, split: str, rows: Sequence[np.ndarray]) -> Iterator[Batch]:
+        if not len(rows):
+            return iter(())
+        needed = np.unique(np.concatenate(rows))
+        if split not in self._kept and len(needed) * self.store.chip_bytes <= self.memory:
+            self.memory -= len(needed) * self.store.chip_bytes
+            blocks = np.split(needed, range(self._per_block, len(needed), self._per_block))
+            self._kept[split] = needed, list(self._blocks(split, blocks))
+        if split in self._kept and np.isin(needed, self._kept[split][0]).all():
+            return (self._gather(split, of_batch) for of_batch in rows)
+        return self._stream(split, rows)
+
+    def _gather(self, split: str, rows: np.ndarray) -> Batch:
+        kept, blocks = self._kept[split]
+        places = [divmod(place, self._per_block) for place in np.searchsorted(kept, rows).tolist()]
+        return {name: np.stack([blocks[block][name][row] for block, row in places]) for name in blocks[0]}
+
+    def _stream(self, split: str, rows: Sequence[np.ndarray]) -> Iterator[Batch]:
+        per_block = max(1, self._per_block // len(rows[0]))
+        groups = [rows[first : first + per_block] for first in range(0, len(rows), per_block)]
+        for group, block in zip(
+            groups, self._blocks(split, [np.concatenate(group) for group in groups]), strict=True
+        ):
+            start = 0
+            for of_batch in group:
+                yield {name: column[start : start + len(of_batch)] for name, column in block.items()}
+                start += len(of_batch)
+
+    def _blocks(self, split: str, rows: Sequence[np.ndarray]) -> Iterator[Batch]:
+        import ray
+
+        dataset = numbers(len(rows))
+        dataset.context.target_max_block_size = None  # A task's rows must arrive as one block.
+        dataset = dataset.map_batches(
+            _read, fn_args=[[ray.put((self.store, split, rows))]], batch_size=None, num_cpus=0.5
+        )
+        for expected, block in zip(rows, dataset.iter_batches(batch_size=None), strict=True):
+            if len(block["label"]) != len(expected):
+                raise RuntimeError(
+                    f"Ray Data delivered {len(block['label'])} chips in a block of {len(expected)}."
+                )
+            yield block
+
+
+def _read(batch: Batch, references: list[Any]) -> Batch:
+    import ray
+
+    store, split, rows = ray.get(references[0])
+    return store.read(split, np.concatenate([rows[number] for number in batch["id"]]))

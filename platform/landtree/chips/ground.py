@@ -1,0 +1,93 @@
+"""Which split each piece of ground belongs to.
+
+Where images overlap, the ground belongs to the first that covers it, and that image's blocks decide for all.
+So one place is in one split on every date, in every tile and in any CRS.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from landtree.chips.splits import NO_SPLIT, TRAIN
+from landtree.imagery.footprints import candidates, covered_share, extent_of
+from landtree.imagery.grid import Grid
+from landtree.imagery.polygons import PolygonLayer, burn
+
+Areas = Mapping[int, Sequence[PolygonLayer]]
+
+
+@dataclass(frozen=True)
+class Cells:
+    """An image's grid cut into squares, numbered row by row from `first`."""
+
+    grid: Grid
+    side: int
+    first: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return -(-self.grid.height // self.side), -(-self.grid.width // self.side)
+
+    @property
+    def end(self) -> int:
+        return self.first + self.shape[0] * self.shape[1]
+
+    def merged(self, factor: int) -> np.ndarray:
+        """For each cell, the first cell of the block of `factor` × `factor` that it lies in."""
+        rows, columns = (np.arange(length) // factor * factor for length in self.shape)
+        return (self.first + rows[:, None] * self.shape[1] + columns).ravel()
+
+
+def lay_cells(grids: Sequence[Grid], side: int) -> list[Cells]:
+    laid: list[Cells] = []
+    for grid in grids:
+        laid.append(Cells(grid, side, laid[-1].end if laid else 0))
+    return laid
+
+
+def overlapping(grids: Sequence[Grid], others: Sequence[Grid]) -> list[list[int]]:
+    """For each grid, the positions of the others that share ground with it."""
+    near = candidates([extent_of(grid) for grid in grids], [extent_of(grid) for grid in others])
+    return [
+        [other for other in found if others[other] == grid or covered_share(grid, others[other]) > 1e-9]
+        for grid, found in zip(grids, near, strict=True)
+    ]
+
+
+def owners_of(cells: Sequence[Cells]) -> list[tuple[Cells, ...]]:
+    """For each image, the earlier images that overlap it, and last itself or its first twin."""
+    distinct: dict[Grid, Cells] = {}
+    for own in cells:
+        if own.grid.placed:
+            distinct.setdefault(own.grid, own)
+    firsts = list(distinct.values())
+    owners = {
+        own.grid: (*(firsts[other] for other in others if firsts[other].first < own.first), own)
+        for own, others in zip(firsts, overlapping(list(distinct), list(distinct)), strict=True)
+    }
+    return [owners.get(own.grid, (own,)) for own in cells]
+
+
+def cell_numbers(part: Grid, owners: Sequence[Cells]) -> np.ndarray:
+    """(H, W): the cell that each pixel of `part`, a window of the last owner, lies in."""
+    numbers = np.zeros((part.height, part.width), dtype=np.int64)
+    for owner in reversed(owners):
+        if owner is not owners[-1] and not covered_share(part, owner.grid):
+            continue
+        rows, columns = part.locate_in(owner.grid)
+        inside = ((rows >= 0) & (rows < owner.grid.height)) & ((columns >= 0) & (columns < owner.grid.width))
+        np.copyto(
+            numbers, owner.first + rows // owner.side * owner.shape[1] + columns // owner.side, where=inside
+        )
+    return numbers
+
+
+def area_splits(part: Grid, areas: Areas) -> np.ndarray:
+    """(H, W): the split of the user's area that holds each pixel. Test areas win, then validation areas."""
+    splits = np.full((part.height, part.width), NO_SPLIT if TRAIN in areas else TRAIN, dtype=np.int8)
+    for split in sorted(areas):
+        for layer in areas[split]:
+            shapes, _ = layer.read(part)
+            splits[burn(shapes, np.ones(len(shapes), dtype=int), part, 0) > 0] = split
+    return splits

@@ -1,0 +1,44 @@
+"""Each band's mean and spread, gathered in parts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from landtree.chips.plan import Chip
+
+
+@dataclass(frozen=True)
+class Moments:
+    count: int
+    mean: np.ndarray
+    squares: np.ndarray
+    """Summed squared distances from the mean, which keeps its precision where the mean is large."""
+
+    @classmethod
+    def empty(cls, bands: int) -> "Moments":
+        return cls(0, np.zeros(bands), np.zeros(bands))
+
+    @classmethod
+    def of(cls, chip: Chip) -> "Moments":
+        """Of the physical values of the pixels that have data."""
+        pixels = chip.image.reshape(len(chip.image), -1) if chip.valid.all() else chip.image[:, chip.valid]
+        if not pixels.size:
+            return cls.empty(len(pixels))
+        values = pixels.astype(np.float64)
+        mean = values.mean(1)
+        values -= mean[:, None]
+        scale, offset = chip.units.astype(np.float64)
+        return cls(values.shape[1], mean * scale + offset, np.einsum("ij,ij->i", values, values) * scale**2)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        count = self.count + other.count
+        share, gap = other.count / max(count, 1), other.mean - self.mean
+        return Moments(
+            count, self.mean + gap * share, self.squares + other.squares + gap**2 * self.count * share
+        )
+
+    @property
+    def std(self) -> np.ndarray:
+        """1 for a constant band, so that it can be divided by."""
+        std = np.sqrt(self.squares / max(self.count, 1))
+        return np.where(std > 1e-7 * np.abs(self.mean), std, 1.0)

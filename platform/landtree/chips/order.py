@@ -1,0 +1,46 @@
+"""Which worker takes which chips, and when. The batches are the same for any number of workers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_EVALUATION_PIXELS = 2**18
+
+
+@dataclass(frozen=True)
+class TrainingOrder:
+    """Chips are dealt into as many lanes as a batch has places, and each step takes one chip from every lane.
+
+    Each lane is shuffled anew every epoch and belongs to one worker. So a worker only ever reads its own
+    share, and all workers take the same number of steps. A lane that is one chip short repeats one.
+    """
+
+    chips: int
+    batch_size: int
+    workers: int
+    seed: int
+
+    @property
+    def lanes(self) -> int:
+        # Batch normalisation needs two chips on a worker, even if the data set has fewer.
+        return min(self.batch_size, max(self.chips, 2 * self.workers))
+
+    @property
+    def steps(self) -> int:
+        return -(-self.chips // self.lanes)
+
+    def batches(self, epoch: int, rank: int) -> np.ndarray:
+        """(steps, this worker's lanes): rows of the training split."""
+        dealt = np.random.default_rng([self.seed, 0]).permutation(self.chips)
+        generator = np.random.default_rng([self.seed, 1, epoch])
+        places = np.arange(self.steps * self.lanes).reshape(self.steps, self.lanes)
+        if self.steps > 1:
+            short = np.flatnonzero(places[-1] >= self.chips)
+            places[-1, short] = places[generator.integers(self.steps - 1, size=len(short)), short]
+        return dealt[generator.permuted(places, axis=0) % self.chips][:, rank :: self.workers]
+
+
+def evaluation_batches(chips: int, side: int, rank: int = 0, workers: int = 1) -> list[np.ndarray]:
+    """Every chip once over all workers, however unevenly that divides."""
+    size = max(1, min(64, _EVALUATION_PIXELS // side**2))
+    return [np.arange(first, min(first + size, chips)) for first in range(0, chips, size)][rank::workers]

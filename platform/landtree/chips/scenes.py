@@ -1,0 +1,117 @@
+"""Planning and cutting chips with a label per image, from class folders."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from landtree.chips.ground import area_splits
+from landtree.chips.inventory import SPLIT_FOLDERS, Inventory
+from landtree.chips.plan import Chip, Images, Plan
+from landtree.chips.splits import NO_SPLIT, SPLITS, TRAIN, stratify
+from landtree.config.data import Data
+from landtree.errors import UserError, suggestion
+from landtree.imagery.grid import Window
+from landtree.imagery.polygons import PolygonLayer
+from landtree.imagery.scene import Scene
+from landtree.resizing import resize
+from landtree.runtime import progress
+from landtree.taxonomy import Taxonomy
+
+_LARGEST_DEFAULT_CHIP = 256
+
+
+@dataclass(frozen=True)
+class Picture:
+    number: int
+    scene: Scene
+    positions: Sequence[int]
+    node: int
+    split: int
+    side: int
+
+    @property
+    def nbytes(self) -> int:
+        # Opening a file costs as much as reading this many bytes.
+        return 2**16 + self.side**2 * len(self.positions) * np.dtype(self.scene.dtype).itemsize
+
+    def chips(self, context: None) -> Iterator[Chip]:
+        values, valid = self.scene.read_stored(self.positions, self.scene.grid.whole)
+        values, valid = resize(values, valid.all(0), self.side)
+        image, label = np.where(valid, values, 0), np.array(self.node, dtype=np.int16)
+        yield Chip(self.split, image, valid, label, self.scene.units(self.positions), (self.number, 0, 0))
+
+
+def folder_labels(data: Data, taxonomy: Taxonomy, inventory: Inventory) -> dict[Path, int]:
+    """Each image's node, from the folders that it lies in. Images in ignored folders are left out."""
+    ignored = {str(value) for value in data.labels.ignore} if data.labels else set()
+    by_folder: dict[Path, int] = {}
+    nodes = {}
+    for image in inventory.images:
+        root = inventory.roots[image]
+        folders = [root.name, *image.parent.relative_to(root).parts]
+        if ignored.isdisjoint(folders):
+            if image.parent not in by_folder:
+                by_folder[image.parent] = _folder_node(image.parent, folders, taxonomy)
+            nodes[image] = by_folder[image.parent]
+    if not nodes:
+        raise UserError("data.labels.ignore leaves no image.")
+    return nodes
+
+
+def _folder_node(folder: Path, names: list[str], taxonomy: Taxonomy) -> int:
+    """The longest run of innermost folders that ends a class's path, so `forest/mixed` is told from `crops/mixed`."""
+    while len(names) > 1 and names[-1].casefold() in SPLIT_FOLDERS and taxonomy.find(names[-1]) is None:
+        names = names[:-1]
+    for start in range(len(names) - 1):
+        if (node := taxonomy.find_named(names[start:])) is not None:
+            return node
+    if (node := taxonomy.find(names[-1])) is not None:
+        return node
+    raise UserError(
+        f"The folder {folder} names no class of the taxonomy. "
+        f"{suggestion(names[-1], (node.name for node in taxonomy.nodes))} To leave it out, list it in data.labels.ignore."
+    )
+
+
+def plan_scenes(
+    data: Data,
+    taxonomy: Taxonomy,
+    inventory: Inventory,
+    images: Images,
+    labels: dict[Path, int],
+    thorough: bool,
+) -> Plan:
+    scenes = images.scenes
+    nodes = np.array([labels[scene.path] for scene in scenes])
+    splits = np.array([inventory.given[scene.path] for scene in scenes], dtype=np.int8)
+    areas = {split: [PolygonLayer.open(path) for path in paths] for split, paths in inventory.areas.items()}
+    empty = 0
+    for number, scene in enumerate(scenes):
+        progress.show("Reading images", number, len(scenes))
+        if areas and splits[number] == TRAIN:
+            if not scene.grid.placed:
+                raise UserError(f"{scene.path} is not georeferenced, so it cannot be split by area.")
+            centre = Window(scene.grid.height // 2, scene.grid.width // 2, 1, 1)
+            splits[number] = area_splits(scene.grid.part(centre), areas).item()
+        must_read = thorough or scene.may_have_gaps
+        if must_read and not scene.read_stored(images.positions[number], scene.grid.whole)[1].all(0).any():
+            splits[number] = NO_SPLIT
+            empty += 1
+    drawn = splits == TRAIN
+    splits[drawn] = stratify(nodes[drawn], inventory.shares, data.split.seed)
+    used = np.flatnonzero(splits != NO_SPLIT)
+    counts = np.zeros((len(SPLITS), len(taxonomy.nodes)), dtype=np.int64)
+    np.add.at(counts, (splits[used], nodes[used]), 1)
+    usual = Counter(max(scene.grid.height, scene.grid.width) for scene in scenes).most_common(1)[0][0]
+    chip = data.chip or min(usual, _LARGEST_DEFAULT_CHIP)
+    pictures = [
+        Picture(
+            number, scenes[number], images.positions[number], int(nodes[number]), int(splits[number]), chip
+        )
+        for number in used.tolist()
+    ]
+    warnings = [f"{empty} images have no data at all and are not used."] if empty else []
+    return Plan(images, chip, counts, pictures, warnings=warnings)

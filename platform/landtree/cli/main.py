@@ -1,0 +1,192 @@
+"""The `landtree` command. Heavy libraries load inside the commands, so that help is instant."""
+
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+import landtree
+
+app = typer.Typer(
+    help="Hierarchical land-cover models: from tiles to a registered model to maps.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+taxonomy_app = typer.Typer(help="Class trees.", no_args_is_help=True)
+app.add_typer(taxonomy_app, name="taxonomy")
+
+JobFile = Annotated[str, typer.Argument(metavar="JOB", help="The job file.")]
+ModelUri = Annotated[
+    str, typer.Argument(metavar="MODEL", help="models:/name/3, models:/name@alias, runs:/id or a folder.")
+]
+Overrides = Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Settings to change.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as one JSON document.")]
+Fresh = Annotated[bool, typer.Option("--fresh", help="Start over; do not resume or reuse.")]
+WorkspaceFolder = Annotated[
+    str | None,
+    typer.Option(
+        metavar="DIR", help="Where state lives. Default: LANDTREE_WORKSPACE, or ./landtree-workspace."
+    ),
+]
+_before_command: dict[str, Any] = {}
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"landtree {version('landtree')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options_before_the_command(
+    workspace: WorkspaceFolder = None,
+    as_json: AsJson = False,
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version)
+    ] = False,
+) -> None:
+    _before_command.update(workspace=workspace, as_json=as_json)
+
+
+def _run(
+    work: Callable[[str | None], dict[str, Any]], view: str, as_json: bool, workspace: str | None
+) -> None:
+    from landtree.cli import session, views
+
+    place = workspace or _before_command["workspace"]
+    session.run_command(
+        lambda: work(place), getattr(views, view), as_json or _before_command["as_json"], place
+    )
+
+
+@app.command()
+def demo(workspace: WorkspaceFolder = None, fresh: Fresh = False, as_json: AsJson = False) -> None:
+    """Train, register and map a small real scene."""
+    _run(lambda place: landtree.demo(workspace=place, fresh=fresh), "demonstrated", as_json, workspace)
+
+
+@app.command()
+def check(
+    job: JobFile, overrides: Overrides = None, workspace: WorkspaceFolder = None, as_json: AsJson = False
+) -> None:
+    """Validate a job and its data, without Ray."""
+
+    def work(_: str | None) -> dict[str, Any]:
+        loaded = landtree.Job.load(job, overrides or ())
+        return landtree.check(loaded)
+
+    _run(work, "checked", as_json, workspace)
+
+
+@app.command()
+def prepare(
+    job: JobFile,
+    overrides: Overrides = None,
+    workspace: WorkspaceFolder = None,
+    fresh: Fresh = False,
+    as_json: AsJson = False,
+) -> None:
+    """Build the job's chip store."""
+
+    def work(place: str | None) -> dict[str, Any]:
+        loaded = landtree.Job.load(job, overrides or ())
+        return landtree.prepare(loaded, workspace=place, fresh=fresh)
+
+    _run(work, "prepared", as_json, workspace)
+
+
+@app.command()
+def train(
+    job: JobFile,
+    overrides: Overrides = None,
+    workspace: WorkspaceFolder = None,
+    fresh: Fresh = False,
+    as_json: AsJson = False,
+) -> None:
+    """Prepare, train, test and register. Run it again to resume."""
+
+    def work(place: str | None) -> dict[str, Any]:
+        loaded = landtree.Job.load(job, overrides or ())
+        return landtree.train(loaded, workspace=place, fresh=fresh)
+
+    _run(work, "trained", as_json, workspace)
+
+
+@app.command()
+def evaluate(
+    model: ModelUri,
+    job: JobFile,
+    overrides: Overrides = None,
+    workspace: WorkspaceFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Score a model on the job's test split."""
+
+    def work(place: str | None) -> dict[str, Any]:
+        loaded = landtree.Job.load(job, overrides or ())
+        return landtree.evaluate(model, loaded, workspace=place)
+
+    _run(work, "scores", as_json, workspace)
+
+
+@app.command()
+def predict(
+    model: ModelUri,
+    images: Annotated[list[str], typer.Argument(metavar="IMAGES...", help="Files, folders or globs.")],
+    output: Annotated[str, typer.Option("--output", "-o", metavar="DIR", help="Where the maps go.")],
+    window: Annotated[
+        int | None, typer.Option(help="The side of a window. Default: the training chip.")
+    ] = None,
+    overlap: Annotated[
+        float, typer.Option(help="The share of a window that its neighbour covers too.")
+    ] = 0.25,
+    decode: Annotated[str | None, typer.Option(help="path, top-down, bottom-up or independent.")] = None,
+    band_names: Annotated[
+        str | None, typer.Option(metavar="B2,B3,...", help="For files that name no bands.")
+    ] = None,
+    workspace: WorkspaceFolder = None,
+    fresh: Fresh = False,
+    as_json: AsJson = False,
+) -> None:
+    """Write a map per level, or for scenes a table."""
+    names = [name.strip() for name in band_names.split(",")] if band_names else None
+    options: dict[str, Any] = {
+        "window": window,
+        "overlap": overlap,
+        "decode": decode,
+        "band_names": names,
+        "fresh": fresh,
+    }
+    _run(
+        lambda place: landtree.predict(model, images, output, workspace=place, **options),
+        "predicted",
+        as_json,
+        workspace,
+    )
+
+
+@taxonomy_app.command("show")
+def show_taxonomy(
+    taxonomy: Annotated[str, typer.Argument(metavar="NAME_OR_FILE")],
+    workspace: WorkspaceFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Draw a class tree."""
+
+    def work(_: str | None) -> dict[str, Any]:
+        tree = landtree.Taxonomy.load(taxonomy)
+        leaves = [
+            {"path": list(tree.nodes[leaf].path), "code": tree.nodes[leaf].code} for leaf in tree.leaves
+        ]
+        return {"sizes": tree.sizes, "classes": leaves, "nodes": tree.to_json()}
+
+    _run(work, "taxonomy", as_json, workspace)
+
+
+def main() -> None:
+    app(prog_name="landtree")

@@ -1,0 +1,99 @@
+"""What surrounds every command: one display, clean output streams, exit codes and tidying up."""
+
+import errno
+import json
+import os
+import signal
+import sys
+import tempfile
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NoReturn, TextIO
+
+from rich.console import Console
+
+from landtree.cli.display import new_display
+from landtree.errors import UserError
+from landtree.runtime import progress
+from landtree.runtime.cluster import stop_ray
+from landtree.runtime.workspace import Workspace
+
+Result = dict[str, Any]
+
+
+def run_command(
+    work: Callable[[], Result],
+    show: Callable[[Console, Result], None],
+    as_json: bool,
+    workspace: str | None = None,
+) -> None:
+    signal.signal(signal.SIGTERM, _terminate)
+    with tempfile.TemporaryFile("w+", errors="replace") as log, _diverted_to(log) as terminal:
+        status, message, result = 0, "", {}
+        try:
+            with new_display(terminal) as display, progress.shown_on(display):
+                result = work()
+        except UserError as error:
+            status, message = 2, f"Error: {error}"
+        except (KeyboardInterrupt, SystemExit) as stop:
+            status = 130 if isinstance(stop, KeyboardInterrupt) else 143
+            message = "Interrupted. Run the same command again to go on."
+        except Exception as error:
+            traceback.print_exc()
+            status, message = 1, f"Failed: {_cause(error)}"
+        finally:
+            for interruption in (signal.SIGINT, signal.SIGTERM):  # A second Ctrl-C must not cut this short.
+                signal.signal(interruption, signal.SIG_IGN)
+            folder = _keep_log(log, workspace) if status == 1 else None
+            stop_ray(folder and folder / "ray")
+        if status:
+            print(message + (f"\nThe logs are in {folder}" if folder else ""), file=terminal, flush=True)
+    if status:
+        sys.exit(status)
+    if as_json:
+        print(json.dumps(result, allow_nan=False))
+    else:
+        show(Console(markup=False, emoji=False, highlight=False), result)
+
+
+def _terminate(*_: object) -> NoReturn:
+    raise SystemExit(143)
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+        return "the disk is full. Free some space and run the same command again."
+    lines = [line for line in str(error).splitlines() if line.strip()]
+    # Ray's errors end with the worker's own.
+    return f"{type(error).__name__}: {lines[-1].strip() if lines else ''}"
+
+
+def _keep_log(log: TextIO, workspace: str | None) -> Path | None:
+    with suppress(OSError, UserError):
+        sys.stderr.flush()
+        folder = Workspace.at(workspace).logs / f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}"
+        folder.mkdir(parents=True)
+        log.seek(0)
+        (folder / "landtree.log").write_text(log.read(), encoding="utf-8")
+        return folder
+    return None
+
+
+@contextmanager
+def _diverted_to(log: TextIO) -> Iterator[TextIO]:
+    """Sends all that libraries and child processes print to `log`. Yields the real standard error."""
+    saved = [os.dup(1), os.dup(2)]
+    for descriptor in (1, 2):
+        os.dup2(log.fileno(), descriptor)
+    try:
+        with os.fdopen(saved[1], "w", closefd=False, errors="replace") as terminal:
+            yield terminal
+    finally:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        for descriptor, original in enumerate(saved, 1):
+            os.dup2(original, descriptor)
+            os.close(original)

@@ -1,0 +1,101 @@
+"""The commands' results, for people. The console prints no markup, so class names stay text."""
+
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.tree import Tree
+
+Result = dict[str, Any]
+
+
+def _table(first: str, *numbers: str) -> Table:
+    table = Table(first, box=box.SIMPLE_HEAD)
+    for heading in numbers:
+        table.add_column(heading, justify="right")
+    return table
+
+
+def _lines(console: Console, *lines: str) -> None:
+    console.print("\n".join(lines), soft_wrap=True)
+
+
+def scores(console: Console, result: Result) -> None:
+    test = result["test"]
+    if test is None:
+        console.print("The job has no test split.")
+        return
+    table = _table("Test split", "Classes", "Samples", "OA", "mF1", "mIoU")
+    for number, level in enumerate(test["levels"], 1):
+        present = sum(scores["support"] > 0 for scores in level["classes"])
+        fractions = (f"{level[name]:.3f}" if level["samples"] else "-" for name in ("oa", "mf1", "miou"))
+        table.add_row(f"Level {number}", str(present), f"{level['samples']:,}", *fractions)
+    console.print(table)
+    _lines(
+        console,
+        f"Inconsistent {test['inconsistent']:.2%}, mistake severity {test['mistake_severity']:.2f}, "
+        f"hierarchical F1 {test['hierarchical_f1']:.3f}",
+    )
+
+
+def trained(console: Console, result: Result) -> None:
+    if result["reused"]:
+        console.print("This job was trained before. Add --fresh to train it again.")
+    elif result["resumed_from_epoch"]:
+        console.print(f"Resumed after epoch {result['resumed_from_epoch']}.")
+    scores(console, result)
+    model = f"Model    {result['model_uri']} (epoch {result['best_epoch']} of {result['epochs']})"
+    _lines(console, model, f"Run      {result['run_id']}")
+
+
+def demonstrated(console: Console, result: Result) -> None:
+    trained(console, result)
+    maps = result["outputs"][0].rpartition("/")[0]
+    _lines(
+        console,
+        f"Job      {result['job']}",
+        f"Maps     {maps}",
+        f"Picture  {result['picture']}",
+        "",
+        result["credit"],
+    )
+
+
+def checked(console: Console, result: Result) -> None:
+    table = _table("Class", "Train", "Val", "Test", "All")
+    for counted in [*result["classes"], *result["coarse_classes"]]:
+        if counted["count"]:
+            name = counted["path"][-1] if _name_is_unique(counted, result) else " / ".join(counted["path"])
+            name += " (coarse)" if counted in result["coarse_classes"] else ""
+            table.add_row(name, *(f"{count:,}" for count in (*counted["splits"].values(), counted["count"])))
+    console.print(table)
+    absent = sum(not counted["count"] for counted in result["classes"])
+    bands = ", ".join(result["bands"]) if len(result["bands"]) <= 16 else str(len(result["bands"]))
+    _lines(
+        console,
+        f"Images {result['images']:,}; bands {bands}; chips of {result['chip']} pixels; "
+        f"{absent} of {len(result['classes'])} classes without labels.",
+        "The job is valid.",
+    )
+
+
+def _name_is_unique(counted: Result, result: Result) -> bool:
+    return sum(other["path"][-1] == counted["path"][-1] for other in result["classes"]) <= 1
+
+
+def prepared(console: Console, result: Result) -> None:
+    chips = ", ".join(f"{count:,} {split}" for split, count in result["chips"].items())
+    _lines(console, f"{'Reused' if result['reused'] else 'Built'} {result['store']}", f"Chips: {chips}")
+
+
+def predicted(console: Console, result: Result) -> None:
+    _lines(console, *result["outputs"])
+
+
+def taxonomy(console: Console, result: Result) -> None:
+    branches = {(): Tree(f"{' / '.join(map(str, result['sizes']))} classes")}
+    for node in result["nodes"]:
+        codes = f"  ({', '.join(map(str, node['codes']))})" if node["codes"] else ""
+        branches[tuple(node["path"])] = branches[tuple(node["path"][:-1])].add(node["path"][-1] + codes)
+    console.print(branches[()])

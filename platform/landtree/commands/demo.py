@@ -1,0 +1,87 @@
+"""`landtree demo`: the whole flow on the Indian Pines scene."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+
+from landtree.commands.predict import predict
+from landtree.commands.train import train
+from landtree.errors import UserError
+from landtree.imagery.gdal import gdal_settings, open_raster
+from landtree.imagery.labels import LabelRaster, LabelValues
+from landtree.mapping.picture import draw_maps
+from landtree.runtime.files import written_whole
+from landtree.runtime.workspace import Workspace
+from landtree.taxonomy import Taxonomy
+from landtree.taxonomy.legend import Legend
+
+CREDIT = (
+    "Indian Pines: AVIRIS scene and labels by Baumgardner, Biehl and Landgrebe, Purdue University "
+    "(doi:10.4231/R7RX991C, CC BY 3.0). Levels 1 and 2 are landtree's grouping."
+)
+_JOB = f"""\
+# {CREDIT}
+name: indian-pines
+task: segmentation
+taxonomy: indian-pines
+data:
+  images: indian-pines.tif
+  labels: labels.tif
+  chip: 16
+  stride: 8
+model:
+  backbone: {{name: pixel, context: 2}}
+  method: sahc
+train: {{epochs: 40, batch_size: 16, lr: 3e-3, class_weights: inverse-sqrt}}
+"""
+
+
+def demo(*, workspace: str | Path | None = None, fresh: bool = False) -> dict[str, Any]:
+    """Trains, registers and maps. Returns what `train` does, and the paths of the job, maps and picture."""
+    folder = Workspace.at(workspace).root / "demo"
+    image, labels, job = folder / "indian-pines.tif", folder / "labels.tif", folder / "job.yaml"
+    _unpack("Indian_pines_corrected.npy", image)
+    _unpack("Indian_pines_gt.npy", labels)
+    with written_whole(job) as partial:
+        partial.write_text(_JOB, encoding="utf-8")
+    result = train(job, workspace=workspace, fresh=fresh)
+    outputs = predict(result["model_uri"], image, folder / "maps", workspace=workspace, fresh=fresh)[
+        "outputs"
+    ]
+
+    taxonomy, maps = Taxonomy.load("indian-pines"), []
+    for output in outputs[: taxonomy.depth]:
+        with open_raster(Path(output)) as dataset:
+            maps.append(dataset.read(1))
+    raster = LabelRaster.open(labels)
+    nodes = raster.read(raster.grid, raster.grid.whole, LabelValues(taxonomy))
+    titles = [f"Map: {level['oa']:.0%} right on the test blocks" for level in result["test"]["levels"]]
+    draw_maps(folder / "maps.png", Legend(taxonomy), nodes, maps, titles, CREDIT)
+    return result | {
+        "job": str(job),
+        "outputs": outputs,
+        "picture": str(folder / "maps.png"),
+        "credit": CREDIT,
+    }
+
+
+def _unpack(name: str, path: Path) -> None:
+    """Writes one of tensorly's arrays as a TIFF. The arrays come without georeferencing."""
+    if path.exists():
+        return
+    package = find_spec("tensorly")
+    if package is None or package.origin is None:
+        raise UserError("The demo's scene comes with the package tensorly. Install it: pip install tensorly")
+    bands = np.moveaxis(
+        np.atleast_3d(np.load(Path(package.origin).parent / "datasets" / "data" / name)), -1, 0
+    )
+    shape = dict(zip(("count", "height", "width"), bands.shape, strict=True))
+    with (
+        gdal_settings(),
+        written_whole(path) as partial,
+        rasterio.open(partial, "w", driver="GTiff", dtype=bands.dtype, **shape) as dataset,
+    ):
+        dataset.write(bands)

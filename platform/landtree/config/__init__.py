@@ -1,0 +1,1 @@
+"""The job file: one schema, and overrides of it."""

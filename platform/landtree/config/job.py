@@ -1,0 +1,94 @@
+"""The job: everything that one training run depends on."""
+
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
+
+from landtree.config.data import Data, anchored
+from landtree.config.overrides import parse_overrides, with_override
+from landtree.config.train import Train
+from landtree.errors import UserError
+from landtree.models.architecture import Architecture
+from landtree.runtime.files import local_path
+from landtree.settings import Settings, explain
+from landtree.taxonomy.files import built_in_names
+from landtree.textfiles import read_yaml
+
+Overrides = Mapping[str, Any] | Iterable[str]
+
+
+class Job(Settings):
+    name: str = Field(description="The MLflow experiment and the registered model.")
+    task: Literal["segmentation", "scene"] = Field(description="A class per pixel, or per image.")
+    taxonomy: str = Field(description="A built-in name, or a CSV or YAML file.")
+    data: Data
+    model: Architecture = Architecture()
+    train: Train = Train()
+    tune: dict[str, Any] | None = Field(None, description="Reserved for sweeps; `train` does not read it.")
+    grid: dict[str, Any] | None = Field(None, description="Reserved for grids; `train` does not read it.")
+
+    @classmethod
+    def load(cls, path: str | Path, overrides: Overrides = ()) -> "Job":
+        """Reads a job file. `overrides` maps dotted keys to values, or lists `key=value` texts."""
+        file = local_path(path)
+        settings = read_yaml(file, "job file")
+        if not isinstance(settings, dict):
+            raise UserError(f"{file} is no job file: it must give `name`, `task`, `taxonomy` and `data`.")
+        return cls._build(settings, overrides, file.parent, str(path))
+
+    def override(self, overrides: Overrides) -> "Job":
+        """A copy with some settings changed."""
+        return self._build(self.model_dump(mode="json", exclude_unset=True), overrides, Path(), "The job")
+
+    @classmethod
+    def _build(cls, settings: dict[str, Any], overrides: Overrides, folder: Path, source: str) -> "Job":
+        for key, value in (
+            overrides if isinstance(overrides, Mapping) else parse_overrides(overrides)
+        ).items():
+            settings = with_override(settings, key, value)
+        try:
+            return cls.model_validate(settings, context={"folder": folder})
+        except ValidationError as error:
+            raise UserError(f"{source}: {explain(error)}") from None
+
+    @field_validator("name")
+    @classmethod
+    def _fits_a_model_uri(cls, name: str) -> str:
+        if not re.fullmatch(r"\w([\w .+-]{0,198}\w)?", name):
+            raise ValueError(
+                "use letters, digits and inner spaces or . _ + -, since it is part of a model URI."
+            )
+        return name
+
+    @field_validator("taxonomy", mode="before")
+    @classmethod
+    def _anchor_taxonomy(cls, given: Any, info: ValidationInfo) -> Any:
+        if not isinstance(given, str | Path) or given in built_in_names():
+            return given
+        return anchored(str(given), info)
+
+    @field_validator("model", "train", mode="before")
+    @classmethod
+    def _empty_section(cls, given: Any) -> Any:
+        return {} if given is None else given
+
+    @field_validator("model")
+    @classmethod
+    def _anchor_weights(cls, model: Architecture, info: ValidationInfo) -> Architecture:
+        if not isinstance(model.backbone.pretrained, str):
+            return model
+        backbone = model.backbone.model_copy(update={"pretrained": anchored(model.backbone.pretrained, info)})
+        return model.model_copy(update={"backbone": backbone})
+
+    @model_validator(mode="after")
+    def _suits_the_task(self) -> "Job":
+        if self.task == "segmentation" and not (self.data.labels and self.data.labels.path):
+            raise ValueError("data.labels: segmentation needs label rasters or polygons.")
+        if self.task == "scene" and self.data.labels and self.data.labels.path:
+            raise ValueError("data.labels: for scenes, the labels are the names of the images' folders.")
+        if self.task == "scene" and (self.data.stride or self.data.split.block):
+            raise ValueError("data.stride and data.split.block apply to segmentation alone.")
+        return self

@@ -1,0 +1,31 @@
+"""Changing one setting of a job by its dotted key."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from landtree.errors import UserError
+from landtree.textfiles import parse_yaml
+
+# Settings that may be written as one value, and the key that the value stands for.
+_SHORT_FORMS = {"backbone": "name", "decoder": "name", "method": "name", "labels": "path"}
+
+
+def parse_overrides(texts: Iterable[str]) -> dict[str, Any]:
+    overrides = {}
+    for text in texts:
+        key, equals, value = text.partition("=")
+        if not equals or not key:
+            raise UserError(f"'{text}' is not an override. Write key=value, as in train.epochs=5.")
+        # To YAML, the star of a glob starts an alias.
+        overrides[key] = value if value.startswith("*") else parse_yaml(value, f"The override {key}")
+    return overrides
+
+
+def with_override(settings: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
+    first, _, rest = key.partition(".")
+    if not rest:
+        return {**settings, first: value}
+    section = settings.get(first)
+    if not isinstance(section, dict):
+        section = {_SHORT_FORMS[first]: section} if first in _SHORT_FORMS and section is not None else {}
+    return {**settings, first: with_override(section, rest, value)}

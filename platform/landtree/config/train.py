@@ -1,0 +1,71 @@
+"""The `train` section of a job."""
+
+from typing import Any, Literal
+
+from pydantic import Field, PositiveFloat, field_validator, model_validator
+
+from landtree.settings import Settings
+
+
+class Augment(Settings):
+    flip: bool = Field(True, description="Mirror at random, on either axis.")
+    quarter_turns: bool = Field(True, description="Turn by a random multiple of 90 degrees.")
+    scale: tuple[PositiveFloat, PositiveFloat] = Field(
+        (1.0, 1.0), description="Rescale by a factor from this range, then crop a chip at a random place."
+    )
+    rotate: float = Field(0, ge=0, le=180, description="Rotate by up to this many degrees, either way.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _switch(cls, given: Any) -> Any:
+        return {"flip": given, "quarter_turns": given} if isinstance(given, bool) else given
+
+
+class Train(Settings):
+    epochs: int = Field(20, ge=1, description="Passes over the training chips.")
+    batch_size: int = Field(32, ge=1, description="Chips a step, over all workers together.")
+    lr: float = Field(1e-3, gt=0, description="The learning rate at the end of the warm-up.")
+    weight_decay: float = Field(0.05, ge=0, description="Not applied to biases, norms and scalars.")
+    optimizer: Literal["adamw", "adam", "sgd"] = Field("adamw", description="The optimiser.")
+    momentum: float = Field(0.9, ge=0, lt=1, description="For `sgd`.")
+    schedule: Literal["cosine", "polynomial", "step", "constant"] = Field(
+        "cosine", description="How the learning rate decays after the warm-up."
+    )
+    warmup: float = Field(0.05, ge=0, lt=1, description="The share of all steps spent in linear warm-up.")
+    min_lr: float = Field(0, ge=0, description="Where the decay ends.")
+    power: float = Field(0.9, gt=0, description="For `polynomial`.")
+    step_epochs: int | None = Field(
+        None, ge=1, description="For `step`: epochs between drops. By default a third of `epochs`."
+    )
+    step_factor: float = Field(0.1, gt=0, le=1, description="For `step`: the factor of each drop.")
+    clip: float | None = Field(5.0, gt=0, description="The largest gradient norm; null for no clipping.")
+    monitor: Literal["miou", "mf1", "oa"] = Field(
+        "miou", description="The finest level's validation score that picks the best epoch."
+    )
+    patience: int | None = Field(
+        None, ge=1, description="Stop after this many epochs without a better score."
+    )
+    class_weights: Literal["none", "inverse", "inverse-sqrt"] | dict[str, PositiveFloat] = Field(
+        "none", description="From the training split's class counts, or a weight by class code or name."
+    )
+    augment: Augment = Augment()
+    seed: int = Field(0, ge=0, lt=2**32, description="Seeds the weights, the shuffling and the augmentation.")
+    workers: int = Field(1, ge=1, description="Data-parallel workers.")
+    device: Literal["auto", "cpu", "gpu"] = Field("auto", description="`auto` takes GPUs if Ray has any.")
+    precision: Literal["auto", "float32", "bfloat16", "float16"] = Field(
+        "auto", description="`auto` takes a 16-bit type where the hardware computes in it."
+    )
+    retries: int = Field(2, ge=0, description="Restarts from the last checkpoint after a worker fails.")
+
+    @field_validator("class_weights", mode="before")
+    @classmethod
+    def _null_is_none(cls, given: Any) -> Any:
+        return "none" if given is None else given
+
+    @model_validator(mode="after")
+    def _consistent(self) -> "Train":
+        if self.batch_size < self.workers:
+            raise ValueError("`batch_size` is the total over all workers, so it cannot be below `workers`.")
+        if self.min_lr > self.lr:
+            raise ValueError("`min_lr` cannot be above `lr`.")
+        return self

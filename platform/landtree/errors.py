@@ -1,0 +1,33 @@
+"""Errors that are the user's to fix, and the pieces their messages share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class UserError(ValueError):
+    """A mistake in the job or its data. The message gives the cause and the cure."""
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known word or, failing that, the choices."""
+    by_folded = {choice.casefold(): choice for choice in known}
+    nearest = get_close_matches(word.casefold(), by_folded, n=1)
+    if nearest:
+        return f"Did you mean '{by_folded[nearest[0]]}'?"
+    return f"Choose from: {listing(by_folded.values(), 20)}." if by_folded else "There is none to choose."
+
+
+def require_format(found: object, supported: int, what: str) -> None:
+    """Refuses stored state that a later release wrote."""
+    if not isinstance(found, int):
+        raise UserError(f"{what} has no format version, so landtree did not write it.")
+    if found > supported:
+        raise UserError(
+            f"{what} has format version {found}, and this landtree reads up to {supported}. Upgrade landtree."
+        )

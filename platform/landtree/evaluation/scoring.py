@@ -1,0 +1,62 @@
+"""A model's predictions on stored chips, tallied."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from landtree.chips.store import Batch, Store
+from landtree.evaluation.metrics import Tally
+from landtree.models.decoding import decode
+from landtree.models.saved import Model
+
+
+def to_tensors(batch: Batch, model: Model) -> tuple[Tensor, Tensor, Tensor]:
+    """Normalised images, their masks and their labels, on the model's device."""
+    image, valid, label, units = (
+        torch.from_numpy(np.require(batch[name], requirements="W")).to(model.device)
+        for name in ("image", "valid", "label", "units")
+    )
+    values = image.float() * units[:, 0, :, None, None] + units[:, 1, :, None, None]
+    return model.normalise(values, valid.bool()), valid.bool(), label
+
+
+def tally_batches(model: Model, batches: Iterable[Batch]) -> Tally:
+    tally = Tally(model.taxonomy)
+    for batch in batches:
+        classes = decode(model.taxonomy, model.score(to_tensors(batch, model)[0]), model.decoding)
+        tally.add(batch["label"], classes.cpu().numpy())
+    return tally
+
+
+def take_device(model: Model, threads: int, gpu: bool) -> Model:
+    torch.set_num_threads(threads)
+    return model.to(torch.device("cuda")) if gpu and model.device.type == "cpu" else model
+
+
+@dataclass
+class Scorer:
+    """Tallies batches of a store's test split in a worker."""
+
+    model: Model
+    store: Store
+    bands: list[int]
+    """Where the store has the model's bands."""
+    nodes: np.ndarray
+    """The model's node for each of the store's, and last UNLABELLED."""
+    threads: int
+    gpu: bool
+
+    def __call__(self, rows: Sequence[np.ndarray]) -> np.ndarray:
+        model = take_device(self.model, self.threads, self.gpu)
+        return tally_batches(model, map(self._read, rows)).counts
+
+    def _read(self, rows: np.ndarray) -> Batch:
+        batch = self.store.read("test", rows)
+        return batch | {
+            "image": batch["image"][:, self.bands],
+            "units": batch["units"][..., self.bands],
+            "label": self.nodes[batch["label"]],
+        }

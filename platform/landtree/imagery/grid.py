@@ -1,0 +1,132 @@
+"""A raster's pixel grid, and how it lies on another."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyproj
+import shapely
+from affine import Affine
+
+
+class Window(NamedTuple):
+    top: int
+    left: int
+    height: int
+    width: int
+
+    @property
+    def ranges(self) -> tuple[tuple[int, int], tuple[int, int]]:
+        """The form that rasterio takes."""
+        return (self.top, self.top + self.height), (self.left, self.left + self.width)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.height, self.width
+
+    def clipped(self, height: int, width: int) -> "Window":
+        """The part that lies inside a raster of this size."""
+        top, left = max(0, self.top), max(0, self.left)
+        bottom, right = min(height, self.top + self.height), min(width, self.left + self.width)
+        return Window(top, left, max(0, bottom - top), max(0, right - left))
+
+    def within(self, outer: "Window") -> tuple[slice, slice]:
+        """Where this window lies in an array that holds `outer`."""
+        top, left = self.top - outer.top, self.left - outer.left
+        return slice(top, top + self.height), slice(left, left + self.width)
+
+
+@lru_cache(maxsize=256)
+def transformer(source: str, target: str) -> pyproj.Transformer:
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
+
+
+@lru_cache(maxsize=256)
+def same_crs(one: str | None, other: str | None) -> bool:
+    if one is None or other is None or one == other:
+        return one == other
+    return pyproj.CRS(one).equals(other, ignore_axis_order=True)
+
+
+def reprojected(geometry: Any, source: str | None, target: str | None) -> Any:
+    if source is None or target is None or same_crs(source, target):
+        return geometry
+    return shapely.transform(geometry, transformer(source, target).transform, interleaved=False)
+
+
+@dataclass(frozen=True)
+class Grid:
+    height: int
+    width: int
+    transform: Affine
+    crs: str | None
+
+    @classmethod
+    def of(cls, dataset: Any) -> "Grid":
+        return cls(
+            dataset.height, dataset.width, dataset.transform, dataset.crs.to_wkt() if dataset.crs else None
+        )
+
+    @property
+    def whole(self) -> Window:
+        return Window(0, 0, self.height, self.width)
+
+    @property
+    def placed(self) -> bool:
+        return self.crs is not None and not self.transform.is_identity
+
+    @property
+    def pixel_size(self) -> float:
+        """In the CRS's units."""
+        return math.sqrt(abs(self.transform.determinant))
+
+    @property
+    def resolution(self) -> float | None:
+        """About how many metres a pixel is wide."""
+        return self.pixel_size * _metres_per_unit(self.crs) if self.placed else None
+
+    def part(self, window: Window) -> "Grid":
+        return Grid(
+            window.height,
+            window.width,
+            self.transform @ Affine.translation(window.left, window.top),
+            self.crs,
+        )
+
+    def outline(self, crs: str | None) -> shapely.Polygon:
+        """The area covered, in `crs`. Empty if that CRS cannot express it."""
+        box = shapely.box(0, 0, self.width, self.height).segmentize(max(self.width, self.height) / 16)
+        own = shapely.transform(box, lambda x, y: self.transform @ (x, y), interleaved=False)
+        outline = reprojected(own, self.crs, crs)
+        return outline if np.isfinite(shapely.get_coordinates(outline)).all() else shapely.Polygon()
+
+    def shift_in(self, other: "Grid") -> tuple[int, int] | None:
+        """The row and column of `other` where this grid starts, if their pixels coincide."""
+        if not same_crs(self.crs, other.crs):
+            return None
+        relative = ~other.transform @ self.transform
+        column, row = round(relative.c), round(relative.f)
+        corners = [(0, 0), (self.width, 0), (0, self.height)]
+        drift = max(math.dist(relative @ (x, y), (x + column, y + row)) for x, y in corners)
+        return (row, column) if drift < 0.01 else None
+
+    def locate_in(self, other: "Grid") -> tuple[np.ndarray, np.ndarray]:
+        """The row and column of `other` under each pixel's centre. They broadcast to (height, width)."""
+        rows, columns = np.arange(self.height)[:, None], np.arange(self.width)[None]
+        if (shift := self.shift_in(other)) is not None:
+            return rows + shift[0], columns + shift[1]
+        x, y = self.transform @ (columns + 0.5, rows + 0.5)
+        if not same_crs(self.crs, other.crs):
+            x, y = transformer(self.crs, other.crs).transform(x, y)
+        with np.errstate(invalid="ignore"):
+            there = np.nan_to_num(~other.transform @ (x, y), nan=-1, posinf=-1, neginf=-1)
+        found = np.floor(there).astype(np.int64)
+        return found[1], found[0]
+
+
+@lru_cache(maxsize=256)
+def _metres_per_unit(crs: str) -> float:
+    parsed = pyproj.CRS(crs)
+    return 111_000.0 if parsed.is_geographic else parsed.axis_info[0].unit_conversion_factor

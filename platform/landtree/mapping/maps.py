@@ -1,0 +1,69 @@
+"""Maps of whole scenes. Workers predict blocks, and the driver writes them as they arrive."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from itertools import islice
+from pathlib import Path
+
+from landtree.errors import require_format
+from landtree.imagery.scene import Scene
+from landtree.mapping.blocks import BlockMapper, plan_blocks
+from landtree.mapping.cog import map_names, writing_maps
+from landtree.mapping.inputs import scale_warning
+from landtree.models.saved import Model
+from landtree.runtime import progress
+from landtree.runtime.files import digest, read_json, stamp, write_json
+from landtree.runtime.parallel import Pool, map_tasks
+
+FORMAT = 1
+_RECEIPT = ".landtree.json"
+
+
+def map_scenes(
+    model: Model,
+    model_uri: str,
+    scenes: Sequence[Scene],
+    folders: Sequence[Path],
+    window: int,
+    overlap: float,
+    fresh: bool,
+) -> tuple[list[Path], list[str]]:
+    """Returns the maps' files and warnings. Scenes that were mapped in the same way before are skipped."""
+    names = map_names(model.taxonomy.depth)
+    recipe = [model.checksum(), model.decoding, window, overlap]
+    warnings, pending = [], []
+    for scene, folder in zip(scenes, folders, strict=True):
+        key = digest([recipe, stamp(scene.path), scene.bands])
+        receipt = None if fresh else read_json(folder / _RECEIPT)
+        if receipt:
+            require_format(receipt.get("format"), FORMAT, str(folder / _RECEIPT))
+        if receipt and receipt["key"] == key and receipt["sizes"] == _sizes(folder, names):
+            warnings += receipt["warnings"]
+        else:
+            pending.append((scene, folder, key, plan_blocks(scene, model, window, overlap)))
+    blocks = [block for *_, of_scene in pending for block in of_scene]
+    if blocks:
+        pool, done = Pool.for_tasks(len(blocks)), 0
+        progress.show("Mapping", 0, len(blocks))
+        with closing(map_tasks(BlockMapper(model, pool.threads, pool.gpus > 0), blocks, pool)) as results:
+            for scene, folder, key, of_scene in pending:
+                samples = []
+                with writing_maps(folder, scene.grid, model.legend, model_uri) as writer:
+                    for block, (prediction, sample) in zip(
+                        of_scene, islice(results, len(of_scene)), strict=True
+                    ):
+                        writer.write(block.area, prediction)
+                        samples.append(sample)
+                        done += 1
+                        progress.show("Mapping", done, len(blocks), scene.path.name)
+                    (folder / _RECEIPT).unlink(missing_ok=True)
+                warning = scale_warning(scene.path.name, samples, model.description.inputs)
+                own = [warning] if warning else []
+                receipt = {"format": FORMAT, "key": key, "sizes": _sizes(folder, names), "warnings": own}
+                write_json(folder / _RECEIPT, receipt)
+                warnings += own
+    return [folder / name for folder in folders for name in names], warnings
+
+
+def _sizes(folder: Path, names: Sequence[str]) -> list[int | None]:
+    return [(folder / name).stat().st_size if (folder / name).exists() else None for name in names]

@@ -1,0 +1,70 @@
+"""A scene model's predictions, as a table with a row per image."""
+
+import csv
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from landtree.evaluation.scoring import take_device
+from landtree.imagery.scene import Scene
+from landtree.mapping.inputs import sample_pixels, scale_warning
+from landtree.models.saved import Model, Prediction
+from landtree.runtime import progress
+from landtree.runtime.files import written_whole
+from landtree.runtime.parallel import Pool, map_tasks
+from landtree.taxonomy import UNLABELLED
+
+TABLE = "predictions.csv"
+_PIXELS_PER_TASK = 2**20
+
+
+@dataclass
+class _Classifier:
+    model: Model
+    threads: int
+    gpu: bool
+
+    def __call__(self, scenes: Sequence[Scene]) -> tuple[Prediction, np.ndarray]:
+        model = take_device(self.model, self.threads, self.gpu)
+        images = [scene.read(model.bands) for scene in scenes]
+        return model.predict_scenes(images), np.concatenate(
+            [sample_pixels(image)[:, ::64] for image in images], 1
+        )
+
+
+def classify_scenes(model: Model, scenes: Sequence[Scene], folder: Path) -> tuple[list[Path], list[str]]:
+    size = max(1, min(256, _PIXELS_PER_TASK // model.description.chip**2))
+    groups = [scenes[first : first + size] for first in range(0, len(scenes), size)]
+    pool = Pool.for_tasks(len(groups))
+    results = map_tasks(_Classifier(model, pool.threads, pool.gpus > 0), groups, pool)
+    levels = [f"level{number}" for number in range(1, model.taxonomy.depth + 1)]
+    samples = []
+    with written_whole(folder / TABLE) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(
+            ["image", *levels, *(f"{level}_{part}" for part in ("code", "confidence") for level in levels)]
+        )
+        for done, (group, (prediction, sample)) in enumerate(zip(groups, results, strict=True), 1):
+            progress.show("Classifying", done, len(groups))
+            samples.append(sample)
+            for scene, classes, confidence in zip(
+                group, prediction.classes.T, prediction.confidence.T, strict=True
+            ):
+                writer.writerow([as_text(str(scene.path)), *_cells(model, classes, confidence)])
+    warning = scale_warning("the images", samples, model.description.inputs)
+    return [folder / TABLE], [warning] if warning else []
+
+
+def _cells(model: Model, classes: np.ndarray, confidence: np.ndarray) -> list[object]:
+    if classes[0] == UNLABELLED:
+        return [""] * 3 * len(classes)
+    nodes = [of_level[index] for of_level, index in zip(model.taxonomy.levels, classes, strict=True)]
+    names = [as_text(model.taxonomy.nodes[node].name) for node in nodes]
+    return [*names, *(model.legend.codes[node] for node in nodes), *(f"{value:.4f}" for value in confidence)]
+
+
+def as_text(cell: str) -> str:
+    """Keeps a spreadsheet from running the cell as a formula."""
+    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell

@@ -1,0 +1,92 @@
+"""The `model` section of a job, which a saved model carries too. Torch loads only to check the names."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import ConfigDict, Field, ValidationError, field_validator, model_validator
+
+from landtree.models.catalogue import BACKBONES, METHODS
+from landtree.settings import Settings, explain
+
+Decoding = Literal["path", "top-down", "bottom-up", "independent"]
+
+
+class Part(Settings):
+    """A name, or a mapping of `name` and the options that belong to that name."""
+
+    model_config = ConfigDict(extra="allow")
+    name: str
+
+    @model_validator(mode="before")
+    @classmethod
+    def _only_a_name(cls, given: Any) -> Any:
+        return {"name": given} if isinstance(given, str) else given
+
+    def options_type(self) -> type[Settings]:
+        raise NotImplementedError
+
+    def options(self) -> Any:
+        return self.options_type().model_validate(self.model_extra or {})
+
+    def complete(self) -> dict[str, Any]:
+        """With every default spelt out, so that a later change of defaults leaves stored models alone."""
+        return self.model_dump(mode="json") | self.options().model_dump(mode="json")
+
+
+class MethodPart(Part):
+    name: str = "sahc"
+
+    def options_type(self) -> type[Settings]:
+        return METHODS[self.name].Options
+
+
+class DecoderPart(Part):
+    name: str = "unet"
+
+    def options_type(self) -> type[Settings]:
+        from landtree.models.decoders import decoder_options
+
+        return decoder_options(self.name)
+
+
+class BackbonePart(Part):
+    name: str = "resnet18"
+    pretrained: bool | str = Field(False, description="true for timm's hub, or a file of weights.")
+    pretrained_bands: list[str] | None = Field(
+        None, description="The bands that the weights were trained on. By default red, green, blue."
+    )
+
+    @field_validator("pretrained", mode="before")
+    @classmethod
+    def _path_as_text(cls, given: Any) -> Any:
+        return str(given) if isinstance(given, Path) else given
+
+    def is_timm(self) -> bool:
+        return self.name not in BACKBONES.entries()
+
+    def options_type(self) -> type[Settings]:
+        if not self.is_timm():
+            return BACKBONES[self.name].Options
+        from landtree.models.timm_models import timm_options
+
+        return timm_options(self.name)
+
+
+class Architecture(Settings):
+    backbone: BackbonePart = Field(BackbonePart(), description="Any timm name, or `pixel`.")
+    decoder: DecoderPart = Field(DecoderPart(), description="For segmentation. `pixel` needs none.")
+    method: MethodPart = Field(MethodPart(), description="The head and its loss.")
+    decode: Decoding = Field("path", description="How the levels' scores become classes.")
+
+    @field_validator("backbone", "decoder", "method")
+    @classmethod
+    def _known_with_valid_options(cls, part: Part) -> Part:
+        try:
+            part.options()
+        except ValidationError as error:
+            raise ValueError(explain(error)) from None
+        return part
+
+    def complete(self) -> dict[str, Any]:
+        parts = {name: getattr(self, name).complete() for name in ("backbone", "decoder", "method")}
+        return parts | {"decode": self.decode}

@@ -1,0 +1,1 @@
+"""The backbones that timm lacks, a file each."""

@@ -1,0 +1,81 @@
+"""The methods and backbones that a job can name."""
+
+from collections.abc import Callable
+from importlib import import_module
+from pkgutil import iter_modules
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+from landtree.errors import UserError, suggestion
+
+if TYPE_CHECKING:
+    from landtree.models.backbones.base import Backbone
+    from landtree.models.methods.base import Method
+
+Entry = TypeVar("Entry")
+Registered = TypeVar("Registered", bound=type)
+
+
+class Catalogue(Generic[Entry]):
+    """Classes by name. Every module of `package` is imported, so a new file needs no other mention."""
+
+    def __init__(self, kind: str, package: str) -> None:
+        self.kind = kind
+        self._package = package
+        self._entries: dict[str, Any] = {}
+
+    def register(self, name: str) -> Callable[[Registered], Registered]:
+        def add(entry: Registered) -> Registered:
+            if not _is_built_in(entry):
+                holder = self.entries().get(name)
+                if holder is not None and _is_built_in(holder):
+                    raise UserError(f"The {self.kind} name '{name}' is built in. Choose another.")
+            self._entries[name] = entry
+            return entry
+
+        return add
+
+    def entries(self) -> dict[str, type[Entry]]:
+        for module in iter_modules(import_module(self._package).__path__):
+            import_module(f"{self._package}.{module.name}")
+        return self._entries
+
+    def __getitem__(self, name: str) -> type[Entry]:
+        entries = self.entries()
+        if name not in entries:
+            raise UserError(f"unknown {self.kind} '{name}'. {suggestion(name, sorted(entries))}")
+        return entries[name]
+
+
+METHODS: "Catalogue[Method]" = Catalogue("method", "landtree.models.methods")
+BACKBONES: "Catalogue[Backbone]" = Catalogue("backbone", "landtree.models.backbones")
+
+
+def register_method(name: str) -> Callable[[Registered], Registered]:
+    """Makes a subclass of `Method` available as `model.method: name`."""
+    return METHODS.register(name)
+
+
+def register_backbone(name: str) -> Callable[[Registered], Registered]:
+    """Makes a subclass of `Backbone` available as `model.backbone: name`."""
+    return BACKBONES.register(name)
+
+
+class UserEntries:
+    """Carries the classes that the user registered into the process that unpickles this."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        own = [
+            {name: entry for name, entry in catalogue._entries.items() if not _is_built_in(entry)}
+            for catalogue in (METHODS, BACKBONES)
+        ]
+        return _adopt, tuple(own)
+
+
+def _is_built_in(entry: type) -> bool:
+    return entry.__module__.startswith("landtree.")
+
+
+def _adopt(methods: dict[str, type], backbones: dict[str, type]) -> UserEntries:
+    METHODS._entries.update(methods)
+    BACKBONES._entries.update(backbones)
+    return UserEntries()

@@ -1,0 +1,50 @@
+"""Everything about a model but its weights: the content of `model.json`."""
+
+from functools import cached_property
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict
+
+from landtree.taxonomy import Taxonomy
+
+FORMAT = 1
+
+
+class Inputs(BaseModel):
+    """The bands that a model reads, and what their values mean."""
+
+    model_config = ConfigDict(frozen=True)
+
+    bands: list[str]
+    source_bands: list[str]
+    """All bands of the first training file. A file without band names is taken to have these."""
+    scale: list[float]
+    offset: list[float]
+    """In that file, a physical value is stored value × scale + offset."""
+    nodata: float | None
+    mean: list[float]
+    std: list[float]
+    """Of the physical values in the training split."""
+    resolution: float | None
+    """Metres per pixel, if the training images were placed."""
+
+
+class Description(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    format: int = FORMAT
+    task: str
+    classes: list[dict[str, Any]]
+    architecture: dict[str, Any]
+    chip: int
+    inputs: Inputs
+    job: dict[str, Any]
+    data_fingerprint: str
+
+    @cached_property
+    def taxonomy(self) -> Taxonomy:
+        return Taxonomy.from_json(self.classes)
+
+    @property
+    def dense(self) -> bool:
+        return self.task == "segmentation"

@@ -1,0 +1,1 @@
+"""A file per method: its head, loss, scores and options."""

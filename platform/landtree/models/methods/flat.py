@@ -1,0 +1,34 @@
+"""The baseline that sees leaves alone."""
+
+from typing import Any
+
+from torch import Tensor
+
+from landtree.models.catalogue import register_method
+from landtree.models.hierarchy import rolled_up
+from landtree.models.methods.base import ChannelLinear, Method, Outputs, log_softmax
+from landtree.models.targets import Targets
+from landtree.taxonomy import Taxonomy
+
+
+@register_method("flat")
+class Flat(Method):
+    """One softmax over the leaves. A coarse class has the summed probability of its leaves.
+
+    A label that stops at a coarse class supervises that sum, and favours none of the leaves in it.
+    """
+
+    def __init__(self, features: int, taxonomy: Taxonomy, options: Any = None) -> None:
+        super().__init__(features, taxonomy, options)
+        self.head = ChannelLinear(features, taxonomy.sizes[-1])
+
+    def forward(self, features: Tensor) -> Outputs:
+        return Outputs([self.head(features)])
+
+    def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
+        leaves = log_softmax(outputs.logits[0])
+        return targets.deepest_loss(lambda level: rolled_up(self.taxonomy, leaves, level))
+
+    def scores(self, outputs: Outputs) -> list[Tensor]:
+        leaves = log_softmax(outputs.logits[0])
+        return [rolled_up(self.taxonomy, leaves, level) for level in range(self.taxonomy.depth)]

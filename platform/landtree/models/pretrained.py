@@ -1,0 +1,91 @@
+"""Pretrained backbone weights, with the first layer's filters matched to the bands by name."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from landtree.bands import RGB, are_placeholders, find_bands
+from landtree.errors import UserError, listing
+from landtree.models.network import Network
+
+
+def load_pretrained(network: Network, bands: Sequence[str]) -> list[str]:
+    """Loads the weights that the architecture names into the network's backbone. Returns warnings."""
+    part = network.architecture.backbone
+    trained_on = part.pretrained_bands or RGB
+    weights = _source_weights(network, len(trained_on))
+    matches = find_bands(bands, trained_on)
+    warnings = []
+    if all(match is None for match in matches):
+        in_order = are_placeholders(bands) and len(bands) == len(trained_on)
+        matches = list(range(len(bands))) if in_order else matches
+        outcome = "They are taken to be those, in order" if in_order else "They all get the same filter"
+        warnings.append(
+            f"None of the bands ({listing(bands)}) is named like those of the pretrained weights "
+            f"({listing(trained_on)}). {outcome}. Name them with data.band_names."
+        )
+    # The layers that read the image are those whose shape follows the band count.
+    wider = network.new_backbone(len(trained_on) + 1).state_dict()
+    for name, weight in weights.items():
+        if weight.shape != wider[name].shape:
+            if weight.ndim < 2 or weight.shape[1] != len(trained_on):
+                if matches == list(range(len(trained_on))):
+                    continue
+                raise UserError(f"The first layer of '{part.name}' has no filter per band to match by name.")
+            weights[name] = match_filters(weight, matches)
+    network.backbone.load_state_dict(weights)
+    return warnings
+
+
+def match_filters(weight: Tensor, matches: Sequence[int | None]) -> Tensor:
+    """(out, source bands, ...) to (out, bands, ...).
+
+    A matched band takes its own filter. The other bands share the filters that are left, or start at zero
+    if none is, so a network that has all of the source's bands starts as the pretrained one.
+    """
+    left = [band for band in range(weight.shape[1]) if band not in matches]
+    shared = weight[:, left].sum(1) / max(1, list(matches).count(None))
+    return torch.stack([shared if match is None else weight[:, match] for match in matches], 1)
+
+
+def _source_weights(network: Network, bands: int) -> dict[str, Tensor]:
+    part = network.architecture.backbone
+    if not part.is_timm():
+        raise UserError(f"model.backbone.pretrained is for timm backbones, and '{part.name}' is not one.")
+    overlay: dict[str, Any] = {}
+    if isinstance(part.pretrained, str):
+        if not Path(part.pretrained).is_file():
+            raise UserError(f"Cannot find the pretrained weights: {part.pretrained} does not exist.")
+        overlay = {"file": part.pretrained, "custom_load": part.pretrained.endswith(".npz")}
+        if part.pretrained_bands:
+            overlay["input_size"] = (bands, network.chip, network.chip)
+    source = part.pretrained if overlay else "timm's hub"
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        untrained = network.new_backbone(bands).state_dict()
+        torch.manual_seed(0)
+        try:
+            loaded = network.new_backbone(bands, pretrained=True, pretrained_cfg_overlay=overlay or None)
+        except Exception as error:
+            cause = " ".join(str(error).split())[:300]
+            cure = (
+                "Check that they are this backbone's, and give their bands in model.backbone.pretrained_bands."
+                if overlay
+                else "Without internet, give a file in model.backbone.pretrained."
+            )
+            raise UserError(f"Cannot load weights for '{part.name}' from {source}: {cause} {cure}") from None
+    # timm drops the classifier by loading leniently, so it also accepts a file in which nothing matches.
+    weights = loaded.state_dict()
+    missed = [
+        name.removeprefix("model.")
+        for name, weight in loaded.named_parameters()
+        if weight.ndim > 1 and weight.min() < weight.max() and torch.equal(weight, untrained[name])
+    ]
+    if missed:
+        raise UserError(
+            f"The weights in {source} are not those of '{part.name}': they lack {listing(missed, 3)}."
+        )
+    return weights

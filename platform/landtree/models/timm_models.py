@@ -1,0 +1,84 @@
+"""timm's models as backbones."""
+
+from typing import Any
+
+import timm
+from pydantic import Field
+from torch import Tensor, nn
+
+from landtree.errors import UserError, suggestion
+from landtree.models.backbones.base import Backbone
+from landtree.models.catalogue import BACKBONES
+from landtree.settings import Settings
+
+
+class TimmOptions(Settings):
+    drop_path_rate: float | None = Field(None, ge=0, lt=1, description="Stochastic depth.")
+    arguments: dict[str, Any] = Field({}, description="Further arguments of `timm.create_model`.")
+
+
+def timm_options(name: str) -> type[TimmOptions]:
+    if not timm.is_model(name):
+        raise UserError(
+            f"unknown backbone '{name}'. {suggestion(name, [*BACKBONES.entries(), *timm.list_models()])}"
+        )
+    return TimmOptions
+
+
+class TimmBackbone(Backbone):
+    """With `dense`, the feature maps of a timm model; without, its pooled features as one 1×1 map.
+
+    `size` is the side of the input, for the models that are built for one. `output_stride` asks for dilation
+    in place of the last strides, where the model can do that. `loading` goes to `timm.create_model`.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        bands: int,
+        options: TimmOptions,
+        *,
+        size: int,
+        dense: bool,
+        output_stride: int = 32,
+        **loading: Any,
+    ) -> None:
+        super().__init__(bands, options)
+        self.dense = dense
+        arguments = {"in_chans": bands, "num_classes": 0, "drop_path_rate": options.drop_path_rate, **loading}
+        config = timm.models.get_pretrained_cfg(name)
+        self.fixed_size = bool(config and config.fixed_input_size) or name.startswith("swin")
+        if self.fixed_size:
+            arguments["img_size"] = size
+        arguments |= options.arguments
+        self.model: Any
+        if not dense:
+            self.model = timm.create_model(name, **arguments)
+            self.channels = [getattr(self.model, "head_hidden_size", None) or self.model.num_features]
+            self.strides = [size]
+            return
+        self.model = _feature_model(name, arguments, output_stride)
+        self.channels = self.model.feature_info.channels()
+        self.strides = self.model.feature_info.reduction()
+        self.channels_last = str(getattr(self.model, "output_fmt", "")).endswith("NHWC")
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        if not self.dense:
+            return [self.model(images)[..., None, None]]
+        return [level.permute(0, 3, 1, 2) if self.channels_last else level for level in self.model(images)]
+
+
+def _feature_model(name: str, arguments: dict[str, Any], output_stride: int) -> nn.Module:
+    arguments = {"features_only": True, **arguments}
+    if output_stride < 32:
+        try:
+            return timm.create_model(name, output_stride=output_stride, **arguments)
+        except (TypeError, AssertionError):
+            pass  # It cannot dilate; the pyramid resizes its last map instead.
+    layout = timm.create_model(name, **(arguments | {"pretrained": False}))
+    blocks = layout.feature_info.info  # type: ignore[union-attr]
+    if len({block["reduction"] for block in blocks}) == 1 and "out_indices" not in arguments:
+        # A plain vision transformer: tap four evenly spaced blocks, not timm's default of the last three.
+        taps = sorted({max(0, len(blocks) * quarter // 4 - 1) for quarter in range(1, 5)})
+        return timm.create_model(name, out_indices=taps, **arguments)
+    return timm.create_model(name, **arguments) if arguments.get("pretrained") else layout

@@ -1,0 +1,48 @@
+"""Scores for an area of any size, blended from overlapping windows."""
+
+from collections.abc import Callable, Sequence
+from itertools import product
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+_PIXELS_PER_BATCH = 2**18
+
+
+def window_starts(length: int, window: int, overlap: float) -> list[int]:
+    """Where the windows along one axis start. The last ends at the edge, unless the axis is shorter than it."""
+    last = max(0, length - window)
+    return [*range(0, last, max(1, round(window * (1 - overlap)))), last]
+
+
+def blend(
+    score: Callable[[Tensor], list[Tensor]],
+    images: Tensor,
+    valid: Tensor,
+    window: int,
+    starts: tuple[Sequence[int], Sequence[int]],
+    sizes: Sequence[int],
+) -> list[Tensor]:
+    """Normalised images (bands, H, W) to log-probabilities (1, K, H, W) per level.
+
+    Probabilities are averaged with weights that fall towards a window's edges, where it sees least.
+    """
+    height, width = valid.shape
+    images = pad(images, (0, max(0, window - width), 0, max(0, window - height)))
+    ramp = torch.minimum(torch.arange(1, window + 1), torch.arange(window, 0, -1)).to(images)
+    taper = (ramp[:, None] * ramp)[..., None] / window**2
+    sums = images.new_zeros(*images.shape[1:], sum(sizes))
+    weights = images.new_zeros(*images.shape[1:], 1)
+    places = [(slice(top, top + window), slice(left, left + window)) for top, left in product(*starts)]
+    places = [place for place in places if valid[place].any()]
+    per_batch = max(1, _PIXELS_PER_BATCH // window**2)
+    for first in range(0, len(places), per_batch):
+        batch = places[first : first + per_batch]
+        scores = score(torch.stack([images[:, rows, columns] for rows, columns in batch]))
+        probabilities = torch.cat([level.movedim(1, -1) for level in scores], -1).exp_()
+        for place, of_window in zip(batch, probabilities, strict=True):
+            sums[place].addcmul_(of_window, taper)
+            weights[place] += taper
+    blended = sums.div_(weights.clamp_min_(1e-30)).clamp_min_(1e-37).log_()[None, :height, :width]
+    return [level.movedim(-1, 1) for level in blended.split(list(sizes), -1)]

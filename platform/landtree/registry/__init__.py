@@ -1,0 +1,6 @@
+"""Tracking and model lookups: the one place that knows MLflow."""
+
+import os
+
+# MLflow reads this when it is imported. A user who wants its telemetry can set it to false.
+os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")

@@ -1,0 +1,49 @@
+"""The MLflow that a workspace uses: the user's server, or SQLite in the workspace."""
+
+import logging
+import os
+from dataclasses import dataclass
+from urllib.parse import quote, urlsplit
+
+from mlflow import MlflowClient
+from mlflow.exceptions import MlflowException
+
+from landtree.errors import UserError
+from landtree.runtime.files import exclusively
+from landtree.runtime.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Connection:
+    client: MlflowClient
+    uri: str
+    artifacts: str | None
+    """Where new experiments keep their files; None leaves that to the server."""
+
+
+def connect(workspace: Workspace) -> Connection:
+    for name in ("mlflow", "alembic"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    uri = os.environ.get("MLFLOW_TRACKING_URI")
+    local_artifacts = (workspace.root / "artifacts").as_uri()
+    if not uri:
+        database = workspace.root / "mlflow.db"
+        uri = f"sqlite:///{quote(str(database), safe='/: ')}"
+        with exclusively(database):  # Two processes must not create the tables at once.
+            client = MlflowClient(uri, uri)
+            client.search_registered_models(max_results=1)
+        return Connection(client, uri, local_artifacts)
+    try:
+        client = MlflowClient(uri)
+        client.search_experiments(max_results=1)
+    except MlflowException as error:
+        # The address and MLflow's own message may hold a password.
+        place = urlsplit(uri).netloc.rpartition("@")[2] or urlsplit(uri).path
+        raise UserError(
+            f"Cannot use the MLflow at {place} ({error.error_code}). Check MLFLOW_TRACKING_URI, or unset it."
+        ) from None
+    return Connection(client, uri, local_artifacts if uri.startswith("sqlite") else None)
+
+
+def is_missing(error: MlflowException) -> bool:
+    return error.error_code in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE")

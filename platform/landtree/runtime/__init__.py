@@ -1,0 +1,1 @@
+"""The workspace, files, progress, and starting or joining Ray."""

@@ -1,0 +1,108 @@
+"""A function over a list of tasks, as a Ray Data pipeline."""
+
+import logging
+import pickle
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from landtree.errors import UserError
+from landtree.runtime import cluster
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Long-lived workers, for work that must first load a model."""
+
+    size: int
+    threads: int
+    gpus: int
+
+    @classmethod
+    def for_tasks(cls, tasks: int, most: int | None = None) -> "Pool":
+        cluster.ensure_ray()
+        if cluster.gpus():
+            return cls(min(tasks, most or tasks, cluster.gpus()), threads=1, gpus=1)
+        # A worker takes seconds to load torch, so a few tasks are done sooner by one with more threads.
+        size = max(1, min(most or tasks // 4, tasks, cluster.cores()))
+        return cls(size, threads=max(1, cluster.cores() // size) if cluster.is_embedded() else 1, gpus=0)
+
+
+def numbers(count: int) -> Any:
+    """A data set of the numbers below `count`, each its own block, that keeps its order and prints nothing."""
+    import ray.data
+
+    logging.getLogger("ray.data").setLevel(logging.CRITICAL)
+    dataset = ray.data.range(count, override_num_blocks=count)
+    context = dataset.context
+    context.enable_progress_bars = False
+    context.print_on_execution_start = False
+    context.execution_options.preserve_order = True
+    return dataset
+
+
+def map_tasks(
+    function: Callable[[Task], Result], tasks: Sequence[Task], pool: Pool | None = None
+) -> Generator[Result, None, None]:
+    """Yields the results in the order of the tasks. A UserError in a task is raised here as itself."""
+    if not tasks:
+        return
+    cluster.ensure_ray()
+    import ray.data
+
+    # Each task is unpickled only by the worker that runs it.
+    work = [[ray.put(function), ray.put(_Packed([pickle.dumps(task) for task in tasks]))]]
+    if pool is None:
+        strategy = ray.data.TaskPoolStrategy(size=cluster.cores() if cluster.is_embedded() else None)
+        dataset = numbers(len(tasks)).map_batches(_run_once, fn_args=work, compute=strategy, batch_size=None)
+    else:
+        dataset = numbers(len(tasks)).map_batches(
+            _Runner,
+            fn_constructor_args=work,
+            compute=ray.data.ActorPoolStrategy(size=pool.size),
+            batch_size=None,
+            num_cpus=0.5,  # Leaves room for the tasks that hand out the numbers, even on one core.
+            num_gpus=pool.gpus or None,
+        )
+    for batch in dataset.iter_batches(batch_size=None):
+        for packed in batch["result"]:
+            result = pickle.loads(packed)
+            if isinstance(result, UserError):
+                raise result
+            yield result
+
+
+class _Packed:
+    """Byte strings as arrays, which Ray's object store shares without copying."""
+
+    def __init__(self, items: list[bytes]) -> None:
+        self.content = np.frombuffer(b"".join(items), dtype=np.uint8)
+        self.bounds = np.cumsum([0, *map(len, items)])
+
+    def __getitem__(self, index: int) -> bytes:
+        return self.content[self.bounds[index] : self.bounds[index + 1]].tobytes()
+
+
+class _Runner:
+    def __init__(self, references: list[Any]) -> None:
+        import ray
+
+        self.function, self.tasks = ray.get(references)
+
+    def __call__(self, batch: dict[str, np.ndarray]) -> dict[str, list[bytes]]:
+        return {"result": [pickle.dumps(self._attempt(index)) for index in batch["id"]]}
+
+    def _attempt(self, index: int) -> Any:
+        try:
+            return self.function(pickle.loads(self.tasks[index]))
+        except UserError as error:
+            return error
+
+
+def _run_once(batch: dict[str, np.ndarray], references: list[Any]) -> dict[str, list[bytes]]:
+    return _Runner(references)(batch)

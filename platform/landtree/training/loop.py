@@ -1,0 +1,191 @@
+"""The training loop: plain torch, the same on one worker and on many."""
+
+import math
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+
+from landtree.chips.order import TrainingOrder, evaluation_batches
+from landtree.chips.store import Batch, Store
+from landtree.config.train import Train
+from landtree.errors import UserError
+from landtree.evaluation.metrics import finest_score, scalars
+from landtree.evaluation.scoring import tally_batches, to_tensors
+from landtree.models.description import Description
+from landtree.training.augment import DRAWS, augment
+from landtree.training.checkpoints import load_checkpoint, prune_checkpoints, save_checkpoint
+from landtree.training.run_folder import RunFolder
+from landtree.training.setup import untrained_model
+from landtree.training.stepper import Stepper
+from landtree.training.team import Team
+
+if TYPE_CHECKING:
+    from landtree.chips.feed import Feed
+
+_STEPS_BETWEEN_CHECKS = 10
+_SECONDS_BETWEEN_REPORTS = 0.5
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """Everything that a worker needs."""
+
+    description: Description
+    settings: Train
+    store: Store
+    run: RunFolder
+
+
+class Loop:
+    def __init__(self, assignment: Assignment, feed: "Feed", device: torch.device) -> None:
+        self.settings, self.store, self.run = assignment.settings, assignment.store, assignment.run
+        self.feed, self.team = feed, Team()
+        settings, pretrained = self.settings, self.run.initial_backbone
+        backbone = (
+            pretrained.read_bytes() if assignment.description.architecture["backbone"]["pretrained"] else None
+        )
+        self.model = untrained_model(assignment.description, settings.seed, backbone).to(device)
+        torch.manual_seed(settings.seed * 1000 + self.team.rank + 1)  # Workers must not share dropout masks.
+        self.order = TrainingOrder(
+            self.store.rows("train"), settings.batch_size, self.team.size, settings.seed
+        )
+        self.stepper = Stepper(
+            self.model, settings, self.store.manifest.counts["train"], self.order.steps, self.team
+        )
+        self.history: list[dict[str, float]] = []
+        self.best: dict[str, Any] = {}
+        self._reported = 0.0
+
+    def fit(self) -> None:
+        """Trains from the newest checkpoint on, then tests and saves the best epoch's model."""
+        self._resume()
+        resumed_from = len(self.history) or None
+        epochs = range(len(self.history), self.settings.epochs)
+        # One stream for all epochs, so that the feed reads ahead across their ends.
+        rows = [batch for epoch in epochs for batch in self.order.batches(epoch, self.team.rank)]
+        batches = self.feed.batches("train", rows)
+        for epoch in epochs:
+            if self.settings.patience and epoch - self.best.get("epoch", 0) >= self.settings.patience:
+                break
+            record = self._train_epoch(epoch, islice(batches, self.order.steps))
+            self._validate(epoch, record)
+            self._checkpoint()
+        self.model.network.load_state_dict(self.best["weights"])
+        self._report("Testing", self.settings.epochs * self.order.steps, now=True)
+        test = self._score("test")
+        if self.team.leads:
+            self.model.save(self.run.model)
+            self.run.write("history", epochs=self.history)
+            self.run.write(
+                "outcome",
+                epochs=len(self.history),
+                best_epoch=self.best["epoch"],
+                resumed_from_epoch=resumed_from,
+                precision=str(self.stepper.dtype).removeprefix("torch."),
+                val=self.best["val"],
+                test=test,
+            )
+            prune_checkpoints(self.run.checkpoints, keep=1)
+
+    def _train_epoch(self, epoch: int, batches: Iterator[Batch]) -> dict[str, float]:
+        steps, team = self.order.steps, self.team
+        draws = np.random.default_rng([self.settings.seed, 2, epoch]).random((steps, self.order.lanes, DRAWS))
+        summed = torch.zeros((), device=self.model.device)
+        started = stepped = time.perf_counter()
+        waited = loss = rate = 0.0
+        for step, batch in enumerate(batches):
+            waited += time.perf_counter() - stepped
+            rate = self.stepper.optimizer.param_groups[0]["lr"]
+            tensors = augment(
+                *to_tensors(batch, self.model), self.settings.augment, draws[step, team.rank :: team.size]
+            )
+            summed += self.stepper.step(*tensors)
+            if step % _STEPS_BETWEEN_CHECKS == 0 or step == steps - 1:
+                # All workers see the same sum, so they stop together.
+                loss = team.sum(summed.clone()).item() / team.size / (step + 1)
+                if not math.isfinite(loss):
+                    raise self._diverged(epoch)
+            self._report(
+                "Training",
+                epoch * steps + step + 1,
+                f"epoch {epoch + 1}/{self.settings.epochs}  loss {loss:.3f}",
+            )
+            stepped = time.perf_counter()
+        team.share_buffers(self.model.network)
+        if not all(value.isfinite().all() for value in self.model.network.state_dict().values()):
+            raise self._diverged(epoch)
+        seconds = stepped - started
+        return {
+            "train.loss": loss,
+            "train.lr": rate,
+            "train.chips_per_second": steps * self.order.lanes / seconds,
+            "train.share_waiting_for_data": waited / seconds,
+        }
+
+    def _diverged(self, epoch: int) -> UserError:
+        return UserError(
+            f"The loss went NaN or infinite in epoch {epoch + 1}. Lower train.lr (now {self.settings.lr:g}), "
+            "or look for huge values in the images that should be their nodata."
+        )
+
+    def _validate(self, epoch: int, record: dict[str, float]) -> None:
+        """Without a validation split, the last epoch is the best."""
+        val = self._score("val")
+        score = finest_score(val, self.settings.monitor) if val else float(epoch)
+        self.history.append(record | (scalars(val, "val") if val else {}))
+        if not self.best or score > self.best["score"]:
+            self.best = {"epoch": epoch + 1, "score": score, "val": val, "weights": self.model.weights()}
+
+    def _score(self, split: str) -> dict[str, Any] | None:
+        if not self.store.rows(split):
+            return None
+        rows = evaluation_batches(
+            self.store.rows(split), self.store.manifest.chip, self.team.rank, self.team.size
+        )
+        try:
+            counted: Any = tally_batches(self.model, self.feed.batches(split, rows))
+        except UserError as error:
+            counted = error  # Raised by all, after the exchange that the others are waiting in.
+        parts = self.team.gather(counted if isinstance(counted, UserError) else counted.counts)
+        for part in parts:
+            if isinstance(part, UserError):
+                raise part
+        counted.counts = sum(parts)
+        return counted.metrics()
+
+    def _checkpoint(self) -> None:
+        state = self.stepper.state()
+        if self.team.leads:
+            # When this epoch is the best, both entries are the same tensors, which are stored once.
+            weights = (
+                self.best["weights"] if self.best["epoch"] == len(self.history) else self.model.weights()
+            )
+            state |= {"model": weights, "history": self.history, "best": self.best}
+            save_checkpoint(self.run.checkpoints, len(self.history), state)
+            # Only now may the driver log the epoch: it will not be trained again.
+            self.run.write("history", epochs=self.history)
+
+    def _resume(self) -> None:
+        state = load_checkpoint(self.run.checkpoints)
+        if len(set(self.team.gather(len(state["history"]) if state else 0))) > 1:
+            raise UserError(
+                f"The workers see different checkpoints in {self.run.checkpoints}. All must share that folder."
+            )
+        if state is not None:
+            self.model.network.load_state_dict(state["model"])
+            self.stepper.restore(state)
+            self.history, self.best = state["history"], state["best"]
+
+    def _report(self, stage: str, step: int, detail: str = "", now: bool = False) -> None:
+        if not self.team.leads or (not now and time.monotonic() - self._reported < _SECONDS_BETWEEN_REPORTS):
+            return
+        self._reported = time.monotonic()
+        if self.best.get("val"):
+            detail += f"  best val {self.settings.monitor} {self.best['score']:.3f}"
+        total = self.settings.epochs * self.order.steps
+        self.run.write("progress", stage=stage, done=step, total=total, detail=detail.strip())

@@ -1,0 +1,65 @@
+"""The optimiser, its schedule, and class weights."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from landtree.config.train import Train
+from landtree.errors import UserError
+from landtree.taxonomy import Taxonomy
+
+# Keeps a class of a few pixels from taking over the loss.
+_LARGEST_WEIGHT_RATIO = 100
+
+
+def new_optimizer(network: nn.Module, settings: Train) -> torch.optim.Optimizer:
+    trained = [parameter for parameter in network.parameters() if parameter.requires_grad]
+    groups = [
+        {"params": [p for p in trained if p.ndim > 1], "weight_decay": settings.weight_decay},
+        {"params": [p for p in trained if p.ndim <= 1], "weight_decay": 0.0},
+    ]
+    if settings.optimizer == "sgd":
+        return torch.optim.SGD(groups, settings.lr, momentum=settings.momentum)
+    kind = torch.optim.AdamW if settings.optimizer == "adamw" else torch.optim.Adam
+    return kind(groups, settings.lr, fused=True)
+
+
+def rate_factor(settings: Train, steps_per_epoch: int, step: int) -> float:
+    """The share of `lr` that the step with this number, from 0, uses."""
+    total = settings.epochs * steps_per_epoch
+    warmup = round(settings.warmup * total)
+    if step < warmup:
+        return (step + 1) / warmup
+    progress, floor = min(1.0, (step - warmup) / max(1, total - warmup)), settings.min_lr / settings.lr
+    if settings.schedule == "cosine":
+        return floor + (1 - floor) * (1 + math.cos(math.pi * progress)) / 2
+    if settings.schedule == "polynomial":
+        return floor + (1 - floor) * (1 - progress) ** settings.power
+    if settings.schedule == "step":
+        period = steps_per_epoch * (settings.step_epochs or math.ceil(settings.epochs / 3))
+        return max(floor, settings.step_factor ** (step // period))
+    return 1.0
+
+
+def class_weights(settings: Train, taxonomy: Taxonomy, label_counts: Sequence[int]) -> list[Tensor] | None:
+    """A weight per class of each level, from the training split's count of each node or from the job."""
+    given = settings.class_weights
+    if given == "none":
+        return None
+    if isinstance(given, dict):
+        by_node = {}
+        for value, weight in given.items():
+            node = taxonomy.find(value)
+            if node is None:
+                raise UserError(f"train.class_weights: '{value}' is no code or name of the taxonomy.")
+            by_node[node] = weight
+        return [torch.tensor([by_node.get(node, 1.0) for node in nodes]) for nodes in taxonomy.levels]
+    weights = []
+    for totals in taxonomy.class_totals(label_counts):
+        rarity = max(1, totals.max()) / np.maximum(totals, 1)
+        of_classes = np.minimum(rarity if given == "inverse" else np.sqrt(rarity), _LARGEST_WEIGHT_RATIO)
+        weights.append(torch.tensor(of_classes, dtype=torch.float32))
+    return weights

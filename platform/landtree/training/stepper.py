@@ -1,0 +1,69 @@
+"""One optimisation step, and the state that it changes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from landtree.config.train import Train
+from landtree.models.saved import Model
+from landtree.models.targets import Targets
+from landtree.training.hardware import compute_type
+from landtree.training.optimising import class_weights, new_optimizer, rate_factor
+from landtree.training.team import Team
+
+
+class Stepper:
+    def __init__(
+        self, model: Model, settings: Train, label_counts: Sequence[int], steps_per_epoch: int, team: Team
+    ) -> None:
+        self.model, self.settings, self.team, self.steps_per_epoch = model, settings, team, steps_per_epoch
+        self.dtype = compute_type(settings.precision, model.device)
+        self.parallel = team.parallel(model.network)
+        self.optimizer = new_optimizer(model.network, settings)
+        self.schedule = torch.optim.lr_scheduler.LambdaLR(
+            self.optimizer, lambda step: rate_factor(settings, steps_per_epoch, step)
+        )
+        self.scaler = torch.amp.GradScaler(model.device.type, enabled=self.dtype == torch.float16)
+        weights = class_weights(settings, model.taxonomy, label_counts)
+        self.class_weights = weights and [of_level.to(model.device) for of_level in weights]
+
+    def step(self, images: Tensor, valid: Tensor, labels: Tensor) -> Tensor:
+        """Returns this worker's part of the loss; the mean over the workers is the batch's loss."""
+        network = self.model.network.train()
+        network.method.epoch = self.schedule.last_epoch / self.steps_per_epoch
+        targets = Targets(self.model.taxonomy, labels, valid if network.dense else None, self.class_weights)
+        targets.totals = self.team.sum(targets.totals) / self.team.size
+        self.optimizer.zero_grad()
+        with torch.autocast(images.device.type, self.dtype, enabled=self.dtype != torch.float32):
+            loss = self.parallel(images.contiguous(memory_format=torch.channels_last), targets)
+        self.scaler.scale(loss).backward()
+        if self.settings.clip:
+            self.scaler.unscale_(self.optimizer)
+            torch.nn.utils.clip_grad_norm_(network.parameters(), self.settings.clip, foreach=True)
+        self.scaler.step(self.optimizer)
+        self.scaler.update()
+        self.schedule.step()
+        return loss.detach()
+
+    def state(self) -> dict[str, Any]:
+        """Every worker must call this, since it collects their random states."""
+        device = self.model.device
+        on_gpu = torch.cuda.get_rng_state(device) if device.type == "cuda" else None
+        return {
+            "optimizer": self.optimizer.state_dict(),
+            "schedule": self.schedule.state_dict(),
+            "scaler": self.scaler.state_dict(),
+            "random": self.team.gather([torch.get_rng_state(), on_gpu]),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.optimizer.load_state_dict(state["optimizer"])
+        self.schedule.load_state_dict(state["schedule"])
+        if state["scaler"]:
+            self.scaler.load_state_dict(state["scaler"])
+        on_cpu, on_gpu = state["random"][self.team.rank % len(state["random"])]
+        torch.set_rng_state(on_cpu)
+        if on_gpu is not None and self.model.device.type == "cuda":
+            torch.cuda.set_rng_state(on_gpu, self.model.device)

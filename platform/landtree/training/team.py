@@ -1,0 +1,39 @@
+"""The workers of one job, which may be a single one."""
+
+from typing import Any
+
+import torch.distributed as distributed
+from torch import Tensor, nn
+
+
+class Team:
+    def __init__(self) -> None:
+        together = distributed.is_available() and distributed.is_initialized()
+        self.rank = distributed.get_rank() if together else 0
+        self.size = distributed.get_world_size() if together else 1
+
+    @property
+    def leads(self) -> bool:
+        return self.rank == 0
+
+    def sum(self, values: Tensor) -> Tensor:
+        if self.size > 1:
+            distributed.all_reduce(values)
+        return values
+
+    def gather(self, value: Any) -> list[Any]:
+        values = [value] * self.size
+        if self.size > 1:
+            distributed.all_gather_object(values, value)
+        return values
+
+    def parallel(self, network: nn.Module) -> nn.Module:
+        if self.size == 1:
+            return network
+        # Some timm and smp models carry layers that their output never passes through.
+        return nn.parallel.DistributedDataParallel(network, find_unused_parameters=True)
+
+    def share_buffers(self, network: nn.Module) -> None:
+        """Gives all the leader's batch-norm statistics, so that they score the model that is saved."""
+        for buffer in network.buffers() if self.size > 1 else ():
+            distributed.broadcast(buffer, src=0)
