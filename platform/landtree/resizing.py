@@ -10,9 +10,7 @@ def resize(values: np.ndarray, valid: np.ndarray, side: int) -> tuple[np.ndarray
         return values, valid
 
     def plane(array: np.ndarray) -> np.ndarray:
-        return np.asarray(
-            Image.fromarray(array.astype(np.float32)).resize((side, side), Image.Resampling.BILINEAR)
-        )
+        return np.asarray(Image.fromarray(array.astype(np.float32)).resize((side, side), Image.Resampling.BILINEAR))
 
     coverage = plane(valid)
     resized = np.stack([plane(np.where(valid, band, 0)) for band in values]) / np.maximum(coverage, 1e-6)

@@ -55,9 +55,7 @@ class RayFeed:
     def _stream(self, split: str, rows: Sequence[np.ndarray]) -> Iterator[Batch]:
         per_block = max(1, self._per_block // len(rows[0]))
         groups = [rows[first : first + per_block] for first in range(0, len(rows), per_block)]
-        for group, block in zip(
-            groups, self._blocks(split, [np.concatenate(group) for group in groups]), strict=True
-        ):
+        for group, block in zip(groups, self._blocks(split, [np.concatenate(group) for group in groups]), strict=True):
             start = 0
             for of_batch in group:
                 yield {name: column[start : start + len(of_batch)] for name, column in block.items()}
@@ -73,9 +71,7 @@ class RayFeed:
         )
         for expected, block in zip(rows, dataset.iter_batches(batch_size=None), strict=True):
             if len(block["label"]) != len(expected):
-                raise RuntimeError(
-                    f"Ray Data delivered {len(block['label'])} chips in a block of {len(expected)}."
-                )
+                raise RuntimeError(f"Ray Data delivered {len(block['label'])} chips in a block of {len(expected)}.")
             yield block
 
 

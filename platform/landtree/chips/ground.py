@@ -77,9 +77,7 @@ def cell_numbers(part: Grid, owners: Sequence[Cells]) -> np.ndarray:
             continue
         rows, columns = part.locate_in(owner.grid)
         inside = ((rows >= 0) & (rows < owner.grid.height)) & ((columns >= 0) & (columns < owner.grid.width))
-        np.copyto(
-            numbers, owner.first + rows // owner.side * owner.shape[1] + columns // owner.side, where=inside
-        )
+        np.copyto(numbers, owner.first + rows // owner.side * owner.shape[1] + columns // owner.side, where=inside)
     return numbers
 
 

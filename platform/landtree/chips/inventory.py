@@ -69,18 +69,12 @@ def take_inventory(data: Data) -> Inventory:
         # A `train` folder may hold the listed validation images; two lists must not share any.
         both = members.get(one, set()) & members.get(other, set())
         if both and (one == VAL or any(path.endswith(_LIST_SUFFIXES) for path in settings[TRAIN] or ())):
-            raise UserError(
-                f"The {SPLITS[one]} and {SPLITS[other]} splits both have {listing(sorted(both), 3)}."
-            )
+            raise UserError(f"The {SPLITS[one]} and {SPLITS[other]} splits both have {listing(sorted(both), 3)}.")
     given = dict.fromkeys(roots, NO_SPLIT if TRAIN in members else TRAIN)
     for split in sorted(members):
         given |= {image: split for image in given if image in members[split]}
     val, test = (
-        0.0
-        if split in members or split in areas
-        else DEFAULT_FRACTION
-        if settings[split] is None
-        else settings[split]
+        0.0 if split in members or split in areas else DEFAULT_FRACTION if settings[split] is None else settings[split]
         for split in (VAL, TEST)
     )
     required = tuple(split for split, setting in enumerate(settings) if setting != 0)
@@ -113,9 +107,7 @@ def _listed(list_file: Path, images: Iterable[Path]) -> list[Path]:
         if not entry or entry.startswith("#"):
             continue
         parts = tuple(part for part in Path(entry).parts if part != "..")
-        matches = [
-            image for image in by_name[Path(entry).name] if image.parts[-len(parts) : -1] == parts[:-1]
-        ]
+        matches = [image for image in by_name[Path(entry).name] if image.parts[-len(parts) : -1] == parts[:-1]]
         if len(matches) != 1:
             found = f"could be any of {listing(matches, 3)}" if matches else "is not among data.images"
             raise UserError(f"{list_file}, line {number}: '{entry}' {found}.")

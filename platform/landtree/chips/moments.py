@@ -33,9 +33,7 @@ class Moments:
     def __add__(self, other: "Moments") -> "Moments":
         count = self.count + other.count
         share, gap = other.count / max(count, 1), other.mean - self.mean
-        return Moments(
-            count, self.mean + gap * share, self.squares + other.squares + gap**2 * self.count * share
-        )
+        return Moments(count, self.mean + gap * share, self.squares + other.squares + gap**2 * self.count * share)
 
     @property
     def std(self) -> np.ndarray:

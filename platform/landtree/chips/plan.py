@@ -74,7 +74,7 @@ class Plan:
 
 
 def open_images(paths: Sequence[Path], data: Data) -> Images:
-    scenes = []
+    scenes: list[Scene] = []
     for path in paths:
         progress.show("Opening images", len(scenes), len(paths))
         scenes.append(open_scene(path, data.band_names))
@@ -94,9 +94,7 @@ def open_images(paths: Sequence[Path], data: Data) -> Images:
         layout: scene.positions(data.bands if by_number and not (scene.named and first.named) else bands)
         for layout, scene in layouts.items()
     }
-    return Images(
-        scenes, bands, [positions[scene.bands] for scene in scenes], _mixture_warnings(scenes, data)
-    )
+    return Images(scenes, bands, [positions[scene.bands] for scene in scenes], _mixture_warnings(scenes, data))
 
 
 def _mixture_warnings(scenes: Sequence[Scene], data: Data) -> list[str]:
@@ -110,9 +108,7 @@ def _mixture_warnings(scenes: Sequence[Scene], data: Data) -> list[str]:
         warnings.append(
             f"The images' pixels range from {min(sizes):.3g} to {max(sizes):.3g} m, and are used as they are."
         )
-    renamed = next(
-        (scene for scene in scenes if data.band_names and list(scene.bands) != data.band_names), None
-    )
+    renamed = next((scene for scene in scenes if data.band_names and list(scene.bands) != data.band_names), None)
     if renamed:
         warnings.append(f"data.band_names does not apply to {renamed.path}, which names its bands itself.")
     return warnings

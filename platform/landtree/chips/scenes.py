@@ -39,7 +39,7 @@ class Picture:
 
     def chips(self, context: None) -> Iterator[Chip]:
         values, valid = self.scene.read_stored(self.positions, self.scene.grid.whole)
-        values, valid = resize(values, valid.all(0), self.side)
+        values, valid = resize(values, np.logical_and.reduce(valid), self.side)
         image, label = np.where(valid, values, 0), np.array(self.node, dtype=np.int16)
         yield Chip(self.split, image, valid, label, self.scene.units(self.positions), (self.number, 0, 0))
 
@@ -72,17 +72,13 @@ def _folder_node(folder: Path, names: list[str], taxonomy: Taxonomy) -> int:
         return node
     raise UserError(
         f"The folder {folder} names no class of the taxonomy. "
-        f"{suggestion(names[-1], (node.name for node in taxonomy.nodes))} To leave it out, list it in data.labels.ignore."
+        f"{suggestion(names[-1], (node.name for node in taxonomy.nodes))} "
+        "To leave it out, list it in data.labels.ignore."
     )
 
 
 def plan_scenes(
-    data: Data,
-    taxonomy: Taxonomy,
-    inventory: Inventory,
-    images: Images,
-    labels: dict[Path, int],
-    thorough: bool,
+    data: Data, taxonomy: Taxonomy, inventory: Inventory, images: Images, labels: dict[Path, int], thorough: bool
 ) -> Plan:
     scenes = images.scenes
     nodes = np.array([labels[scene.path] for scene in scenes])
@@ -108,9 +104,7 @@ def plan_scenes(
     usual = Counter(max(scene.grid.height, scene.grid.width) for scene in scenes).most_common(1)[0][0]
     chip = data.chip or min(usual, _LARGEST_DEFAULT_CHIP)
     pictures = [
-        Picture(
-            number, scenes[number], images.positions[number], int(nodes[number]), int(splits[number]), chip
-        )
+        Picture(number, scenes[number], images.positions[number], int(nodes[number]), int(splits[number]), chip)
         for number in used.tolist()
     ]
     warnings = [f"{empty} images have no data at all and are not used."] if empty else []

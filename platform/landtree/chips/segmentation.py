@@ -11,15 +11,7 @@ from landtree.chips import ground
 from landtree.chips.inventory import Inventory
 from landtree.chips.plan import Chip, Images, Mapper, Plan
 from landtree.chips.splits import NO_SPLIT, SPLITS, TRAIN, assign_blocks
-from landtree.chips.windows import (
-    REGION_PIXELS,
-    chip_count,
-    default_chip,
-    grouped,
-    region_pixels,
-    regions,
-    tiles,
-)
+from landtree.chips.windows import REGION_PIXELS, chip_count, default_chip, grouped, region_pixels, regions, tiles
 from landtree.config.data import Data
 from landtree.errors import UserError, listing
 from landtree.imagery.footprints import describe, extent_of
@@ -58,11 +50,7 @@ class Region:
 
     @property
     def nbytes(self) -> int:
-        return (
-            self.window.height
-            * self.window.width
-            * (len(self.positions) * np.dtype(self.scene.dtype).itemsize + 3)
-        )
+        return self.window.height * self.window.width * (len(self.positions) * np.dtype(self.scene.dtype).itemsize + 3)
 
     def survey(self, context: Context) -> np.ndarray:
         """Rows of (place, node, labelled pixels with data). Places are cells, and given splits s as −1 − s."""
@@ -87,7 +75,7 @@ class Region:
         area = Window(top, left, height + overhang, width + overhang).clipped(grid.height, grid.width)
         nodes = read_labels(self.labels, grid, area, context.meaning)
         values, valid = self.scene.read_stored(self.positions, area)
-        valid = valid.all(0)
+        valid = np.logical_and.reduce(valid)
         given, cells = self._ground(area, context)
         splits = np.where(given == TRAIN, context.cell_splits[cells], given)
         units = self.scene.units(self.positions)
@@ -136,8 +124,7 @@ def plan_segmentation(
     files = [open_labels(path, labels.layer, labels.field, labels.crs) for path in inventory.label_files]
     paired = pair_labels(scenes, files, labels.pair)
     areas = {
-        split: [PolygonLayer.open(path, crs=labels.crs) for path in paths]
-        for split, paths in inventory.areas.items()
+        split: [PolygonLayer.open(path, crs=labels.crs) for path in paths] for split, paths in inventory.areas.items()
     }
     chip = data.chip or default_chip([scene.grid for scene in scenes])
     pool = [number for number, scene in enumerate(scenes) if inventory.given[scene.path] == TRAIN]
@@ -149,13 +136,7 @@ def plan_segmentation(
     pixels = region_pixels((len(images.bands) * np.dtype(images.dtype).itemsize + 3) * (chip // stride) ** 2)
     all_regions = [
         Region(
-            number,
-            scene,
-            images.positions[number],
-            own,
-            owners.get(number, ()),
-            inventory.given[scene.path],
-            window,
+            number, scene, images.positions[number], own, owners.get(number, ()), inventory.given[scene.path], window
         )
         for number, (scene, own) in enumerate(zip(scenes, paired, strict=True))
         for window in (regions(scene.grid, chip, pixels, scene.block) if own else [])
@@ -177,17 +158,13 @@ def plan_segmentation(
     cell_splits = np.full(max(1, len(blocks)), TRAIN, dtype=np.int8)
     if drawn.any():
         used, rows = np.unique(blocks[places[drawn]], return_inverse=True)
-        table = coo_array(
-            (amounts[drawn], (rows, nodes[drawn])), shape=(len(used), len(taxonomy.nodes))
-        ).tocsr()
+        table = coo_array((amounts[drawn], (rows, nodes[drawn])), shape=(len(used), len(taxonomy.nodes))).tocsr()
         cell_splits[used] = assign_blocks(table, inventory.shares, data.split.seed)
         cell_splits = cell_splits[blocks]
     counts = np.zeros((len(SPLITS), len(taxonomy.nodes)), dtype=np.int64)
     np.add.at(counts, (np.where(drawn, cell_splits[places.clip(0)], -1 - places), nodes), amounts)
     warnings = _warnings(scenes, {region.number for region in labelled}, files, taxonomy, inventory)
-    return Plan(
-        images, chip, counts, labelled, replace(context, cell_splits=cell_splits), side * factor, warnings
-    )
+    return Plan(images, chip, counts, labelled, replace(context, cell_splits=cell_splits), side * factor, warnings)
 
 
 def _cell_side(grids: Sequence[Grid], chip: int) -> int:
@@ -227,11 +204,7 @@ def _why_unlabelled(scenes: Sequence[Scene], files: Sequence[LabelFile], pair: s
 
 
 def _warnings(
-    scenes: Sequence[Scene],
-    labelled: set[int],
-    files: Sequence[LabelFile],
-    taxonomy: Taxonomy,
-    inventory: Inventory,
+    scenes: Sequence[Scene], labelled: set[int], files: Sequence[LabelFile], taxonomy: Taxonomy, inventory: Inventory
 ) -> list[str]:
     warnings = []
     if bare := [scene.path.name for number, scene in enumerate(scenes) if number not in labelled]:
@@ -239,11 +212,7 @@ def _warnings(
             f"{len(bare)} of {len(scenes)} images have no labelled pixel and are not used: {listing(bare)}."
         )
     for file in files:
-        if (
-            isinstance(file, LabelRaster)
-            and file.nodata is not None
-            and taxonomy.find(file.nodata) is not None
-        ):
+        if isinstance(file, LabelRaster) and file.nodata is not None and taxonomy.find(file.nodata) is not None:
             warnings.append(
                 f"The nodata of {file.path}, {file.nodata:g}, is also a class code. It counts as unlabelled."
             )

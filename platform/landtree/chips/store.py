@@ -69,9 +69,7 @@ class Store:
 
     @cached_property
     def _starts(self) -> dict[str, np.ndarray]:
-        return {
-            split: np.cumsum([0, *(s.rows for s in shards)]) for split, shards in self.manifest.shards.items()
-        }
+        return {split: np.cumsum([0, *(s.rows for s in shards)]) for split, shards in self.manifest.shards.items()}
 
     def read(self, split: str, rows: np.ndarray) -> Batch:
         """These chips of a split, in this order. Shards are memory-mapped, so no other chip is read.

@@ -26,9 +26,7 @@ def survey(job: Job, taxonomy: Taxonomy, inventory: Inventory, *, without_ray: b
     if job.task == "scene":
         plan = plan_scenes(job.data, taxonomy, inventory, images, labels, thorough=here)
     else:
-        plan = plan_segmentation(
-            job.data, taxonomy, inventory, images, map if here else map_tasks, thorough=here
-        )
+        plan = plan_segmentation(job.data, taxonomy, inventory, images, map if here else map_tasks, thorough=here)
     for split in inventory.required:
         if not plan.counts[split].any():
             smaller = f"set data.split.block below {plan.block}, " if plan.block else ""
@@ -51,10 +49,6 @@ def _class_warnings(counts: np.ndarray, taxonomy: Taxonomy, inventory: Inventory
                 f"The {SPLITS[split]} split lacks {len(missing)} of the {len(present)} classes: {listing(missing, 5)}."
             )
     if not present:
-        grid_codes = (
-            " CORINE grid codes (1 to 44) are not this legend's codes." if job.taxonomy == "corine" else ""
-        )
-        warnings.append(
-            f"Every label stops at a coarse class, so nothing supervises the finest level.{grid_codes}"
-        )
+        grid_codes = " CORINE grid codes (1 to 44) are not this legend's codes." if job.taxonomy == "corine" else ""
+        warnings.append(f"Every label stops at a coarse class, so nothing supervises the finest level.{grid_codes}")
     return warnings

@@ -42,9 +42,7 @@ def chip_count(grids: Sequence[Grid], chip: int) -> int:
 def default_chip(grids: Sequence[Grid]) -> int:
     """The largest usual size that fits the images and gives a few hundred chips."""
     longest = max(max(grid.height, grid.width) for grid in grids)
-    return next(
-        (chip for chip in (256, 128, 64) if chip < longest * 1.2 and chip_count(grids, chip) >= 200), 32
-    )
+    return next((chip for chip in (256, 128, 64) if chip < longest * 1.2 and chip_count(grids, chip) >= 200), 32)
 
 
 def grouped(items: Iterable[Item], size: Callable[[Item], int], limit: int) -> list[list[Item]]:

@@ -47,15 +47,8 @@ def new_display(stream: TextIO) -> Iterator[Display]:
     if not stream.isatty():
         yield _Lines(stream)
         return
-    columns = [
-        SpinnerColumn(),
-        TextColumn("{task.description}", markup=False),
-        BarColumn(20),
-        TimeElapsedColumn(),
-    ]
+    columns = [SpinnerColumn(), TextColumn("{task.description}", markup=False), BarColumn(20), TimeElapsedColumn()]
     columns.append(TextColumn("{task.fields[detail]}", markup=False))
     console = Console(file=stream, markup=False, emoji=False, highlight=False)
-    with Progress(
-        *columns, console=console, transient=True, redirect_stdout=False, redirect_stderr=False
-    ) as bar:
+    with Progress(*columns, console=console, transient=True, redirect_stdout=False, redirect_stderr=False) as bar:
         yield _Live(bar)

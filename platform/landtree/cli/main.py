@@ -27,9 +27,7 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print the result as one JS
 Fresh = Annotated[bool, typer.Option("--fresh", help="Start over; do not resume or reuse.")]
 WorkspaceFolder = Annotated[
     str | None,
-    typer.Option(
-        metavar="DIR", help="Where state lives. Default: LANDTREE_WORKSPACE, or ./landtree-workspace."
-    ),
+    typer.Option(metavar="DIR", help="Where state lives. Default: LANDTREE_WORKSPACE, or ./landtree-workspace."),
 ]
 _before_command: dict[str, Any] = {}
 
@@ -46,22 +44,16 @@ def _print_version(asked: bool) -> None:
 def _options_before_the_command(
     workspace: WorkspaceFolder = None,
     as_json: AsJson = False,
-    version: Annotated[
-        bool, typer.Option("--version", help="Print the version.", callback=_print_version)
-    ] = False,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.", callback=_print_version)] = False,
 ) -> None:
     _before_command.update(workspace=workspace, as_json=as_json)
 
 
-def _run(
-    work: Callable[[str | None], dict[str, Any]], view: str, as_json: bool, workspace: str | None
-) -> None:
+def _run(work: Callable[[str | None], dict[str, Any]], view: str, as_json: bool, workspace: str | None) -> None:
     from landtree.cli import session, views
 
     place = workspace or _before_command["workspace"]
-    session.run_command(
-        lambda: work(place), getattr(views, view), as_json or _before_command["as_json"], place
-    )
+    session.run_command(lambda: work(place), getattr(views, view), as_json or _before_command["as_json"], place)
 
 
 @app.command()
@@ -139,16 +131,10 @@ def predict(
     model: ModelUri,
     images: Annotated[list[str], typer.Argument(metavar="IMAGES...", help="Files, folders or globs.")],
     output: Annotated[str, typer.Option("--output", "-o", metavar="DIR", help="Where the maps go.")],
-    window: Annotated[
-        int | None, typer.Option(help="The side of a window. Default: the training chip.")
-    ] = None,
-    overlap: Annotated[
-        float, typer.Option(help="The share of a window that its neighbour covers too.")
-    ] = 0.25,
+    window: Annotated[int | None, typer.Option(help="The side of a window. Default: the training chip.")] = None,
+    overlap: Annotated[float, typer.Option(help="The share of a window that its neighbour covers too.")] = 0.25,
     decode: Annotated[str | None, typer.Option(help="path, top-down, bottom-up or independent.")] = None,
-    band_names: Annotated[
-        str | None, typer.Option(metavar="B2,B3,...", help="For files that name no bands.")
-    ] = None,
+    band_names: Annotated[str | None, typer.Option(metavar="B2,B3,...", help="For files that name no bands.")] = None,
     workspace: WorkspaceFolder = None,
     fresh: Fresh = False,
     as_json: AsJson = False,
@@ -180,9 +166,7 @@ def show_taxonomy(
 
     def work(_: str | None) -> dict[str, Any]:
         tree = landtree.Taxonomy.load(taxonomy)
-        leaves = [
-            {"path": list(tree.nodes[leaf].path), "code": tree.nodes[leaf].code} for leaf in tree.leaves
-        ]
+        leaves = [{"path": list(tree.nodes[leaf].path), "code": tree.nodes[leaf].code} for leaf in tree.leaves]
         return {"sizes": tree.sizes, "classes": leaves, "nodes": tree.to_json()}
 
     _run(work, "taxonomy", as_json, workspace)

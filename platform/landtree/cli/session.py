@@ -25,10 +25,7 @@ Result = dict[str, Any]
 
 
 def run_command(
-    work: Callable[[], Result],
-    show: Callable[[Console, Result], None],
-    as_json: bool,
-    workspace: str | None = None,
+    work: Callable[[], Result], show: Callable[[Console, Result], None], as_json: bool, workspace: str | None = None
 ) -> None:
     signal.signal(signal.SIGTERM, _terminate)
     with tempfile.TemporaryFile("w+", errors="replace") as log, _diverted_to(log) as terminal:

@@ -53,12 +53,7 @@ def demonstrated(console: Console, result: Result) -> None:
     trained(console, result)
     maps = result["outputs"][0].rpartition("/")[0]
     _lines(
-        console,
-        f"Job      {result['job']}",
-        f"Maps     {maps}",
-        f"Picture  {result['picture']}",
-        "",
-        result["credit"],
+        console, f"Job      {result['job']}", f"Maps     {maps}", f"Picture  {result['picture']}", "", result["credit"]
     )
 
 

@@ -24,7 +24,7 @@ def check(job: JobSource) -> dict[str, Any]:
         splits = dict(zip(SPLITS, counts, strict=True))
         return {"path": list(taxonomy.nodes[node].path), "count": sum(counts), "splits": splits}
 
-    coarse = [node for node in plan.counts.any(0).nonzero()[0].tolist() if node not in taxonomy.leaves]
+    coarse = [node for node in plan.counts.sum(0).nonzero()[0].tolist() if node not in taxonomy.leaves]
     return {
         "images": len(plan.images.scenes),
         "bands": plan.images.bands,

@@ -35,7 +35,7 @@ data:
 model:
   backbone: {{name: pixel, context: 2}}
   method: sahc
-train: {{epochs: 40, batch_size: 16, lr: 3e-3, class_weights: inverse-sqrt}}
+train: {{epochs: 25, batch_size: 16, lr: 3e-3, class_weights: inverse-sqrt}}
 """
 
 
@@ -48,9 +48,7 @@ def demo(*, workspace: str | Path | None = None, fresh: bool = False) -> dict[st
     with written_whole(job) as partial:
         partial.write_text(_JOB, encoding="utf-8")
     result = train(job, workspace=workspace, fresh=fresh)
-    outputs = predict(result["model_uri"], image, folder / "maps", workspace=workspace, fresh=fresh)[
-        "outputs"
-    ]
+    outputs = predict(result["model_uri"], image, folder / "maps", workspace=workspace, fresh=fresh)["outputs"]
 
     taxonomy, maps = Taxonomy.load("indian-pines"), []
     for output in outputs[: taxonomy.depth]:
@@ -60,12 +58,7 @@ def demo(*, workspace: str | Path | None = None, fresh: bool = False) -> dict[st
     nodes = raster.read(raster.grid, raster.grid.whole, LabelValues(taxonomy))
     titles = [f"Map: {level['oa']:.0%} right on the test blocks" for level in result["test"]["levels"]]
     draw_maps(folder / "maps.png", Legend(taxonomy), nodes, maps, titles, CREDIT)
-    return result | {
-        "job": str(job),
-        "outputs": outputs,
-        "picture": str(folder / "maps.png"),
-        "credit": CREDIT,
-    }
+    return result | {"job": str(job), "outputs": outputs, "picture": str(folder / "maps.png"), "credit": CREDIT}
 
 
 def _unpack(name: str, path: Path) -> None:
@@ -75,9 +68,7 @@ def _unpack(name: str, path: Path) -> None:
     package = find_spec("tensorly")
     if package is None or package.origin is None:
         raise UserError("The demo's scene comes with the package tensorly. Install it: pip install tensorly")
-    bands = np.moveaxis(
-        np.atleast_3d(np.load(Path(package.origin).parent / "datasets" / "data" / name)), -1, 0
-    )
+    bands = np.moveaxis(np.atleast_3d(np.load(Path(package.origin).parent / "datasets" / "data" / name)), -1, 0)
     shape = dict(zip(("count", "height", "width"), bands.shape, strict=True))
     with (
         gdal_settings(),

@@ -22,9 +22,7 @@ from landtree.taxonomy.entries import path_text
 _MOST_TASKS = 256
 
 
-def evaluate(
-    model: Model | str | Path, job: JobSource, *, workspace: str | Path | None = None
-) -> dict[str, Any]:
+def evaluate(model: Model | str | Path, job: JobSource, *, workspace: str | Path | None = None) -> dict[str, Any]:
     """Scores a model on the job's test split, with `train.workers` workers.
 
     It decodes as it was trained to, unless the job states `model.decode`.
@@ -53,9 +51,7 @@ def evaluate(
     count = min(len(batches), _MOST_TASKS)
     pool, tally = Pool.for_tasks(count, most=job.train.workers), Tally(loaded.taxonomy)
     scorer = Scorer(loaded, store, bands, nodes, pool.threads, pool.gpus > 0)
-    for done, counts in enumerate(
-        map_tasks(scorer, [batches[first::count] for first in range(count)], pool), 1
-    ):
+    for done, counts in enumerate(map_tasks(scorer, [batches[first::count] for first in range(count)], pool), 1):
         progress.show("Testing", done, count)
         tally.counts += counts
     return {"test": tally.metrics(), "warnings": [*store.manifest.warnings, *warnings]}

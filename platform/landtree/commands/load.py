@@ -25,6 +25,4 @@ def _from_folder(folder: Path, uri: str) -> Model:
     for candidate in (folder, folder / "data" / "model"):  # MLflow keeps a model's own files in the second.
         if (candidate / DESCRIPTION_FILE).is_file():
             return Model.load(candidate)
-    raise UserError(
-        f"{uri} is no landtree model. Give a URI such as models:/name/1, or a saved model's folder."
-    )
+    raise UserError(f"{uri} is no landtree model. Give a URI such as models:/name/1, or a saved model's folder.")

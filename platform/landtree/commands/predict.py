@@ -50,9 +50,7 @@ def predict(
         raise UserError(f"This model takes windows of {description.chip} pixels alone. Leave --window out.")
     opened = [open_for_model(path, description.inputs, band_names) for path in paths]
     scenes = [scene for scene, _ in opened]
-    doubts = [warning for _, warning in opened] + [
-        resolution_warning(scene, description.inputs) for scene in scenes
-    ]
+    doubts = [warning for _, warning in opened] + [resolution_warning(scene, description.inputs) for scene in scenes]
     early = list(dict.fromkeys(filter(None, doubts)))
     progress.warn(*early[:_MOST_WARNINGS])
     make_folder(output)
@@ -70,13 +68,9 @@ def _folder_names(paths: Sequence[Path]) -> list[Path]:
     """The stem, below as many of the image's folders as tell it from images of the same stem."""
     stems = Counter(path.stem for path in paths)
     shared = {
-        stem: commonpath([path.parent for path in paths if path.stem == stem])
-        for stem in stems
-        if stems[stem] > 1
+        stem: commonpath([path.parent for path in paths if path.stem == stem]) for stem in stems if stems[stem] > 1
     }
     names = [path.parent.relative_to(shared.get(path.stem, path.parent)) / path.stem for path in paths]
     if clashing := [name for name, count in Counter(names).items() if count > 1]:
-        raise UserError(
-            f"Several images would be mapped into {listing(clashing)}. Rename them, or map them apart."
-        )
+        raise UserError(f"Several images would be mapped into {listing(clashing)}. Rename them, or map them apart.")
     return names

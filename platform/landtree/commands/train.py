@@ -76,14 +76,7 @@ def run_key(job: Job, store: Store) -> str:
     ]
     weights = stamp(Path(pretrained)) if isinstance(pretrained, str) else pretrained
     settings = job.train.model_dump(mode="json", exclude_defaults=True, exclude={"retries"})
-    identity = [
-        store.manifest.fingerprint,
-        parts,
-        weights,
-        model.backbone.pretrained_bands,
-        model.decode,
-        settings,
-    ]
+    identity = [store.manifest.fingerprint, parts, weights, model.backbone.pretrained_bands, model.decode, settings]
     return f"{job.name[:60]}-{digest([job.name, identity])}"
 
 
@@ -95,9 +88,7 @@ def _tracked_run(job: Job, workspace: Workspace, run: RunFolder) -> "TrackedRun"
     connection = connect(workspace)
     tracked = TrackedRun.find(connection, job.name, run.read("tracking").get("run_id"))
     if tracked is None:
-        tracked = TrackedRun.create(
-            connection, job.name, f"{job.model.method.name}-{job.model.backbone.name}"
-        )
+        tracked = TrackedRun.create(connection, job.name, f"{job.model.method.name}-{job.model.backbone.name}")
         run.write("tracking", run_id=tracked.run_id)
     return tracked
 
@@ -137,9 +128,7 @@ def _fit(assignment: Assignment, tracked: "TrackedRun") -> None:
         stopped.set()
         follower.join()
     if not run.read("outcome"):
-        raise UserError(
-            f"The workers' results did not arrive in {run.path}. Every node must share that folder."
-        )
+        raise UserError(f"The workers' results did not arrive in {run.path}. Every node must share that folder.")
 
 
 def _register(run: RunFolder, description: Description, tracked: "TrackedRun") -> str:

@@ -30,9 +30,7 @@ Locations = Annotated[list[Location], BeforeValidator(_as_list), Field(min_lengt
 
 
 class Labels(Settings):
-    path: Locations | None = Field(
-        None, description="Label rasters or polygon files: a file, folder, glob or list."
-    )
+    path: Locations | None = Field(None, description="Label rasters or polygon files: a file, folder, glob or list.")
     layer: str | None = Field(None, description="The layer, if a polygon file has several.")
     field: str | None = Field(None, description="The attribute that holds a polygon's class code or name.")
     ignore: Annotated[list[int | float | str], BeforeValidator(_as_list)] = Field(
@@ -73,10 +71,7 @@ class Data(Settings):
     images: Locations = Field(description="A file, folder, glob or list of them.")
     labels: Labels | None = Field(None, description="For scenes, left out: the folder names are the labels.")
     chip: int | None = Field(
-        None,
-        ge=4,
-        le=LARGEST_CHIP,
-        description="The side of a chip in pixels. By default chosen from the data.",
+        None, ge=4, le=LARGEST_CHIP, description="The side of a chip in pixels. By default chosen from the data."
     )
     stride: int | None = Field(
         None, ge=1, description="Pixels between training chips. Less than `chip` makes them overlap."

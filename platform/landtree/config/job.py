@@ -45,9 +45,7 @@ class Job(Settings):
 
     @classmethod
     def _build(cls, settings: dict[str, Any], overrides: Overrides, folder: Path, source: str) -> "Job":
-        for key, value in (
-            overrides if isinstance(overrides, Mapping) else parse_overrides(overrides)
-        ).items():
+        for key, value in (overrides if isinstance(overrides, Mapping) else parse_overrides(overrides)).items():
             settings = with_override(settings, key, value)
         try:
             return cls.model_validate(settings, context={"folder": folder})
@@ -58,9 +56,7 @@ class Job(Settings):
     @classmethod
     def _fits_a_model_uri(cls, name: str) -> str:
         if not re.fullmatch(r"\w([\w .+-]{0,198}\w)?", name):
-            raise ValueError(
-                "use letters, digits and inner spaces or . _ + -, since it is part of a model URI."
-            )
+            raise ValueError("use letters, digits and inner spaces or . _ + -, since it is part of a model URI.")
         return name
 
     @field_validator("taxonomy", mode="before")

@@ -42,9 +42,7 @@ class Train(Settings):
     monitor: Literal["miou", "mf1", "oa"] = Field(
         "miou", description="The finest level's validation score that picks the best epoch."
     )
-    patience: int | None = Field(
-        None, ge=1, description="Stop after this many epochs without a better score."
-    )
+    patience: int | None = Field(None, ge=1, description="Stop after this many epochs without a better score.")
     class_weights: Literal["none", "inverse", "inverse-sqrt"] | dict[str, PositiveFloat] = Field(
         "none", description="From the training split's class counts, or a weight by class code or name."
     )

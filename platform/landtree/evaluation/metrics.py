@@ -64,9 +64,7 @@ class Tally:
     def _level(self, level: int) -> dict[str, Any]:
         """Means are over the classes that are true or predicted somewhere, as in scikit-learn."""
         confusion = self.confusion(level)
-        columns = zip(
-            confusion.diagonal().tolist(), confusion.sum(1).tolist(), confusion.sum(0).tolist(), strict=True
-        )
+        columns = zip(confusion.diagonal().tolist(), confusion.sum(1).tolist(), confusion.sum(0).tolist(), strict=True)
         classes: list[dict[str, Any]] = [
             {
                 "path": list(self.taxonomy.nodes[node].path),
@@ -100,9 +98,7 @@ def finest_score(metrics: dict[str, Any], name: str) -> float:
 
 def scalars(metrics: dict[str, Any], prefix: str) -> dict[str, float]:
     """The single numbers, under names such as `val.level2.miou`."""
-    flat = {
-        f"{prefix}.{name}": metrics[name] for name in ("inconsistent", "mistake_severity", "hierarchical_f1")
-    }
+    flat = {f"{prefix}.{name}": metrics[name] for name in ("inconsistent", "mistake_severity", "hierarchical_f1")}
     for number, level in enumerate(metrics["levels"], 1):
         if level["samples"]:
             flat |= {f"{prefix}.level{number}.{name}": level[name] for name in ("oa", "mf1", "miou")}

@@ -6,7 +6,7 @@ import numpy as np
 import pyproj
 import shapely
 
-from landtree.imagery.grid import Grid, transformer
+from landtree.imagery.grid import Grid, transformed, transformer
 
 Extent = tuple[str, tuple[float, float, float, float]]
 """A CRS, and left, bottom, right and top in it."""
@@ -15,10 +15,7 @@ Extent = tuple[str, tuple[float, float, float, float]]
 def extent_of(grid: Grid) -> Extent | None:
     if grid.crs is None or not grid.placed:
         return None
-    xs, ys = grid.transform @ (
-        np.array([0, grid.width, 0, grid.width]),
-        np.array([0, 0, grid.height, grid.height]),
-    )
+    xs, ys = transformed(grid.transform, np.array([0, grid.width]), np.array([[0], [grid.height]]))
     return grid.crs, (xs.min(), ys.min(), xs.max(), ys.max())
 
 
@@ -32,9 +29,7 @@ def in_degrees(extent: Extent | None) -> shapely.Geometry:
     if not np.isfinite([west, south, east, north]).all():
         return shapely.box(-180, -90, 180, 90)  # It may meet anything.
     if west > east:  # It crosses the antimeridian.
-        return shapely.MultiPolygon(
-            [shapely.box(west, south, 180, north), shapely.box(-180, south, east, north)]
-        )
+        return shapely.MultiPolygon([shapely.box(west, south, 180, north), shapely.box(-180, south, east, north)])
     return shapely.box(west, south, east, north)
 
 

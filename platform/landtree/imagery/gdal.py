@@ -51,10 +51,7 @@ def require_whole(dataset: Any, path: Path) -> None:
         return
     rows, columns = dataset.block_shapes[-1]
     block = f"{(dataset.width - 1) // columns}_{(dataset.height - 1) // rows}"
-    parts = (
-        dataset.get_tag_item(f"BLOCK_{part}_{block}", "TIFF", bidx=dataset.count)
-        for part in ("OFFSET", "SIZE")
-    )
+    parts = (dataset.get_tag_item(f"BLOCK_{part}_{block}", "TIFF", bidx=dataset.count) for part in ("OFFSET", "SIZE"))
     needed, size = sum(int(part or 0) for part in parts), path.stat().st_size
     if needed > size:
         raise UserError(f"{path} is truncated: it has {size:,} of at least {needed:,} bytes. Fetch it again.")

@@ -50,6 +50,10 @@ def same_crs(one: str | None, other: str | None) -> bool:
     return pyproj.CRS(one).equals(other, ignore_axis_order=True)
 
 
+def transformed(transform: Affine, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return x * transform.a + y * transform.b + transform.c, x * transform.d + y * transform.e + transform.f
+
+
 def reprojected(geometry: Any, source: str | None, target: str | None) -> Any:
     if source is None or target is None or same_crs(source, target):
         return geometry
@@ -65,9 +69,7 @@ class Grid:
 
     @classmethod
     def of(cls, dataset: Any) -> "Grid":
-        return cls(
-            dataset.height, dataset.width, dataset.transform, dataset.crs.to_wkt() if dataset.crs else None
-        )
+        return cls(dataset.height, dataset.width, dataset.transform, dataset.crs.to_wkt() if dataset.crs else None)
 
     @property
     def whole(self) -> Window:
@@ -88,17 +90,12 @@ class Grid:
         return self.pixel_size * _metres_per_unit(self.crs) if self.placed else None
 
     def part(self, window: Window) -> "Grid":
-        return Grid(
-            window.height,
-            window.width,
-            self.transform @ Affine.translation(window.left, window.top),
-            self.crs,
-        )
+        return Grid(window.height, window.width, self.transform @ Affine.translation(window.left, window.top), self.crs)
 
     def outline(self, crs: str | None) -> shapely.Polygon:
         """The area covered, in `crs`. Empty if that CRS cannot express it."""
         box = shapely.box(0, 0, self.width, self.height).segmentize(max(self.width, self.height) / 16)
-        own = shapely.transform(box, lambda x, y: self.transform @ (x, y), interleaved=False)
+        own = shapely.transform(box, lambda x, y: transformed(self.transform, x, y), interleaved=False)
         outline = reprojected(own, self.crs, crs)
         return outline if np.isfinite(shapely.get_coordinates(outline)).all() else shapely.Polygon()
 
@@ -117,11 +114,11 @@ class Grid:
         rows, columns = np.arange(self.height)[:, None], np.arange(self.width)[None]
         if (shift := self.shift_in(other)) is not None:
             return rows + shift[0], columns + shift[1]
-        x, y = self.transform @ (columns + 0.5, rows + 0.5)
+        x, y = transformed(self.transform, columns + 0.5, rows + 0.5)
         if not same_crs(self.crs, other.crs):
             x, y = transformer(self.crs, other.crs).transform(x, y)
         with np.errstate(invalid="ignore"):
-            there = np.nan_to_num(~other.transform @ (x, y), nan=-1, posinf=-1, neginf=-1)
+            there = np.nan_to_num(transformed(~other.transform, x, y), nan=-1, posinf=-1, neginf=-1)
         found = np.floor(there).astype(np.int64)
         return found[1], found[0]
 

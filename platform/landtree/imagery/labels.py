@@ -56,9 +56,7 @@ class LabelRaster:
         with open_raster(path) as dataset:
             require_whole(dataset, path)
             if dataset.count != 1:
-                raise UserError(
-                    f"The label raster {path} has {dataset.count} bands. It must have one, of codes."
-                )
+                raise UserError(f"The label raster {path} has {dataset.count} bands. It must have one, of codes.")
             return cls(path, Grid.of(dataset), dataset.nodata)
 
     @property
@@ -73,16 +71,9 @@ class LabelRaster:
         with open_raster(self.path) as dataset:
             if shift is None:
                 # With NaN as the fill, ground outside the raster is never mistaken for a class 0.
-                warped = {
-                    "crs": target.crs,
-                    "transform": target.transform,
-                    "dtype": "float64",
-                    "nodata": np.nan,
-                }
+                warped = {"crs": target.crs, "transform": target.transform, "dtype": "float64", "nodata": np.nan}
                 size = {"width": window.width, "height": window.height}
-                with WarpedVRT(
-                    dataset, resampling=Resampling.nearest, tolerance=1e-4, **warped, **size
-                ) as view:
+                with WarpedVRT(dataset, resampling=Resampling.nearest, tolerance=1e-4, **warped, **size) as view:
                     values, covered = view.read(1), nodes
                 known = ~np.isnan(values)
             else:
@@ -147,9 +138,7 @@ class LabelPolygons:
 LabelFile = LabelRaster | LabelPolygons
 
 
-def open_labels(
-    path: Path, layer: str | None = None, field: str | None = None, crs: str | None = None
-) -> LabelFile:
+def open_labels(path: Path, layer: str | None = None, field: str | None = None, crs: str | None = None) -> LabelFile:
     if path.suffix.lower() not in (*VECTOR_SUFFIXES, ".zip"):
         return LabelRaster.open(path)
     return LabelPolygons.open(path, layer, field, crs)

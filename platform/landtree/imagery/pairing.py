@@ -25,9 +25,7 @@ def pair_labels(scenes: Sequence[Scene], files: Sequence[LabelFile], how: str) -
         namesake = None if how == "place" else _namesake(scene.path, by_name[_key(scene.path)])
         if namesake and (how == "name" or _fits(scene, namesake)):
             chosen = [namesake]
-        elif (
-            how != "place" and len(files) == len(scenes) == 1 and not (scene.grid.placed and files[0].extent)
-        ):
+        elif how != "place" and len(files) == len(scenes) == 1 and not (scene.grid.placed and files[0].extent):
             chosen = list(files)
         else:
             chosen = [] if how == "name" else [files[position] for position in near]
@@ -74,9 +72,7 @@ def _require_alignable(scene: Scene, file: LabelFile, by_size: bool = True) -> N
         if scene.grid.placed and file.extent is None:
             raise UserError(f"{file.path} states no CRS. Give it in data.labels.crs.")
         if file.extent and not scene.grid.placed:
-            raise UserError(
-                f"{scene.path} is not georeferenced, so the polygons of {file.path} cannot be placed."
-            )
+            raise UserError(f"{scene.path} is not georeferenced, so the polygons of {file.path} cannot be placed.")
     elif by_size and not (scene.grid.placed and file.grid.placed):
         if file.grid.whole != scene.grid.whole:
             raise UserError(
@@ -84,11 +80,5 @@ def _require_alignable(scene: Scene, file: LabelFile, by_size: bool = True) -> N
                 f"{scene.grid.height}×{scene.grid.width}. Without georeferencing on both, they must be equal."
             )
         own, other = scene.grid.transform, file.grid.transform
-        if (
-            not own.is_identity
-            and not other.is_identity
-            and not own.almost_equals(other, scene.grid.pixel_size / 100)
-        ):
-            raise UserError(
-                f"{file.path} and {scene.path} lie on different grids, and one has no CRS. Give it one."
-            )
+        if not own.is_identity and not other.is_identity and not own.almost_equals(other, scene.grid.pixel_size / 100):
+            raise UserError(f"{file.path} and {scene.path} lie on different grids, and one has no CRS. Give it one.")

@@ -87,12 +87,7 @@ class PolygonLayer:
         if outline.is_empty:
             return outline
         x, y = shapely.get_coordinates(outline).T
-        if (
-            self.crs
-            and np.ptp(x) > 180
-            and not same_crs(self.crs, grid.crs)
-            and pyproj.CRS(self.crs).is_geographic
-        ):
+        if self.crs and np.ptp(x) > 180 and not same_crs(self.crs, grid.crs) and pyproj.CRS(self.crs).is_geographic:
             # It crosses the antimeridian.
             east = shapely.Polygon(np.column_stack([x % 360, y]))
             east = east.buffer(east.length / 200)

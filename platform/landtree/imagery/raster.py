@@ -78,9 +78,7 @@ def open_raster_scene(path: Path) -> RasterScene:
             scale=(dataset.scales * 3)[:count],
             offset=(dataset.offsets * 3)[:count],
             nodata=dataset.nodata,
-            may_have_gaps=masked
-            or dtype.startswith("float")
-            or any(v is not None for v in dataset.nodatavals),
+            may_have_gaps=masked or dtype.startswith("float") or any(v is not None for v in dataset.nodatavals),
             block=dataset.block_shapes[0],
             masked=masked,
             photo=photo,

@@ -32,9 +32,7 @@ class Scene:
         """The stored values (bands, rows, columns), and whether each holds data."""
         raise NotImplementedError
 
-    def read(
-        self, bands: Sequence[str | int] | None = None, window: Sequence[int] | None = None
-    ) -> np.ndarray:
+    def read(self, bands: Sequence[str | int] | None = None, window: Sequence[int] | None = None) -> np.ndarray:
         """float32 (bands, rows, columns) in physical units, with NaN for no data.
 
         `bands` are names, or numbers from 1. `window` is (top, left, height, width).

@@ -22,7 +22,5 @@ def open_scene(path: str | Path, band_names: Sequence[str] | None = None) -> Sce
     if band_names is None or scene.named:
         return scene
     if len(band_names) != len(scene.bands):
-        raise UserError(
-            f"{len(band_names)} band names are given, but {scene.path} has {len(scene.bands)} bands."
-        )
+        raise UserError(f"{len(band_names)} band names are given, but {scene.path} has {len(scene.bands)} bands.")
     return replace(scene, bands=tuple(band_names), named=True)

@@ -31,14 +31,10 @@ class Block:
     lefts: Sequence[int]
 
 
-def plan_blocks(
-    scene: Scene, model: Model, window: int, overlap: float, side: int | None = None
-) -> list[Block]:
+def plan_blocks(scene: Scene, model: Model, window: int, overlap: float, side: int | None = None) -> list[Block]:
     per_pixel = 4 * (sum(model.taxonomy.sizes) + 3 * len(model.bands))
     side = side or min(_LARGEST_BLOCK, int((_BLOCK_BYTES / per_pixel) ** 0.5))
-    rows, columns = (
-        _spans(length, window, overlap, side) for length in (scene.grid.height, scene.grid.width)
-    )
+    rows, columns = (_spans(length, window, overlap, side) for length in (scene.grid.height, scene.grid.width))
     return [
         Block(scene, Window(top, left, height, width), window, tops, lefts)
         for (top, height, tops), (left, width, lefts) in product(rows, columns)
@@ -51,11 +47,7 @@ def _spans(length: int, window: int, overlap: float, side: int) -> list[tuple[in
     step = starts[1] if len(starts) > 2 else window
     side = max(1, side // step) * step  # Borders on the lattice cut the fewest windows.
     return [
-        (
-            first,
-            min(side, length - first),
-            [start for start in starts if first - window < start < first + side],
-        )
+        (first, min(side, length - first), [start for start in starts if first - window < start < first + side])
         for first in range(0, length, side)
     ]
 

@@ -44,13 +44,7 @@ def writing_maps(folder: Path, grid: Grid, legend: Legend, model_uri: str) -> It
     names, scratch = map_names(levels), folder.with_name(f".{folder.name}.partial")
     shutil.rmtree(scratch, ignore_errors=True)
     make_folder(scratch)
-    layout = {
-        "driver": "GTiff",
-        "height": grid.height,
-        "width": grid.width,
-        "tiled": True,
-        "bigtiff": "if_safer",
-    }
+    layout = {"driver": "GTiff", "height": grid.height, "width": grid.width, "tiled": True, "bigtiff": "if_safer"}
     if grid.crs or not grid.transform.is_identity:
         layout |= {"crs": grid.crs, "transform": grid.transform}
     try:
@@ -61,23 +55,17 @@ def writing_maps(folder: Path, grid: Grid, legend: Legend, model_uri: str) -> It
                     is_map = level < levels
                     kind = (1, legend.dtype, legend.nodata) if is_map else (levels, "float32", np.nan)
                     bands = dict(zip(("count", "dtype", "nodata"), kind, strict=True))
-                    files.append(
-                        stack.enter_context(rasterio.open(scratch / f"raw-{name}", "w", **layout, **bands))
-                    )
+                    files.append(stack.enter_context(rasterio.open(scratch / f"raw-{name}", "w", **layout, **bands)))
                     files[-1].update_tags(LANDTREE_MODEL=model_uri)
                     if is_map:
                         _describe_classes(files[-1], legend, level)
                 files[-1].descriptions = [f"level{number}" for number in range(1, levels + 1)]
                 yield MapWriter(files, legend)
             for name in names:
-                options = (
-                    {"resampling": "average", "predictor": "yes", "level": 1} if name == CONFIDENCE else {}
-                )
+                options = {"resampling": "average", "predictor": "yes", "level": 1} if name == CONFIDENCE else {}
                 options = {"driver": "COG", "compress": "deflate", "resampling": "nearest"} | options
                 raw = scratch / f"raw-{name}"
-                rasterio.shutil.copy(
-                    raw, scratch / name, bigtiff="if_safer", num_threads="all_cpus", **options
-                )
+                rasterio.shutil.copy(raw, scratch / name, bigtiff="if_safer", num_threads="all_cpus", **options)
                 raw.unlink()
         for level in range(levels):
             _write_category_names(scratch / f"{names[level]}.aux.xml", legend, level)
@@ -94,9 +82,7 @@ def writing_maps(folder: Path, grid: Grid, legend: Legend, model_uri: str) -> It
 def _describe_classes(dataset: Any, legend: Legend, level: int) -> None:
     nodes = legend.taxonomy.levels[level]
     dataset.set_band_description(1, f"level{level + 1}")
-    dataset.update_tags(
-        **{f"CLASS_{legend.codes[n]}": path_text(legend.taxonomy.nodes[n].path) for n in nodes}
-    )
+    dataset.update_tags(**{f"CLASS_{legend.codes[n]}": path_text(legend.taxonomy.nodes[n].path) for n in nodes})
     if legend.dtype.kind == "u":  # A TIFF's colour table ends at 16 bits.
         colours = {legend.codes[node]: (*legend.colours[node], 255) for node in nodes}
         dataset.write_colormap(1, colours | {legend.nodata: (0, 0, 0, 0)})
@@ -108,9 +94,7 @@ def _write_category_names(path: Path, legend: Legend, level: int) -> None:
     if min(names) < 0 or max(names) >= _LONGEST_CATEGORY_LIST:
         return
     root = ElementTree.Element("PAMDataset")
-    categories = ElementTree.SubElement(
-        ElementTree.SubElement(root, "PAMRasterBand", band="1"), "CategoryNames"
-    )
+    categories = ElementTree.SubElement(ElementTree.SubElement(root, "PAMRasterBand", band="1"), "CategoryNames")
     for code in range(max(names) + 1):
         ElementTree.SubElement(categories, "Category").text = names.get(code, "")
     ElementTree.ElementTree(root).write(path, encoding="utf-8")

@@ -49,9 +49,7 @@ def map_scenes(
             for scene, folder, key, of_scene in pending:
                 samples = []
                 with writing_maps(folder, scene.grid, model.legend, model_uri) as writer:
-                    for block, (prediction, sample) in zip(
-                        of_scene, islice(results, len(of_scene)), strict=True
-                    ):
+                    for block, (prediction, sample) in zip(of_scene, islice(results, len(of_scene)), strict=True):
                         writer.write(block.area, prediction)
                         samples.append(sample)
                         done += 1

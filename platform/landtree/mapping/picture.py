@@ -12,12 +12,7 @@ from landtree.taxonomy.legend import Legend
 
 
 def draw_maps(
-    path: Path,
-    legend: Legend,
-    labels: np.ndarray,
-    maps: Sequence[np.ndarray],
-    titles: Sequence[str],
-    credit: str,
+    path: Path, legend: Legend, labels: np.ndarray, maps: Sequence[np.ndarray], titles: Sequence[str], credit: str
 ) -> None:
     """`labels` holds nodes, and `maps` class codes per level. Labels are drawn above, maps below."""
     taxonomy = legend.taxonomy
@@ -25,17 +20,14 @@ def draw_maps(
     panels = figure.subplots(3, taxonomy.depth, squeeze=False, height_ratios=[3, 3, 1.6])
     for level, (nodes, predicted) in enumerate(zip(taxonomy.levels, maps, strict=True)):
         true = legend.encode(level, taxonomy.classes_of_label[labels, level])
-        for row, (codes, title) in enumerate(
-            [(true, f"Labels, level {level + 1}"), (predicted, titles[level])]
-        ):
+        for row, (codes, title) in enumerate([(true, f"Labels, level {level + 1}"), (predicted, titles[level])]):
             picture = np.full((*codes.shape, 3), 255, dtype=np.uint8)
             for node in nodes:
                 picture[codes == legend.codes[node]] = legend.colours[node]
             panels[row, level].imshow(picture, interpolation="nearest")
             panels[row, level].set(title=title, xticks=[], yticks=[])
         patches = [
-            Patch(color=np.divide(legend.colours[node], 255), label=taxonomy.nodes[node].name)
-            for node in nodes
+            Patch(color="#" + bytes(legend.colours[node]).hex(), label=taxonomy.nodes[node].name) for node in nodes
         ]
         panels[2, level].axis("off")
         panels[2, level].legend(

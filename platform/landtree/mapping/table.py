@@ -29,9 +29,7 @@ class _Classifier:
     def __call__(self, scenes: Sequence[Scene]) -> tuple[Prediction, np.ndarray]:
         model = take_device(self.model, self.threads, self.gpu)
         images = [scene.read(model.bands) for scene in scenes]
-        return model.predict_scenes(images), np.concatenate(
-            [sample_pixels(image)[:, ::64] for image in images], 1
-        )
+        return model.predict_scenes(images), np.concatenate([sample_pixels(image)[:, ::64] for image in images], 1)
 
 
 def classify_scenes(model: Model, scenes: Sequence[Scene], folder: Path) -> tuple[list[Path], list[str]]:
@@ -43,21 +41,17 @@ def classify_scenes(model: Model, scenes: Sequence[Scene], folder: Path) -> tupl
     samples = []
     with written_whole(folder / TABLE) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(
-            ["image", *levels, *(f"{level}_{part}" for part in ("code", "confidence") for level in levels)]
-        )
+        writer.writerow(["image", *levels, *(f"{level}_{part}" for part in ("code", "confidence") for level in levels)])
         for done, (group, (prediction, sample)) in enumerate(zip(groups, results, strict=True), 1):
             progress.show("Classifying", done, len(groups))
             samples.append(sample)
-            for scene, classes, confidence in zip(
-                group, prediction.classes.T, prediction.confidence.T, strict=True
-            ):
+            for scene, classes, confidence in zip(group, prediction.classes.T, prediction.confidence.T, strict=True):
                 writer.writerow([as_text(str(scene.path)), *_cells(model, classes, confidence)])
     warning = scale_warning("the images", samples, model.description.inputs)
     return [folder / TABLE], [warning] if warning else []
 
 
-def _cells(model: Model, classes: np.ndarray, confidence: np.ndarray) -> list[object]:
+def _cells(model: Model, classes: np.ndarray, confidence: np.ndarray) -> Sequence[object]:
     if classes[0] == UNLABELLED:
         return [""] * 3 * len(classes)
     nodes = [of_level[index] for of_level, index in zip(model.taxonomy.levels, classes, strict=True)]

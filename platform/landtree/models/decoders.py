@@ -51,18 +51,12 @@ RECIPES = {
     "segformer": Recipe("segformer.SegformerDecoder", 256, _named("segmentation_channels")),
     "pspnet": Recipe("pspnet.PSPDecoder", 512, _named("out_channels"), output_stride=8),
     "pan": Recipe(
-        "pan.PANDecoder",
-        32,
-        _named("decoder_channels", encoder_depth=5),
-        output_stride=16,
-        smallest_input=128,
+        "pan.PANDecoder", 32, _named("decoder_channels", encoder_depth=5), output_stride=16, smallest_input=128
     ),
     "deeplabv3": Recipe(
         "deeplabv3.DeepLabV3Decoder",
         256,
-        lambda channels, width: (
-            {"in_channels": channels[-1], "out_channels": width, "aspp_separable": False} | _ATROUS
-        ),
+        lambda channels, width: {"in_channels": channels[-1], "out_channels": width, "aspp_separable": False} | _ATROUS,
         output_stride=8,
     ),
     "deeplabv3plus": Recipe(
@@ -119,9 +113,7 @@ class Decoder(nn.Module):
         if self.reads_half_scale:
             half_channels = 32 if self.half_tap is None else channels[self.half_tap]
             if self.half_tap is None:
-                self.stem = nn.Sequential(
-                    nn.Conv2d(bands, 32, 3, 2, 1, bias=False), nn.BatchNorm2d(32), nn.ReLU()
-                )
+                self.stem = nn.Sequential(nn.Conv2d(bands, 32, 3, 2, 1, bias=False), nn.BatchNorm2d(32), nn.ReLU())
         package, _, class_name = plan.where.partition(".")
         built = getattr(import_module(f"segmentation_models_pytorch.decoders.{package}.decoder"), class_name)
         pyramid = [bands, half_channels, *(channels[tap] for tap in self.taps)]

@@ -23,9 +23,7 @@ _LARGEST_STRIDE = 32
 class Network(nn.Module):
     """Takes normalised images (N, bands, H, W). With `dense` it labels pixels, and otherwise whole images."""
 
-    def __init__(
-        self, architecture: Architecture, taxonomy: Taxonomy, bands: int, chip: int, dense: bool
-    ) -> None:
+    def __init__(self, architecture: Architecture, taxonomy: Taxonomy, bands: int, chip: int, dense: bool) -> None:
         super().__init__()
         self.architecture, self.chip, self.dense = architecture, chip, dense
         self.smallest_input = recipe(architecture.decoder.name).smallest_input if dense else 1
@@ -33,9 +31,7 @@ class Network(nn.Module):
         self.decoder = None
         if dense and self.backbone.strides[-1] > 1:
             part = architecture.decoder
-            self.decoder = Decoder(
-                part.name, part.options(), bands, self.backbone.channels, self.backbone.strides
-            )
+            self.decoder = Decoder(part.name, part.options(), bands, self.backbone.channels, self.backbone.strides)
         width = self.backbone.channels[-1] if self.decoder is None else self.decoder.width
         self.method = METHODS[architecture.method.name](width, taxonomy, architecture.method.options())
 

@@ -85,7 +85,5 @@ def _source_weights(network: Network, bands: int) -> dict[str, Tensor]:
         if weight.ndim > 1 and weight.min() < weight.max() and torch.equal(weight, untrained[name])
     ]
     if missed:
-        raise UserError(
-            f"The weights in {source} are not those of '{part.name}': they lack {listing(missed, 3)}."
-        )
+        raise UserError(f"The weights in {source} are not those of '{part.name}': they lack {listing(missed, 3)}.")
     return weights

@@ -18,6 +18,7 @@ from landtree.models.architecture import Architecture, Decoding
 from landtree.models.catalogue import UserEntries
 from landtree.models.decoding import decode
 from landtree.models.description import FORMAT, Description
+from landtree.models.hardware import memory_format
 from landtree.models.network import Network
 from landtree.models.windows import blend, window_starts
 from landtree.resizing import resize
@@ -48,9 +49,7 @@ class Model:
         except ValidationError as error:
             raise UserError(f"Cannot build this model: {explain(error)}") from None
         self.decoding: Decoding = architecture.decode
-        self.network = Network(
-            architecture, self.taxonomy, len(self.bands), description.chip, description.dense
-        )
+        self.network = Network(architecture, self.taxonomy, len(self.bands), description.chip, description.dense)
         self.legend = Legend(self.taxonomy)
         self.to(torch.device("cpu"))
 
@@ -64,7 +63,8 @@ class Model:
 
     def to(self, device: torch.device) -> "Model":
         self.device = device
-        self.network.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
+        self.memory_format = memory_format(self.network, device)
+        self.network.to(device, memory_format=self.memory_format)  # type: ignore[call-overload]
         inputs = self.description.inputs
         self._mean, self._std = torch.tensor([inputs.mean, inputs.std], device=device)[..., None, None]
         return self
@@ -84,7 +84,7 @@ class Model:
     @torch.inference_mode()
     def score(self, images: Tensor) -> list[Tensor]:
         """Normalised chips to log-probabilities per level."""
-        scores = self.network.eval()(images.contiguous(memory_format=torch.channels_last))
+        scores = self.network.eval()(images.contiguous(memory_format=self.memory_format))
         if any(level.isnan().any() for level in scores):
             raise UserError(
                 "The model's scores are NaN. Its training diverged, so lower train.lr, or the image has "
@@ -93,9 +93,7 @@ class Model:
         return scores
 
     @torch.inference_mode()
-    def predict_area(
-        self, values: np.ndarray, window: int, starts: tuple[Sequence[int], Sequence[int]]
-    ) -> Prediction:
+    def predict_area(self, values: np.ndarray, window: int, starts: tuple[Sequence[int], Sequence[int]]) -> Prediction:
         """Physical values (bands, H, W), seen through the windows that start at these rows and columns."""
         pixels = torch.tensor(values, device=self.device)
         valid = pixels.isfinite().all(0)
@@ -107,9 +105,7 @@ class Model:
     def predict_scenes(self, images: Sequence[np.ndarray]) -> Prediction:
         """Physical values (bands, H, W) of any sizes, to a class per image."""
         resized = [resize(image, np.isfinite(image).all(0), self.description.chip) for image in images]
-        values, valid = (
-            torch.tensor(np.stack(part), device=self.device) for part in zip(*resized, strict=True)
-        )
+        values, valid = (torch.tensor(np.stack(part), device=self.device) for part in zip(*resized, strict=True))
         return self._decide(self.score(self.normalise(values, valid)), valid.flatten(1).any(1))
 
     def predict(self, images: np.ndarray) -> dict[str, np.ndarray]:
@@ -132,30 +128,23 @@ class Model:
             parts = [self.predict_area(image, chip, (rows, columns)) for image in images]
             join = np.stack
         else:
-            parts = [
-                self.predict_scenes(list(images[first : first + 64])) for first in range(0, len(images), 64)
-            ]
+            parts = [self.predict_scenes(list(images[first : first + 64])) for first in range(0, len(images), 64)]
             join = np.concatenate  # type: ignore[assignment]
         classes = join([part.classes for part in parts], 1)
-        codes = {
-            f"level{level + 1}": self.legend.encode(level, of_level) for level, of_level in enumerate(classes)
-        }
+        codes = {f"level{level + 1}": self.legend.encode(level, of_level) for level, of_level in enumerate(classes)}
         return codes | {"confidence": join([part.confidence for part in parts], 1).swapaxes(0, 1)}
 
     def _decide(self, scores: list[Tensor], valid: Tensor) -> Prediction:
         classes = decode(self.taxonomy, scores, self.decoding).movedim(1, 0)
         chosen = [level.gather(1, index[:, None])[:, 0] for level, index in zip(scores, classes, strict=True)]
         confidence = torch.stack(chosen).exp().clamp_max(1).masked_fill(~valid, torch.nan)
-        return Prediction(
-            classes.masked_fill(~valid, UNLABELLED).short().cpu().numpy(), confidence.cpu().numpy()
-        )
+        return Prediction(classes.masked_fill(~valid, UNLABELLED).short().cpu().numpy(), confidence.cpu().numpy())
 
     def weights(self) -> dict[str, Tensor]:
         """A copy on the CPU."""
         state = self.network.state_dict()
         return {
-            name: value.to("cpu", memory_format=torch.contiguous_format, copy=True)
-            for name, value in state.items()
+            name: value.to("cpu", memory_format=torch.contiguous_format, copy=True) for name, value in state.items()
         }
 
     def checksum(self) -> str:
@@ -181,12 +170,7 @@ class Model:
 
     def __reduce__(self) -> tuple[object, ...]:
         # The user's own classes come first, since the model is built from them.
-        return _unpickle, (
-            UserEntries(),
-            self.description,
-            safetensors.torch.save(self.weights()),
-            self.decoding,
-        )
+        return _unpickle, (UserEntries(), self.description, safetensors.torch.save(self.weights()), self.decoding)
 
 
 def _unpickle(_: UserEntries, description: Description, weights: bytes, decoding: Decoding) -> Model:

@@ -61,9 +61,7 @@ class Targets:
         finest = len(self.classes) - 1
         terms = [
             self._summed(
-                level,
-                log_probabilities_at(level),
-                self.classes[level].masked_fill(~self._stops[level], UNLABELLED),
+                level, log_probabilities_at(level), self.classes[level].masked_fill(~self._stops[level], UNLABELLED)
             )
             # The finest level always takes part, so that a batch without labels still has a gradient.
             for level in sorted({*self._levels_with_stops, finest})

@@ -19,9 +19,7 @@ class TimmOptions(Settings):
 
 def timm_options(name: str) -> type[TimmOptions]:
     if not timm.is_model(name):
-        raise UserError(
-            f"unknown backbone '{name}'. {suggestion(name, [*BACKBONES.entries(), *timm.list_models()])}"
-        )
+        raise UserError(f"unknown backbone '{name}'. {suggestion(name, [*BACKBONES.entries(), *timm.list_models()])}")
     return TimmOptions
 
 
@@ -75,8 +73,9 @@ def _feature_model(name: str, arguments: dict[str, Any], output_stride: int) -> 
             return timm.create_model(name, output_stride=output_stride, **arguments)
         except (TypeError, AssertionError):
             pass  # It cannot dilate; the pyramid resizes its last map instead.
-    layout = timm.create_model(name, **(arguments | {"pretrained": False}))
-    blocks = layout.feature_info.info  # type: ignore[union-attr]
+    untrained: dict[str, Any] = arguments | {"pretrained": False}
+    layout: Any = timm.create_model(name, **untrained)
+    blocks = layout.feature_info.info
     if len({block["reduction"] for block in blocks}) == 1 and "out_indices" not in arguments:
         # A plain vision transformer: tap four evenly spaced blocks, not timm's default of the last three.
         taps = sorted({max(0, len(blocks) * quarter // 4 - 1) for quarter in range(1, 5)})

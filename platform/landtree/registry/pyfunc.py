@@ -14,15 +14,7 @@ if TYPE_CHECKING:
 
 MODEL_PATH = "model"
 # landtree itself is not listed: an installer would look for that name in a public index, where it is not ours.
-_REQUIREMENTS = (
-    "torch",
-    "torchvision",
-    "timm",
-    "segmentation-models-pytorch",
-    "safetensors",
-    "pydantic",
-    "numpy",
-)
+_REQUIREMENTS = ("torch", "torchvision", "timm", "segmentation-models-pytorch", "safetensors", "pydantic", "numpy")
 
 
 def save_pyfunc(destination: Path, model_folder: Path, description: Description) -> None:

@@ -18,16 +18,7 @@ from landtree.registry.connection import Connection, is_missing
 from landtree.registry.pyfunc import MODEL_PATH, save_pyfunc
 
 FORMAT = 1
-_LIBRARIES = (
-    "landtree",
-    "torch",
-    "timm",
-    "segmentation-models-pytorch",
-    "ray",
-    "mlflow",
-    "rasterio",
-    "numpy",
-)
+_LIBRARIES = ("landtree", "torch", "timm", "segmentation-models-pytorch", "ray", "mlflow", "rasterio", "numpy")
 _LONGEST_PARAM = 6000
 
 
@@ -59,11 +50,7 @@ class TrackedRun:
     def start(self, description: Description) -> None:
         settings = description.job | {"model": description.architecture, "tune": None, "grid": None}
         known = self.client.get_run(self.run_id).data.params
-        params = [
-            Param(key, text[:_LONGEST_PARAM])
-            for key, text in _flattened(settings).items()
-            if key not in known
-        ]
+        params = [Param(key, text[:_LONGEST_PARAM]) for key, text in _flattened(settings).items() if key not in known]
         versions = {f"version.{name}": version(name) for name in _LIBRARIES}
         tags = _tags(description) | versions | {"version.python": platform.python_version()}
         self.client.log_batch(self.run_id, params=params, tags=[RunTag(*tag) for tag in tags.items()])
@@ -83,15 +70,11 @@ class TrackedRun:
 
     def _log(self, values: Mapping[str, float], step: int) -> None:
         now = int(time.time() * 1000)
-        self.client.log_batch(
-            self.run_id, metrics=[Metric(key, value, now, step) for key, value in values.items()]
-        )
+        self.client.log_batch(self.run_id, metrics=[Metric(key, value, now, step) for key, value in values.items()])
 
     def registered_uri(self) -> str | None:
         versions = self.client.search_model_versions(f"run_id = '{self.run_id}'")
-        return next(
-            (f"models:/{self.name}/{found.version}" for found in versions if found.name == self.name), None
-        )
+        return next((f"models:/{self.name}/{found.version}" for found in versions if found.name == self.name), None)
 
     def is_finished(self) -> bool:
         return self.client.get_run(self.run_id).info.status == "FINISHED"
@@ -126,9 +109,7 @@ def _experiment(connection: Connection, name: str) -> str:
                 raise
     experiment = client.get_experiment_by_name(name)
     if experiment is None or experiment.lifecycle_stage != "active":
-        raise UserError(
-            f"The MLflow experiment '{name}' was deleted. Restore it, or give the job another name."
-        )
+        raise UserError(f"The MLflow experiment '{name}' was deleted. Restore it, or give the job another name.")
     return experiment.experiment_id
 
 
@@ -146,7 +127,7 @@ def _tags(description: Description) -> dict[str, str]:
 
 
 def _flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
-    flat = {}
+    flat: dict[str, str] = {}
     for key, value in settings.items():
         # The keys of these two are the user's own text, which MLflow would not take as names.
         if isinstance(value, dict) and key not in ("class_weights", "arguments"):

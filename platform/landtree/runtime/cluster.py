@@ -115,7 +115,7 @@ def _start_embedded() -> None:
         with _environment(settings):
             import ray
             from ray._private import ray_constants
-            from ray._raylet import AuthenticationTokenLoader
+            from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
             # Both outlive an earlier import or start of Ray in this process.
             ray_constants.ENABLE_RAY_CLUSTER = False

@@ -25,8 +25,7 @@ def read_entries(name_or_file: str | Path) -> list[Entry]:
     path = Path(name_or_file)
     if not path.suffix and not path.exists():
         raise UserError(
-            f"The taxonomy '{path.name}' is neither built in nor a file. "
-            + suggestion(path.name, built_in_names())
+            f"The taxonomy '{path.name}' is neither built in nor a file. " + suggestion(path.name, built_in_names())
         )
     if path.suffix.lower() in (".yaml", ".yml", ".json"):
         return list(_walk(read_yaml(path, "taxonomy"), (), str(path)))
@@ -79,9 +78,7 @@ def _table_entries(header: list[str], rows: Iterator[tuple[int, list[str]]], pat
             raise UserError(f"{origin} leaves a level empty above a class. Give every row its whole path.")
         if len(row) < len(columns) and "code" in columns[len(row) :]:
             raise UserError(f"{origin} has fewer cells than the header. Keep the commas of empty cells.")
-        yield Entry(
-            tuple(names), parse_code(cells.get("code")), parse_colour(cells.get("colour"), origin), origin
-        )
+        yield Entry(tuple(names), parse_code(cells.get("code")), parse_colour(cells.get("colour"), origin), origin)
 
 
 def _walk(value: Any, path: ClassPath, source: str) -> Iterator[Entry]:
@@ -100,9 +97,7 @@ def _walk(value: Any, path: ClassPath, source: str) -> Iterator[Entry]:
                     yield Entry(path, code=parse_code(code), origin=origin)
             elif attribute == "colour":
                 if child is None:
-                    raise UserError(
-                        f"{origin}: the colour is empty. Quote it, since # starts a YAML comment."
-                    )
+                    raise UserError(f"{origin}: the colour is empty. Quote it, since # starts a YAML comment.")
                 yield Entry(path, colour=parse_colour(child, origin), origin=origin)
             elif key == "children":
                 yield from _walk(child, path, source)

@@ -136,9 +136,7 @@ class Taxonomy:
             if len(whole) == 1:
                 return whole[0]
             options = listing("/".join(self.nodes[node].path) for node in matches)
-            raise UserError(
-                f"The label '{'/'.join(names)}' could mean any of: {options}. Use codes, or the path."
-            )
+            raise UserError(f"The label '{'/'.join(names)}' could mean any of: {options}. Use codes, or the path.")
         return max(matches, default=None)
 
     def _ends(self, names: Sequence[str]) -> list[int]:

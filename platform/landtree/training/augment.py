@@ -32,9 +32,7 @@ def augment(
         grid = affine_grid(_affines(settings, draws).to(images), list(images.shape), align_corners=False)
         # A scene has no labels to misplace, so its corners are filled by reflection.
         mode = "zeros" if dense else "reflection"
-        planes[0] = grid_sample(
-            planes[0], grid, padding_mode="border" if dense else mode, align_corners=False
-        )
+        planes[0] = grid_sample(planes[0], grid, padding_mode="border" if dense else mode, align_corners=False)
         planes[1] = grid_sample(planes[1].float(), grid, "nearest", mode, align_corners=False) > 0
         planes[0] = planes[0] * planes[1]
         if dense:

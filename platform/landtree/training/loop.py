@@ -46,17 +46,11 @@ class Loop:
         self.settings, self.store, self.run = assignment.settings, assignment.store, assignment.run
         self.feed, self.team = feed, Team()
         settings, pretrained = self.settings, self.run.initial_backbone
-        backbone = (
-            pretrained.read_bytes() if assignment.description.architecture["backbone"]["pretrained"] else None
-        )
+        backbone = pretrained.read_bytes() if assignment.description.architecture["backbone"]["pretrained"] else None
         self.model = untrained_model(assignment.description, settings.seed, backbone).to(device)
         torch.manual_seed(settings.seed * 1000 + self.team.rank + 1)  # Workers must not share dropout masks.
-        self.order = TrainingOrder(
-            self.store.rows("train"), settings.batch_size, self.team.size, settings.seed
-        )
-        self.stepper = Stepper(
-            self.model, settings, self.store.manifest.counts["train"], self.order.steps, self.team
-        )
+        self.order = TrainingOrder(self.store.rows("train"), settings.batch_size, self.team.size, settings.seed)
+        self.stepper = Stepper(self.model, settings, self.store.manifest.counts["train"], self.order.steps, self.team)
         self.history: list[dict[str, float]] = []
         self.best: dict[str, Any] = {}
         self._reported = 0.0
@@ -111,9 +105,7 @@ class Loop:
                 if not math.isfinite(loss):
                     raise self._diverged(epoch)
             self._report(
-                "Training",
-                epoch * steps + step + 1,
-                f"epoch {epoch + 1}/{self.settings.epochs}  loss {loss:.3f}",
+                "Training", epoch * steps + step + 1, f"epoch {epoch + 1}/{self.settings.epochs}  loss {loss:.3f}"
             )
             stepped = time.perf_counter()
         team.share_buffers(self.model.network)
@@ -144,9 +136,7 @@ class Loop:
     def _score(self, split: str) -> dict[str, Any] | None:
         if not self.store.rows(split):
             return None
-        rows = evaluation_batches(
-            self.store.rows(split), self.store.manifest.chip, self.team.rank, self.team.size
-        )
+        rows = evaluation_batches(self.store.rows(split), self.store.manifest.chip, self.team.rank, self.team.size)
         try:
             counted: Any = tally_batches(self.model, self.feed.batches(split, rows))
         except UserError as error:
@@ -162,9 +152,7 @@ class Loop:
         state = self.stepper.state()
         if self.team.leads:
             # When this epoch is the best, both entries are the same tensors, which are stored once.
-            weights = (
-                self.best["weights"] if self.best["epoch"] == len(self.history) else self.model.weights()
-            )
+            weights = self.best["weights"] if self.best["epoch"] == len(self.history) else self.model.weights()
             state |= {"model": weights, "history": self.history, "best": self.best}
             save_checkpoint(self.run.checkpoints, len(self.history), state)
             # Only now may the driver log the epoch: it will not be trained again.

@@ -38,16 +38,9 @@ def train_on_ray(assignment: Assignment) -> None:
     backend = "nccl" if scaling.use_gpu else "gloo"
     trainer = TorchTrainer(
         _work,
-        train_loop_config={
-            "assignment": assignment,
-            "threads": threads,
-            "memory": memory,
-            "own": UserEntries(),
-        },
+        train_loop_config={"assignment": assignment, "threads": threads, "memory": memory, "own": UserEntries()},
         scaling_config=scaling,
-        torch_config=_LoopbackConfig(backend, folder=str(scratch))
-        if cluster.is_embedded()
-        else TorchConfig(backend),
+        torch_config=_LoopbackConfig(backend, folder=str(scratch)) if cluster.is_embedded() else TorchConfig(backend),
         run_config=ray.train.RunConfig(
             name=f"landtree-{uuid.uuid4().hex[:8]}",
             storage_path=str(scratch),
@@ -84,9 +77,7 @@ def _scaling(settings: Train) -> tuple[ray.train.ScalingConfig, int]:
             reserved /= 2
         threads = max(1, int(reserved))
     resources = {"CPU": max(1, int(reserved * 1000)) / 1000} | ({"GPU": 1} if use_gpu else {})
-    return ray.train.ScalingConfig(
-        num_workers=workers, use_gpu=use_gpu, resources_per_worker=resources
-    ), threads
+    return ray.train.ScalingConfig(num_workers=workers, use_gpu=use_gpu, resources_per_worker=resources), threads
 
 
 def _work(config: dict[str, Any]) -> None:

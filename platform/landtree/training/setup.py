@@ -38,9 +38,7 @@ def try_out(job: Job, taxonomy: Taxonomy, bands: list[str], chip: int) -> bytes 
         if job.model.backbone.pretrained:
             progress.warn(*load_pretrained(network, bands))
             weights = network.backbone.state_dict()
-            pretrained = safetensors.torch.save(
-                {name: value.contiguous().clone() for name, value in weights.items()}
-            )
+            pretrained = safetensors.torch.save({name: value.contiguous().clone() for name, value in weights.items()})
         labels = torch.zeros((batch, chip, chip) if dense else (batch,))
         network(torch.randn(batch, len(bands), chip, chip), Targets(taxonomy, labels))
     return pretrained

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from landtree.config.train import Train
+from landtree.models.hardware import compute_type
 from landtree.models.saved import Model
 from landtree.models.targets import Targets
-from landtree.training.hardware import compute_type
 from landtree.training.optimising import class_weights, new_optimizer, rate_factor
 from landtree.training.team import Team
 
@@ -37,7 +37,7 @@ class Stepper:
         targets.totals = self.team.sum(targets.totals) / self.team.size
         self.optimizer.zero_grad()
         with torch.autocast(images.device.type, self.dtype, enabled=self.dtype != torch.float32):
-            loss = self.parallel(images.contiguous(memory_format=torch.channels_last), targets)
+            loss = self.parallel(images.contiguous(memory_format=self.model.memory_format), targets)
         self.scaler.scale(loss).backward()
         if self.settings.clip:
             self.scaler.unscale_(self.optimizer)

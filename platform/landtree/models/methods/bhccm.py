@@ -73,9 +73,7 @@ class Bhccm(LevelHeads):
         sizes, fusion, reduction = taxonomy.sizes, self.options.fusion, self.options.reduction
         self.downward, self.upward = nn.ModuleList(), nn.ModuleList()
         if fusion in ("both", "coarse-to-fine"):
-            self.downward.extend(
-                Fusion(sizes[:level], sizes[level], 1, reduction) for level in range(1, len(sizes))
-            )
+            self.downward.extend(Fusion(sizes[:level], sizes[level], 1, reduction) for level in range(1, len(sizes)))
         if fusion in ("both", "fine-to-coarse"):
             self.upward.extend(
                 Fusion(sizes[level + 1 :], sizes[level], 2, reduction) for level in range(len(sizes) - 1)
@@ -91,8 +89,7 @@ class Bhccm(LevelHeads):
             middle[level] = fusion(initial[:level], initial[level])
         if self.fuses_upward:
             fused = [
-                fusion(middle[level + 1 :], middle[level], initial[level])
-                for level, fusion in enumerate(self.upward)
+                fusion(middle[level + 1 :], middle[level], initial[level]) for level, fusion in enumerate(self.upward)
             ]
             fused.append(middle[-1] + self.finest_residual * initial[-1])
         return Outputs(fused if is_map else [level.flatten(1) for level in fused])

@@ -16,13 +16,7 @@ from landtree.taxonomy import Taxonomy
 
 # Keeps the logarithm of a probability that underflowed, and its gradient, finite in float32.
 _FLOOR = 1e-30
-_JOURNAL = {
-    "supervised_consensus": True,
-    "temperatures": True,
-    "warmup": (5, 15),
-    "sources": "mean",
-    "neck": 256,
-}
+_JOURNAL = {"supervised_consensus": True, "temperatures": True, "warmup": (5, 15), "sources": "mean", "neck": 256}
 
 
 class SahcOptions(LevelOptions):
@@ -33,8 +27,7 @@ class SahcOptions(LevelOptions):
     )
     frozen: bool = Field(False, description="Keep the matrices as they start.")
     variant: Literal["preprint", "journal"] = Field(
-        "preprint",
-        description="`journal` changes the defaults of the five options below to the later version's.",
+        "preprint", description="`journal` changes the defaults of the five options below to the later version's."
     )
     supervised_consensus: bool = Field(False, description="Add the consensus's cross-entropy.")
     temperatures: bool = Field(False, description="Learn a temperature per level.")
@@ -73,9 +66,7 @@ class Sahc(LevelHeads):
         super().__init__(width, taxonomy, options)
         self.neck = nn.Sequential()
         if options.neck:
-            self.neck.extend(
-                [nn.LayerNorm(features), nn.Linear(features, width), nn.GELU(), nn.LayerNorm(width)]
-            )
+            self.neck.extend([nn.LayerNorm(features), nn.Linear(features, width), nn.GELU(), nn.LayerNorm(width)])
         self.log_joints = nn.ParameterDict()
         """(coarse classes, fine classes) for each pair of levels, under keys such as "1-3"."""
         for coarse, fine in combinations(range(taxonomy.depth), 2):

@@ -1,0 +1,29 @@
+"""The number type and memory format that suit a device."""
+
+import torch
+
+
+def compute_type(precision: str, device: torch.device) -> torch.dtype:
+    """`auto` takes bfloat16 only where it is native: emulated, it is slower than float32."""
+    if precision != "auto":
+        return getattr(torch, precision)
+    if device.type == "cuda":
+        return torch.bfloat16 if torch.cuda.is_bf16_supported(including_emulation=False) else torch.float16
+    native = ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
+    return torch.bfloat16 if any(getattr(torch.cpu, name, bool)() for name in native) else torch.float32
+
+
+def memory_format(network: torch.nn.Module, device: torch.device) -> torch.memory_format:
+    """Channels-last, which is faster, unless the network meets a fault in the CPU's convolutions.
+
+    In that format a strided 1×1 convolution over few channels, as in FastViT's stem, gets wrong gradients
+    and corrupts memory (https://github.com/uxlfoundation/oneDNN/issues/6035).
+    """
+    at_risk = device.type == "cpu" and any(
+        isinstance(layer, torch.nn.Conv2d)
+        and layer.kernel_size == (1, 1)
+        and layer.stride != (1, 1)
+        and layer.in_channels // layer.groups < 16
+        for layer in network.modules()
+    )
+    return torch.contiguous_format if at_risk else torch.channels_last
