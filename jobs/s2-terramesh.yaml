@@ -4,7 +4,7 @@ task: segmentation
 taxonomy: taxonomies/terramesh.csv
 data:
   images: ../../shared/data/s2-terramesh/S2L2A
-  labels: ../../shared/data/s2-terramesh/LULC
+  labels: {path: ../../shared/data/s2-terramesh/LULC, ignore: [8]}  # 8 is cloud
   band_names: [B01, B02, B03, B04, B05, B06, B07, B08, B8A, B09, B11, B12]
   chip: 32
 model:

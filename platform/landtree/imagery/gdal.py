@@ -15,8 +15,9 @@ RASTER_SUFFIXES = (".tif", ".tiff", ".jpg", ".jpeg", ".png", ".jp2", ".vrt", ".i
 _OPTIONS = {
     # Listing a folder of 100,000 images at every open would take longer than reading them.
     "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",
-    # Otherwise the missing part of a truncated JPEG reads as grey.
+    # Otherwise a truncated JPEG or PNG reads without an error.
     "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",
+    "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",
     # The default is a share of the machine's memory, in every process.
     "GDAL_CACHEMAX": 128 * 2**20,
     "PROJ_NETWORK": "OFF",

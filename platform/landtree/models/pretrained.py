@@ -63,27 +63,21 @@ def _source_weights(network: Network, bands: int) -> dict[str, Tensor]:
         if part.pretrained_bands:
             overlay["input_size"] = (bands, network.chip, network.chip)
     source = part.pretrained if overlay else "timm's hub"
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
-        untrained = network.new_backbone(bands).state_dict()
-        torch.manual_seed(0)
-        try:
-            loaded = network.new_backbone(bands, pretrained=True, pretrained_cfg_overlay=overlay or None)
-        except Exception as error:
-            cause = " ".join(str(error).split())[:300]
-            cure = (
-                "Check that they are this backbone's, and give their bands in model.backbone.pretrained_bands."
-                if overlay
-                else "Without internet, give a file in model.backbone.pretrained."
-            )
-            raise UserError(f"Cannot load weights for '{part.name}' from {source}: {cause} {cure}") from None
+    try:
+        first, second = (
+            network.new_backbone(bands, pretrained=True, pretrained_cfg_overlay=overlay or None).state_dict()
+            for _ in range(2)
+        )
+    except Exception as error:
+        cause = " ".join(str(error).split())[:300]
+        cure = (
+            "Check that they are this backbone's, and give their bands in model.backbone.pretrained_bands."
+            if overlay
+            else "Without internet, give a file in model.backbone.pretrained."
+        )
+        raise UserError(f"Cannot load weights for '{part.name}' from {source}: {cause} {cure}") from None
     # timm drops the classifier by loading leniently, so it also accepts a file in which nothing matches.
-    weights = loaded.state_dict()
-    missed = [
-        name.removeprefix("model.")
-        for name, weight in loaded.named_parameters()
-        if weight.ndim > 1 and weight.min() < weight.max() and torch.equal(weight, untrained[name])
-    ]
-    if missed:
+    # What it did not load was drawn at random, and differs between two loads.
+    if missed := [name.removeprefix("model.") for name in first if not torch.equal(first[name], second[name])]:
         raise UserError(f"The weights in {source} are not those of '{part.name}': they lack {listing(missed, 3)}.")
-    return weights
+    return first

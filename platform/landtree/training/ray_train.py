@@ -7,7 +7,6 @@ import threading
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import ray
@@ -21,6 +20,7 @@ from landtree.errors import UserError
 from landtree.models.catalogue import UserEntries
 from landtree.runtime import cluster
 from landtree.training.loop import Assignment, Loop
+from landtree.training.loopback import LoopbackConfig
 
 # The share of the object store in which the workers may keep their chips.
 _KEPT_SHARE = 0.4
@@ -40,7 +40,7 @@ def train_on_ray(assignment: Assignment) -> None:
         _work,
         train_loop_config={"assignment": assignment, "threads": threads, "memory": memory, "own": UserEntries()},
         scaling_config=scaling,
-        torch_config=_LoopbackConfig(backend, folder=str(scratch)) if cluster.is_embedded() else TorchConfig(backend),
+        torch_config=LoopbackConfig(backend, folder=str(scratch)) if cluster.is_embedded() else TorchConfig(backend),
         run_config=ray.train.RunConfig(
             name=f"landtree-{uuid.uuid4().hex[:8]}",
             storage_path=str(scratch),
@@ -106,26 +106,3 @@ def _interruptible() -> Iterator[None]:
     finally:
         if threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGINT, handler)
-
-
-class _LoopbackBackend(TorchConfig().backend_cls):  # type: ignore[misc]
-    def on_start(self, worker_group: Any, backend_config: Any) -> None:
-        size = len(worker_group)
-        meeting = backend_config.backend, f"{backend_config.folder}/{uuid.uuid4().hex}", size
-        ray.get([worker_group.execute_single_async(rank, _meet, *meeting, rank) for rank in range(size)])
-
-
-def _meet(backend: str, file: str, size: int, rank: int) -> None:
-    store = torch.distributed.FileStore(file, size)
-    torch.distributed.init_process_group(backend, store=store, rank=rank, world_size=size)
-
-
-@dataclass
-class _LoopbackConfig(TorchConfig):
-    """Workers on one machine meet in a file. Torch's usual TCP store listens on every interface."""
-
-    folder: str = ""
-
-    @property
-    def backend_cls(self) -> type:
-        return _LoopbackBackend

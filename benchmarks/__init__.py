@@ -1,0 +1,1 @@
+"""Measurements against references. They are run by hand, not by the tests."""

@@ -1,0 +1,35 @@
+import numpy as np
+import pytest
+
+from landtree import UserError, prepare
+from landtree.chips import feed, survey
+from landtree.chips.order import TrainingOrder
+from landtree.chips.splits import SPLITS
+from landtree.chips.store import Store
+from landtree.runtime.cluster import ensure_ray
+from tests.generated import all_chips, fields, load_job, store_of, write_raster
+
+
+@pytest.mark.parametrize("memory", [0, 2**30], ids=["streamed", "kept"])
+def test_ray_data_delivers_exactly_the_batches_asked_for(site, tmp_path, monkeypatch, memory):
+    ensure_ray()
+    store = store_of(load_job(site), tmp_path)
+    monkeypatch.setattr(feed, "_BLOCK_BYTES", 7 * store.chip_bytes)
+    order = TrainingOrder(store.rows("train"), 5, 2, seed=0)
+    rows = [*order.batches(0, 0), *order.batches(1, 0)]
+    for of_batch, batch in zip(rows, feed.RayFeed(store, memory).batches("train", rows), strict=True):
+        np.testing.assert_equal(batch, store.read("train", of_batch))
+
+
+def test_large_data_is_surveyed_on_ray_with_the_same_result(site, tmp_path, monkeypatch):
+    job = load_job(site)
+    expected = store_of(job, tmp_path / "direct")
+    monkeypatch.setattr(survey, "_SMALL", 0)
+    built = prepare(job, workspace=tmp_path)
+    store = Store.open(tmp_path / "chips" / expected.folder.name)
+    assert not built["reused"] and store.manifest == expected.manifest
+    np.testing.assert_equal(*([all_chips(one, split) for split in SPLITS] for one in (store, expected)))
+
+    write_raster(site / "labels.tif", fields(100, 120) * 20)
+    with pytest.raises(UserError, match=r"^\S+labels.tif has the label value 20"):
+        prepare(job, workspace=tmp_path)

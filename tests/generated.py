@@ -1,0 +1,141 @@
+"""Generated imagery in the real file formats, and shortcuts that need no Ray."""
+
+from pathlib import Path
+
+import numpy as np
+import pyogrio
+import rasterio
+import shapely
+import torch
+import yaml
+from affine import Affine
+
+from landtree import Job, Taxonomy
+from landtree.chips.build import build_store, fingerprint
+from landtree.chips.feed import DirectFeed
+from landtree.chips.inventory import take_inventory
+from landtree.chips.survey import survey
+from landtree.models.saved import Model
+from landtree.training.loop import Assignment, Loop
+from landtree.training.run_folder import RunFolder
+from landtree.training.setup import describe
+
+TAXONOMY = """\
+level1,level2,level3,code,colour
+vegetation,forest,broadleaf,1,#80ff00
+vegetation,forest,mixed,2,#00a600
+vegetation,forest,,9,
+vegetation,crops,mixed,4,
+water,,,3,#00ccf2
+"""
+UTM = "EPSG:32633"
+ORIGIN = Affine(10, 0, 500_000, 0, -10, 5_000_000)
+BANDS = ("B02", "B03", "B04", "B08")
+SPECTRA = np.array(
+    [[0, 0, 0, 0], [300, 700, 400, 3000], [200, 400, 900, 2000], [900, 600, 300, 100], [700, 1200, 1500, 2500]]
+)
+
+
+def write_taxonomy(folder):
+    path = folder / "classes.csv"
+    path.write_text(TAXONOMY)
+    return path
+
+
+def write_raster(path, values, transform=ORIGIN, crs=UTM, names=None, scales=None, offsets=None, **options):
+    values = values[None] if values.ndim == 2 else values
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    shape = dict(zip(("count", "height", "width"), values.shape, strict=True))
+    place = {"transform": transform, "crs": crs} if crs else {}
+    with rasterio.open(path, "w", dtype=values.dtype, **shape, **place, **options) as dataset:
+        dataset.write(values)
+        for name, value in (("descriptions", names), ("scales", scales), ("offsets", offsets)):
+            if value:
+                setattr(dataset, name, value)
+    return path
+
+
+def write_polygons(path, shapes, values, crs=UTM, field="code", layer=None):
+    values = np.array(values, dtype=object if isinstance(values[0], str) else None)
+    geometry = shapely.to_wkb(np.array(shapes, dtype=object))
+    pyogrio.raw.write(path, geometry, [values], [field], crs=crs, geometry_type="Unknown", layer=layer)
+    return path
+
+
+def pixel_box(top, left, height, width, transform=ORIGIN):
+    return shapely.box(*(transform @ (left, top + height)), *(transform @ (left + width, top)))
+
+
+def fields(height, width, seed=0, side=6):
+    """Squares of the codes 1 to 4."""
+    squares = np.random.default_rng(seed).integers(1, 5, (height // side + 1, width // side + 1), dtype=np.uint8)
+    return squares.repeat(side, 0).repeat(side, 1)[:height, :width]
+
+
+def image_of(codes, seed=0):
+    noise = np.random.default_rng(seed).integers(1, 80, (len(BANDS), *codes.shape))
+    return (np.moveaxis(SPECTRA[codes], -1, 0) + noise).astype(np.uint16)
+
+
+def write_job(folder, task="segmentation", **data):
+    folder.mkdir(parents=True, exist_ok=True)
+    write_taxonomy(folder)
+    defaults = {"images": "image.tif", "labels": "labels.tif", "chip": 16} if task == "segmentation" else {}
+    job = {
+        "name": "generated",
+        "task": task,
+        "taxonomy": "classes.csv",
+        "data": defaults | data,
+        "model": {"backbone": {"name": "pixel", "width": 16, "layers": 1}},
+        "train": {"epochs": 4, "batch_size": 4, "lr": 0.03, "precision": "float32"},
+    }
+    (folder / "job.yaml").write_text(yaml.safe_dump(job))
+    return folder / "job.yaml"
+
+
+def write_site(folder, height=100, width=120):
+    codes = fields(height, width)
+    write_raster(folder / "image.tif", image_of(codes), names=BANDS, nodata=0, compress="deflate")
+    write_raster(folder / "labels.tif", codes)
+    write_job(folder)
+    return folder
+
+
+def write_class_folders(folder, per_class=10):
+    """Scenes of uneven sizes in three formats."""
+    folders = {1: "broadleaf", 2: "forest/mixed", 3: "Water", 4: "crops/mixed"}
+    for code, name in folders.items():
+        for number in range(per_class):
+            size = (16, 16) if number % 2 else (13 + number, 20)
+            pixels = (image_of(np.full(size, code), seed=number)[1:] // 13).astype(np.uint8)
+            write_raster(folder / name / f"{code}-{number}.{('jpg', 'png', 'tif')[number % 3]}", pixels, crs=None)
+    return folder
+
+
+def load_job(folder, *overrides):
+    return Job.load(folder / "job.yaml", overrides)
+
+
+def plan_of(job):
+    return survey(job, Taxonomy.load(job.taxonomy), take_inventory(job.data), without_ray=True)
+
+
+def store_of(job, folder):
+    key = fingerprint(job, Taxonomy.load(job.taxonomy), take_inventory(job.data))
+    return build_store(folder / key, plan_of(job), job.task, map)
+
+
+def all_chips(store, split):
+    return store.read(split, np.arange(store.rows(split)))
+
+
+def loop_of(job, store, run_folder):
+    description = describe(job, Taxonomy.load(job.taxonomy), store)
+    assignment = Assignment(description, job.train, store, RunFolder(run_folder))
+    return Loop(assignment, DirectFeed(store), torch.device("cpu"))
+
+
+def trained_model(job, folder):
+    loop_of(job, store_of(job, folder), folder / "run").fit()
+    return Model.load(folder / "run" / "model")
