@@ -26,7 +26,7 @@ def forest_metrics(job: Job) -> dict:
     job, taxonomy = job.override({"data.stride": None}), Taxonomy.load(job.taxonomy)
     with tempfile.TemporaryDirectory() as folder:
         plan = survey(job, taxonomy, take_inventory(job.data), without_ray=True)
-        store = build_store(Path(folder) / "store", plan, job.task, map)
+        store = build_store(Path(folder) / "store", plan, job, map)
         forest = RandomForestClassifier(100, n_jobs=-1, random_state=0).fit(*labelled_pixels(store, "train", taxonomy))
         values, labels = labelled_pixels(store, "test", taxonomy)
     tally = Tally(taxonomy)

@@ -1,18 +1,21 @@
 import os
+import uuid
 from pathlib import Path
 
 import pytest
 
 from landtree import Taxonomy
-from tests import generated
+from landtree.runtime.locations import locate
+from tests import generated, servers
 
 
 @pytest.fixture(scope="session", autouse=True)
-def _no_outside_services():
+def _no_outside_services(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI", "LANDTREE_WORKSPACE"):
             patch.delenv(name, raising=False)
         patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+        patch.setenv("LANDTREE_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
 
 
@@ -28,6 +31,25 @@ def real_data():
 def tree(tmp_path_factory):
     """Ragged, with a repeated name and a code that stops at a coarse class."""
     return Taxonomy.load(generated.write_taxonomy(tmp_path_factory.mktemp("tree")))
+
+
+@pytest.fixture(scope="session")
+def s3_server(tmp_path_factory):
+    with servers.seaweed(tmp_path_factory.mktemp("seaweed")) as endpoint:
+        yield endpoint
+
+
+@pytest.fixture
+def bucket(s3_server, monkeypatch, tmp_path):
+    """A new folder in a real S3 server, with the AWS settings that reach it."""
+    for name in [name for name in os.environ if name.startswith("AWS_")]:
+        monkeypatch.delenv(name)
+    settings = {"AWS_ENDPOINT_URL": s3_server, "AWS_REGION": "us-east-1", "AWS_EC2_METADATA_DISABLED": "true"}
+    settings |= {"AWS_ACCESS_KEY_ID": servers.KEY, "AWS_SECRET_ACCESS_KEY": servers.SECRET}
+    settings |= {"AWS_CONFIG_FILE": tmp_path / "aws-config", "AWS_SHARED_CREDENTIALS_FILE": tmp_path / "aws-keys"}
+    for name, value in (settings | {"XDG_STATE_HOME": tmp_path / "state"}).items():
+        monkeypatch.setenv(name, str(value))
+    return locate(f"s3://{servers.BUCKET}/{uuid.uuid4().hex}")
 
 
 @pytest.fixture

@@ -123,7 +123,7 @@ def plan_of(job):
 
 def store_of(job, folder):
     key = fingerprint(job, Taxonomy.load(job.taxonomy), take_inventory(job.data))
-    return build_store(folder / key, plan_of(job), job.task, map)
+    return build_store(folder / key, plan_of(job), job, map)
 
 
 def all_chips(store, split):

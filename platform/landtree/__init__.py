@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from landtree.commands.check import check
     from landtree.commands.demo import demo
     from landtree.commands.evaluate import evaluate
+    from landtree.commands.init import init
     from landtree.commands.load import load_model
     from landtree.commands.predict import predict
     from landtree.commands.prepare import prepare
@@ -25,6 +26,7 @@ _HOMES = {
     "check": "commands.check",
     "demo": "commands.demo",
     "evaluate": "commands.evaluate",
+    "init": "commands.init",
     "load_model": "commands.load",
     "open_scene": "imagery.sources",
     "predict": "commands.predict",
@@ -41,6 +43,7 @@ __all__ = [
     "check",
     "demo",
     "evaluate",
+    "init",
     "load_model",
     "open_scene",
     "predict",

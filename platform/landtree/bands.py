@@ -2,10 +2,18 @@
 
 import re
 from collections.abc import Sequence
+from functools import cache
 
 RGB = ("red", "green", "blue")
+SENTINEL2 = ("B01", "B02", "B03", "B04", "B05", "B06", "B07", "B08", "B8A", "B09", "B10", "B11", "B12")
+SENTINEL2_USUAL = tuple(band for band in SENTINEL2 if band not in ("B01", "B09", "B10"))
+# The names that STAC catalogues give them.
+_COMMON_NAMES = "coastal blue green red rededge1 rededge2 rededge3 nir nir08 nir09 cirrus swir16 swir22"
+_SENTINEL2_WORDS = dict(zip(_COMMON_NAMES.split(), SENTINEL2, strict=True))
 # Sentinel-2 and Landsat 8 and 9 number the visible bands alike. They differ in the near infrared.
 _VISIBLE = {"b2": "blue", "b3": "green", "b4": "red"}
+_SYNONYMS = {"aerosol": "coastal", "nirnarrow": "nir08", "swir1": "swir16", "swir2": "swir22"}
+_SYNONYMS |= {"watervapour": "nir09", "watervapor": "nir09"}
 
 
 def placeholder_names(count: int) -> tuple[str, ...]:
@@ -14,22 +22,46 @@ def placeholder_names(count: int) -> tuple[str, ...]:
 
 
 def are_placeholders(names: Sequence[str]) -> bool:
-    return all(re.fullmatch(r"band\d+", name) for name in names)
+    return all(re.fullmatch(r"band\d+(@\d+)?", name) for name in names)
 
 
+@cache
 def spelling(name: str) -> str:
     """One spelling for `B4`, `b04` and `B_04`."""
-    return re.sub(r"^b0+(?=\d)", "b", re.sub(r"[\s_]", "", name.casefold()))
+    return re.sub(r"^b0+(?=\d)", "b", re.sub(r"[\s_-]", "", name.casefold()))
+
+
+def sentinel2_name(name: str) -> str | None:
+    """`B04` for `B4`, `b04` and `red`."""
+    own = spelling(name)
+    return _SENTINEL2_WORDS.get(_SYNONYMS.get(own, own)) or next((b for b in SENTINEL2 if spelling(b) == own), None)
+
+
+def are_sentinel2(names: Sequence[str]) -> bool:
+    """Whether the names can be of no other sensor."""
+    own = {"b8a", "rededge1", "rededge2", "rededge3"} & set(map(spelling, names))
+    return bool(own) and all(map(sentinel2_name, names))
+
+
+def at_step(band: str, step: int) -> str:
+    """The channel that holds a band at one step of a time series, from 1."""
+    return f"{band}@{step}"
+
+
+def without_step(channel: str) -> str:
+    return re.sub(r"@\d+$", "", channel)
 
 
 def _meanings(names: Sequence[str]) -> list[str]:
     """The spellings, with colour words in place of band numbers where the numbering is certain."""
     spellings = [spelling(name) for name in names]
     sentinel2 = "b8a" in spellings or any(re.fullmatch(r"[Bb]0\d", name) for name in names)
-    if "b1" in spellings and not sentinel2 and len(names) < 9:
+    if sentinel2:
+        words = {band: word for word, band in _SENTINEL2_WORDS.items()}
+        return [words.get(sentinel2_name(name) or "", spelling(name)) for name in names]
+    if "b1" in spellings and len(names) < 9:
         return spellings  # On GaoFen and Landsat 7, blue is B1.
-    words = _VISIBLE | ({"b8": "nir"} if sentinel2 else {})
-    return [words.get(name, name) for name in spellings]
+    return [_VISIBLE.get(name) or _SYNONYMS.get(name, name) for name in spellings]
 
 
 def find_bands(wanted: Sequence[str], available: Sequence[str]) -> list[int | None]:

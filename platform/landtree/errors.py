@@ -1,11 +1,25 @@
 """Errors that are the user's to fix, and the pieces their messages share."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 
+def redacted(text: str) -> str:
+    """Without the queries and passwords of its URLs, where signatures and tokens travel."""
+    text = re.sub(r"(://[^\s?]*)\?[^\s'\"]*[^\s'\".,:;]", r"\1?...", text)
+    return re.sub(r"://[^\s/]*@", "://", text)
+
+
 class UserError(ValueError):
     """A mistake in the job or its data. The message gives the cause and the cure."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(redacted(message))
+
+
+class UnreadableFile(UserError):
+    """A file that is missing or damaged, which the user may choose to skip."""
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

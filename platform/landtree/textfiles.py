@@ -2,12 +2,14 @@
 
 import codecs
 import re
-from pathlib import Path
 from typing import Any
 
+import charset_normalizer
 import yaml
 
 from landtree.errors import UserError
+from landtree.runtime import progress
+from landtree.runtime.locations import Location, size_of
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -15,23 +17,54 @@ _MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+MOST_BYTES = 32 * 2**20
 _MOST_YAML_VALUES = 1_000_000
+_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "gb18030", "cp932", "cp949", "big5"]
 
 
-def read_text(path: Path, what: str) -> str:
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise UserError(f"Cannot read the {what} {path}: {error.strerror}.") from None
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+def read_text(path: Location, what: str) -> str:
+    content = read_small(path, what)
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None) or _unmarked(content)
     try:
         text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise UserError(f"The {what} {path} is not UTF-8 at line {line}. Save it as UTF-8.") from None
+    except UnicodeDecodeError:
+        text = _from_code_page(content, path, what)
     if "\0" in text:
         raise UserError(f"The {what} {path} is not plain text. Save it as UTF-8.")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\r\n", "\n").replace("\r", "\n").removeprefix("\ufeff").rstrip("\x1a")
+
+
+def read_small(path: Location, what: str) -> bytes:
+    try:
+        if size_of(path) > MOST_BYTES:
+            raise UserError(f"The {what} {path} is larger than {MOST_BYTES // 2**20} MB.")
+        return path.read_bytes()
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
+        raise UserError(f"Cannot read the {what} {path}: {error.strerror}.") from None
+
+
+def _unmarked(content: bytes) -> str:
+    """UTF-16 without a byte-order mark shows in the zero halves of its ASCII characters."""
+    even, odd = content[::2].count(0), content[1::2].count(0)
+    return "utf-8" if max(even, odd) <= len(content) // 8 else "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _from_code_page(content: bytes, path: Location, what: str) -> str:
+    """A file does not state its code page, so the guess is said aloud with a line to check it by."""
+    western = content.decode("cp1252", errors="replace")
+    # In Western text, accented letters stand alone among plain ones, and no word holds a sign such as ³.
+    odd = r"\ufffd|[^\x00-\x7f]{4}|[A-Za-z][¹³¼½¾£¥¿]|[¹³¼½¾£¥][a-z]"
+    if re.search(odd, western):
+        best = charset_normalizer.from_bytes(content, cp_isolation=_CODE_PAGES).best()
+        if best is None:
+            raise UserError(f"The {what} {path} is in an unknown encoding. Save it as UTF-8.")
+        text, encoding = str(best), best.encoding
+    else:
+        text, encoding = western, "cp1252"
+    line = next((line for line in text.splitlines() if not line.isascii()), "")
+    progress.warn(f"{path} is not UTF-8, and is read as {encoding}: '{line[:60]}'. If that is wrong, save it as UTF-8.")
+    return text
 
 
 class _Loader(yaml.SafeLoader):
@@ -66,6 +99,8 @@ def parse_yaml(text: str, source: str) -> Any:
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = f" at line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        if "escape" in str(error.problem) or "hexadecimal" in str(error.problem):
+            raise UserError(f"{source} has a backslash in double quotes{line}. Use single quotes, or /.") from None
         raise UserError(f"{source} is not valid YAML{line}: {error.problem}.") from None
     except yaml.YAMLError as error:
         raise UserError(f"{source} is not valid YAML: {error}") from None
@@ -87,5 +122,15 @@ def _refuse_expansion(root: yaml.Node | None, source: str) -> None:
         pending += children
 
 
-def read_yaml(path: Path, what: str) -> Any:
+def read_yaml(path: Location, what: str) -> Any:
     return parse_yaml(read_text(path, what), str(path))
+
+
+def as_text(cell: str) -> str:
+    """Keeps a spreadsheet from running the cell as a formula."""
+    return f"'{cell}" if cell.startswith(_FORMULA_STARTS) else cell
+
+
+def from_text(cell: str) -> str:
+    """Undoes `as_text`."""
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell

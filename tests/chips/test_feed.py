@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from landtree import UserError, prepare
-from landtree.chips import feed, survey
+from landtree.chips import feed, images
 from landtree.chips.order import TrainingOrder
 from landtree.chips.splits import SPLITS
 from landtree.chips.store import Store
@@ -24,7 +24,7 @@ def test_ray_data_delivers_exactly_the_batches_asked_for(site, tmp_path, monkeyp
 def test_large_data_is_surveyed_on_ray_with_the_same_result(site, tmp_path, monkeypatch):
     job = load_job(site)
     expected = store_of(job, tmp_path / "direct")
-    monkeypatch.setattr(survey, "_SMALL", 0)
+    monkeypatch.setattr(images, "SMALL", 0)
     built = prepare(job, workspace=tmp_path)
     store = Store.open(tmp_path / "chips" / expected.folder.name)
     assert not built["reused"] and store.manifest == expected.manifest

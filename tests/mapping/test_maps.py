@@ -3,12 +3,14 @@ import pytest
 import rasterio
 
 from landtree import UserError, open_scene
+from landtree.imagery.discovery import find_sources
 from landtree.imagery.grid import Grid
 from landtree.imagery.raster import RasterScene
+from landtree.imagery.source import Reading
 from landtree.mapping.blocks import BlockMapper, plan_blocks
 from landtree.mapping.cog import writing_maps
 from landtree.mapping.inputs import open_for_model, sample_pixels, scale_warning
-from landtree.mapping.table import as_text
+from landtree.textfiles import as_text
 from tests.generated import BANDS, ORIGIN, fields, image_of, load_job, trained_model, write_raster, write_site
 
 
@@ -86,13 +88,16 @@ def test_an_interrupted_map_leaves_nothing(model, site, tmp_path):
 
 
 def test_bands_are_found_by_name_or_assumed_aloud(model, tmp_path):
-    image, inputs = image_of(fields(5, 5)), model.description.inputs
-    scene, warning = open_for_model(write_raster(tmp_path / "bare.tif", image), inputs, None)
-    assert scene.bands == BANDS and "taken to hold B02, B03, B04, B08" in warning
-    scene, warning = open_for_model(tmp_path / "bare.tif", inputs, ["nir", "red", "green", "blue"])
-    assert warning is None and scene.positions(model.bands) == [3, 2, 1, 0]
+    def opened(path, names=None):
+        return open_for_model([*find_sources([path]).values()], model.description, Reading(band_names=names))[0]
+
+    image = image_of(fields(5, 5))
+    scene = opened(write_raster(tmp_path / "bare.tif", image))
+    assert scene.bands == BANDS and "taken to hold B02, B03, B04, B08" in scene.doubts[0]
+    scene = opened(tmp_path / "bare.tif", ["nir", "red", "green", "blue"])
+    assert not scene.doubts and scene.positions(model.bands) == [3, 2, 1, 0]
     with pytest.raises(UserError, match="needs the bands B02.*has no band B08"):
-        open_for_model(write_raster(tmp_path / "other.tif", image, names=("B02", "B03", "B04", "B11")), inputs, None)
+        opened(write_raster(tmp_path / "other.tif", image, names=("B02", "B03", "B04", "B11")))
 
 
 @pytest.mark.parametrize(("factor", "warned"), [(1, False), (1.3, False), (1e-4, True), (50, True)])

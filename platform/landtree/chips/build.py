@@ -1,81 +1,83 @@
 """Cutting a plan's chips into a store, in parallel."""
 
 import math
-import shutil
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
+
+import numpy as np
+from pydantic import BaseModel
 
 from landtree.chips.inventory import Inventory
 from landtree.chips.moments import Moments
-from landtree.chips.plan import Cutter, Mapper, Plan
+from landtree.chips.plan import Cutter, Images, Mapper, Plan
 from landtree.chips.splits import SPLITS, TRAIN
-from landtree.chips.store import FORMAT, MANIFEST, Manifest, Shard, Store, write_shard
+from landtree.chips.store import FORMAT, MANIFEST, Manifest, Shard, Store, are_whole, file_sizes, write_shard
 from landtree.chips.windows import REGION_BYTES, grouped
 from landtree.config.job import Job
-from landtree.models.description import Inputs
+from landtree.imagery.series import Series
+from landtree.models.description import Inputs, Time
 from landtree.runtime import progress
-from landtree.runtime.files import digest, stamp
+from landtree.runtime.files import digest, read_json, remove_folder, write_json
+from landtree.runtime.finding import stamp
+from landtree.runtime.locations import Location, locate
 from landtree.taxonomy import Taxonomy
 
 
 def fingerprint(job: Job, taxonomy: Taxonomy, inventory: Inventory) -> str:
     """Changes whenever the chips would."""
+    files = [*inventory.other_files, *([locate(job.data.dem)] if job.data.dem else [])]
     return digest(
         {
             "format": FORMAT,
             "task": job.task,
             # Without defaults, so that a setting added in a later release leaves the key alone.
-            "data": job.data.model_dump(mode="json", exclude_defaults=True),
-            "classes": [[node.path, node.codes] for node in taxonomy.nodes],
-            "files": [stamp(file) for file in inventory.files],
+            "data": job.record(defaults=False)["data"],
+            "classes": taxonomy.to_json(),
+            "images": [source.stamp() for source in inventory.images],
+            "files": list(map(stamp, files)),
             "splits": list(inventory.given.values()),
         }
     )
 
 
-@dataclass(frozen=True)
-class _Written:
+class _Part(BaseModel):
+    """One task's receipt, written after its shards. An interrupted build goes on from these."""
+
+    plan: str
     shards: dict[str, Shard]
-    moments: Moments
+    count: int
+    mean: list[float]
+    squares: list[float]
 
 
-def build_store(folder: Path, plan: Plan, task: str, mapper: Mapper) -> Store:
+def build_store(folder: Location, plan: Plan, job: Job, mapper: Mapper, fresh: bool = False) -> Store:
     (folder / MANIFEST).unlink(missing_ok=True)
-    shutil.rmtree(folder, ignore_errors=True)
+    if fresh:
+        remove_folder(folder)
     images = plan.images
-    groups = list(enumerate(grouped(plan.cutters, lambda cutter: cutter.nbytes, REGION_BYTES)))
-    shards: dict[str, list[Shard]] = {split: [] for split in SPLITS}
-    moments = Moments.empty(len(images.bands))
-    cut = partial(_cut, folder, plan.context, images.dtype, len(images.bands))
-    for done, written in enumerate(mapper(cut, groups), 1):
-        progress.show("Cutting chips", done, len(groups))
-        moments += written.moments
-        for split, shard in written.shards.items():
-            shards[split].append(shard)
-    first = images.scenes[0]
-    inputs = Inputs(
-        bands=images.bands,
-        source_bands=list(first.bands),
-        scale=[first.scale[position] for position in images.positions[0]],
-        offset=[first.offset[position] for position in images.positions[0]],
-        nodata=first.nodata if first.nodata is not None and math.isfinite(first.nodata) else None,
-        mean=moments.mean.tolist(),
-        std=moments.std.tolist(),
-        resolution=first.grid.resolution,
-    )
+    groups = grouped(plan.cutters, lambda cutter: cutter.nbytes, REGION_BYTES)
+    key = digest([list(map(len, groups)), plan.counts.tolist(), [str(scene.path) for scene in images.scenes]])
+    parts = _finished_parts(folder, key, len(groups))
+    pending = [(number, group) for number, group in enumerate(groups) if number not in parts]
+    cut = partial(_cut, folder, key, plan.context, images.dtype, len(images.bands))
+    for (number, _), part in zip(pending, mapper(cut, pending), strict=True):
+        parts[number] = part
+        progress.show("Cutting chips", len(parts), len(groups))
+    ordered = [parts[number] for number in range(len(groups))]
+    of_parts = (Moments(part.count, np.array(part.mean), np.array(part.squares)) for part in ordered)
     manifest = Manifest(
         fingerprint=folder.name,
-        task=task,
+        task=job.task,
         chip=plan.chip,
         block=plan.block,
         dtype=images.dtype,
-        inputs=inputs,
+        inputs=_inputs(images, sum(of_parts, Moments.empty(len(images.bands))), job),
         images=[str(scene.path) for scene in images.scenes],
-        shards=shards,
+        shards={split: [part.shards[split] for part in ordered if split in part.shards] for split in SPLITS},
         counts=dict(zip(SPLITS, plan.counts.tolist(), strict=True)),
+        decisions={scene.name: list(scene.notes) for scene, _ in images.acquisitions if scene.notes},
+        skipped=images.skipped,
         warnings=plan.warnings,
     )
     store = Store(folder, manifest)
@@ -83,7 +85,35 @@ def build_store(folder: Path, plan: Plan, task: str, mapper: Mapper) -> Store:
     return store
 
 
-def _cut(folder: Path, context: Any, dtype: str, bands: int, task: tuple[int, Sequence[Cutter]]) -> _Written:
+def _receipt(number: int) -> str:
+    return f"parts/{number:06d}.json"
+
+
+def _finished_parts(folder: Location, key: str, count: int) -> dict[int, _Part]:
+    sizes = file_sizes(folder)
+    receipts = {number: read_json(folder / _receipt(number)) for number in range(count) if _receipt(number) in sizes}
+    parts = {number: _Part.model_validate(receipt) for number, receipt in receipts.items() if receipt["plan"] == key}
+    return {number: part for number, part in parts.items() if are_whole(list(part.shards.values()), sizes)}
+
+
+def _inputs(images: Images, moments: Moments, job: Job) -> Inputs:
+    first, (acquired, positions), time = images.scenes[0], images.acquisitions[0], None
+    if isinstance(first, Series) and job.data.time:
+        time = Time(mode=job.data.time, steps=list(first.labels), bands=[acquired.bands[own] for own in positions])
+    return Inputs(
+        bands=images.bands,
+        source_bands=list(acquired.bands),
+        scale=[first.scale[position] for position in images.positions[0]],
+        offset=[first.offset[position] for position in images.positions[0]],
+        nodata=first.nodata if first.nodata is not None and math.isfinite(first.nodata) else None,
+        mean=moments.mean.tolist(),
+        std=moments.std.tolist(),
+        resolution=first.grid.resolution,
+        time=time,
+    )
+
+
+def _cut(folder: Location, key: str, context: Any, dtype: str, bands: int, task: tuple[int, Sequence[Cutter]]) -> _Part:
     number, cutters = task
     chips = [chip for cutter in cutters for chip in cutter.chips(context)]
     shards = {
@@ -91,5 +121,9 @@ def _cut(folder: Path, context: Any, dtype: str, bands: int, task: tuple[int, Se
         for split, name in enumerate(SPLITS)
         if (own := [chip for chip in chips if chip.split == split])
     }
-    counted = (Moments.of(chip) for chip in chips if chip.split == TRAIN and chip.counted)
-    return _Written(shards, sum(counted, Moments.empty(bands)))
+    moments = sum((Moments.of(chip) for chip in chips if chip.split == TRAIN and chip.counted), Moments.empty(bands))
+    part = _Part(
+        plan=key, shards=shards, count=moments.count, mean=moments.mean.tolist(), squares=moments.squares.tolist()
+    )
+    write_json(folder / _receipt(number), part.model_dump(mode="json"))
+    return part

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from landtree.chips.store import Batch, Store
+from landtree.runtime.aws import DriverSettings
 from landtree.runtime.parallel import numbers
 
 _BLOCK_BYTES = 32 * 2**20
@@ -67,7 +68,7 @@ class RayFeed:
         dataset = numbers(len(rows))
         dataset.context.target_max_block_size = None  # A task's rows must arrive as one block.
         dataset = dataset.map_batches(
-            _read, fn_args=[[ray.put((self.store, split, rows))]], batch_size=None, num_cpus=0.5
+            _read, fn_args=[[ray.put((DriverSettings(), self.store, split, rows))]], batch_size=None, num_cpus=0.5
         )
         for expected, block in zip(rows, dataset.iter_batches(batch_size=None), strict=True):
             if len(block["label"]) != len(expected):
@@ -78,5 +79,5 @@ class RayFeed:
 def _read(batch: Batch, references: list[Any]) -> Batch:
     import ray
 
-    store, split, rows = ray.get(references[0])
+    _, store, split, rows = ray.get(references[0])
     return store.read(split, np.concatenate([rows[number] for number in batch["id"]]))

@@ -3,14 +3,14 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
 from landtree.chips.ground import area_splits
-from landtree.chips.inventory import SPLIT_FOLDERS, Inventory
-from landtree.chips.plan import Chip, Images, Plan
+from landtree.chips.inventory import SPLIT_FOLDERS, Inventory, folders_of
+from landtree.chips.plan import Chip, Images, Mapper, Plan, must_read
 from landtree.chips.splits import NO_SPLIT, SPLITS, TRAIN, stratify
+from landtree.chips.windows import grouped
 from landtree.config.data import Data
 from landtree.errors import UserError, suggestion
 from landtree.imagery.grid import Window
@@ -18,9 +18,11 @@ from landtree.imagery.polygons import PolygonLayer
 from landtree.imagery.scene import Scene
 from landtree.resizing import resize
 from landtree.runtime import progress
+from landtree.runtime.locations import Location
 from landtree.taxonomy import Taxonomy
 
 _LARGEST_DEFAULT_CHIP = 256
+_IMAGES_PER_TASK = 500
 
 
 @dataclass(frozen=True)
@@ -44,14 +46,13 @@ class Picture:
         yield Chip(self.split, image, valid, label, self.scene.units(self.positions), (self.number, 0, 0))
 
 
-def folder_labels(data: Data, taxonomy: Taxonomy, inventory: Inventory) -> dict[Path, int]:
+def folder_labels(data: Data, taxonomy: Taxonomy, inventory: Inventory) -> dict[Location, int]:
     """Each image's node, from the folders that it lies in. Images in ignored folders are left out."""
     ignored = {str(value) for value in data.labels.ignore} if data.labels else set()
-    by_folder: dict[Path, int] = {}
+    by_folder: dict[Location, int] = {}
     nodes = {}
-    for image in inventory.images:
-        root = inventory.roots[image]
-        folders = [root.name, *image.parent.relative_to(root).parts]
+    for source in inventory.images:
+        image, folders = source.path, folders_of(source.path, source.root)
         if ignored.isdisjoint(folders):
             if image.parent not in by_folder:
                 by_folder[image.parent] = _folder_node(image.parent, folders, taxonomy)
@@ -61,7 +62,7 @@ def folder_labels(data: Data, taxonomy: Taxonomy, inventory: Inventory) -> dict[
     return nodes
 
 
-def _folder_node(folder: Path, names: list[str], taxonomy: Taxonomy) -> int:
+def _folder_node(folder: Location, names: list[str], taxonomy: Taxonomy) -> int:
     """The longest run of innermost folders that ends a class's path, so `forest/mixed` is told from `crops/mixed`."""
     while len(names) > 1 and names[-1].casefold() in SPLIT_FOLDERS and taxonomy.find(names[-1]) is None:
         names = names[:-1]
@@ -77,25 +78,37 @@ def _folder_node(folder: Path, names: list[str], taxonomy: Taxonomy) -> int:
     )
 
 
+def _without_data(images: Sequence[tuple[int, Scene, Sequence[int]]]) -> list[int]:
+    return [number for number, scene, bands in images if not scene.read_stored(bands, scene.grid.whole)[1].all(0).any()]
+
+
 def plan_scenes(
-    data: Data, taxonomy: Taxonomy, inventory: Inventory, images: Images, labels: dict[Path, int], thorough: bool
+    data: Data,
+    taxonomy: Taxonomy,
+    inventory: Inventory,
+    images: Images,
+    labels: dict[Location, int],
+    mapper: Mapper,
+    pixels: str,
 ) -> Plan:
     scenes = images.scenes
     nodes = np.array([labels[scene.path] for scene in scenes])
     splits = np.array([inventory.given[scene.path] for scene in scenes], dtype=np.int8)
     areas = {split: [PolygonLayer.open(path) for path in paths] for split, paths in inventory.areas.items()}
-    empty = 0
     for number, scene in enumerate(scenes):
-        progress.show("Reading images", number, len(scenes))
         if areas and splits[number] == TRAIN:
             if not scene.grid.placed:
                 raise UserError(f"{scene.path} is not georeferenced, so it cannot be split by area.")
             centre = Window(scene.grid.height // 2, scene.grid.width // 2, 1, 1)
             splits[number] = area_splits(scene.grid.part(centre), areas).item()
-        must_read = thorough or scene.may_have_gaps
-        if must_read and not scene.read_stored(images.positions[number], scene.grid.whole)[1].all(0).any():
-            splits[number] = NO_SPLIT
-            empty += 1
+    to_read = [
+        (number, scene, images.positions[number]) for number, scene in enumerate(scenes) if must_read(scene, pixels)
+    ]
+    groups, empty = grouped(to_read, lambda _: 1, _IMAGES_PER_TASK), []
+    for done, of_group in enumerate(mapper(_without_data, groups), 1):
+        progress.show("Reading images", done, len(groups))
+        empty += of_group
+    splits[empty] = NO_SPLIT
     drawn = splits == TRAIN
     splits[drawn] = stratify(nodes[drawn], inventory.shares, data.split.seed)
     used = np.flatnonzero(splits != NO_SPLIT)
@@ -107,5 +120,5 @@ def plan_scenes(
         Picture(number, scenes[number], images.positions[number], int(nodes[number]), int(splits[number]), chip)
         for number in used.tolist()
     ]
-    warnings = [f"{empty} images have no data at all and are not used."] if empty else []
+    warnings = [f"{len(empty)} images have no data at all and are not used."] if empty else []
     return Plan(images, chip, counts, pictures, warnings=warnings)

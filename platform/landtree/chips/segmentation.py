@@ -9,8 +9,8 @@ from scipy.sparse import coo_array
 
 from landtree.chips import ground
 from landtree.chips.inventory import Inventory
-from landtree.chips.plan import Chip, Images, Mapper, Plan
-from landtree.chips.splits import NO_SPLIT, SPLITS, TRAIN, assign_blocks
+from landtree.chips.plan import Chip, Images, Mapper, Plan, must_read
+from landtree.chips.splits import NO_SPLIT, SPLITS, TRAIN, assign_blocks, by_dominant_class
 from landtree.chips.windows import REGION_PIXELS, chip_count, default_chip, grouped, region_pixels, regions, tiles
 from landtree.config.data import Data
 from landtree.errors import UserError, listing
@@ -33,8 +33,7 @@ class Context:
     areas: ground.Areas
     chip: int
     stride: int
-    thorough: bool
-    """Whether the survey reads images that cannot have gaps too, which finds damage early."""
+    pixels: str
     cell_splits: np.ndarray
 
 
@@ -56,7 +55,7 @@ class Region:
         """Rows of (place, node, labelled pixels with data). Places are cells, and given splits s as −1 − s."""
         nodes = read_labels(self.labels, self.scene.grid, self.window, context.meaning)
         counted = nodes != UNLABELLED
-        if counted.any() and (context.thorough or self.scene.may_have_gaps):
+        if counted.any() and must_read(self.scene, context.pixels):
             counted &= self.scene.read_stored(self.positions, self.window)[1].all(0)
         if not counted.any():
             return np.empty((0, 3), dtype=np.int64)
@@ -117,7 +116,7 @@ def _survey(context: Context, group: Sequence[Region]) -> list[np.ndarray]:
 
 
 def plan_segmentation(
-    data: Data, taxonomy: Taxonomy, inventory: Inventory, images: Images, mapper: Mapper, thorough: bool
+    data: Data, taxonomy: Taxonomy, inventory: Inventory, images: Images, mapper: Mapper, pixels: str
 ) -> Plan:
     assert data.labels is not None
     scenes, labels = images.scenes, data.labels
@@ -129,20 +128,21 @@ def plan_segmentation(
     chip = data.chip or default_chip([scene.grid for scene in scenes])
     pool = [number for number, scene in enumerate(scenes) if inventory.given[scene.path] == TRAIN]
     grids = [scenes[number].grid for number in pool]
-    side = data.split.block or _cell_side(grids, chip)
+    by_class = data.split.by == "dominant-class"
+    side = chip if by_class else data.split.block or _cell_side(grids, chip)
     cells = ground.lay_cells(grids, side)
     owners = dict(zip(pool, ground.owners_of(cells), strict=True))
     stride = data.stride or chip
-    pixels = region_pixels((len(images.bands) * np.dtype(images.dtype).itemsize + 3) * (chip // stride) ** 2)
+    per_region = region_pixels((len(images.bands) * np.dtype(images.dtype).itemsize + 3) * (chip // stride) ** 2)
     all_regions = [
         Region(
             number, scene, images.positions[number], own, owners.get(number, ()), inventory.given[scene.path], window
         )
         for number, (scene, own) in enumerate(zip(scenes, paired, strict=True))
-        for window in (regions(scene.grid, chip, pixels, scene.block) if own else [])
+        for window in (regions(scene.grid, chip, per_region, scene.block) if own else [])
     ]
 
-    context = Context(LabelValues(taxonomy, labels.ignore), areas, chip, stride, thorough, np.empty(0))
+    context = Context(LabelValues(taxonomy, labels.ignore, labels.values), areas, chip, stride, pixels, np.empty(0))
     groups = grouped(all_regions, lambda region: region.window.height * region.window.width, REGION_PIXELS)
     tallies: list[np.ndarray] = []
     for of_group in mapper(partial(_survey, context), groups):
@@ -154,16 +154,19 @@ def plan_segmentation(
 
     places, nodes, amounts = np.concatenate(tallies).T
     drawn = places >= 0
-    factor, blocks = _blocks(cells, places[drawn], merge=data.split.block is None and side == chip)
+    factor, blocks = _blocks(cells, places[drawn], merge=not by_class and not data.split.block and side == chip)
     cell_splits = np.full(max(1, len(blocks)), TRAIN, dtype=np.int8)
     if drawn.any():
         used, rows = np.unique(blocks[places[drawn]], return_inverse=True)
         table = coo_array((amounts[drawn], (rows, nodes[drawn])), shape=(len(used), len(taxonomy.nodes))).tocsr()
-        cell_splits[used] = assign_blocks(table, inventory.shares, data.split.seed)
+        if by_class:
+            cell_splits[used] = by_dominant_class(table, data.split.per_class, data.split.seed)
+        else:
+            cell_splits[used] = assign_blocks(table, inventory.shares, data.split.seed)
         cell_splits = cell_splits[blocks]
     counts = np.zeros((len(SPLITS), len(taxonomy.nodes)), dtype=np.int64)
     np.add.at(counts, (np.where(drawn, cell_splits[places.clip(0)], -1 - places), nodes), amounts)
-    warnings = _warnings(scenes, {region.number for region in labelled}, files, taxonomy, inventory)
+    warnings = _warnings(scenes, {region.number for region in labelled}, files, taxonomy)
     return Plan(images, chip, counts, labelled, replace(context, cell_splits=cell_splits), side * factor, warnings)
 
 
@@ -203,11 +206,9 @@ def _why_unlabelled(scenes: Sequence[Scene], files: Sequence[LabelFile], pair: s
     )
 
 
-def _warnings(
-    scenes: Sequence[Scene], labelled: set[int], files: Sequence[LabelFile], taxonomy: Taxonomy, inventory: Inventory
-) -> list[str]:
+def _warnings(scenes: Sequence[Scene], labelled: set[int], files: Sequence[LabelFile], taxonomy: Taxonomy) -> list[str]:
     warnings = []
-    if bare := [scene.path.name for number, scene in enumerate(scenes) if number not in labelled]:
+    if bare := [scene.name for number, scene in enumerate(scenes) if number not in labelled]:
         warnings.append(
             f"{len(bare)} of {len(scenes)} images have no labelled pixel and are not used: {listing(bare)}."
         )
@@ -217,12 +218,4 @@ def _warnings(
                 f"The nodata of {file.path}, {file.nodata:g}, is also a class code. It counts as unlabelled."
             )
             break
-    training = [scene.grid for scene in scenes if inventory.given[scene.path] == TRAIN]
-    held_out = [scene for scene in scenes if inventory.given[scene.path] != TRAIN]
-    overlaps = ground.overlapping([scene.grid for scene in held_out], training) if held_out else []
-    if shared := [scene.path.name for scene, others in zip(held_out, overlaps, strict=True) if others]:
-        warnings.append(
-            f"The given splits overlap: training images cover ground of {listing(shared)}. "
-            "The scores do not tell how the model does on new ground."
-        )
     return warnings

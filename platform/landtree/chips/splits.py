@@ -76,3 +76,22 @@ def stratify(labels: np.ndarray, shares: Sequence[float], seed: int) -> np.ndarr
                 count = min(max(1, round(total * shares[split])), spare)
                 splits[members[:count]], members = split, members[count:]
     return splits
+
+
+def by_dominant_class(counts: csr_array, per_class: int, seed: int) -> np.ndarray:
+    """A split for each patch, by its commonest class (SAHC, section IV-D).
+
+    A class gives `per_class` patches to training, a quarter as many to validation and the rest to the test. One
+    with fewer patches is divided 50, 25 and 25 %. We let validation take at most half of what training leaves,
+    since the paper's rule leaves a class just over the limit without test patches.
+    """
+    generator, dominant = np.random.default_rng(seed), np.asarray(counts.argmax(axis=1)).ravel()
+    splits = np.full(len(dominant), TEST, dtype=np.int8)
+    for label in np.unique(dominant):
+        members = generator.permutation(np.flatnonzero(dominant == label))
+        if len(members) >= per_class:
+            train, val = per_class, min(max(1, per_class // 4), (len(members) - per_class) // 2)
+        else:
+            train, val = -(-len(members) // 2), len(members) // 4
+        splits[members[:train]], splits[members[train : train + val]] = TRAIN, VAL
+    return splits

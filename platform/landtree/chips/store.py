@@ -1,6 +1,8 @@
 """The chip store: Arrow shards per split, and a manifest that is written last."""
 
+import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,17 +14,24 @@ from pydantic import BaseModel
 from landtree.chips.plan import Chip
 from landtree.errors import UserError, require_format
 from landtree.models.description import Inputs
-from landtree.runtime.files import read_json, write_json, written_whole
+from landtree.runtime.files import read_json, write_bytes, write_json
+from landtree.runtime.finding import files_under
+from landtree.runtime.locations import Location, Url, parts_below, size_of
 
 FORMAT = 1
 MANIFEST = "manifest.json"
 Batch = dict[str, np.ndarray]
+# Fetching this many unwanted bytes costs less than another request.
+_BRIDGED_BYTES = 2**18
+_REQUESTS_AT_ONCE = 16
 
 
 class Shard(BaseModel):
     file: str
     rows: int
     size: int
+    starts: dict[str, int]
+    """The byte at which each column's values start, so that single chips can be fetched by range."""
 
 
 class Manifest(BaseModel):
@@ -37,16 +46,19 @@ class Manifest(BaseModel):
     shards: dict[str, list[Shard]]
     counts: dict[str, list[int]]
     """Per split, the labelled pixels or images of each node."""
+    decisions: dict[str, list[str]]
+    """By scene: how its offset and its placement were decided."""
+    skipped: list[str]
     warnings: list[str]
 
 
 @dataclass(frozen=True)
 class Store:
-    folder: Path
+    folder: Location
     manifest: Manifest
 
     @classmethod
-    def open(cls, folder: Path) -> "Store | None":
+    def open(cls, folder: Location) -> "Store | None":
         """None unless the store is finished and whole."""
         content = read_json(folder / MANIFEST)
         if content is None:
@@ -54,7 +66,7 @@ class Store:
         require_format(content.get("format"), FORMAT, f"The chip store {folder}")
         manifest = Manifest.model_validate(content)
         shards = [shard for of_split in manifest.shards.values() for shard in of_split]
-        return cls(folder, manifest) if all(is_whole(folder, shard) for shard in shards) else None
+        return cls(folder, manifest) if are_whole(shards, file_sizes(folder)) else None
 
     def finish(self) -> None:
         write_json(self.folder / MANIFEST, self.manifest.model_dump(mode="json"))
@@ -71,30 +83,71 @@ class Store:
     def _starts(self) -> dict[str, np.ndarray]:
         return {split: np.cumsum([0, *(s.rows for s in shards)]) for split, shards in self.manifest.shards.items()}
 
-    def read(self, split: str, rows: np.ndarray) -> Batch:
-        """These chips of a split, in this order. Shards are memory-mapped, so no other chip is read.
+    @cached_property
+    def _columns(self) -> dict[str, tuple[np.dtype, tuple[int, ...]]]:
+        """Each column's type, and the shape of one chip's entry."""
+        manifest = self.manifest
+        bands, plane = len(manifest.inputs.bands), (manifest.chip, manifest.chip)
+        return {
+            "image": (np.dtype(manifest.dtype), (bands, *plane)),
+            "valid": (np.dtype("uint8"), plane),
+            "label": (np.dtype("int16"), plane if manifest.task == "segmentation" else ()),
+            "units": (np.dtype("float32"), (2, bands)),
+            "origin": (np.dtype("int32"), (3,)),
+        }
 
-        The columns are `image` (N, bands, side, side), `valid` (N, side, side), `label` (N, side, side) or
-        (N,), `units` (N, 2, bands) and `origin` (N, 3).
-        """
+    def read(self, split: str, rows: np.ndarray) -> Batch:
+        """These chips of a split, in this order, by memory map or by byte range."""
         starts = self._starts[split]
         owners = np.searchsorted(starts, rows, side="right") - 1
-        batch: Batch = {}
+        batch = {name: np.empty((len(rows), *shape), dtype) for name, (dtype, shape) in self._columns.items()}
+        fetches = []
         for owner in np.unique(owners):
-            wanted = np.flatnonzero(owners == owner)
-            for name, column in _read_shard(self.folder / self.manifest.shards[split][owner].file).items():
-                if name not in batch:
-                    batch[name] = np.empty((len(rows), *column.shape[1:]), dtype=column.dtype)
-                batch[name][wanted] = column[rows[wanted] - starts[owner]]
+            shard, places = self.manifest.shards[split][owner], np.flatnonzero(owners == owner)
+            file, local = self.folder / shard.file, rows[places] - starts[owner]
+            for name, column in batch.items():
+                runs = _runs(local, column[0].nbytes) if isinstance(file, Url) else [np.arange(len(local))]
+                fetches += [(file, shard.starts[name], local[run], column, places[run]) for run in runs]
+        try:
+            if isinstance(self.folder, Url):
+                with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+                    list(pool.map(lambda fetch: _fetch(*fetch), fetches))
+            else:
+                for fetch in fetches:
+                    _fetch(*fetch)
+        except FileNotFoundError as error:
+            raise UserError(
+                f"The chip store's {error.filename} is missing. On a cluster, every node must see the workspace."
+            ) from None
         return batch
 
 
-def is_whole(folder: Path, shard: Shard) -> bool:
-    file = folder / shard.file
-    return file.is_file() and file.stat().st_size == shard.size
+def _runs(rows: np.ndarray, row_bytes: int) -> list[np.ndarray]:
+    """Positions in `rows`, in groups that lie close enough together to share a request."""
+    order = np.argsort(rows)
+    return np.split(order, np.flatnonzero((np.diff(rows[order]) - 1) * row_bytes > _BRIDGED_BYTES) + 1)
 
 
-def write_shard(folder: Path, file: str, chips: Sequence[Chip], dtype: str) -> Shard:
+def _fetch(file: Location, start: int, rows: np.ndarray, column: np.ndarray, places: np.ndarray) -> None:
+    first, shape = int(rows.min()), (int(np.ptp(rows)) + 1, *column.shape[1:])
+    start += first * column[0].nbytes
+    if isinstance(file, Path):
+        stored: np.ndarray = np.memmap(file, column.dtype, "r", start, shape)
+    else:
+        content = file.read_bytes((start, start + math.prod(shape) * column.itemsize))
+        stored = np.frombuffer(content, column.dtype).reshape(shape)
+    column[places] = stored[rows - first]
+
+
+def file_sizes(folder: Location) -> dict[str, int]:
+    return {"/".join(parts_below(file, folder) or ()): size_of(file) for file in files_under(folder)}
+
+
+def are_whole(shards: Sequence[Shard], sizes: dict[str, int]) -> bool:
+    return all(sizes.get(shard.file) == shard.size for shard in shards)
+
+
+def write_shard(folder: Location, file: str, chips: Sequence[Chip], dtype: str) -> Shard:
     columns = {
         "image": np.stack([chip.image for chip in chips], dtype=dtype),
         "valid": np.stack([chip.valid for chip in chips]).view(np.uint8),
@@ -102,10 +155,17 @@ def write_shard(folder: Path, file: str, chips: Sequence[Chip], dtype: str) -> S
         "units": np.stack([chip.units for chip in chips]),
         "origin": np.array([chip.origin for chip in chips], dtype=np.int32),
     }
-    table = pa.record_batch({name: _to_arrow(column) for name, column in columns.items()})
-    with written_whole(folder / file) as partial, pa.ipc.new_file(str(partial), table.schema) as writer:
+    table, sink = (
+        pa.record_batch({name: _to_arrow(column) for name, column in columns.items()}),
+        pa.BufferOutputStream(),
+    )
+    with pa.ipc.new_file(sink, table.schema) as writer:
         writer.write_batch(table)
-    return Shard(file=file, rows=len(chips), size=(folder / file).stat().st_size)
+    content = sink.getvalue()
+    written = pa.ipc.open_file(content).get_batch(0)
+    starts = {name: written[name].buffers()[-1].address - content.address for name in columns}
+    write_bytes(folder / file, content.to_pybytes())
+    return Shard(file=file, rows=len(chips), size=content.size, starts=starts)
 
 
 def _to_arrow(column: np.ndarray) -> pa.Array:
@@ -114,17 +174,3 @@ def _to_arrow(column: np.ndarray) -> pa.Array:
         return flat
     kind = pa.fixed_shape_tensor(flat.type, column.shape[1:])
     return pa.ExtensionArray.from_storage(kind, pa.FixedSizeListArray.from_arrays(flat, column[0].size))
-
-
-def _read_shard(path: Path) -> Batch:
-    try:
-        table = pa.ipc.open_file(pa.memory_map(str(path))).get_batch(0)
-    except (OSError, pa.ArrowInvalid) as error:
-        raise UserError(
-            f"Cannot read the chip store's {path}: {error}. On a cluster, every node must see the workspace. "
-            "If the file is damaged, run `landtree prepare --fresh`."
-        ) from None
-    return {
-        name: column.to_numpy_ndarray() if isinstance(column, pa.ExtensionArray) else column.to_numpy()
-        for name, column in zip(table.schema.names, table.columns, strict=True)
-    }

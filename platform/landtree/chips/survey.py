@@ -1,32 +1,48 @@
 """From a job's data to a checked plan of its chips."""
 
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from landtree.chips import images as opening
+from landtree.chips.doubts import image_doubts, scale_doubts, split_doubts
 from landtree.chips.inventory import Inventory
-from landtree.chips.plan import Plan, open_images
+from landtree.chips.plan import Mapper, Plan
 from landtree.chips.scenes import folder_labels, plan_scenes
 from landtree.chips.segmentation import plan_segmentation
 from landtree.chips.splits import SPLITS, TRAIN
 from landtree.config.job import Job
-from landtree.errors import UserError, listing
+from landtree.errors import UserError
 from landtree.runtime.parallel import map_tasks
 from landtree.taxonomy import Taxonomy
 
-# Up to this many values are read before Ray starts, which takes about as long as starting it.
-_SMALL = 200_000_000
+MOST_CHIP_BYTES = 2**30
 
 
-def survey(job: Job, taxonomy: Taxonomy, inventory: Inventory, *, without_ray: bool = False) -> Plan:
-    """Reads the labels and draws the splits. Small data, and any `without_ray`, is read whole in this process."""
+def survey(
+    job: Job, taxonomy: Taxonomy, inventory: Inventory, *, without_ray: bool = False, quick: bool = False
+) -> Plan:
+    """Reads the labels and draws the splits. Small data is read whole in this process, which finds damage early.
+
+    Of large data, `quick` reads the labels alone, so its counts include pixels without data.
+    """
+    parallel: Mapper = _in_threads if without_ray else map_tasks
     labels = folder_labels(job.data, taxonomy, inventory) if job.task == "scene" else {}
-    images = open_images(list(labels) or inventory.images, job.data)
-    here = without_ray or images.values <= _SMALL
+    sources = [inventory.sources[path] for path in labels] or inventory.images
+    images = opening.open_images(sources, job.data, inventory, parallel)
+    chip = job.data.chip or 256
+    if chip**2 * len(images.bands) * np.dtype(images.dtype).itemsize > MOST_CHIP_BYTES:
+        raise UserError(f"A chip of {chip} pixels and {len(images.bands)} channels is over 1 GiB. Lower data.chip.")
+    small = images.values <= opening.SMALL
+    pixels = "all" if small else "none" if quick else "gaps"
+    mapper = map if small else parallel
     if job.task == "scene":
-        plan = plan_scenes(job.data, taxonomy, inventory, images, labels, thorough=here)
+        plan = plan_scenes(job.data, taxonomy, inventory, images, labels, mapper, pixels)
     else:
-        plan = plan_segmentation(job.data, taxonomy, inventory, images, map if here else map_tasks, thorough=here)
+        plan = plan_segmentation(job.data, taxonomy, inventory, images, mapper, pixels)
     for split in inventory.required:
         if not plan.counts[split].any():
             smaller = f"set data.split.block below {plan.block}, " if plan.block else ""
@@ -34,21 +50,22 @@ def survey(job: Job, taxonomy: Taxonomy, inventory: Inventory, *, without_ray: b
             raise UserError(
                 f"The {SPLITS[split]} split has no labels. Add labelled data, {smaller}check data.split{without}."
             )
-    warnings = [*images.warnings, *plan.warnings, *_class_warnings(plan.counts, taxonomy, inventory, job)]
-    if unused := len(inventory.given) - len(inventory.images):
-        warnings.append(f"{unused} images are in none of the given splits and are not used.")
-    return replace(plan, warnings=warnings)
+    acquisitions = images.acquisitions
+    warnings = [
+        *(f"Skipped: {cause}" for cause in images.skipped),
+        *images.warnings,
+        *image_doubts([own.scene for own in acquisitions], job),
+        *scale_doubts(acquisitions, scenes_are_small=job.task == "scene"),
+        *plan.warnings,
+        *split_doubts(plan, taxonomy, inventory),
+    ]
+    exact = pixels != "none" or not any(scene.may_have_gaps for scene in images.scenes)
+    return replace(plan, warnings=warnings, exact=exact)
 
 
-def _class_warnings(counts: np.ndarray, taxonomy: Taxonomy, inventory: Inventory, job: Job) -> list[str]:
-    warnings = []
-    present = [leaf for leaf in taxonomy.leaves if counts[:, leaf].any()]
-    for split in inventory.required:
-        if missing := [taxonomy.nodes[leaf].name for leaf in present if not counts[split, leaf]]:
-            warnings.append(
-                f"The {SPLITS[split]} split lacks {len(missing)} of the {len(present)} classes: {listing(missing, 5)}."
-            )
-    if not present:
-        grid_codes = " CORINE grid codes (1 to 44) are not this legend's codes." if job.taxonomy == "corine" else ""
-        warnings.append(f"Every label stops at a coarse class, so nothing supervises the finest level.{grid_codes}")
-    return warnings
+def _in_threads(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
+    pool = ThreadPoolExecutor(4)
+    try:
+        yield from pool.map(function, tasks)
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -63,14 +63,35 @@ def demo(workspace: WorkspaceFolder = None, fresh: Fresh = False, as_json: AsJso
 
 
 @app.command()
+def init(
+    images: Annotated[str, typer.Argument(metavar="IMAGES", help="A file, product, folder, glob or URL.")],
+    labels: Annotated[str | None, typer.Argument(metavar="[LABELS]", help="Left out for class folders.")] = None,
+    output: Annotated[str, typer.Option("--output", "-o", metavar="DIR", help="Where the files go.")] = ".",
+    layer: Annotated[str | None, typer.Option(help="The layer of a polygon file.")] = None,
+    field: Annotated[str | None, typer.Option(help="The attribute that holds a polygon's class.")] = None,
+    workspace: WorkspaceFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write a starter job and taxonomy from the data."""
+    _run(
+        lambda _: landtree.init(images, labels, output=output, layer=layer, field=field), "started", as_json, workspace
+    )
+
+
+@app.command()
 def check(
-    job: JobFile, overrides: Overrides = None, workspace: WorkspaceFolder = None, as_json: AsJson = False
+    job: JobFile,
+    overrides: Overrides = None,
+    exact: Annotated[bool, typer.Option("--exact", help="Read large images too, not only their labels.")] = False,
+    picture: Annotated[str | None, typer.Option(metavar="PNG", help="Draw sample chips with their labels.")] = None,
+    workspace: WorkspaceFolder = None,
+    as_json: AsJson = False,
 ) -> None:
     """Validate a job and its data, without Ray."""
 
     def work(_: str | None) -> dict[str, Any]:
         loaded = landtree.Job.load(job, overrides or ())
-        return landtree.check(loaded)
+        return landtree.check(loaded, exact=exact, picture=picture)
 
     _run(work, "checked", as_json, workspace)
 
@@ -135,6 +156,12 @@ def predict(
     overlap: Annotated[float, typer.Option(help="The share of a window that its neighbour covers too.")] = 0.25,
     decode: Annotated[str | None, typer.Option(help="path, top-down, bottom-up or independent.")] = None,
     band_names: Annotated[str | None, typer.Option(metavar="B2,B3,...", help="For files that name no bands.")] = None,
+    offset: Annotated[float | None, typer.Option(help="Sentinel-2's offset in DN: 0 or -1000.")] = None,
+    clouds: Annotated[str | None, typer.Option(help="auto, none, or the path of cloud masks.")] = None,
+    dem: Annotated[str | None, typer.Option(help="Heights, for placing level-1A images.")] = None,
+    skip_unreadable: Annotated[
+        bool, typer.Option("--skip-unreadable", help="Leave out what cannot be opened.")
+    ] = False,
     workspace: WorkspaceFolder = None,
     fresh: Fresh = False,
     as_json: AsJson = False,
@@ -148,6 +175,7 @@ def predict(
         "band_names": names,
         "fresh": fresh,
     }
+    options |= {"offset": offset, "clouds": clouds, "dem": dem, "skip_unreadable": skip_unreadable}
     _run(
         lambda place: landtree.predict(model, images, output, workspace=place, **options),
         "predicted",
@@ -167,7 +195,7 @@ def show_taxonomy(
     def work(_: str | None) -> dict[str, Any]:
         tree = landtree.Taxonomy.load(taxonomy)
         leaves = [{"path": list(tree.nodes[leaf].path), "code": tree.nodes[leaf].code} for leaf in tree.leaves]
-        return {"sizes": tree.sizes, "classes": leaves, "nodes": tree.to_json()}
+        return {"sizes": tree.sizes, "classes": leaves, "nodes": tree.to_json()[: len(tree.nodes)]}
 
     _run(work, "taxonomy", as_json, workspace)
 

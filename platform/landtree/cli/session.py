@@ -16,7 +16,7 @@ from typing import Any, NoReturn, TextIO
 from rich.console import Console
 
 from landtree.cli.display import new_display
-from landtree.errors import UserError
+from landtree.errors import UserError, redacted
 from landtree.runtime import progress
 from landtree.runtime.cluster import stop_ray
 from landtree.runtime.workspace import Workspace
@@ -39,8 +39,8 @@ def run_command(
             status = 130 if isinstance(stop, KeyboardInterrupt) else 143
             message = "Interrupted. Run the same command again to go on."
         except Exception as error:
-            traceback.print_exc()
-            status, message = 1, f"Failed: {_cause(error)}"
+            print(traceback.format_exc(), file=sys.stderr)
+            status, message = 1, redacted(f"Failed: {_cause(error)}")
         finally:
             for interruption in (signal.SIGINT, signal.SIGTERM):  # A second Ctrl-C must not cut this short.
                 signal.signal(interruption, signal.SIG_IGN)
@@ -74,7 +74,7 @@ def _keep_log(log: TextIO, workspace: str | None) -> Path | None:
         folder = Workspace.at(workspace).logs / f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}"
         folder.mkdir(parents=True)
         log.seek(0)
-        (folder / "landtree.log").write_text(log.read(), encoding="utf-8")
+        (folder / "landtree.log").write_text(redacted(log.read()), encoding="utf-8")
         return folder
     return None
 

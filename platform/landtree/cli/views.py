@@ -1,5 +1,6 @@
 """The commands' results, for people. The console prints no markup, so class names stay text."""
 
+from collections import Counter
 from typing import Any
 
 from rich import box
@@ -8,6 +9,7 @@ from rich.table import Table
 from rich.tree import Tree
 
 Result = dict[str, Any]
+_MOST_ROWS = 12
 
 
 def _table(first: str, *numbers: str) -> Table:
@@ -57,7 +59,34 @@ def demonstrated(console: Console, result: Result) -> None:
     )
 
 
+def started(console: Console, result: Result) -> None:
+    advice = "built in" if result["built_in"] else "name the classes, and add columns to group them into levels"
+    _lines(
+        console,
+        f"Images {result['images']:,}; classes {result['classes']}",
+        f"Job       {result['job']}",
+        f"Taxonomy  {result['taxonomy']} ({advice})",
+    )
+
+
+def _scenes(console: Console, result: Result) -> None:
+    table = _table("Scene", "Date", "Pixels", "CRS", "Metres", "Cloud")
+    table.columns[0].overflow = "fold"
+    for scene in result["scenes"][:_MOST_ROWS]:
+        size = "-" if scene["resolution"] is None else f"{scene['resolution']:.3g}"
+        cloud = "-" if scene["cloud_cover"] is None else f"{scene['cloud_cover']:.0%}"
+        table.add_row(
+            scene["name"], scene["date"] or "-", "×".join(map(str, scene["shape"])), scene["crs"] or "-", size, cloud
+        )
+    if result["images"] > _MOST_ROWS:
+        table.add_row(f"and {result['images'] - _MOST_ROWS:,} more")
+    console.print(table)
+    for note, count in Counter(note for scene in result["scenes"] for note in scene["notes"]).most_common(_MOST_ROWS):
+        _lines(console, f"{count} of them: {note}")
+
+
 def checked(console: Console, result: Result) -> None:
+    _scenes(console, result)
     table = _table("Class", "Train", "Val", "Test", "All")
     for counted in [*result["classes"], *result["coarse_classes"]]:
         if counted["count"]:
@@ -71,6 +100,8 @@ def checked(console: Console, result: Result) -> None:
         console,
         f"Images {result['images']:,}; bands {bands}; chips of {result['chip']} pixels; "
         f"{absent} of {len(result['classes'])} classes without labels.",
+        *([] if result["exact"] else ["The counts include cloud and no data, and the splits may shift. Add --exact."]),
+        *([f"Sample chips: {result['picture']}"] if result["picture"] else []),
         "The job is valid.",
     )
 

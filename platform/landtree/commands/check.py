@@ -1,36 +1,86 @@
 """`landtree check`."""
 
+from functools import cache
+from pathlib import Path
 from typing import Any
+
+import pyproj
 
 from landtree.chips.inventory import take_inventory
 from landtree.chips.splits import SPLITS
 from landtree.chips.survey import survey
 from landtree.commands.common import JobSource, as_job
+from landtree.imagery.sampling import sample_windows
+from landtree.imagery.scene import Scene
 from landtree.runtime import progress
+from landtree.runtime.locations import locate
 from landtree.taxonomy import Taxonomy
 from landtree.training.setup import try_out
 
+_MOST_SCENES_LISTED = 1000
 
-def check(job: JobSource) -> dict[str, Any]:
-    """Validates a job, its data and its network without Ray, and counts the labels of each class."""
+
+def check(job: JobSource, *, exact: bool = False, picture: str | Path | None = None) -> dict[str, Any]:
+    """Validates a job, its data and its network without Ray, and counts the labels of each class.
+
+    Of large images only the labels are read, unless `exact`. `picture` is a PNG to draw sample chips in.
+    """
     job = as_job(job)
     taxonomy = Taxonomy.load(job.taxonomy)
-    plan = survey(job, taxonomy, take_inventory(job.data), without_ray=True)
+    plan = survey(job, taxonomy, take_inventory(job.data), without_ray=True, quick=not exact)
     progress.warn(*plan.warnings)
     try_out(job, taxonomy, plan.images.bands, plan.chip)
+    if picture is not None:
+        from landtree.mapping.picture import draw_chips
+
+        draw_chips(locate(picture), plan, taxonomy)
 
     def counted(node: int) -> dict[str, Any]:
         counts = plan.counts[:, node].tolist()
         splits = dict(zip(SPLITS, counts, strict=True))
         return {"path": list(taxonomy.nodes[node].path), "count": sum(counts), "splits": splits}
 
+    acquisitions = plan.images.acquisitions
     coarse = [node for node in plan.counts.sum(0).nonzero()[0].tolist() if node not in taxonomy.leaves]
     return {
-        "images": len(plan.images.scenes),
+        "images": len(acquisitions),
+        "scenes": [_described(scene) for scene, _ in acquisitions[:_MOST_SCENES_LISTED]],
         "bands": plan.images.bands,
         "chip": plan.chip,
         "block": plan.block,
         "classes": [counted(leaf) for leaf in taxonomy.leaves],
         "coarse_classes": [counted(node) for node in coarse],
+        "exact": plan.exact,
+        "picture": picture and str(locate(picture)),
+        "skipped": plan.images.skipped,
         "warnings": plan.warnings,
     }
+
+
+def _described(scene: Scene) -> dict[str, Any]:
+    grid = scene.grid
+    return {
+        "name": scene.name,
+        "path": str(scene.path),
+        "date": scene.day and str(scene.day),
+        "bands": list(scene.bands),
+        "dtype": scene.dtype,
+        "shape": [grid.height, grid.width],
+        "crs": _crs_name(grid.crs) if grid.crs else None,
+        "resolution": grid.resolution,
+        "cloud_cover": _cloud_cover(scene),
+        "notes": list(scene.notes),
+    }
+
+
+@cache
+def _crs_name(wkt: str) -> str:
+    crs = pyproj.CRS(wkt)
+    return ":".join(crs.to_authority() or [crs.name])
+
+
+def _cloud_cover(scene: Scene) -> float | None:
+    """The share of the imaged ground that the mask hides. Of a large scene, from a sample."""
+    if scene.clouds is None:
+        return None
+    return scene.clouds.cover(scene.grid, sample_windows(scene.grid, 25))

@@ -40,4 +40,4 @@ def ensure_store(
         plan = survey(job, taxonomy, inventory)
         progress.warn(*plan.warnings)
         before_ray(plan.images.bands, plan.chip)
-        return build_store(folder, plan, job.task, map_tasks), False
+        return build_store(folder, plan, job, map_tasks, fresh), False

@@ -10,7 +10,7 @@ import rasterio
 from landtree.commands.predict import predict
 from landtree.commands.train import train
 from landtree.errors import UserError
-from landtree.imagery.gdal import gdal_settings, open_raster
+from landtree.imagery.gdal import gdal_settings, with_raster
 from landtree.imagery.labels import LabelRaster, LabelValues
 from landtree.mapping.picture import draw_maps
 from landtree.runtime.files import written_whole
@@ -41,7 +41,7 @@ train: {{epochs: 25, batch_size: 16, lr: 3e-3, class_weights: inverse-sqrt}}
 
 def demo(*, workspace: str | Path | None = None, fresh: bool = False) -> dict[str, Any]:
     """Trains, registers and maps. Returns what `train` does, and the paths of the job, maps and picture."""
-    folder = Workspace.at(workspace).root / "demo"
+    folder = Workspace.at(workspace).local / "demo"
     image, labels, job = folder / "indian-pines.tif", folder / "labels.tif", folder / "job.yaml"
     _unpack("Indian_pines_corrected.npy", image)
     _unpack("Indian_pines_gt.npy", labels)
@@ -50,10 +50,8 @@ def demo(*, workspace: str | Path | None = None, fresh: bool = False) -> dict[st
     result = train(job, workspace=workspace, fresh=fresh)
     outputs = predict(result["model_uri"], image, folder / "maps", workspace=workspace, fresh=fresh)["outputs"]
 
-    taxonomy, maps = Taxonomy.load("indian-pines"), []
-    for output in outputs[: taxonomy.depth]:
-        with open_raster(Path(output)) as dataset:
-            maps.append(dataset.read(1))
+    taxonomy = Taxonomy.load("indian-pines")
+    maps = [with_raster(Path(output), lambda dataset: dataset.read(1)) for output in outputs[: taxonomy.depth]]
     raster = LabelRaster.open(labels)
     nodes = raster.read(raster.grid, raster.grid.whole, LabelValues(taxonomy))
     titles = [f"Map: {level['oa']:.0%} right on the test blocks" for level in result["test"]["levels"]]

@@ -6,7 +6,7 @@ from pathlib import Path
 from landtree.errors import UserError
 from landtree.models.saved import DESCRIPTION_FILE, Model
 from landtree.runtime import progress
-from landtree.runtime.files import local_path
+from landtree.runtime.locations import Location, locate
 from landtree.runtime.workspace import Workspace
 
 
@@ -14,14 +14,14 @@ def load_model(uri: str | Path, *, workspace: str | Path | None = None) -> Model
     """Takes `models:/name/3`, `models:/name@alias`, `models:/name/latest`, `runs:/id/model` or a folder."""
     progress.show("Loading the model")
     if not str(uri).startswith(("models:", "runs:")):
-        return _from_folder(local_path(uri), str(uri))
+        return _from_folder(locate(uri), str(uri))
     from landtree.registry.lookup import download_model
 
     with tempfile.TemporaryDirectory() as scratch:
         return _from_folder(download_model(str(uri), Workspace.at(workspace), Path(scratch)), str(uri))
 
 
-def _from_folder(folder: Path, uri: str) -> Model:
+def _from_folder(folder: Location, uri: str) -> Model:
     for candidate in (folder, folder / "data" / "model"):  # MLflow keeps a model's own files in the second.
         if (candidate / DESCRIPTION_FILE).is_file():
             return Model.load(candidate)

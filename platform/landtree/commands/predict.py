@@ -2,27 +2,33 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from os.path import commonpath
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 from landtree.commands.load import load_model
-from landtree.errors import UserError, listing
-from landtree.imagery.sources import find_images
+from landtree.errors import UserError, listing, redacted
+from landtree.imagery.discovery import find_sources
+from landtree.imagery.scene import Scene
+from landtree.imagery.series import Series
+from landtree.imagery.source import Reading
+from landtree.imagery.sources import find_cloud_files
 from landtree.mapping.inputs import open_for_model, resolution_warning
-from landtree.mapping.maps import map_scenes
+from landtree.mapping.maps import Order, map_scenes
 from landtree.mapping.table import classify_scenes
 from landtree.models.architecture import Decoding
 from landtree.models.saved import DEFAULT_OVERLAP, Model
 from landtree.runtime import progress
-from landtree.runtime.files import local_path, make_folder
+from landtree.runtime.files import make_folder
+from landtree.runtime.finding import stamp
+from landtree.runtime.locations import locate, parts_below
 
 _MOST_WARNINGS = 10
 
 
 def predict(
     model: Model | str | Path,
-    images: str | Path | Sequence[str | Path],
+    images: str | Path | Sequence[str | Path | dict[str, Any]],
     output: str | Path,
     *,
     workspace: str | Path | None = None,
@@ -30,47 +36,85 @@ def predict(
     overlap: float = DEFAULT_OVERLAP,
     decode: Decoding | None = None,
     band_names: Sequence[str] | None = None,
+    offset: float | None = None,
+    clouds: str | Path | None = None,
+    dem: str | Path | None = None,
+    skip_unreadable: bool = False,
     fresh: bool = False,
 ) -> dict[str, Any]:
     """Writes `output/<image stem>/level1.tif` … and `confidence.tif`, or for scenes `output/predictions.csv`.
 
     `window` is the side of what the network sees at once, by default its training chip. Neighbouring windows
-    share the fraction `overlap` of it.
+    share the fraction `overlap` of it. The options from `band_names` on are those of a job's `data` section.
     """
     if not 0 <= overlap <= 0.9 or (window is not None and not 4 <= window <= 4096):
         raise UserError("The overlap is a fraction from 0 to 0.9, and the window is 4 to 4096 pixels.")
-    output = local_path(output)
-    found = find_images([images] if isinstance(images, str | Path) else images)
-    # An output folder inside the input folder holds earlier maps, which are not images.
-    paths = [path for path, root in found.items() if not (root in output.parents and output in path.parents)]
+    target = locate(output)
     loaded = model if isinstance(model, Model) else load_model(model, workspace=workspace)
     loaded = loaded.decoded(decode) if decode else loaded
-    description = loaded.description
+    description, data = loaded.description, loaded.description.job["data"]
     if window not in (None, description.chip) and (loaded.network.fixed_size or not description.dense):
         raise UserError(f"This model takes windows of {description.chip} pixels alone. Leave --window out.")
-    opened = [open_for_model(path, description.inputs, band_names) for path in paths]
-    scenes = [scene for scene, _ in opened]
-    doubts = [warning for _, warning in opened] + [resolution_warning(scene, description.inputs) for scene in scenes]
-    early = list(dict.fromkeys(filter(None, doubts)))
-    progress.warn(*early[:_MOST_WARNINGS])
-    make_folder(output)
+
+    masks = [] if clouds in (None, "auto", "none") else find_cloud_files([clouds or ""])
+    others, skipped = [*masks, *([locate(dem)] if dem else [])], list[str]()
+    tolerated = skipped if skip_unreadable else None
+    places = [images] if isinstance(images, str | Path) else images
+    found = find_sources(places, plain=data["sensor"] == "plain", leave_out=set(others), skipped=tolerated)
+    # An output folder inside the input folder holds earlier maps, which are not images.
+    sources = [own for own in found.values() if not (parts_below(target, own.root) and parts_below(own.path, target))]
+    # What the training job said of one named scene may hold for it again; what it said of all need not.
+    named_offsets = data["offset"] if isinstance(data["offset"], dict) else None
+    reading = Reading(
+        data["sensor"], band_names, named_offsets if offset is None else offset, locate(dem) if dem else None
+    )
+    scenes = open_for_model(sources, description, reading, masks or (str(clouds) if clouds else None), tolerated)
+    if not scenes:
+        raise UserError(f"There is no image to predict. {' '.join(skipped[:1])}")
+
+    doubts = [doubt for scene in scenes for doubt in (*scene.doubts, resolution_warning(scene, description.inputs))]
+    if offset is None and isinstance(data["offset"], float) and data["offset"]:
+        doubts.append(
+            f"The model was trained with data.offset {data['offset']:g}. If these images need it, give --offset."
+        )
+    early = [*(f"Skipped: {cause}" for cause in skipped), *dict.fromkeys(filter(None, doubts))]
+    progress.warn(*early[: len(skipped) + _MOST_WARNINGS])
+    if isinstance(target, Path):
+        make_folder(target)
     if description.dense:
-        uri = description.job["name"] if isinstance(model, Model) else str(model)
-        folders = [output / name for name in _folder_names(paths)]
-        outputs, late = map_scenes(loaded, uri, scenes, folders, window or description.chip, overlap, fresh)
+        settings = [band_names, offset, str(clouds) if not masks else None, list(map(stamp, others))]
+        orders = [
+            Order(scene, target / name, [settings, [found[path].stamp() for path in _paths(scene)]])
+            for scene, name in zip(scenes, _folder_names(scenes), strict=True)
+        ]
+        uri = description.job["name"] if isinstance(model, Model) else redacted(str(model))
+        outputs, late = map_scenes(loaded, uri, orders, window or description.chip, overlap, fresh)
     else:
-        outputs, late = classify_scenes(loaded, scenes, output)
+        outputs, late = classify_scenes(loaded, scenes, target)
     progress.warn(*late[:_MOST_WARNINGS])
-    return {"outputs": [str(path) for path in outputs], "warnings": early + late}
+    return {"outputs": [str(path) for path in outputs], "skipped": skipped, "warnings": early + late}
 
 
-def _folder_names(paths: Sequence[Path]) -> list[Path]:
-    """The stem, below as many of the image's folders as tell it from images of the same stem."""
-    stems = Counter(path.stem for path in paths)
+def _paths(scene: Scene) -> list[Any]:
+    return [own.scene.path for own in scene.acquisitions] if isinstance(scene, Series) else [scene.path]
+
+
+def _shared_parts(paths: Sequence[tuple[str, ...]]) -> int:
+    return next((depth for depth, parts in enumerate(zip_longest(*paths)) if len(set(parts)) > 1), len(paths[0]))
+
+
+def _folder_names(scenes: Sequence[Scene]) -> list[str]:
+    """The scene's name, below as many of its folders as tell it from scenes of the same name."""
+    counts = Counter(scene.name for scene in scenes)
     shared = {
-        stem: commonpath([path.parent for path in paths if path.stem == stem]) for stem in stems if stems[stem] > 1
+        name: _shared_parts([scene.path.parent.parts for scene in scenes if scene.name == name])
+        for name in counts
+        if counts[name] > 1
     }
-    names = [path.parent.relative_to(shared.get(path.stem, path.parent)) / path.stem for path in paths]
+    names = [
+        "/".join([*scene.path.parent.parts[shared[scene.name] :], scene.name]) if scene.name in shared else scene.name
+        for scene in scenes
+    ]
     if clashing := [name for name, count in Counter(names).items() if count > 1]:
         raise UserError(f"Several images would be mapped into {listing(clashing)}. Rename them, or map them apart.")
     return names

@@ -17,5 +17,6 @@ def prepare(job: JobSource, *, workspace: str | Path | None = None, fresh: bool 
         "store": str(store.folder),
         "reused": reused,
         "chips": {split: store.rows(split) for split in SPLITS},
+        "skipped": store.manifest.skipped,
         "warnings": store.manifest.warnings,
     }

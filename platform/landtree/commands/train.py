@@ -1,6 +1,5 @@
 """`landtree train`."""
 
-import shutil
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -15,7 +14,9 @@ from landtree.errors import UserError
 from landtree.evaluation.metrics import scalars
 from landtree.models.description import Description
 from landtree.runtime import cluster, progress
-from landtree.runtime.files import digest, exclusively, stamp, written_whole
+from landtree.runtime.files import digest, exclusively, remove_folder, write_bytes
+from landtree.runtime.finding import stamp
+from landtree.runtime.locations import locate
 from landtree.runtime.workspace import Workspace
 from landtree.taxonomy import Taxonomy
 from landtree.training.loop import Assignment
@@ -25,7 +26,7 @@ from landtree.training.setup import describe, try_out
 if TYPE_CHECKING:
     from landtree.registry.tracking import TrackedRun
 
-_SECONDS_BETWEEN_LOOKS = 0.25
+_SECONDS_BETWEEN_LOOKS = 0.5
 
 
 def train(job: JobSource, *, workspace: str | Path | None = None, fresh: bool = False) -> dict[str, Any]:
@@ -42,12 +43,11 @@ def train(job: JobSource, *, workspace: str | Path | None = None, fresh: bool = 
     with exclusively(run.path):
         if fresh:
             run.forget("outcome", "tracking")
-            shutil.rmtree(run.path, ignore_errors=True)
+            remove_folder(run.path)
         must_train = not run.read("outcome")
-        untried = must_train and not run.initial_backbone.exists()
+        untried = must_train and not run.initial_backbone.is_file()
         if untried and (backbone := tried(tuple(description.inputs.bands), description.chip)):
-            with written_whole(run.initial_backbone) as partial:
-                partial.write_bytes(backbone)
+            write_bytes(run.initial_backbone, backbone)
         tracked = _tracked_run(job, place, run)
         model_uri = tracked.registered_uri()
         if must_train or model_uri is None or not tracked.is_finished():
@@ -74,7 +74,7 @@ def run_key(job: Job, store: Store) -> str:
         [part.name, part.options().model_dump(mode="json", exclude_defaults=True)]
         for part in (model.backbone, model.decoder, model.method)
     ]
-    weights = stamp(Path(pretrained)) if isinstance(pretrained, str) else pretrained
+    weights = stamp(locate(pretrained)) if isinstance(pretrained, str) else pretrained
     settings = job.train.model_dump(mode="json", exclude_defaults=True, exclude={"retries"})
     identity = [store.manifest.fingerprint, parts, weights, model.backbone.pretrained_bands, model.decode, settings]
     return f"{job.name[:60]}-{digest([job.name, identity])}"
@@ -115,9 +115,9 @@ def _fit(assignment: Assignment, tracked: "TrackedRun") -> None:
     def follow() -> None:
         """The driver logs for the workers, so that they need no access to MLflow."""
         while not stopped.wait(_SECONDS_BETWEEN_LOOKS):
-            if state := run.read("progress"):
-                progress.show(**state)
-            with suppress(Exception):  # What MLflow does not take now is logged at a later look.
+            with suppress(Exception):  # What S3 or MLflow does not answer now is logged at a later look.
+                if state := run.read("progress"):
+                    progress.show(**state)
                 tracked.log_epochs(run.read("history").get("epochs", []))
 
     follower = threading.Thread(target=follow, daemon=True)

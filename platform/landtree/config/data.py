@@ -1,12 +1,22 @@
 """The `data` section of a job."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Discriminator,
+    Field,
+    Tag,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from landtree.bands import spelling
-from landtree.runtime.files import is_url, local_path
+from landtree.runtime.locations import is_url, locate
 from landtree.settings import Settings
 
 DEFAULT_FRACTION = 0.15
@@ -17,7 +27,11 @@ def anchored(location: str, info: ValidationInfo) -> str:
     """Relative paths start at the job file or, for a job made in Python, at the current folder."""
     if is_url(location):
         return location
-    return str(local_path(Path((info.context or {}).get("folder", "")) / Path(location).expanduser()))
+    folder = (info.context or {}).get("folder", Path())
+    if "\\" in location and not os.path.lexists(str(folder / location)):  # Written on Windows.
+        location = location.replace("\\", "/")
+    path = Path(location).expanduser()
+    return str(locate(path if path.is_absolute() else folder / path))
 
 
 def _as_list(value: Any) -> Any:
@@ -29,12 +43,39 @@ Location = Annotated[str, Field(min_length=1), AfterValidator(anchored)]
 Locations = Annotated[list[Location], BeforeValidator(_as_list), Field(min_length=1)]
 
 
+class Search(Settings):
+    stac: str = Field(description="The address of a STAC API.")
+    collections: Annotated[list[str], BeforeValidator(_as_list)] = Field(description="Such as sentinel-2-c1-l2a.")
+    bbox: tuple[float, float, float, float] | None = Field(None, description="West, south, east, north in degrees.")
+    intersects: dict[str, Any] | None = Field(None, description="A GeoJSON geometry.")
+    datetime: str | None = Field(None, description="A date or a range, such as 2023-01-01/2023-12-31.")
+    ids: list[str] | None = Field(None, description="The items, by name.")
+    query: dict[str, Any] | None = Field(None, description="Such as {'eo:cloud_cover': {lt: 30}}.")
+    max_items: int | None = Field(None, ge=1, description="Stop after this many.")
+
+
+Images = Annotated[
+    Annotated[Location, Tag("a path")] | Annotated[Search, Tag("a search")],
+    Discriminator(lambda given: "a search" if isinstance(given, dict | Search) else "a path"),
+]
+
+
+class Clouds(Settings):
+    path: Locations | None = Field(None, description="The user's masks. By default, each product's own.")
+    values: list[int] | None = Field(
+        None, description="The values that hide the ground. By default 0, 1, 3, 8, 9, 10 of SCL, and else all but 0."
+    )
+
+
 class Labels(Settings):
     path: Locations | None = Field(None, description="Label rasters or polygon files: a file, folder, glob or list.")
     layer: str | None = Field(None, description="The layer, if a polygon file has several.")
     field: str | None = Field(None, description="The attribute that holds a polygon's class code or name.")
     ignore: Annotated[list[int | float | str], BeforeValidator(_as_list)] = Field(
         [], description="Label values, or class folders, that mean unlabelled."
+    )
+    values: Literal["auto", "codes", "colours"] = Field(
+        "auto", description="Whether a palette mask is read by its indices or by its colours."
     )
     pair: Literal["auto", "name", "place"] = Field("auto", description="How label files meet their images.")
     crs: str | None = Field(None, description="The CRS of polygon files that state none.")
@@ -57,6 +98,10 @@ class Split(Settings):
     block: int | None = Field(
         None, ge=4, description="The side of a spatial block in pixels. By default 1, 2 or 4 chips."
     )
+    by: Literal["blocks", "dominant-class"] = Field(
+        "blocks", description="`dominant-class` samples chips as the SAHC paper does, and ignores the fractions."
+    )
+    per_class: int = Field(1000, ge=1, description="For `dominant-class`: training chips of each class.")
 
     @model_validator(mode="after")
     def _leave_room_for_training(self) -> "Split":
@@ -64,11 +109,15 @@ class Split(Settings):
         fractions = [share for share in shares if isinstance(share, float)]
         if min(fractions, default=0) < 0 or sum(fractions) >= 1:
             raise ValueError("`val` and `test` are fractions, such as 0.15, that add up to less than 1.")
+        if self.by == "dominant-class" and (self.val is not None or self.test is not None or self.block):
+            raise ValueError("`by: dominant-class` sets the splits' sizes itself. Leave `val`, `test` and `block` out.")
         return self
 
 
 class Data(Settings):
-    images: Locations = Field(description="A file, folder, glob or list of them.")
+    images: Annotated[list[Images], BeforeValidator(_as_list), Field(min_length=1)] = Field(
+        description="A file, product, folder, glob, URL or STAC search, or a list of them."
+    )
     labels: Labels | None = Field(None, description="For scenes, left out: the folder names are the labels.")
     chip: int | None = Field(
         None, ge=4, le=LARGEST_CHIP, description="The side of a chip in pixels. By default chosen from the data."
@@ -77,12 +126,40 @@ class Data(Settings):
         None, ge=1, description="Pixels between training chips. Less than `chip` makes them overlap."
     )
     bands: Annotated[list[int | str], BeforeValidator(_as_list), Field(min_length=1)] | None = Field(
-        None, description="The bands to use, by name or by number from 1. By default all."
+        None, description="By name or by number from 1. By default all, or ten of Sentinel-2."
     )
     band_names: Annotated[list[str], BeforeValidator(_as_list), Field(min_length=1)] | None = Field(
         None, description="Names for the bands of files that carry none."
     )
+    sensor: Literal["auto", "sentinel-2", "plain"] = Field(
+        "auto", description="`sentinel-2` for stacks that do not show it; `plain` to take every raster as it is."
+    )
+    offset: float | dict[str, float] | None = Field(
+        None, description="Sentinel-2's offset in DN, 0 or -1000, for all scenes or by a pattern of their names."
+    )
+    clouds: Clouds | None = Field(Clouds(), description="`auto`, `none`, or the path of the user's masks.")
+    dem: Location | None = Field(None, description="Heights in metres, for placing level-1A images.")
+    time: Literal["monthly", "acquisitions"] | None = Field(None, description="Makes a place's dates one series.")
+    skip_unreadable: bool = Field(False, description="Leave out missing and damaged images, and list them.")
     split: Split = Split()
+
+    @field_validator("clouds", mode="before")
+    @classmethod
+    def _short_clouds(cls, given: Any) -> Any:
+        if given in ("none", False):
+            return None
+        if given in ("auto", "scl", "SCL", True):
+            return {}
+        return {"path": given} if isinstance(given, str | Path | list) else given
+
+    @field_validator("offset")
+    @classmethod
+    def _offset_in_dn(cls, given: Any) -> Any:
+        if any(
+            offset > 0 or -1 < offset < 0 for offset in (given.values() if isinstance(given, dict) else [given or 0])
+        ):
+            raise ValueError("this is added to the stored values, so it is 0 or -1000.")
+        return given
 
     @field_validator("bands", "band_names")
     @classmethod

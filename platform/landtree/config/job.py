@@ -10,11 +10,11 @@ from pydantic import Field, ValidationError, ValidationInfo, field_validator, mo
 from landtree.config.data import Data, anchored
 from landtree.config.overrides import parse_overrides, with_override
 from landtree.config.train import Train
-from landtree.errors import UserError
+from landtree.errors import UserError, redacted
 from landtree.models.architecture import Architecture
-from landtree.runtime.files import local_path
+from landtree.runtime.locations import Location, locate
 from landtree.settings import Settings, explain
-from landtree.taxonomy.files import built_in_names
+from landtree.taxonomy.files import built_in
 from landtree.textfiles import read_yaml
 
 Overrides = Mapping[str, Any] | Iterable[str]
@@ -33,7 +33,7 @@ class Job(Settings):
     @classmethod
     def load(cls, path: str | Path, overrides: Overrides = ()) -> "Job":
         """Reads a job file. `overrides` maps dotted keys to values, or lists `key=value` texts."""
-        file = local_path(path)
+        file = locate(path)
         settings = read_yaml(file, "job file")
         if not isinstance(settings, dict):
             raise UserError(f"{file} is no job file: it must give `name`, `task`, `taxonomy` and `data`.")
@@ -43,8 +43,12 @@ class Job(Settings):
         """A copy with some settings changed."""
         return self._build(self.model_dump(mode="json", exclude_unset=True), overrides, Path(), "The job")
 
+    def record(self, *, defaults: bool = True) -> dict[str, Any]:
+        """The settings as they may be stored and shown: without the signatures and passwords of URLs."""
+        return without_secrets(self.model_dump(mode="json", exclude_defaults=not defaults))
+
     @classmethod
-    def _build(cls, settings: dict[str, Any], overrides: Overrides, folder: Path, source: str) -> "Job":
+    def _build(cls, settings: dict[str, Any], overrides: Overrides, folder: Location, source: str) -> "Job":
         for key, value in (overrides if isinstance(overrides, Mapping) else parse_overrides(overrides)).items():
             settings = with_override(settings, key, value)
         try:
@@ -62,9 +66,9 @@ class Job(Settings):
     @field_validator("taxonomy", mode="before")
     @classmethod
     def _anchor_taxonomy(cls, given: Any, info: ValidationInfo) -> Any:
-        if not isinstance(given, str | Path) or given in built_in_names():
+        if not isinstance(given, str | Path):
             return given
-        return anchored(str(given), info)
+        return built_in(given) or anchored(str(given), info)
 
     @field_validator("model", "train", mode="before")
     @classmethod
@@ -85,6 +89,15 @@ class Job(Settings):
             raise ValueError("data.labels: segmentation needs label rasters or polygons.")
         if self.task == "scene" and self.data.labels and self.data.labels.path:
             raise ValueError("data.labels: for scenes, the labels are the names of the images' folders.")
-        if self.task == "scene" and (self.data.stride or self.data.split.block):
-            raise ValueError("data.stride and data.split.block apply to segmentation alone.")
+        data = self.data
+        if self.task == "scene" and (data.stride or data.time or data.split.block or data.split.by != "blocks"):
+            raise ValueError("data.stride, data.time, data.split.block and data.split.by are for segmentation alone.")
         return self
+
+
+def without_secrets(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: without_secrets(inner) for key, inner in value.items()}
+    if isinstance(value, list):
+        return list(map(without_secrets, value))
+    return redacted(value) if isinstance(value, str) else value

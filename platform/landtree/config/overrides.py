@@ -7,7 +7,7 @@ from landtree.errors import UserError
 from landtree.textfiles import parse_yaml
 
 # Settings that may be written as one value, and the key that the value stands for.
-_SHORT_FORMS = {"backbone": "name", "decoder": "name", "method": "name", "labels": "path"}
+_SHORT_FORMS = {"backbone": "name", "decoder": "name", "method": "name", "labels": "path", "clouds": "path"}
 
 
 def parse_overrides(texts: Iterable[str]) -> dict[str, Any]:
@@ -27,5 +27,5 @@ def with_override(settings: dict[str, Any], key: str, value: Any) -> dict[str, A
         return {**settings, first: value}
     section = settings.get(first)
     if not isinstance(section, dict):
-        section = {_SHORT_FORMS[first]: section} if first in _SHORT_FORMS and section is not None else {}
+        section = {_SHORT_FORMS[first]: section} if first in _SHORT_FORMS and section not in (None, "auto") else {}
     return {**settings, first: with_override(section, rest, value)}

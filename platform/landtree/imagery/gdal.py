@@ -1,15 +1,22 @@
-"""Opening rasters, with GDAL's failures turned into messages that name the file."""
+"""Opening rasters anywhere, with GDAL's failures turned into messages that name the file."""
 
+import logging
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.session import DummySession
 
-from landtree.errors import UserError
+from landtree.errors import UnreadableFile, redacted
+from landtree.imagery.archives import unpacked
+from landtree.runtime import aws
+from landtree.runtime.locations import Location, Url, size_of
 
 RASTER_SUFFIXES = (".tif", ".tiff", ".jpg", ".jpeg", ".png", ".jp2", ".vrt", ".img", ".bmp")
 _OPTIONS = {
@@ -22,37 +29,124 @@ _OPTIONS = {
     "GDAL_CACHEMAX": 128 * 2**20,
     "PROJ_NETWORK": "OFF",
 }
+_REMOTE_OPTIONS = {
+    "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",
+    "GDAL_HTTP_MAX_RETRY": "3",
+    "GDAL_HTTP_RETRY_DELAY": "0.25",
+    "GDAL_HTTP_CONNECTTIMEOUT": "10",
+    "GDAL_HTTP_LOW_SPEED_TIME": "60",
+    "GDAL_HTTP_LOW_SPEED_LIMIT": "1",
+    "GDAL_HTTP_MERGE_CONSECUTIVE_RANGES": "YES",
+    # Workers live long, and would go on reading an object's old bytes, or its old failure, from the cache.
+    "CPL_VSIL_CURL_NON_CACHED": "/vsis3/:/vsicurl/",
+}
+_READS = 3
+Result = TypeVar("Result")
+
+
+@dataclass(frozen=True)
+class Member:
+    """A file inside a zip or tar archive."""
+
+    archive: Location
+    inside: str
+
+    def __str__(self) -> str:
+        return f"{self.archive}/{self.inside}"
+
+
+RasterFile = Location | Member
+
+
+class _Redactor(logging.Filter):
+    def filter(self, record: logging.LogRecord) -> bool:
+        record.msg, record.args = redacted(record.getMessage()), None
+        return True
+
+
+for _name in ("rasterio._env", "rasterio._err", "rasterio._base", "rasterio._io", "rasterio.env"):
+    logging.getLogger(_name).addFilter(_Redactor())
+
+
+def gdal_name(file: RasterFile) -> str:
+    if isinstance(file, Member):
+        if file.archive.suffix.lower() == ".zip":
+            return f"/vsizip/{{{gdal_name(file.archive)}}}/{file.inside}"
+        return str(unpacked(file.archive, file.inside))
+    if isinstance(file, Path):
+        return str(file)
+    return f"/vsis3/{file.host}/{file.key}" if file.scheme == "s3" else f"/vsicurl/{file.address}"
+
+
+def remote_options(file: RasterFile) -> dict[str, str]:
+    outer = file.archive if isinstance(file, Member) else file
+    if isinstance(outer, Path):
+        return {}
+    options = _REMOTE_OPTIONS | (aws.gdal_options() if outer.scheme == "s3" else {"CPL_VSIL_CURL_USE_HEAD": "NO"})
+    # Looking for sidecars costs a dozen requests, which is wasted where there are none or none can be read.
+    if outer.query or outer.needs_token or (outer.listed and len(outer.listed) == 1):
+        options["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
+    return options
+
+
+class _Given(DummySession):
+    """rasterio takes keys from a session alone, which also keeps it from looking for its own."""
+
+    def __init__(self, options: dict[str, str]) -> None:
+        super().__init__()
+        self._options = options
+
+    def get_credential_options(self) -> dict[str, str]:
+        return self._options
 
 
 @contextmanager
-def gdal_settings() -> Iterator[None]:
-    with rasterio.Env(**_OPTIONS), warnings.catch_warnings():
+def gdal_settings(options: dict[str, str] | None = None) -> Iterator[None]:
+    of_aws = {name: value for name, value in (options or {}).items() if name.startswith("AWS_")}
+    others = {name: value for name, value in (options or {}).items() if name not in of_aws}
+    with rasterio.Env(session=_Given(of_aws), **(_OPTIONS | others)), warnings.catch_warnings():
         warnings.simplefilter("ignore", NotGeoreferencedWarning)
         yield
 
 
-@contextmanager
-def open_raster(path: Path) -> Iterator[Any]:
-    """A handle of the caller's own: one handle shared by threads or processes returns wrong bytes."""
+def with_raster(file: RasterFile, use: Callable[[Any], Result]) -> Result:
+    """Calls `use` with a handle of its own: one that threads or processes share returns wrong bytes.
+
+    A remote read that fails is done again, since GDAL gives up on a connection that drops midway.
+    """
+    outer = file.archive if isinstance(file, Member) else file
+    for attempt in range(_READS if isinstance(outer, Url) else 1):
+        time.sleep(0.5 * attempt)
+        try:
+            with gdal_settings(remote_options(file)), rasterio.open(gdal_name(file), sharing=False) as dataset:
+                return use(dataset)
+        except RasterioError as error:
+            cause = str(error.__cause__ or error)
+        require_present(outer)
+    if isinstance(outer, Url):
+        # S3's answers may quote the request's credentials.
+        cause = cause if "<" not in cause else "the server refused a request"
+    raise UnreadableFile(
+        f"Cannot read {file}: it is truncated, damaged or no raster. Fetch it again, or leave it out. "
+        f"GDAL says: {cause}"
+    )
+
+
+def require_present(file: Location) -> None:
+    """Tells a missing file from a refused request and a dead server, and renews stale credentials."""
     try:
-        with gdal_settings(), rasterio.open(path, sharing=False) as dataset:
-            yield dataset
-    except RasterioError as error:
-        if not path.exists():
-            raise UserError(f"{path} does not exist.") from None
-        raise UserError(
-            f"Cannot read {path}: it is truncated, damaged or no raster. Fetch it again, or leave it out. "
-            f"GDAL says: {error.__cause__ or error}"
-        ) from None
+        file.read_bytes((0, 1)) if isinstance(file, Url) else file.stat()
+    except FileNotFoundError:
+        raise UnreadableFile(f"{file} does not exist.") from None
 
 
-def require_whole(dataset: Any, path: Path) -> None:
+def require_whole(dataset: Any, file: RasterFile) -> None:
     """Finds a cut-off TIFF without decoding it: its last block must end inside the file."""
-    if dataset.driver != "GTiff":
+    if dataset.driver != "GTiff" or isinstance(file, Member):
         return
     rows, columns = dataset.block_shapes[-1]
     block = f"{(dataset.width - 1) // columns}_{(dataset.height - 1) // rows}"
     parts = (dataset.get_tag_item(f"BLOCK_{part}_{block}", "TIFF", bidx=dataset.count) for part in ("OFFSET", "SIZE"))
-    needed, size = sum(int(part or 0) for part in parts), path.stat().st_size
+    needed, size = sum(int(part or 0) for part in parts), size_of(file)
     if needed > size:
-        raise UserError(f"{path} is truncated: it has {size:,} of at least {needed:,} bytes. Fetch it again.")
+        raise UnreadableFile(f"{file} is truncated: it has {size:,} of at least {needed:,} bytes. Fetch it again.")

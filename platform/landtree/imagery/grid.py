@@ -1,7 +1,7 @@
 """A raster's pixel grid, and how it lies on another."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -66,6 +66,8 @@ class Grid:
     width: int
     transform: Affine
     crs: str | None
+    sensor: Any = field(default=None, compare=False, repr=False)
+    """The SensorModel, if the image's file is in sensor geometry and is read onto this grid."""
 
     @classmethod
     def of(cls, dataset: Any) -> "Grid":
@@ -74,6 +76,11 @@ class Grid:
     @property
     def whole(self) -> Window:
         return Window(0, 0, self.height, self.width)
+
+    @property
+    def source_shape(self) -> tuple[int, int]:
+        """The size of the image's file, which labels without georeferencing must have."""
+        return (self.sensor.height, self.sensor.width) if self.sensor else (self.height, self.width)
 
     @property
     def placed(self) -> bool:

@@ -1,32 +1,37 @@
 """Label rasters and polygons, as taxonomy nodes on an image's own grid."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any
 
 import numpy as np
-from rasterio.enums import MaskFlags, Resampling
-from rasterio.vrt import WarpedVRT
+from rasterio.enums import ColorInterp
 
 from landtree.errors import UserError, listing, suggestion
 from landtree.imagery.footprints import Extent, extent_of
-from landtree.imagery.gdal import RASTER_SUFFIXES, open_raster, require_whole
+from landtree.imagery.gdal import RASTER_SUFFIXES, require_whole, with_raster
 from landtree.imagery.grid import Grid, Window
 from landtree.imagery.polygons import VECTOR_SUFFIXES, PolygonLayer, burn
+from landtree.imagery.resampling import read_aligned
+from landtree.runtime.locations import Location
 from landtree.taxonomy import UNLABELLED, Taxonomy
-from landtree.taxonomy.entries import parse_code
+from landtree.taxonomy.entries import Colour, colour_text, parse_code
+from landtree.taxonomy.legend import Legend
 
 LABEL_SUFFIXES = (*(suffix for suffix in RASTER_SUFFIXES if not suffix.startswith(".jp")), *VECTOR_SUFFIXES)
+_BLACK = (0, 0, 0)
 
 
 class LabelValues:
-    """Decides what each value in a label file means."""
+    """Decides what each value in a label file means. `palettes` is `auto`, `codes` or `colours`."""
 
-    def __init__(self, taxonomy: Taxonomy, ignore: Iterable[object] = ()) -> None:
-        self.taxonomy = taxonomy
-        self.ignored = {parse_code(value) for value in ignore}
+    def __init__(self, taxonomy: Taxonomy, ignore: Iterable[object] = (), palettes: str = "auto") -> None:
+        self.taxonomy, self.palettes = taxonomy, palettes
+        self.ignored = {parse_code(value) for value in ignore} | {*taxonomy.unlabelled.codes}
+        self._ignored_colours = {str(value).lower() for value in self.ignored}
+        self._ignored_colours |= set(map(colour_text, taxonomy.unlabelled.colours))
 
-    def nodes(self, values: Iterable[object], source: Path) -> np.ndarray:
+    def nodes(self, values: Iterable[object], source: Location) -> np.ndarray:
         nodes, unknown = [], []
         for value in values:
             code = None if value != value else parse_code(value)  # NaN is a numeric field's null.
@@ -34,12 +39,44 @@ class LabelValues:
             if node is None and code not in (0, 255):
                 unknown.append(code)
             nodes.append(UNLABELLED if node is None else node)
+        grid_codes = self.taxonomy.find(523) and all(isinstance(code, int) and 0 < code <= 50 for code in unknown)
+        hint = " If these are CORINE grid codes, use the taxonomy corine-grid." if grid_codes else ""
+        return self._checked(nodes, unknown, f"{source} has the label value", hint)
+
+    def nodes_of_colours(self, colours: Iterable[Colour], source: Location) -> np.ndarray:
+        nodes, unknown = [], []
+        for colour in colours:
+            node = UNLABELLED if colour_text(colour) in self._ignored_colours else self.taxonomy.find_coloured(colour)
+            if node is None and colour != _BLACK:
+                unknown.append(colour_text(colour))
+            nodes.append(UNLABELLED if node is None else node)
+        grey = all(colour[1:3] == colour[3:5] == colour[5:] for colour in unknown)
+        hint = " If these greys are codes, set data.labels.values to `codes`." if grey else ""
+        return self._checked(nodes, unknown, f"{source} has the colour", hint)
+
+    @staticmethod
+    def _checked(nodes: list[int], unknown: list[Any], start: str, hint: str) -> np.ndarray:
         if unknown:
             raise UserError(
-                f"{source} has the label value {listing(unknown)}, which the taxonomy lacks. "
-                "Add it to the taxonomy, or list it in data.labels.ignore."
+                f"{start} {listing(unknown)}, which the taxonomy lacks. "
+                f"Add it to the taxonomy, or list it in data.labels.ignore.{hint}"
             )
         return np.array(nodes, dtype=np.int16)
+
+    def goes_by_colour(self, palette: dict[int, Colour]) -> bool:
+        """True if the palette has the taxonomy's colours under other numbers than its codes."""
+        if self.palettes != "auto":
+            return self.palettes == "colours"
+        taxonomy, shown = self.taxonomy, set(palette.values()) - {_BLACK}
+        known = shown & {colour for node in taxonomy.nodes for colour in node.colours}
+        if 2 * len(known) < max(1, min(len(shown), len(taxonomy.leaves))):
+            return False
+        own = Legend(taxonomy).colours
+        coded = {index: taxonomy.find(index) for index, colour in palette.items() if colour in known}
+        return any(
+            node is None or palette[index] not in (own[node], *taxonomy.nodes[node].colours)
+            for index, node in coded.items()
+        )
 
     def depths(self, nodes: np.ndarray) -> np.ndarray:
         return (self.taxonomy.classes_of_label >= 0).sum(1, dtype=np.int8)[nodes]
@@ -47,57 +84,78 @@ class LabelValues:
 
 @dataclass(frozen=True)
 class LabelRaster:
-    path: Path
+    """One band of codes, with or without a palette, or three of colours."""
+
+    path: Location
     grid: Grid
     nodata: float | None
+    coloured: bool
+    palette: dict[int, Colour] | None
 
     @classmethod
-    def open(cls, path: Path) -> "LabelRaster":
-        with open_raster(path) as dataset:
+    def open(cls, path: Location) -> "LabelRaster":
+        def describe(dataset: Any) -> "LabelRaster":
             require_whole(dataset, path)
-            if dataset.count != 1:
-                raise UserError(f"The label raster {path} has {dataset.count} bands. It must have one, of codes.")
-            return cls(path, Grid.of(dataset), dataset.nodata)
+            coloured = dataset.count in (3, 4) and dataset.dtypes[0] == "uint8"
+            if dataset.count != 1 and not coloured:
+                raise UserError(
+                    f"The label raster {path} has {dataset.count} bands of {dataset.dtypes[0]}. "
+                    "It must have one of codes, or three of 8-bit colour."
+                )
+            has_palette = dataset.colorinterp[0] == ColorInterp.palette
+            palette = {index: colour[:3] for index, colour in dataset.colormap(1).items()} if has_palette else None
+            return cls(path, Grid.of(dataset), dataset.nodata, coloured, palette)
+
+        return with_raster(path, describe)
 
     @property
     def extent(self) -> Extent | None:
         return extent_of(self.grid)
 
-    def read(self, image: Grid, window: Window, meaning: LabelValues) -> np.ndarray:
-        target = image.part(window)
-        by_place = image.placed and self.grid.placed
-        shift = target.shift_in(self.grid) if by_place else (window.top, window.left)
-        nodes = np.full(window.shape, UNLABELLED, dtype=np.int16)
-        with open_raster(self.path) as dataset:
-            if shift is None:
-                # With NaN as the fill, ground outside the raster is never mistaken for a class 0.
-                warped = {"crs": target.crs, "transform": target.transform, "dtype": "float64", "nodata": np.nan}
-                size = {"width": window.width, "height": window.height}
-                with WarpedVRT(dataset, resampling=Resampling.nearest, tolerance=1e-4, **warped, **size) as view:
-                    values, covered = view.read(1), nodes
-                known = ~np.isnan(values)
-            else:
-                wanted = Window(*shift, *window.shape)
-                inside = wanted.clipped(self.grid.height, self.grid.width)
-                if not inside.height or not inside.width:
-                    return nodes
-                values, covered = dataset.read(1, window=inside.ranges), nodes[inside.within(wanted)]
-                known = np.ones(values.shape, dtype=bool)
-                if MaskFlags.per_dataset in dataset.mask_flag_enums[0]:
-                    known = dataset.read_masks(1, window=inside.ranges) > 0
+    def read_values(self, image: Grid, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """(H, W) codes, or colours as 0xRRGGBB, and where there is one."""
+
+        def read(dataset: Any) -> tuple[np.ndarray, np.ndarray]:
+            return read_aligned(dataset, dataset.indexes, image, window)
+
+        values, known = with_raster(self.path, read)
         if self.nodata is not None:
-            known &= values != self.nodata
-        covered[known] = self._translate(values[known], meaning)
+            known &= (values[:3] != self.nodata).any(0)
+        if not self.coloured:
+            return values[0], known
+        red, green, blue = values[:3].astype(np.int32)
+        return red << 16 | green << 8 | blue, known & (values[3] > 0) if len(values) == 4 else known
+
+    def read(self, image: Grid, window: Window, meaning: LabelValues) -> np.ndarray:
+        values, known = self.read_values(image, window)
+        nodes = np.full(window.shape, UNLABELLED, dtype=np.int16)
+        nodes[known] = _translated(values[known], lambda distinct: self._nodes(distinct, meaning))
         return nodes
 
-    def _translate(self, values: np.ndarray, meaning: LabelValues) -> np.ndarray:
-        if values.dtype in (np.uint8, np.uint16):  # A table is many times faster than sorting.
-            counts = np.bincount(values)
-            table = np.zeros(len(counts), dtype=np.int16)
-            table[counts > 0] = meaning.nodes(np.flatnonzero(counts).tolist(), self.path)
-            return table[values]
-        distinct = np.unique(values)
-        return meaning.nodes(distinct.tolist(), self.path)[np.searchsorted(distinct, values)]
+    def _nodes(self, values: list[Any], meaning: LabelValues) -> np.ndarray:
+        if self.coloured:
+            colours = [unpacked_colour(value) for value in values]
+            if meaning.palettes == "codes" and all(len(set(colour)) == 1 for colour in colours):
+                return meaning.nodes([colour[0] for colour in colours], self.path)
+            return meaning.nodes_of_colours(colours, self.path)
+        if self.palette and meaning.goes_by_colour(self.palette):
+            colours = [_BLACK if value in meaning.ignored else self.palette.get(value, _BLACK) for value in values]
+            return meaning.nodes_of_colours(colours, self.path)
+        return meaning.nodes(values, self.path)
+
+
+def unpacked_colour(value: int) -> Colour:
+    return value >> 16, value >> 8 & 255, value & 255
+
+
+def _translated(values: np.ndarray, meanings: Callable[[list[Any]], np.ndarray]) -> np.ndarray:
+    if values.dtype in (np.uint8, np.uint16):  # A table is many times faster than sorting.
+        counts = np.bincount(values)
+        table = np.zeros(len(counts), dtype=np.int16)
+        table[counts > 0] = meanings(np.flatnonzero(counts).tolist())
+        return table[values]
+    distinct = np.unique(values)
+    return meanings(distinct.tolist())[np.searchsorted(distinct, values)]
 
 
 @dataclass(frozen=True)
@@ -106,7 +164,7 @@ class LabelPolygons:
     field: str
 
     @classmethod
-    def open(cls, path: Path, layer: str | None, field: str | None, crs: str | None) -> "LabelPolygons":
+    def open(cls, path: Location, layer: str | None, field: str | None, crs: str | None) -> "LabelPolygons":
         opened = PolygonLayer.open(path, layer, crs)
         if field is None and len(opened.fields) != 1:
             raise UserError(
@@ -118,7 +176,7 @@ class LabelPolygons:
         return cls(opened, field or opened.fields[0])
 
     @property
-    def path(self) -> Path:
+    def path(self) -> Location:
         return self.layer.path
 
     @property
@@ -138,7 +196,9 @@ class LabelPolygons:
 LabelFile = LabelRaster | LabelPolygons
 
 
-def open_labels(path: Path, layer: str | None = None, field: str | None = None, crs: str | None = None) -> LabelFile:
+def open_labels(
+    path: Location, layer: str | None = None, field: str | None = None, crs: str | None = None
+) -> LabelFile:
     if path.suffix.lower() not in (*VECTOR_SUFFIXES, ".zip"):
         return LabelRaster.open(path)
     return LabelPolygons.open(path, layer, field, crs)

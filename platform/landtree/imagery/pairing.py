@@ -3,12 +3,12 @@
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from pathlib import Path
 
 from landtree.errors import UserError, listing
 from landtree.imagery.footprints import candidates, covered_share, extent_of
 from landtree.imagery.labels import LabelFile, LabelPolygons, LabelRaster
 from landtree.imagery.scene import Scene
+from landtree.runtime.locations import Location
 
 _ROLE = r"(\d*labels?|masks?|gt|ann|annotations?|lulc|images?|img|sat)"
 _ROLE_IN_NAME = re.compile(rf"[_.-]{_ROLE}$|^{_ROLE}[_.-]")
@@ -18,11 +18,11 @@ def pair_labels(scenes: Sequence[Scene], files: Sequence[LabelFile], how: str) -
     """Each scene's label files. `auto` takes the file of the same name if that fits, and else goes by place."""
     by_name = defaultdict(list)
     for file in files:
-        by_name[_key(file.path)].append(file)
+        by_name[_key(file.path.stem)].append(file)
     nearby = candidates([extent_of(scene.grid) for scene in scenes], [file.extent for file in files])
     paired = []
     for scene, near in zip(scenes, nearby, strict=True):
-        namesake = None if how == "place" else _namesake(scene.path, by_name[_key(scene.path)])
+        namesake = None if how == "place" else _namesake(scene.path, by_name[_key(scene.name)])
         if namesake and (how == "name" or _fits(scene, namesake)):
             chosen = [namesake]
         elif how != "place" and len(files) == len(scenes) == 1 and not (scene.grid.placed and files[0].extent):
@@ -38,15 +38,19 @@ def pair_labels(scenes: Sequence[Scene], files: Sequence[LabelFile], how: str) -
     return paired
 
 
-def _key(path: Path) -> str:
-    return _ROLE_IN_NAME.sub("", path.stem.casefold())
+def _key(name: str) -> str:
+    return _ROLE_IN_NAME.sub("", name.casefold())
 
 
-def _namesake(image: Path, files: Sequence[LabelFile]) -> LabelFile | None:
+def _namesake(image: Location, files: Sequence[LabelFile]) -> LabelFile | None:
     """Of several files with the image's name, the one whose folders are named most like the image's."""
 
-    def likeness(file: LabelFile) -> tuple[int, bool]:
-        return len(set(file.path.parent.parts) & set(image.parent.parts)), file.path.stem == image.stem
+    def likeness(file: LabelFile) -> tuple[int, bool, bool]:
+        shared_folders = len(set(file.path.parent.parts) & set(image.parent.parts))
+        # GID and Five-Billion-Pixels ship each mask twice under one name, by index and by colour.
+        twice = any(other.path.stem == file.path.stem for other in files if other is not file)
+        by_colour = isinstance(file, LabelRaster) and file.coloured
+        return shared_folders, file.path.stem == image.stem, not (twice and by_colour)
 
     best = max(map(likeness, files), default=None)
     closest = [file for file in files if likeness(file) == best]
@@ -74,11 +78,12 @@ def _require_alignable(scene: Scene, file: LabelFile, by_size: bool = True) -> N
         if file.extent and not scene.grid.placed:
             raise UserError(f"{scene.path} is not georeferenced, so the polygons of {file.path} cannot be placed.")
     elif by_size and not (scene.grid.placed and file.grid.placed):
-        if file.grid.whole != scene.grid.whole:
+        if file.grid.source_shape != scene.grid.source_shape:
             raise UserError(
                 f"{file.path} has {file.grid.height}×{file.grid.width} pixels and {scene.path} has "
-                f"{scene.grid.height}×{scene.grid.width}. Without georeferencing on both, they must be equal."
+                f"{'×'.join(map(str, scene.grid.source_shape))}. Without georeferencing on both, they must be equal."
             )
         own, other = scene.grid.transform, file.grid.transform
-        if not own.is_identity and not other.is_identity and not own.almost_equals(other, scene.grid.pixel_size / 100):
+        both = not (own.is_identity or other.is_identity or scene.grid.sensor)
+        if both and not own.almost_equals(other, scene.grid.pixel_size / 100):
             raise UserError(f"{file.path} and {scene.path} lie on different grids, and one has no CRS. Give it one.")

@@ -1,8 +1,9 @@
 """A layer of polygons, read by area and burnt onto any grid."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
-from pathlib import Path
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -14,15 +15,18 @@ from rasterio.features import rasterize
 
 from landtree.errors import UserError, listing, suggestion
 from landtree.imagery.footprints import Extent
+from landtree.imagery.gdal import gdal_name, remote_options, require_present
 from landtree.imagery.grid import Grid, reprojected, same_crs
-from landtree.runtime.files import stamp
+from landtree.runtime.finding import stamp
+from landtree.runtime.locations import Location
 
 VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb")
+_SETTINGS_IN_USE = Lock()
 
 
 @dataclass(frozen=True)
 class PolygonLayer:
-    path: Path
+    path: Location
     layer: str
     fields: tuple[str, ...]
     crs: str | None
@@ -30,9 +34,9 @@ class PolygonLayer:
     indexed: bool
 
     @classmethod
-    def open(cls, path: Path, layer: str | None = None, crs: str | None = None) -> "PolygonLayer":
+    def open(cls, path: Location, layer: str | None = None, crs: str | None = None) -> "PolygonLayer":
         try:
-            layers = [str(name) for name, geometry in pyogrio.list_layers(path) if geometry]
+            layers = layer_names(path)
             if layer is None and len(layers) != 1:
                 raise UserError(
                     f"{path} has {len(layers)} layers with geometry ({listing(layers)}). "
@@ -40,11 +44,9 @@ class PolygonLayer:
                 )
             if layer is not None and layer not in layers:
                 raise UserError(f"{path} has no layer '{layer}'. {suggestion(layer, layers)}")
-            info = pyogrio.read_info(path, layer=layer or layers[0], force_total_bounds=True)
+            info = _ogr(pyogrio.read_info, path, layer=layer or layers[0], force_total_bounds=True)
             stated = info["crs"] if info["crs"] and "Undefined" not in info["crs"] else crs
             crs = pyproj.CRS(stated).to_wkt() if stated else None
-        except (DataSourceError, DataLayerError) as error:
-            raise UserError(f"Cannot read the polygons in {path}: {error}") from None
         except pyproj.exceptions.CRSError:
             raise UserError(f"data.labels.crs: '{crs}' is not a CRS. Write it as EPSG:32633.") from None
         if not info["features"] or info["total_bounds"] is None:
@@ -81,6 +83,9 @@ class PolygonLayer:
             shapes = reprojected(shapes, self.crs, grid.crs)
         return shapes, values
 
+    def values(self, field: str) -> list[Any]:
+        return _ogr(pyogrio.raw.read, self.path, layer=self.layer, columns=[field], read_geometry=False)[3][0].tolist()
+
     def _reach(self, grid: Grid) -> shapely.Geometry:
         """The grid's area and a margin, in the layer's CRS."""
         outline = grid.outline(self.crs)
@@ -95,6 +100,10 @@ class PolygonLayer:
         return outline.buffer(outline.length / 200)
 
 
+def layer_names(path: Location) -> list[str]:
+    return [str(name) for name, geometry in _ogr(pyogrio.list_layers, path) if geometry]
+
+
 def burn(shapes: np.ndarray, values: np.ndarray, grid: Grid, fill: int) -> np.ndarray:
     """int16 (H, W): the value of the last polygon that holds each pixel's centre."""
     burnt = np.full((grid.height, grid.width), fill, dtype=np.int16)
@@ -106,13 +115,29 @@ def burn(shapes: np.ndarray, values: np.ndarray, grid: Grid, fill: int) -> np.nd
     return burnt
 
 
+def _ogr(function: Callable[..., Any], path: Location, **arguments: Any) -> Any:
+    """pyogrio has a GDAL of its own, whose settings hold for the whole process."""
+    for _ in range(3 if remote_options(path) else 1):
+        options = remote_options(path)
+        with _SETTINGS_IN_USE:
+            pyogrio.set_gdal_config_options(options)
+            try:
+                return function(gdal_name(path), **arguments)
+            except (DataSourceError, DataLayerError) as error:
+                cause = str(error).partition("<")[0]
+            finally:
+                pyogrio.set_gdal_config_options(dict.fromkeys(options))
+        require_present(path)
+    raise UserError(f"Cannot read the polygons in {path}: {cause}")
+
+
 def _features(layer: PolygonLayer, field: str | None, box: Any = None) -> tuple[np.ndarray, np.ndarray]:
     try:
-        _, _, geometry, columns = pyogrio.raw.read(
-            layer.path, layer=layer.layer, columns=[field] if field else [], bbox=box, force_2d=True
+        _, _, geometry, columns = _ogr(
+            pyogrio.raw.read, layer.path, layer=layer.layer, columns=[field] if field else [], bbox=box, force_2d=True
         )
         shapes = shapely.from_wkb(geometry, on_invalid="fix")
-    except (DataSourceError, DataLayerError, shapely.errors.GEOSException) as error:
+    except shapely.errors.GEOSException as error:
         raise UserError(f"Cannot read the polygons in {layer.path}: {error}") from None
     return shapes, columns[0] if field else np.zeros(len(shapes))
 

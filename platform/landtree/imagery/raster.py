@@ -2,41 +2,58 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 from rasterio.enums import ColorInterp, MaskFlags
 
 from landtree.bands import RGB, placeholder_names, spelling
 from landtree.errors import UserError
-from landtree.imagery.gdal import open_raster, require_whole
+from landtree.imagery.dates import day_in
+from landtree.imagery.gdal import RasterFile, require_whole, with_raster
 from landtree.imagery.grid import Grid, Window
+from landtree.imagery.resampling import read_pixels
 from landtree.imagery.scene import Scene
+from landtree.runtime.locations import Location
 
 MOST_BANDS = 4096
 _PHOTO_DRIVERS = ("JPEG", "PNG", "BMP")
 _LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
+_DATE_TAGS = ("datetime", "acquisition_date", "sensing_time", "product_start_time", "date")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class RasterScene(Scene):
+    file: RasterFile
+    indexes: tuple[int, ...]
+    """The file's band for each of the scene's."""
     masked: bool
-    photo: bool
-    """An 8-bit grey, palette or colour picture. It always has the bands red, green and blue."""
+    palette: bool
+    zero_is_empty: bool = False
+    """Whether a pixel that is 0 in every band read has no data, though the file does not say so."""
+    tags: dict[str, str]
+    rpc: dict[str, Any] | None
 
-    def read_stored(self, positions: Sequence[int], window: Window) -> tuple[np.ndarray, np.ndarray]:
-        with open_raster(self.path) as dataset:
-            indexes = [1 if self.photo and dataset.count < 3 else position + 1 for position in positions]
-            values = dataset.read(indexes, window=window.ranges)
-            valid = has_data(values, [dataset.nodatavals[index - 1] for index in indexes])
-            if self.masked:
-                valid &= dataset.read_masks(indexes[0], window=window.ranges) > 0
-            if self.photo and dataset.colorinterp[0] == ColorInterp.palette:
+    def read_source(self, positions: Sequence[int], window: Window) -> tuple[np.ndarray, np.ndarray]:
+        indexes = [self.indexes[position] for position in positions]
+
+        def read(dataset: Any) -> tuple[np.ndarray, np.ndarray]:
+            covered: Any = True
+            if self.grid.sensor is not None:
+                values, covered = read_pixels(dataset, indexes, *self.grid.sensor.pixels_under(self.grid.part(window)))
+            else:
+                values = dataset.read(indexes, window=window.ranges)
+                if self.masked:
+                    covered = dataset.read_masks(indexes[0], window=window.ranges) > 0
+            valid = has_data(values, [dataset.nodatavals[index - 1] for index in indexes]) & covered
+            if self.palette:
                 palette = np.zeros((4, 256), dtype=np.uint8)
                 for index, colour in dataset.colormap(1).items():
                     palette[:, index] = colour
                 values = palette[list(positions)][:, values[0]]
-        return values, valid
+            return values, valid & values.any(0) if self.zero_is_empty else valid
+
+        return with_raster(self.file, read)
 
 
 def has_data(values: np.ndarray, nodata: Sequence[float | None]) -> np.ndarray:
@@ -49,37 +66,46 @@ def has_data(values: np.ndarray, nodata: Sequence[float | None]) -> np.ndarray:
     return valid
 
 
-def open_raster_scene(path: Path) -> RasterScene:
-    with open_raster(path) as dataset:
-        require_whole(dataset, path)
+def open_raster_scene(file: RasterFile, path: Location, name: str) -> RasterScene:
+    def describe(dataset: Any) -> RasterScene:
+        require_whole(dataset, file)
         if not 1 <= dataset.count <= MOST_BANDS:
-            raise UserError(f"{path} has {dataset.count} bands. An image has 1 to {MOST_BANDS}.")
+            raise UserError(f"{file} has {dataset.count} bands. An image has 1 to {MOST_BANDS}.")
         dtype = dataset.dtypes[0]
         if dtype.startswith("complex") or len(set(dataset.dtypes)) > 1:
-            raise UserError(f"{path} holds complex or mixed types. Convert it to one real type.")
+            raise UserError(f"{file} holds complex or mixed types. Convert it to one real type.")
         picture = dataset.driver in _PHOTO_DRIVERS
-        photo = picture and dtype == "uint8"
+        photo = picture and dtype == "uint8"  # Grey, palette or colour, it gets red, green and blue.
         # In a TIFF, "alpha" is nearly always the near infrared, mislabelled by the software that wrote it.
         alpha = picture and dataset.colorinterp[-1] == ColorInterp.alpha
         flags = dataset.mask_flag_enums[0]
         masked = alpha or (MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags)
         count = 3 if photo else dataset.count - alpha
-        names = tuple((name or "").strip() for name in dataset.descriptions[:count])
+        names = tuple((description or "").strip() for description in dataset.descriptions[:count])
         named = len(names) == count and all(names) and len(set(map(spelling, names))) == count
         if not named:
             coloured = count == 3 and dataset.colorinterp[0] == ColorInterp.red
             names = RGB if photo or coloured else placeholder_names(count)
+        grid, tags = Grid.of(dataset), {key.casefold(): value for key, value in dataset.tags().items()}
         return RasterScene(
             path=path,
-            grid=Grid.of(dataset),
+            name=name,
+            grid=grid,
             bands=names,
             named=named,
             dtype=dtype,
             scale=(dataset.scales * 3)[:count],
             offset=(dataset.offsets * 3)[:count],
             nodata=dataset.nodata,
-            may_have_gaps=masked or dtype.startswith("float") or any(v is not None for v in dataset.nodatavals),
             block=dataset.block_shapes[0],
+            gaps=masked or dtype.startswith("float") or any(value is not None for value in dataset.nodatavals),
+            day=day_in(name, *map(tags.get, _DATE_TAGS), path.parent.name),
+            file=file,
+            indexes=(1, 1, 1) if photo and dataset.count < 3 else tuple(range(1, count + 1)),
             masked=masked,
-            photo=photo,
+            palette=photo and dataset.colorinterp[0] == ColorInterp.palette,
+            tags=tags,
+            rpc=dataset.rpcs.to_dict() if not picture and not grid.placed and dataset.rpcs else None,
         )
+
+    return with_raster(file, describe)

@@ -2,46 +2,72 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from datetime import date
 
 import numpy as np
 
 from landtree.bands import are_placeholders, find_bands
 from landtree.errors import UserError, listing
+from landtree.imagery.clouds import CloudMask
 from landtree.imagery.grid import Grid, Window
+from landtree.runtime.locations import Location
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Scene:
     """Metadata alone, so it is cheap to send to a worker. Each read opens the files anew."""
 
-    path: Path
+    path: Location
+    name: str
     grid: Grid
     bands: tuple[str, ...]
     named: bool
     """Whether the source states the band names. If not, they are placeholders or a guess."""
+    usual_bands: tuple[str, ...] | None = None
+    """The bands that a job takes unless it lists its own; None for all."""
     dtype: str
     scale: tuple[float, ...]
     offset: tuple[float, ...]
     nodata: float | None
-    may_have_gaps: bool
     block: tuple[int, int]
     """The rows and columns that the source decodes at once."""
+    gaps: bool
+    """Whether the source itself can lack data."""
+    clouds: CloudMask | None = None
+    day: date | None = None
+    pass_of_day: int = 0
+    """In a file with a band per acquisition, how many earlier ones have the same day."""
+    notes: tuple[str, ...] = ()
+    """Decisions that were taken in reading it."""
+    doubts: tuple[str, ...] = ()
+    """Decisions that may be wrong."""
 
-    def read_stored(self, positions: Sequence[int], window: Window) -> tuple[np.ndarray, np.ndarray]:
-        """The stored values (bands, rows, columns), and whether each holds data."""
+    @property
+    def may_have_gaps(self) -> bool:
+        return self.gaps or self.clouds is not None
+
+    def read_source(self, positions: Sequence[int], window: Window) -> tuple[np.ndarray, np.ndarray]:
         raise NotImplementedError
 
+    def read_stored(self, positions: Sequence[int], window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """The stored values (bands, rows, columns), and whether each holds data and is free of cloud."""
+        values, valid = self.read_source(positions, window)
+        if self.clouds is not None:
+            valid &= ~self.clouds.hidden(self.grid, window)
+        return values, valid
+
     def read(self, bands: Sequence[str | int] | None = None, window: Sequence[int] | None = None) -> np.ndarray:
-        """float32 (bands, rows, columns) in physical units, with NaN for no data.
+        """float32 (bands, rows, columns) in physical units, with NaN for no data and for cloud.
 
         `bands` are names, or numbers from 1. `window` is (top, left, height, width).
         """
         area = self.grid.whole if window is None else Window(*window)
         if area.clipped(self.grid.height, self.grid.width) != area:
             raise UserError(f"The window {tuple(area)} reaches outside {self.path}.")
-        positions = self.positions([bands] if isinstance(bands, str) else bands)
-        stored, valid = self.read_stored(positions, area)
+        return self.read_physical(self.positions([bands] if isinstance(bands, str) else bands), area)
+
+    def read_physical(self, positions: Sequence[int], window: Window) -> np.ndarray:
+        stored, valid = self.read_stored(positions, window)
         scale, offset = self.units(positions)[..., None, None]
         with np.errstate(over="ignore", invalid="ignore"):
             values = stored.astype(np.float32) * scale + offset

@@ -1,26 +1,83 @@
-"""From what the user points at to scenes."""
+"""Opening the scenes that were found."""
 
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-from landtree.errors import UserError
+from landtree.errors import UnreadableFile, UserError, listing
+from landtree.imagery.cloud_files import with_cloud_files
+from landtree.imagery.discovery import find_sources
 from landtree.imagery.gdal import RASTER_SUFFIXES
-from landtree.imagery.raster import open_raster_scene
 from landtree.imagery.scene import Scene
-from landtree.runtime.files import find_files, local_path
+from landtree.imagery.series import split_by_date
+from landtree.imagery.source import Reading, Source
+from landtree.runtime import progress
+from landtree.runtime.finding import find_files
+from landtree.runtime.locations import Location, Url, locate
+
+_REMOTE_THREADS = 16
 
 
-def find_images(locations: Iterable[str | Path]) -> dict[Path, Path]:
-    """Each image, with the folder it was found under."""
-    return find_files(locations, RASTER_SUFFIXES, "images")
+def open_scene(
+    path: str | Path,
+    band_names: Sequence[str] | None = None,
+    *,
+    sensor: str = "auto",
+    offset: float | None = None,
+    clouds: str | Path = "auto",
+    dem: str | Path | None = None,
+) -> Scene:
+    """Opens one image or product, local or remote. The options are those of a job's `data` section."""
+    sources = list(find_sources([path], plain=sensor == "plain").values())
+    if len(sources) > 1:
+        raise UserError(f"{path} holds {len(sources)} scenes ({listing((s.name for s in sources), 3)}). Name one.")
+    scenes = [sources[0].open(Reading(sensor, band_names, offset, locate(dem) if dem else None))]
+    masks = [] if clouds in ("auto", "none") else find_cloud_files([clouds])
+    return with_clouds(scenes, clouds != "none", masks, None, by_date=False)[0]
 
 
-def open_scene(path: str | Path, band_names: Sequence[str] | None = None) -> Scene:
-    """Opens an image without reading its pixels. `band_names` names the bands of a file that carries none."""
-    scene = open_raster_scene(local_path(path))
-    if band_names is None or scene.named:
-        return scene
-    if len(band_names) != len(scene.bands):
-        raise UserError(f"{len(band_names)} band names are given, but {scene.path} has {len(scene.bands)} bands.")
-    return replace(scene, bands=tuple(band_names), named=True)
+def find_cloud_files(places: Iterable[str | Path]) -> list[Location]:
+    return list(find_files(places, RASTER_SUFFIXES, "cloud masks"))
+
+
+def open_sources(sources: Sequence[Source], reading: Reading, skipped: list[str] | None = None) -> list[Scene]:
+    """With `skipped`, the scenes that cannot be read are listed there and left out."""
+
+    def attempt(source: Source) -> Scene | UnreadableFile:
+        try:
+            return source.open(reading)
+        except UnreadableFile as error:
+            return error
+
+    pool = ThreadPoolExecutor(_REMOTE_THREADS)
+    scenes = []
+    try:
+        remote = any(isinstance(file, Url) for source in sources for file in source.files or [source.path])
+        for done, opened in enumerate((pool.map if remote else map)(attempt, sources)):
+            progress.show("Opening images", done, len(sources))
+            if isinstance(opened, Scene):
+                scenes.append(opened)
+            elif skipped is None:
+                raise opened
+            else:
+                skipped.append(str(opened))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return scenes
+
+
+def with_clouds(
+    scenes: Sequence[Scene], masking: bool, files: Sequence[Location], values: Sequence[int] | None, by_date: bool
+) -> list[Scene]:
+    """The scenes with the user's masks, their own, or none. `by_date` first splits stacks of dates."""
+    if by_date:
+        scenes = [part for scene in scenes for part in split_by_date(scene)]
+    if files:
+        return with_cloud_files(scenes, files, values)
+    if not masking:
+        return [replace(scene, clouds=None) for scene in scenes]
+    return [
+        replace(scene, clouds=replace(scene.clouds, values=tuple(values))) if scene.clouds and values else scene
+        for scene in scenes
+    ]

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -15,7 +16,9 @@ import rasterio.shutil
 from landtree.imagery.gdal import gdal_settings
 from landtree.imagery.grid import Grid, Window
 from landtree.models.saved import Prediction
-from landtree.runtime.files import make_folder
+from landtree.runtime.files import make_folder, move_file
+from landtree.runtime.finding import files_under
+from landtree.runtime.locations import Location, Url
 from landtree.taxonomy.entries import path_text
 from landtree.taxonomy.legend import Legend
 
@@ -38,12 +41,10 @@ class MapWriter:
 
 
 @contextmanager
-def writing_maps(folder: Path, grid: Grid, legend: Legend, model_uri: str) -> Iterator[MapWriter]:
+def writing_maps(folder: Location, grid: Grid, legend: Legend, model_uri: str) -> Iterator[MapWriter]:
     """The maps appear in `folder` only once all are whole."""
     levels = legend.taxonomy.depth
-    names, scratch = map_names(levels), folder.with_name(f".{folder.name}.partial")
-    shutil.rmtree(scratch, ignore_errors=True)
-    make_folder(scratch)
+    names, scratch = map_names(levels), _scratch_for(folder)
     layout = {"driver": "GTiff", "height": grid.height, "width": grid.width, "tiled": True, "bigtiff": "if_safer"}
     if grid.crs or not grid.transform.is_identity:
         layout |= {"crs": grid.crs, "transform": grid.transform}
@@ -69,14 +70,24 @@ def writing_maps(folder: Path, grid: Grid, legend: Legend, model_uri: str) -> It
                 raw.unlink()
         for level in range(levels):
             _write_category_names(scratch / f"{names[level]}.aux.xml", legend, level)
-        make_folder(folder)
-        for earlier in folder.iterdir():
-            if re.fullmatch(r"(level\d+|confidence)\.tif(\.aux\.xml|\.ovr)?", earlier.name):
+        for earlier in files_under(folder):
+            if earlier.parent == folder and re.fullmatch(
+                r"(level\d+|confidence)\.tif(\.aux\.xml|\.ovr)?", earlier.name
+            ):
                 earlier.unlink()
         for file in scratch.iterdir():
-            file.replace(folder / file.name)
+            move_file(file, folder / file.name)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _scratch_for(folder: Location) -> Path:
+    """Beside a local folder, so that the finished maps only need renaming."""
+    if isinstance(folder, Url):
+        return Path(tempfile.mkdtemp(prefix="landtree-"))
+    scratch = folder.with_name(f".{folder.name}.partial")
+    shutil.rmtree(scratch, ignore_errors=True)
+    return make_folder(scratch)
 
 
 def _describe_classes(dataset: Any, legend: Legend, level: int) -> None:

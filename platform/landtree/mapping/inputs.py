@@ -2,51 +2,76 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from landtree.bands import are_placeholders, find_bands
+from landtree.bands import are_placeholders
 from landtree.errors import UserError, listing
+from landtree.imagery.raster import RasterScene
 from landtree.imagery.scene import Scene
-from landtree.imagery.sources import open_scene
-from landtree.models.description import Inputs
+from landtree.imagery.series import Acquisition, build_series
+from landtree.imagery.source import Reading, Source
+from landtree.imagery.sources import open_sources, with_clouds
+from landtree.imagery.stacks import with_conventions
+from landtree.models.description import Description, Inputs
+from landtree.runtime.locations import Location
 
 # A scene whose median lies this many standard deviations from the training mean is on another scale.
 _FAR = 6
 
 
-def open_for_model(path: Path, inputs: Inputs, band_names: Sequence[str] | None) -> tuple[Scene, str | None]:
-    """The scene, in which the model's bands can be found by name, and a warning if that took an assumption."""
-    scene = open_scene(path, band_names)
-    layouts = [layout for layout in (inputs.source_bands, inputs.bands) if len(layout) == len(scene.bands)]
-    found = None not in find_bands(inputs.bands, scene.bands)
-    unnamed_model = are_placeholders(inputs.bands)
+def open_for_model(
+    sources: Sequence[Source],
+    description: Description,
+    reading: Reading,
+    clouds: str | Sequence[Location] | None = None,
+    skipped: list[str] | None = None,
+) -> list[Scene]:
+    """Scenes, or series, that have the model's bands under its names. `clouds` defaults to the training job's."""
+    inputs, trained = description.inputs, description.job["data"]["clouds"]
+    files = [] if clouds is None or isinstance(clouds, str) else clouds
+    masking = trained is not None if clouds is None else clouds != "none"
+    values = trained["values"] if trained and bool(trained["path"]) == bool(files) else None
+    scenes = with_clouds(open_sources(sources, reading, skipped), masking, files, values, by_date=bool(inputs.time))
+    scenes = [_with_bands(scene, inputs, reading) for scene in scenes]
+    if clouds is None and trained and trained["path"]:
+        doubt = "The model was trained with cloud masks, and some images have none. Give them with --clouds."
+        scenes = [scene if scene.clouds else replace(scene, doubts=(*scene.doubts, doubt)) for scene in scenes]
+    if inputs.time is None or not scenes:
+        return scenes
+    acquisitions = [Acquisition(scene, scene.positions(inputs.time.bands)) for scene in scenes]
+    return [*build_series(acquisitions, inputs.time.bands, inputs.time.mode, inputs.time.steps)]
+
+
+def _with_bands(scene: Scene, inputs: Inputs, reading: Reading) -> Scene:
+    needed = inputs.bands_of_a_date
+    layouts = [layout for layout in (inputs.source_bands, needed) if len(layout) == len(scene.bands)]
+    unnamed_model = are_placeholders(needed)
     if layouts and (unnamed_model or not scene.named):
-        warning = None
-        if not unnamed_model and list(scene.bands) != layouts[0]:
-            warning = (
-                f"Images without band names are taken to hold {listing(layouts[0], 16)}, in that order. "
-                "If they do not, give --band-names."
-            )
-        return replace(scene, bands=tuple(layouts[0])), warning
+        if list(scene.bands) == layouts[0]:
+            return scene
+        doubt = (
+            f"Images without band names are taken to hold {listing(layouts[0], 16)}, in that order. "
+            "If they do not, give --band-names."
+        )
+        renamed = replace(scene, bands=tuple(layouts[0]), doubts=scene.doubts + (() if unnamed_model else (doubt,)))
+        return with_conventions(renamed, reading) if isinstance(renamed, RasterScene) and not scene.notes else renamed
     if unnamed_model:
         raise UserError(
-            f"{path} has {len(scene.bands)} bands, and the model was trained on files with "
+            f"{scene.path} has {len(scene.bands)} bands, and the model was trained on files with "
             f"{len(inputs.source_bands)} unnamed ones. Give it images with the same bands."
         )
-    if not found:
-        try:
-            scene.positions(inputs.bands)
-        except UserError as error:
-            raise UserError(f"The model needs the bands {listing(inputs.bands, 16)}. {error}") from None
-    return scene, None
+    try:
+        scene.positions(needed)
+    except UserError as error:
+        raise UserError(f"The model needs the bands {listing(needed, 16)}. {error}") from None
+    return scene
 
 
 def resolution_warning(scene: Scene, inputs: Inputs) -> str | None:
     own, trained = scene.grid.resolution, inputs.resolution
     if own and trained and max(own / trained, trained / own) > 1.5:
-        return f"{scene.path.name} has pixels of {own:.3g} m, and the model was trained on {trained:.3g} m."
+        return f"{scene.name} has pixels of {own:.3g} m, and the model was trained on {trained:.3g} m."
     return None
 
 

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
+from typing import Any
 
 from landtree.errors import require_format
 from landtree.imagery.scene import Scene
@@ -12,28 +13,31 @@ from landtree.mapping.cog import map_names, writing_maps
 from landtree.mapping.inputs import scale_warning
 from landtree.models.saved import Model
 from landtree.runtime import progress
-from landtree.runtime.files import digest, read_json, stamp, write_json
+from landtree.runtime.files import digest, read_json, write_json
+from landtree.runtime.locations import Location, size_of
 from landtree.runtime.parallel import Pool, map_tasks
 
 FORMAT = 1
 _RECEIPT = ".landtree.json"
 
 
+@dataclass(frozen=True)
+class Order:
+    scene: Scene
+    folder: Location
+    version: Any
+    """What tells that the scene's files or the way of reading them changed."""
+
+
 def map_scenes(
-    model: Model,
-    model_uri: str,
-    scenes: Sequence[Scene],
-    folders: Sequence[Path],
-    window: int,
-    overlap: float,
-    fresh: bool,
-) -> tuple[list[Path], list[str]]:
+    model: Model, model_uri: str, orders: Sequence[Order], window: int, overlap: float, fresh: bool
+) -> tuple[list[Location], list[str]]:
     """Returns the maps' files and warnings. Scenes that were mapped in the same way before are skipped."""
     names = map_names(model.taxonomy.depth)
     recipe = [model.checksum(), model.decoding, window, overlap]
     warnings, pending = [], []
-    for scene, folder in zip(scenes, folders, strict=True):
-        key = digest([recipe, stamp(scene.path), scene.bands])
+    for order in orders:
+        scene, folder, key = order.scene, order.folder, digest([recipe, order.version])
         receipt = None if fresh else read_json(folder / _RECEIPT)
         if receipt:
             require_format(receipt.get("format"), FORMAT, str(folder / _RECEIPT))
@@ -53,15 +57,15 @@ def map_scenes(
                         writer.write(block.area, prediction)
                         samples.append(sample)
                         done += 1
-                        progress.show("Mapping", done, len(blocks), scene.path.name)
+                        progress.show("Mapping", done, len(blocks), scene.name)
                     (folder / _RECEIPT).unlink(missing_ok=True)
-                warning = scale_warning(scene.path.name, samples, model.description.inputs)
+                warning = scale_warning(scene.name, samples, model.description.inputs)
                 own = [warning] if warning else []
                 receipt = {"format": FORMAT, "key": key, "sizes": _sizes(folder, names), "warnings": own}
                 write_json(folder / _RECEIPT, receipt)
                 warnings += own
-    return [folder / name for folder in folders for name in names], warnings
+    return [order.folder / name for order in orders for name in names], warnings
 
 
-def _sizes(folder: Path, names: Sequence[str]) -> list[int | None]:
-    return [(folder / name).stat().st_size if (folder / name).exists() else None for name in names]
+def _sizes(folder: Location, names: Sequence[str]) -> list[int | None]:
+    return [size_of(folder / name) if (folder / name).is_file() else None for name in names]

@@ -3,7 +3,6 @@
 import csv
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -13,8 +12,10 @@ from landtree.mapping.inputs import sample_pixels, scale_warning
 from landtree.models.saved import Model, Prediction
 from landtree.runtime import progress
 from landtree.runtime.files import written_whole
+from landtree.runtime.locations import Location
 from landtree.runtime.parallel import Pool, map_tasks
 from landtree.taxonomy import UNLABELLED
+from landtree.textfiles import as_text
 
 TABLE = "predictions.csv"
 _PIXELS_PER_TASK = 2**20
@@ -32,7 +33,7 @@ class _Classifier:
         return model.predict_scenes(images), np.concatenate([sample_pixels(image)[:, ::64] for image in images], 1)
 
 
-def classify_scenes(model: Model, scenes: Sequence[Scene], folder: Path) -> tuple[list[Path], list[str]]:
+def classify_scenes(model: Model, scenes: Sequence[Scene], folder: Location) -> tuple[list[Location], list[str]]:
     size = max(1, min(256, _PIXELS_PER_TASK // model.description.chip**2))
     groups = [scenes[first : first + size] for first in range(0, len(scenes), size)]
     pool = Pool.for_tasks(len(groups))
@@ -57,8 +58,3 @@ def _cells(model: Model, classes: np.ndarray, confidence: np.ndarray) -> Sequenc
     nodes = [of_level[index] for of_level, index in zip(model.taxonomy.levels, classes, strict=True)]
     names = [as_text(model.taxonomy.nodes[node].name) for node in nodes]
     return [*names, *(model.legend.codes[node] for node in nodes), *(f"{value:.4f}" for value in confidence)]
-
-
-def as_text(cell: str) -> str:
-    """Keeps a spreadsheet from running the cell as a formula."""
-    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell

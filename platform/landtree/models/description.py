@@ -10,6 +10,16 @@ from landtree.taxonomy import Taxonomy
 FORMAT = 1
 
 
+class Time(BaseModel):
+    """How dates became channels: all bands of the first step, then of the second, and so on."""
+
+    model_config = ConfigDict(frozen=True)
+
+    mode: str
+    steps: list[str]
+    bands: list[str]
+
+
 class Inputs(BaseModel):
     """The bands that a model reads, and what their values mean."""
 
@@ -27,6 +37,11 @@ class Inputs(BaseModel):
     """Of the physical values in the training split."""
     resolution: float | None
     """Metres per pixel, if the training images were placed."""
+    time: Time | None = None
+
+    @property
+    def bands_of_a_date(self) -> list[str]:
+        return self.time.bands if self.time else self.bands
 
 
 class Description(BaseModel):

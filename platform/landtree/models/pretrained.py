@@ -1,5 +1,6 @@
 """Pretrained backbone weights, with the first layer's filters matched to the bands by name."""
 
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -7,17 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from landtree.bands import RGB, are_placeholders, find_bands
+from landtree.bands import RGB, are_placeholders, find_bands, without_step
 from landtree.errors import UserError, listing
 from landtree.models.network import Network
+from landtree.runtime.locations import Location, locate
 
 
 def load_pretrained(network: Network, bands: Sequence[str]) -> list[str]:
     """Loads the weights that the architecture names into the network's backbone. Returns warnings."""
     part = network.architecture.backbone
     trained_on = part.pretrained_bands or RGB
-    weights = _source_weights(network, len(trained_on))
-    matches = find_bands(bands, trained_on)
+    with tempfile.TemporaryDirectory() as scratch:
+        file = _local_copy(locate(part.pretrained), Path(scratch)) if isinstance(part.pretrained, str) else None
+        weights = _source_weights(network, len(trained_on), file)
+    matches = find_bands(list(map(without_step, bands)), trained_on)
     warnings = []
     if all(match is None for match in matches):
         in_order = are_placeholders(bands) and len(bands) == len(trained_on)
@@ -43,23 +47,30 @@ def load_pretrained(network: Network, bands: Sequence[str]) -> list[str]:
 def match_filters(weight: Tensor, matches: Sequence[int | None]) -> Tensor:
     """(out, source bands, ...) to (out, bands, ...).
 
-    A matched band takes its own filter. The other bands share the filters that are left, or start at zero
-    if none is, so a network that has all of the source's bands starts as the pretrained one.
+    A matched band takes its own filter, divided among its dates. The other bands share the filters that are left,
+    or start at zero if none is, so a network that has all of the source's bands starts as the pretrained one.
     """
     left = [band for band in range(weight.shape[1]) if band not in matches]
     shared = weight[:, left].sum(1) / max(1, list(matches).count(None))
-    return torch.stack([shared if match is None else weight[:, match] for match in matches], 1)
+    return torch.stack([shared if match is None else weight[:, match] / matches.count(match) for match in matches], 1)
 
 
-def _source_weights(network: Network, bands: int) -> dict[str, Tensor]:
+def _local_copy(file: Location, scratch: Path) -> Path:
+    if not file.is_file():
+        raise UserError(f"Cannot find the pretrained weights: {file} does not exist.")
+    if isinstance(file, Path):
+        return file
+    (scratch / file.name).write_bytes(file.read_bytes())
+    return scratch / file.name
+
+
+def _source_weights(network: Network, bands: int, file: Path | None) -> dict[str, Tensor]:
     part = network.architecture.backbone
     if not part.is_timm():
         raise UserError(f"model.backbone.pretrained is for timm backbones, and '{part.name}' is not one.")
     overlay: dict[str, Any] = {}
-    if isinstance(part.pretrained, str):
-        if not Path(part.pretrained).is_file():
-            raise UserError(f"Cannot find the pretrained weights: {part.pretrained} does not exist.")
-        overlay = {"file": part.pretrained, "custom_load": part.pretrained.endswith(".npz")}
+    if file is not None:
+        overlay = {"file": str(file), "custom_load": file.suffix == ".npz"}
         if part.pretrained_bands:
             overlay["input_size"] = (bands, network.chip, network.chip)
     source = part.pretrained if overlay else "timm's hub"

@@ -4,7 +4,6 @@ import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import get_args
 
 import numpy as np
@@ -22,6 +21,8 @@ from landtree.models.hardware import memory_format
 from landtree.models.network import Network
 from landtree.models.windows import blend, window_starts
 from landtree.resizing import resize
+from landtree.runtime.files import write_bytes
+from landtree.runtime.locations import Location, locate
 from landtree.settings import explain
 from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.legend import Legend
@@ -151,21 +152,19 @@ class Model:
         content = safetensors.torch.save(self.weights()) + self.description.model_dump_json().encode()
         return hashlib.sha256(content).hexdigest()
 
-    def save(self, folder: str | Path) -> None:
-        folder = Path(folder)
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / WEIGHTS_FILE).write_bytes(safetensors.torch.save(self.weights()))
-        (folder / DESCRIPTION_FILE).write_text(self.description.model_dump_json(indent=1), encoding="utf-8")
+    def save(self, folder: str | Location) -> None:
+        write_bytes(locate(folder) / WEIGHTS_FILE, safetensors.torch.save(self.weights()))
+        write_bytes(locate(folder) / DESCRIPTION_FILE, self.description.model_dump_json(indent=1).encode())
 
     @classmethod
-    def load(cls, folder: str | Path) -> "Model":
-        folder = Path(folder)
+    def load(cls, folder: str | Location) -> "Model":
+        folder = locate(folder)
         try:
-            content = json.loads((folder / DESCRIPTION_FILE).read_text(encoding="utf-8"))
+            content = json.loads((folder / DESCRIPTION_FILE).read_bytes())
             require_format(content.get("format"), FORMAT, "The model")
             weights = (folder / WEIGHTS_FILE).read_bytes()
             return _rebuild(Description.model_validate(content), weights)
-        except (OSError, json.JSONDecodeError, ValidationError, safetensors.SafetensorError) as error:
+        except (FileNotFoundError, json.JSONDecodeError, ValidationError, safetensors.SafetensorError) as error:
             raise UserError(f"{folder} is not a whole landtree model: {error}") from None
 
     def __reduce__(self) -> tuple[object, ...]:

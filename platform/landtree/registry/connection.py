@@ -25,9 +25,9 @@ def connect(workspace: Workspace) -> Connection:
     for name in ("mlflow", "alembic"):
         logging.getLogger(name).setLevel(logging.ERROR)
     uri = os.environ.get("MLFLOW_TRACKING_URI")
-    local_artifacts = (workspace.root / "artifacts").as_uri()
+    local_artifacts = workspace.artifacts
     if not uri:
-        database = workspace.root / "mlflow.db"
+        database = workspace.local / "mlflow.db"
         uri = f"sqlite:///{quote(str(database), safe='/: ')}"
         with exclusively(database):  # Two processes must not create the tables at once.
             client = MlflowClient(uri, uri)

@@ -10,16 +10,20 @@ from mlflow.exceptions import MlflowException
 from landtree.errors import UserError, suggestion
 from landtree.registry.connection import Connection, connect, is_missing
 from landtree.registry.pyfunc import MODEL_PATH
+from landtree.runtime.files import copy_folder
+from landtree.runtime.locations import locate
 from landtree.runtime.workspace import Workspace
 
 
 def download_model(uri: str, workspace: Workspace, destination: Path) -> Path:
     """Takes `models:/name/3`, `models:/name@alias`, `models:/name/latest`, `models:/name` or `runs:/id`."""
-    if not os.environ.get("MLFLOW_TRACKING_URI") and not (workspace.root / "mlflow.db").exists():
+    if not os.environ.get("MLFLOW_TRACKING_URI") and not (workspace.local / "mlflow.db").exists():
         raise UserError(f"There is no registry in {workspace.root}. Train first, or give the right --workspace.")
     connection = connect(workspace)
     try:
         source = _source(uri, connection)
+        if source.startswith("s3://"):
+            return copy_folder(locate(source), destination)
         return Path(mlflow.artifacts.download_artifacts(source, dst_path=str(destination), tracking_uri=connection.uri))
     except MlflowException as error:
         if not is_missing(error):

@@ -16,6 +16,8 @@ from landtree.errors import UserError
 from landtree.models.description import Description
 from landtree.registry.connection import Connection, is_missing
 from landtree.registry.pyfunc import MODEL_PATH, save_pyfunc
+from landtree.runtime.files import copy_folder, write_json
+from landtree.runtime.locations import Location, locate
 
 FORMAT = 1
 _LIBRARIES = ("landtree", "torch", "timm", "segmentation-models-pytorch", "ray", "mlflow", "rasterio", "numpy")
@@ -54,7 +56,7 @@ class TrackedRun:
         versions = {f"version.{name}": version(name) for name in _LIBRARIES}
         tags = _tags(description) | versions | {"version.python": platform.python_version()}
         self.client.log_batch(self.run_id, params=params, tags=[RunTag(*tag) for tag in tags.items()])
-        self.client.log_dict(self.run_id, settings, "job.json")
+        self._log_json(settings, "job.json")
         self.client.update_run(self.run_id, status="RUNNING")
 
     def log_epochs(self, history: Sequence[Mapping[str, float]]) -> None:
@@ -66,7 +68,20 @@ class TrackedRun:
     def log_scores(self, scores: Mapping[str, float], details: dict[str, Any], epoch: int) -> None:
         known = self.client.get_run(self.run_id).data.metrics
         self._log({key: value for key, value in scores.items() if key not in known}, epoch)
-        self.client.log_dict(self.run_id, details, "scores.json")
+        self._log_json(details, "scores.json")
+
+    def _log_json(self, content: Any, name: str) -> None:
+        with tempfile.TemporaryDirectory() as scratch:
+            write_json(Path(scratch) / name, content)
+            self._log_files(Path(scratch))
+
+    def _log_files(self, folder: Path) -> None:
+        """MLflow's own S3 client knows nothing of requester pays, nor of GDAL's way to name an endpoint."""
+        target = self.client.get_run(self.run_id).info.artifact_uri
+        if target.startswith("s3://"):
+            copy_folder(folder, locate(target))
+        else:
+            self.client.log_artifacts(self.run_id, str(folder))
 
     def _log(self, values: Mapping[str, float], step: int) -> None:
         now = int(time.time() * 1000)
@@ -79,12 +94,13 @@ class TrackedRun:
     def is_finished(self) -> bool:
         return self.client.get_run(self.run_id).info.status == "FINISHED"
 
-    def register(self, model_folder: Path, description: Description, scores: Mapping[str, float]) -> str:
+    def register(self, model_folder: Location, description: Description, scores: Mapping[str, float]) -> str:
         if uri := self.registered_uri():
             return uri
         with tempfile.TemporaryDirectory() as scratch:
-            save_pyfunc(Path(scratch) / MODEL_PATH, model_folder, description)
-            self.client.log_artifacts(self.run_id, str(Path(scratch) / MODEL_PATH), MODEL_PATH)
+            own_files = copy_folder(model_folder, Path(scratch) / "model")
+            save_pyfunc(Path(scratch) / "artifacts" / MODEL_PATH, own_files, description)
+            self._log_files(Path(scratch) / "artifacts")
         try:
             self.client.create_registered_model(self.name)
         except MlflowException as error:

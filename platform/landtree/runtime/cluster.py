@@ -27,6 +27,7 @@ _EMBEDDED_SETTINGS = {
     "RAY_AUTH_MODE": "token",
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On Linux too, this makes 127.0.0.1 the node's address.
     "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_worker_niceness": "0",  # At Ray's low priority, any other busy program all but stops training.
     "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.1",
     "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
@@ -128,7 +129,8 @@ def _start_embedded() -> None:
                 log_to_driver=False,
                 logging_level=logging.ERROR,
                 runtime_env={"env_vars": {"HOME": home}},
-                _temp_dir=str(folder),
+                # Ray opens its own folder to all users, so that lies inside the private one.
+                _temp_dir=str(folder / "r"),
             )
     finally:
         _embedded.processes = [child for child in psutil.Process().children() if child not in earlier]
@@ -158,7 +160,7 @@ def stop_ray(keep_logs_in: Path | None = None) -> None:
         psutil.wait_procs(embedded.processes, timeout=5)
         if keep_logs_in is not None:
             with suppress(OSError):
-                shutil.copytree(embedded.folder / "session_latest" / "logs", keep_logs_in)
+                shutil.copytree(embedded.folder / "r" / "session_latest" / "logs", keep_logs_in)
         shutil.rmtree(embedded.folder, ignore_errors=True)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from landtree.errors import UserError
 from landtree.runtime import cluster
+from landtree.runtime.aws import DriverSettings
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -56,9 +57,9 @@ def map_tasks(
     import ray.data
 
     # Each task is unpickled only by the worker that runs it.
-    work = [[ray.put(function), ray.put(_Packed([pickle.dumps(task) for task in tasks]))]]
+    work = [[ray.put((DriverSettings(), function)), ray.put(_Packed([pickle.dumps(task) for task in tasks]))]]
     if pool is None:
-        strategy = ray.data.TaskPoolStrategy(size=cluster.cores() if cluster.is_embedded() else None)
+        strategy = ray.data.TaskPoolStrategy(size=min(len(tasks), cluster.cores()) if cluster.is_embedded() else None)
         dataset = numbers(len(tasks)).map_batches(_run_once, fn_args=work, compute=strategy, batch_size=None)
     else:
         dataset = numbers(len(tasks)).map_batches(
@@ -92,7 +93,7 @@ class _Runner:
     def __init__(self, references: list[Any]) -> None:
         import ray
 
-        self.function, self.tasks = ray.get(references)
+        (_, self.function), self.tasks = ray.get(references)
 
     def __call__(self, batch: dict[str, np.ndarray]) -> dict[str, list[bytes]]:
         return {"result": [pickle.dumps(self._attempt(index)) for index in batch["id"]]}

@@ -1,26 +1,41 @@
-"""The folder that holds chip stores, runs, logs and the local MLflow."""
+"""The folder or bucket that holds chip stores, runs and models."""
 
 import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from landtree.runtime.files import local_path
+from landtree.errors import UserError
+from landtree.runtime.files import state_folder
+from landtree.runtime.locations import Location, Url, locate
 
 
 @dataclass(frozen=True)
 class Workspace:
-    root: Path
+    root: Location
 
     @classmethod
-    def at(cls, location: str | Path | None = None) -> "Workspace":
-        return cls(local_path(location or os.environ.get("LANDTREE_WORKSPACE") or "landtree-workspace"))
+    def at(cls, where: str | Path | None = None) -> "Workspace":
+        root = locate(where or os.environ.get("LANDTREE_WORKSPACE") or "landtree-workspace")
+        if isinstance(root, Url) and root.scheme != "s3":
+            raise UserError(f"The workspace {root} must be a local folder or an s3:// address.")
+        return cls(root)
 
-    def store(self, key: str) -> Path:
+    def store(self, key: str) -> Location:
         return self.root / "chips" / key
 
-    def run(self, key: str) -> Path:
+    def run(self, key: str) -> Location:
         return self.root / "runs" / key
 
     @property
+    def artifacts(self) -> str:
+        folder = self.root / "artifacts"
+        return folder.as_uri() if isinstance(folder, Path) else str(folder)
+
+    @property
+    def local(self) -> Path:
+        """Where the SQLite file and the logs are."""
+        return self.root if isinstance(self.root, Path) else state_folder(self.root)
+
+    @property
     def logs(self) -> Path:
-        return self.root / "logs"
+        return self.local / "logs"

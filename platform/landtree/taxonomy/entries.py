@@ -40,3 +40,7 @@ def parse_colour(value: object, origin: str) -> Colour | None:
 
 def path_text(path: ClassPath) -> str:
     return " / ".join(path)
+
+
+def colour_text(colour: Colour) -> str:
+    return f"#{bytes(colour).hex()}"

@@ -16,7 +16,9 @@ class Legend:
 
     def __init__(self, taxonomy: Taxonomy) -> None:
         self.taxonomy = taxonomy
-        taken = {code for node in taxonomy.nodes for code in node.codes if isinstance(code, int)}
+        taken = {
+            code for node in (*taxonomy.nodes, taxonomy.unlabelled) for code in node.codes if isinstance(code, int)
+        }
         unused = (code for code in count(1) if code not in taken and code != 255)
         leaves = set(taxonomy.leaves)
         codes = {}
@@ -24,7 +26,7 @@ class Legend:
             code = taxonomy.nodes[index].code
             codes[index] = code if isinstance(code, int) else next(unused)
         self.codes = [codes[index] for index in range(len(codes))]
-        taken.update(self.codes)
+        taken = {code for node in taxonomy.nodes for code in node.codes if isinstance(code, int)} | {*self.codes}
         self.dtype = next(
             np.dtype(name)
             for name in ("uint8", "uint16", "int32", "int64")

@@ -5,25 +5,32 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from landtree.errors import UserError, listing
-from landtree.taxonomy.entries import ClassPath, Code, Colour, Entry, parse_code, path_text
+from landtree.taxonomy.entries import ClassPath, Code, Colour, Entry, colour_text, parse_code, path_text
 from landtree.taxonomy.files import read_entries
 
 UNLABELLED = -1
 MOST_NODES = 10_000
 MOST_LEVELS = 32
+_NO_CLASS = "(unlabelled)"
 
 
 @dataclass(frozen=True)
 class Node:
     path: ClassPath
     codes: tuple[Code, ...] = ()
-    colour: Colour | None = None
+    colours: tuple[Colour, ...] = ()
+    """Several codes or colours merge that many classes of the label files. Maps take the first."""
+
+    @property
+    def colour(self) -> Colour | None:
+        return self.colours[0] if self.colours else None
 
     @property
     def name(self) -> str:
@@ -43,7 +50,12 @@ class Taxonomy:
     """
 
     def __init__(self, entries: Iterable[Entry]) -> None:
-        self.nodes = _grow(entries)
+        grown = _grow(entries)
+        self.nodes = tuple(node for node in grown if node.path[0] != _NO_CLASS)
+        self.unlabelled = next((node for node in grown if node.path == (_NO_CLASS,)), Node((_NO_CLASS,)))
+        """The codes and colours that mean no label."""
+        if not self.nodes:
+            raise UserError("The taxonomy has no classes.")
         self.depth = max(len(node.path) for node in self.nodes)
         self._by_path = {node.path: index for index, node in enumerate(self.nodes)}
         self._by_code = {code: index for index, node in enumerate(self.nodes) for code in node.codes}
@@ -71,15 +83,16 @@ class Taxonomy:
     @classmethod
     def from_json(cls, nodes: list[dict[str, Any]]) -> "Taxonomy":
         return cls(
-            Entry(tuple(node["path"]), code, tuple(node["colour"]) if node["colour"] else None)
+            Entry(tuple(node["path"]), code, colour and tuple(colour))
             for node in nodes
-            for code in node["codes"] or [None]
+            for code, colour in zip_longest(node["codes"] or [None], node["colours"])
         )
 
     def to_json(self) -> list[dict[str, Any]]:
+        unlabelled = [self.unlabelled] if self.unlabelled.codes or self.unlabelled.colours else []
         return [
-            {"path": list(node.path), "codes": list(node.codes), "colour": node.colour and list(node.colour)}
-            for node in self.nodes
+            {"path": list(node.path), "codes": list(node.codes), "colours": list(map(list, node.colours))}
+            for node in (*self.nodes, *unlabelled)
         ]
 
     def __eq__(self, other: object) -> bool:
@@ -124,6 +137,15 @@ class Taxonomy:
             return self._by_code[code]
         text = str(value).strip() if isinstance(value, str) else str(code)
         return self.find_named([text] if self._ends([text]) else text.split("/"))
+
+    def find_coloured(self, colour: Colour) -> int | None:
+        """The node that a colour in a mask means. A coarse class that shares a leaf's colour gives way to it."""
+        matches = [index for index, node in enumerate(self.nodes) if colour in node.colours]
+        matches = [index for index in matches if index in self.leaves] or matches
+        if len({tuple(self._leaves_under(node)) for node in matches}) > 1:
+            options = listing(self.nodes[node].name for node in matches)
+            raise UserError(f"The colour {colour_text(colour)} could mean any of: {options}. Give each its own.")
+        return max(matches, default=None)
 
     def find_named(self, names: Sequence[str]) -> int | None:
         """The node whose path ends in `names`. Case, spaces and underscores count only to break a tie."""
@@ -178,9 +200,9 @@ def _grow(entries: Iterable[Entry]) -> tuple[Node, ...]:
                     f"and '{path_text(entry.path)}'."
                 )
             node = replace(node, codes=(*node.codes, entry.code))
-        nodes[entry.path] = replace(node, colour=node.colour or entry.colour)
-    if not nodes:
-        raise UserError("The taxonomy has no classes.")
+        if entry.colour is not None and entry.colour not in node.colours:
+            node = replace(node, colours=(*node.colours, entry.colour))
+        nodes[entry.path] = node
     order = {path: position for position, path in enumerate(nodes)}
     depth_first = sorted(nodes, key=lambda path: [order[path[: end + 1]] for end in range(len(path))])
     return tuple(nodes[path] for path in depth_first)

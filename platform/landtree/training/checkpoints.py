@@ -2,7 +2,9 @@
 
 import logging
 import pickle
+import re
 import zipfile
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -10,35 +12,40 @@ import torch
 
 from landtree.errors import require_format
 from landtree.runtime.files import written_whole
+from landtree.runtime.finding import files_under
+from landtree.runtime.locations import Location
 
 FORMAT = 1
 _KEPT = 2
 
 
-def _newest_first(folder: Path) -> list[Path]:
-    return sorted(folder.glob("epoch-*.pt"), reverse=True)
+def _newest_first(folder: Location) -> list[Location]:
+    return [file for file in reversed(files_under(folder)) if re.fullmatch(r"epoch-\d+\.pt", file.name)]
 
 
-def save_checkpoint(folder: Path, epoch: int, state: dict[str, Any]) -> None:
+def save_checkpoint(folder: Location, epoch: int, state: dict[str, Any]) -> None:
     with written_whole(folder / f"epoch-{epoch:06d}.pt") as partial, partial.open("wb") as file:
         torch.save({"format": FORMAT, **state}, file)
     prune_checkpoints(folder, _KEPT)
 
 
-def prune_checkpoints(folder: Path, keep: int) -> None:
-    for file in [*_newest_first(folder)[keep:], *folder.glob(".*.partial")]:
+def prune_checkpoints(folder: Location, keep: int) -> None:
+    unfinished = folder.glob(".*.partial") if isinstance(folder, Path) else ()
+    for file in [*_newest_first(folder)[keep:], *unfinished]:
         file.unlink(missing_ok=True)
 
 
-def load_checkpoint(folder: Path) -> dict[str, Any] | None:
+def load_checkpoint(folder: Location) -> dict[str, Any] | None:
     """The newest checkpoint that is whole."""
     for file in _newest_first(folder):
+        content = BytesIO(file.read_bytes())
         try:
             # torch.load does not verify the checksums that it writes.
-            with zipfile.ZipFile(file) as archive:
+            with zipfile.ZipFile(content) as archive:
                 if archive.testzip() is not None:
                     raise zipfile.BadZipFile("a checksum is wrong")
-            state = torch.load(file, map_location="cpu", weights_only=True)
+            content.seek(0)
+            state = torch.load(content, map_location="cpu", weights_only=True)
         except (zipfile.BadZipFile, RuntimeError, EOFError, pickle.UnpicklingError) as error:
             logging.getLogger("landtree").warning("Skipping the damaged checkpoint %s: %s", file, error)
             continue

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from landtree.chips.feed import Feed
 
 _STEPS_BETWEEN_CHECKS = 10
-_SECONDS_BETWEEN_REPORTS = 0.5
+_SECONDS_BETWEEN_REPORTS = 1
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import logging
 import shutil
 import signal
+import tempfile
 import threading
 import uuid
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ from landtree.config.train import Train
 from landtree.errors import UserError
 from landtree.models.catalogue import UserEntries
 from landtree.runtime import cluster
+from landtree.runtime.aws import DriverSettings
 from landtree.training.loop import Assignment, Loop
 from landtree.training.loopback import LoopbackConfig
 
@@ -34,16 +36,21 @@ def train_on_ray(assignment: Assignment) -> None:
     memory = _KEPT_SHARE * ray.cluster_resources().get("object_store_memory", 0) / settings.workers
     logging.getLogger("ray.train").setLevel(logging.CRITICAL)
     # Checkpoints are ours, so that their format does not change with Ray's. Its own state is scratch.
-    scratch = run.path / "ray"
+    scratch = tempfile.mkdtemp(prefix="landtree-")
     backend = "nccl" if scaling.use_gpu else "gloo"
     trainer = TorchTrainer(
         _work,
-        train_loop_config={"assignment": assignment, "threads": threads, "memory": memory, "own": UserEntries()},
+        train_loop_config={
+            "assignment": assignment,
+            "threads": threads,
+            "memory": memory,
+            "carried": [UserEntries(), DriverSettings()],
+        },
         scaling_config=scaling,
-        torch_config=LoopbackConfig(backend, folder=str(scratch)) if cluster.is_embedded() else TorchConfig(backend),
+        torch_config=LoopbackConfig(backend, folder=scratch) if cluster.is_embedded() else TorchConfig(backend),
         run_config=ray.train.RunConfig(
             name=f"landtree-{uuid.uuid4().hex[:8]}",
-            storage_path=str(scratch),
+            storage_path=scratch,
             failure_config=ray.train.FailureConfig(max_failures=settings.retries),
         ),
     )

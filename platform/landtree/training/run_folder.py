@@ -1,29 +1,29 @@
 """The files of one training run. Workers and the driver talk through them, and a rerun resumes from them."""
 
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from landtree.errors import require_format
 from landtree.runtime.files import read_json, write_json
+from landtree.runtime.locations import Location
 
 FORMAT = 1
 
 
 @dataclass(frozen=True)
 class RunFolder:
-    path: Path
+    path: Location
 
     @property
-    def checkpoints(self) -> Path:
+    def checkpoints(self) -> Location:
         return self.path / "checkpoints"
 
     @property
-    def initial_backbone(self) -> Path:
+    def initial_backbone(self) -> Location:
         return self.path / "pretrained.safetensors"
 
     @property
-    def model(self) -> Path:
+    def model(self) -> Location:
         return self.path / "model"
 
     def read(self, name: str) -> dict[str, Any]:

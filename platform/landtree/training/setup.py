@@ -4,7 +4,7 @@ import safetensors.torch
 import torch
 
 from landtree.chips.store import Store
-from landtree.config.job import Job
+from landtree.config.job import Job, without_secrets
 from landtree.models.description import Description
 from landtree.models.network import Network, blamed_on
 from landtree.models.pretrained import load_pretrained
@@ -19,10 +19,10 @@ def describe(job: Job, taxonomy: Taxonomy, store: Store) -> Description:
     return Description(
         task=job.task,
         classes=taxonomy.to_json(),
-        architecture=job.model.complete(),
+        architecture=without_secrets(job.model.complete()),
         chip=store.manifest.chip,
         inputs=store.manifest.inputs,
-        job=job.model_dump(mode="json"),
+        job=job.record(),
         data_fingerprint=store.manifest.fingerprint,
     )
 

@@ -1,0 +1,150 @@
+"""Servers on loopback: SeaweedFS as S3, and a web server that a test scripts."""
+
+import json
+import multiprocessing
+import os
+import re
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack, contextmanager
+from http.client import HTTPConnection
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+import boto3
+import botocore.config
+import botocore.exceptions
+
+BUCKET, PUBLIC_BUCKET = "tiles", "public"
+KEY, SECRET = "AKIALANDTREETEST", "first-secret-of-the-tests"
+SECOND_KEY, SECOND_SECRET = "AKIALANDTREENEXT", "second-secret-of-the-tests"
+
+
+def _free_ports(count):
+    with ExitStack() as stack:
+        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+
+
+@contextmanager
+def seaweed(folder):
+    keys = [{"accessKey": KEY, "secretKey": SECRET}, {"accessKey": SECOND_KEY, "secretKey": SECOND_SECRET}]
+    identities = [
+        {"name": "tests", "credentials": keys, "actions": ["Admin", "Read", "Write", "List"]},
+        {"name": "anonymous", "actions": [f"Read:{PUBLIC_BUCKET}", f"List:{PUBLIC_BUCKET}"]},
+    ]
+    (folder / "s3.json").write_text(json.dumps({"identities": identities}))
+    names = [f"{part}.port{kind}" for part in ("s3", "master", "volume", "filer") for kind in ("", ".grpc")]
+    ports = dict(zip(names, _free_ports(len(names)), strict=True))
+    command = [
+        Path(sys.executable).with_name("weed"),
+        "server",
+        f"-dir={folder}",
+        "-ip=127.0.0.1",
+        "-ip.bind=127.0.0.1",
+    ]
+    command += [
+        "-master.telemetry=false",
+        "-master.volumeSizeLimitMB=256",
+        "-volume.max=40",
+        "-volume.preStopSeconds=0",
+    ]
+    command += [
+        "-s3",
+        f"-s3.config={folder}/s3.json",
+        "-s3.port.iceberg=0",
+        "-s3.port.lance=0",
+        *(f"-{n}={port}" for n, port in ports.items()),
+    ]
+    endpoint = f"http://127.0.0.1:{ports['s3.port']}"
+    with (folder / "log").open("w") as log:
+        server = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log, start_new_session=True)
+    try:
+        once = botocore.config.Config(retries={"total_max_attempts": 1})
+        client = boto3.client(
+            "s3", "us-east-1", endpoint_url=endpoint, aws_access_key_id=KEY, aws_secret_access_key=SECRET, config=once
+        )
+        deadline, missing = time.monotonic() + 120, [BUCKET, PUBLIC_BUCKET]
+        while missing:
+            try:
+                client.create_bucket(Bucket=missing[-1])
+                missing.pop()
+            except (botocore.exceptions.BotoCoreError, botocore.exceptions.ClientError):
+                assert server.poll() is None and time.monotonic() < deadline, (folder / "log").read_text()[-2000:]
+                time.sleep(0.2)
+        yield endpoint
+    finally:
+        os.killpg(server.pid, signal.SIGKILL)
+        server.wait()
+
+
+class Request(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+
+    def handle_any(self):
+        self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        self.server.answer(self)
+
+    do_GET = do_HEAD = do_POST = do_PUT = do_DELETE = handle_any
+
+    def log_message(self, *_):
+        pass
+
+    def reply(self, status, content=b"", headers=(), drop_halfway=False):
+        content = content if isinstance(content, bytes) else json.dumps(content).encode()
+        self.server.record(path=self.path, payer=self.headers["x-amz-request-payer"], sent=len(content))
+        self.send_response_only(status)
+        for name, value in ({"Content-Length": len(content)} | dict(headers)).items():
+            self.send_header(name, value)
+        self.end_headers()
+        if self.command != "HEAD":
+            self.wfile.write(content[: len(content) // 2] if drop_halfway else content)
+        self.close_connection = self.close_connection or drop_halfway
+
+    def reply_with_file(self, folder):
+        file = folder / unquote(urlsplit(self.path).path).lstrip("/")
+        if not file.is_file():
+            return self.reply(404)
+        content, span = file.read_bytes(), re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
+        if span is None:
+            return self.reply(200, content)
+        part = content[int(span[1]) : int(span[2]) + 1]
+        self.reply(206, part, {"Content-Range": f"bytes {span[1]}-{int(span[1]) + len(part) - 1}/{len(content)}"})
+
+    def relay(self, endpoint, drop_halfway=False):
+        connection = HTTPConnection(urlsplit(endpoint).netloc)
+        connection.request(self.command, self.path, self.body, dict(self.headers))
+        answer = connection.getresponse()
+        headers = [pair for pair in answer.getheaders() if pair[0].lower() != "transfer-encoding"]
+        self.reply(answer.status, answer.read(), headers, drop_halfway)
+        connection.close()
+
+
+class WebServer(ThreadingHTTPServer):
+    """Answers in a process of its own, since GDAL holds Python's lock during some requests."""
+
+    def __init__(self, answer):
+        super().__init__(("127.0.0.1", 0), Request)
+        self.answer, self.url = answer, f"http://127.0.0.1:{self.server_port}"
+        self._log = tempfile.TemporaryFile("a+")  # noqa: SIM115
+
+    def __enter__(self):
+        self._process = multiprocessing.get_context("fork").Process(target=self.serve_forever, daemon=True)
+        self._process.start()
+        return self
+
+    def __exit__(self, *_):
+        self._process.kill()
+        self._process.join()
+        self.server_close()
+
+    def record(self, **request):
+        os.write(self._log.fileno(), json.dumps(request).encode() + b"\n")
+
+    @property
+    def requests(self):
+        return [json.loads(line) for line in os.pread(self._log.fileno(), 2**24, 0).splitlines()]
