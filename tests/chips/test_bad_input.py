@@ -91,8 +91,6 @@ def test_scenes_on_another_scale_are_warned_of_and_cured(tiles):
 
 
 @pytest.mark.parametrize("names", [None, [band for band in SENTINEL2 if band != "B10"]])
-    "names", [None, ["B01", "B02", "B03", "B04", "B05", "B06", "B07", "B08", "B8A", "B09", "B11", "B12"]]
-)
 def test_the_real_patch_that_kept_its_offset(real_data, names):
     data = {"images": real_data / "s2-terramesh" / "S2L2A", "labels": real_data / "s2-terramesh" / "LULC"}
     job = Job(name="x", task="segmentation", taxonomy="gid", data=data | {"band_names": names})

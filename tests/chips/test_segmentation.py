@@ -165,7 +165,7 @@ def test_bands_are_matched_by_name_between_files(tiles):
 def test_given_splits_that_overlap_are_warned_of(tiles):
     for kind, values in (("images", image_of(fields(64, 64))), ("labels", fields(64, 64))):
         write_raster(tiles / kind / "test/d.tif", values, names=BANDS if kind == "images" else None)
-    assert any("overlap" in warning and "d.tif" in warning for warning in plan_of(load_job(tiles)).warnings)
+    assert any("overlap: training images cover ground of d." in warning for warning in plan_of(load_job(tiles)).warnings)
 
 
 def test_the_key_follows_the_data_and_nothing_else(site):
@@ -195,7 +195,7 @@ def test_a_damaged_or_newer_store_is_not_used(site, tmp_path):
     ("override", "message"),
     [
         ("data.images=absent.tif", "absent.tif does not exist"),
-        ("data.images=*.jp2", "has no file ending in"),
+        ("data.images=*.jp2", "has no raster"),
         ("data.labels=far.tif", "do not overlap the images: .*far.tif covers longitude"),
         ("data.labels=empty.tif", "has both a label and data"),
         ("data.labels=small.png", "must be equal"),
