@@ -8,7 +8,6 @@ data:
   chip: 32
   stride: 16
 model:
-  backbone: resnet10t
-  decoder: unet
-  method: sahc
-train: {epochs: 20, batch_size: 32, lr: 2e-3, monitor: oa, workers: 2}
+  backbone: {name: pixel, width: 32, context: 4}
+  method: bhccm
+train: {epochs: 12, batch_size: 16, lr: 5e-3, monitor: oa, workers: 2}

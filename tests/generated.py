@@ -87,7 +87,7 @@ def write_job(folder, task="segmentation", **data):
         "task": task,
         "taxonomy": "classes.csv",
         "data": defaults | data,
-        "model": {"backbone": {"name": "pixel", "width": 16, "layers": 1}},
+        "model": {"backbone": {"name": "pixel", "width": 16, "layers": 1}, "method": "sahc"},
         "train": {"epochs": 4, "batch_size": 4, "lr": 0.03, "precision": "float32"},
     }
     (folder / "job.yaml").write_text(yaml.safe_dump(job))

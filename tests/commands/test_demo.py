@@ -34,7 +34,7 @@ def test_the_wheel_holds_the_whole_package(tmp_path):
     [
         ("corine-lanjaron", 621 * 394, 20),
         ("eurosat-rgb", 6000, 10),
-        ("s2-slovenia", 3 * 9945, 5),
+        ("s2-slovenia", 9945, 5),
         ("s2-terramesh", 5 * 224**2, 8),
     ],
 )

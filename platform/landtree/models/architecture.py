@@ -34,7 +34,7 @@ class Part(Settings):
 
 
 class MethodPart(Part):
-    name: str = "sahc"
+    name: str = "multihead"
 
     def options_type(self) -> type[Settings]:
         return METHODS[self.name].Options

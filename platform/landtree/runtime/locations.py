@@ -23,6 +23,8 @@ class Url:
     host: str
     key: str
     query: str = field(default="", compare=False)
+    spelt: str = field(default="", compare=False)
+    """The path as the user's address has it, since a signature covers its exact escapes."""
     login: str = field(default="", compare=False)
     needs_token: bool = field(default=False, compare=False)
     """Whether the Planetary Computer must sign it."""
@@ -39,7 +41,7 @@ class Url:
 
     def with_key(self, key: str) -> "Url":
         key = posixpath.normpath(f"/{key}").lstrip("/")
-        return Url(self.scheme, self.host, key, self.query, self.login, self.needs_token)
+        return Url(self.scheme, self.host, key, self.query, "", self.login, self.needs_token)
 
     @property
     def name(self) -> str:
@@ -71,7 +73,8 @@ class Url:
     def address(self) -> str:
         """The whole web address, to be sent and never shown."""
         login, query = self.login and f"{self.login}@", self.query and f"?{self.query}"
-        address = f"{self.scheme}://{login}{self.host}/{quote(self.key, safe='/:@,=+~()!$&')}{query}"
+        path = quote(self.spelt, safe="/%:@,=+~()!$&'*;") or f"/{quote(self.key)}"
+        address = f"{self.scheme}://{login}{self.host}{path}{query}"
         return web.signed_for_planetary_computer(address) if self.needs_token else address
 
     def version(self) -> tuple[int, str]:
@@ -133,7 +136,7 @@ def locate(where: "str | Location") -> Location:
         return Url(scheme, bucket, key.strip("/"))
     parts = urlsplit(text)
     login, _, host = parts.netloc.rpartition("@")
-    return Url(scheme, host, unquote(parts.path).strip("/"), parts.query, login)
+    return Url(scheme, host, unquote(parts.path).strip("/"), parts.query, parts.path, login)
 
 
 def local_path(where: "str | Location") -> Path:
