@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -20,6 +22,7 @@ from tests.generated import (
     write_job,
     write_raster,
 )
+from tests.products import write_safe
 
 
 @pytest.fixture
@@ -143,3 +146,20 @@ def test_sampling_by_dominant_class(site):
     assert table == [[100, 25, 875], [20, 10, 10], [100, 2, 2]]
     store = store_of(load_job(site, "data.chip=9", "data.split={by: dominant-class, per_class: 8}"), site / "store")
     assert [store.rows(split) for split in ("train", "val", "test")] == [32, 8, 12 * 14 - 40]
+
+
+def test_a_product_that_lacks_a_band_file_is_named_and_can_be_skipped(tmp_path):
+    products = [write_safe(tmp_path / "images", day=day) for day in ("20190101", "20190202")]
+    next(products[0].rglob("*B11_20m.jp2")).unlink()
+    write_raster(tmp_path / "labels.tif", fields(24, 24))
+    write_job(tmp_path, images="images")
+    with pytest.raises(UserError, match="20190101.* has no band B11"):
+        plan_of(load_job(tmp_path))
+    found = plan_of(load_job(tmp_path, "data.skip_unreadable=true")).images
+    assert (len(found.scenes), len(found.skipped), len(found.bands)) == (1, 1, 10)
+
+
+def test_other_metadata_beside_the_images_is_passed_over(tiles):
+    item = {"type": "Feature", "id": "a", "properties": {"platform": "naip"}, "assets": {"image": {"href": "a.tif"}}}
+    (tiles / "images" / "a.json").write_text(json.dumps(item))
+    assert len(plan_of(load_job(tiles)).images.scenes) == 4

@@ -119,3 +119,11 @@ def test_a_lost_registry_is_filled_again_without_training(trained):
     again = landtree.train(job, workspace=other)
     assert again["reused"] and again["run_id"] != result["run_id"]
     assert landtree.load_model(again["model_uri"], workspace=other).bands == list(BANDS)
+
+
+def test_a_loss_gone_nan_is_the_users_to_fix_and_registers_nothing(trained, client):
+    job, workspace, _ = trained
+    with pytest.raises(landtree.UserError, match="NaN.*ower train.lr"):
+        landtree.train(job.override({"train.lr": 1e30, "train.retries": 0, "name": "diverging"}), workspace=workspace)
+    (run,) = client.search_runs([client.get_experiment_by_name("diverging").experiment_id])
+    assert run.info.status == "FAILED" and not client.search_model_versions("name = 'diverging'")

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import pytest
 
+from docs.job_reference import PAGE, page
 from landtree import Job, Taxonomy, UserError
 from tests.generated import load_job
 
@@ -75,3 +76,7 @@ def test_mistakes_are_named(site, override, message):
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 def test_example_jobs_load(path):
     assert Taxonomy.load(Job.load(path).taxonomy).depth >= 2
+
+
+def test_the_job_file_reference_is_current():
+    assert PAGE.read_text(encoding="utf-8") == page(), "Run: python -m docs.job_reference"

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from landtree.bands import SENTINEL2_USUAL
 from landtree.chips.ground import overlapping
 from landtree.chips.inventory import Inventory
 from landtree.chips.plan import Plan
-from landtree.chips.splits import SPLITS, TRAIN
+from landtree.chips.splits import SPLITS, TEST, TRAIN, VAL
 from landtree.config.job import Job
 from landtree.errors import listing
 from landtree.imagery.sampling import sample_windows
@@ -79,12 +80,15 @@ def image_doubts(scenes: Sequence[Scene], job: Job) -> list[str]:
         )
     if renamed := next((scene for scene in scenes if names and list(scene.bands) != names), None):
         doubts.append(f"data.band_names does not apply to {renamed.path}, which names its bands itself.")
+    usual = scenes[0].usual_bands
+    if job.data.bands is None and usual and len(usual) < len(SENTINEL2_USUAL):
+        doubts.append(f"Of Sentinel-2's usual ten bands, the images have only {listing(usual, 10)}.")
     if job.data.time and job.data.clouds and (bare := [scene.name for scene in scenes if scene.clouds is None]):
         doubts.append(f"No cloud mask is known for {listing(dict.fromkeys(bare), 3)}. Give masks in data.clouds.")
     return doubts
 
 
-def split_doubts(plan: Plan, taxonomy: Taxonomy, inventory: Inventory) -> list[str]:
+def split_doubts(plan: Plan, taxonomy: Taxonomy, inventory: Inventory, job: Job) -> list[str]:
     doubts, scenes = [], plan.images.scenes
     present = [leaf for leaf in taxonomy.leaves if plan.counts[:, leaf].any()]
     for split in inventory.required:
@@ -102,6 +106,9 @@ def split_doubts(plan: Plan, taxonomy: Taxonomy, inventory: Inventory) -> list[s
             f"The given splits overlap: training images cover ground of {listing(shared)}. "
             "The scores do not tell how the model does on new ground."
         )
+    for split in (VAL, TEST):
+        if isinstance(getattr(job.data.split, SPLITS[split]), float) and split in inventory.given.values():
+            doubts.append(f"The images' own {SPLITS[split]} folder is used, and not the fraction in data.split.")
     if unused := len(inventory.given) - len(inventory.images):
         doubts.append(f"{unused} images are in none of the given splits and are not used.")
     return doubts

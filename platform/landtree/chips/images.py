@@ -8,6 +8,7 @@ from landtree.chips.plan import Images, Mapper
 from landtree.chips.windows import region_pixels, regions
 from landtree.config.data import Data
 from landtree.errors import UnreadableFile, UserError, listing
+from landtree.imagery.band_files import BandScene
 from landtree.imagery.scene import Scene
 from landtree.imagery.series import Acquisition, Series, build_series
 from landtree.imagery.source import Reading, Source
@@ -26,6 +27,7 @@ def open_images(sources: Sequence[Source], data: Data, inventory: Inventory, par
     _require_some(scenes, skipped)
     values = data.clouds.values if data.clouds else None
     scenes = with_clouds(scenes, data.clouds is not None, inventory.cloud_files, values, by_date=bool(data.time))
+    scenes = _with_all_band_files(scenes, data, skipped)
     bands, positions = _common_bands(scenes, data)
     acquisitions = list(map(Acquisition, scenes, positions))
     if data.skip_unreadable:
@@ -53,6 +55,24 @@ def open_images(sources: Sequence[Source], data: Data, inventory: Inventory, par
 def _require_some(readable: Sequence[object], skipped: Sequence[str]) -> None:
     if not readable:
         raise UserError(f"No image can be read. {skipped[0]}")
+
+
+def _with_all_band_files(scenes: Sequence[Scene], data: Data, skipped: list[str]) -> list[Scene]:
+    """A product that lacks band files which are wanted, or which the others have, is an incomplete download."""
+    products = [scene for scene in scenes if isinstance(scene, BandScene)]
+    wanted = data.bands or max((scene.usual_bands or () for scene in products), key=len, default=())
+    causes = {}
+    for scene in products:
+        try:
+            scene.positions(wanted)
+        except UserError as error:
+            if not data.skip_unreadable:
+                raise
+            causes[scene.path] = str(error)
+    skipped += causes.values()
+    whole = [scene for scene in scenes if scene.path not in causes]
+    _require_some(whole, skipped)
+    return whole
 
 
 def _common_bands(scenes: Sequence[Scene], data: Data) -> tuple[list[str], list[list[int]]]:

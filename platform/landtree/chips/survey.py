@@ -57,7 +57,7 @@ def survey(
         *image_doubts([own.scene for own in acquisitions], job),
         *scale_doubts(acquisitions, scenes_are_small=job.task == "scene"),
         *plan.warnings,
-        *split_doubts(plan, taxonomy, inventory),
+        *split_doubts(plan, taxonomy, inventory, job),
     ]
     exact = pixels != "none" or not any(scene.may_have_gaps for scene in images.scenes)
     return replace(plan, warnings=warnings, exact=exact)

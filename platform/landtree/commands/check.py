@@ -25,11 +25,12 @@ def check(job: JobSource, *, exact: bool = False, picture: str | Path | None = N
 
     Of large images only the labels are read, unless `exact`. `picture` is a PNG to draw sample chips in.
     """
-    job = as_job(job)
-    taxonomy = Taxonomy.load(job.taxonomy)
-    plan = survey(job, taxonomy, take_inventory(job.data), without_ray=True, quick=not exact)
-    progress.warn(*plan.warnings)
-    try_out(job, taxonomy, plan.images.bands, plan.chip)
+    with progress.collected_warnings() as warnings:
+        job = as_job(job)
+        taxonomy = Taxonomy.load(job.taxonomy)
+        plan = survey(job, taxonomy, take_inventory(job.data), without_ray=True, quick=not exact)
+        progress.warn(*plan.warnings)
+        try_out(job, taxonomy, plan.images.bands, plan.chip)
     if picture is not None:
         from landtree.mapping.picture import draw_chips
 
@@ -53,7 +54,7 @@ def check(job: JobSource, *, exact: bool = False, picture: str | Path | None = N
         "exact": plan.exact,
         "picture": picture and str(locate(picture)),
         "skipped": plan.images.skipped,
-        "warnings": plan.warnings,
+        "warnings": warnings,
     }
 
 

@@ -139,7 +139,9 @@ class Data(Settings):
     )
     clouds: Clouds | None = Field(Clouds(), description="`auto`, `none`, or the path of the user's masks.")
     dem: Location | None = Field(None, description="Heights in metres, for placing level-1A images.")
-    time: Literal["monthly", "acquisitions"] | None = Field(None, description="Makes a place's dates one series.")
+    time: Literal["monthly", "acquisitions"] | None = Field(
+        None, description="`monthly` or `acquisitions` makes a place's dates one series."
+    )
     skip_unreadable: bool = Field(False, description="Leave out missing and damaged images, and list them.")
     split: Split = Split()
 

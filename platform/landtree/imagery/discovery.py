@@ -60,9 +60,9 @@ def _from_stac(file: Location, root: Location, must: bool) -> list[Source]:
     document = stac.read_document(file)
     if document is None and must:
         raise UnreadableFile(f"{file} is neither a raster nor a STAC item, item collection or catalogue.")
-    # In a folder, a catalogue's items are found by themselves.
-    holds_items = document is not None and (must or document.get("type") == "Feature" or document.get("features"))
-    return stac.sources_in(document, file, root) if document and holds_items else []
+    # In a folder, a catalogue's items are found by themselves, and other sensors' rasters speak for themselves.
+    wanted = document and (must or any(map(stac.is_sentinel2, document.get("features", [document]))))
+    return stac.sources_in(document, file, root) if document and wanted else []
 
 
 def _recognise(

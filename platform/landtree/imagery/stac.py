@@ -129,19 +129,26 @@ def _resolved(href: str, place: Location) -> Location:
     return target
 
 
+def _band_assets(item: Item) -> dict[str, Item]:
+    named = ((SCL if key.upper() == SCL else sentinel2_name(key), asset) for key, asset in item["assets"].items())
+    return {band: asset for band, asset in named if band}
+
+
+def is_sentinel2(item: Item) -> bool:
+    if not isinstance(item.get("assets"), dict) or not isinstance(properties := item.get("properties"), dict):
+        return False
+    platform = str(properties.get("platform") or properties.get("constellation") or "sentinel-2").casefold()
+    return platform.startswith(("sentinel", "s2")) and bool(_band_assets(item).keys() - {SCL})
+
+
 def _source(item: Item, origin: Location, root: Location, alone: bool) -> Source:
     try:
         name, properties = str(item["id"]).replace("/", "_").lstrip("."), item["properties"]
-        assets = {
-            band: asset
-            for key, asset in item["assets"].items()
-            if (band := SCL if key.upper() == SCL else sentinel2_name(key))
-        }
+        assets = _band_assets(item)
         layers = {band: _resolved(asset["href"], origin) for band, asset in assets.items()}
     except (KeyError, TypeError, AttributeError) as error:
         raise UnreadableFile(f"{origin} holds an item that is not valid STAC ({error!r}).") from None
-    platform = str(properties.get("platform") or properties.get("constellation") or "sentinel-2").casefold()
-    if not layers.keys() & set(SENTINEL2) or not platform.startswith(("sentinel", "s2")):
+    if not is_sentinel2(item):
         raise UserError(f"The item {name} in {origin} is not Sentinel-2 with an asset per band.")
     # An item that lies beside some of its assets is a partial download, and those are all it has.
     beside = {band: file for band, file in layers.items() if not is_url(assets[band]["href"])}

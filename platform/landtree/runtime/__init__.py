@@ -1,1 +1,1 @@
-"""The workspace, files, progress, and starting or joining Ray."""
+"""The workspace, files here and in object storage, progress, and starting or joining Ray."""

@@ -23,6 +23,7 @@ class _Logged:
 
 
 _displays: list[Display] = [_Logged()]
+_collections: list[list[str]] = []
 
 
 def show(stage: str, done: int = 0, total: int | None = None, detail: str = "") -> None:
@@ -30,6 +31,8 @@ def show(stage: str, done: int = 0, total: int | None = None, detail: str = "") 
 
 
 def warn(*messages: str) -> None:
+    for collection in _collections:
+        collection += messages
     for message in messages:
         _displays[-1].warn(message)
 
@@ -41,3 +44,12 @@ def shown_on(display: Display) -> Iterator[None]:
         yield
     finally:
         _displays.pop()
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    _collections.append([])
+    try:
+        yield _collections[-1]
+    finally:
+        _collections.pop()

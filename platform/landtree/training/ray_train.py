@@ -57,6 +57,9 @@ def train_on_ray(assignment: Assignment) -> None:
     try:
         with _interruptible():
             trainer.fit()
+    except ray.train.TrainingFailedError:
+        if not run.read("failure"):
+            raise
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
     if failure := run.read("failure"):
@@ -89,6 +92,8 @@ def _scaling(settings: Train) -> tuple[ray.train.ScalingConfig, int]:
 
 def _work(config: dict[str, Any]) -> None:
     assignment = config["assignment"]
+    if assignment.run.read("failure"):
+        return  # Ray Train started the workers again, and they would only meet the same mistake.
     torch.set_num_threads(config["threads"])
     device = get_device()
     if device.type == "cuda":
@@ -96,8 +101,9 @@ def _work(config: dict[str, Any]) -> None:
     try:
         Loop(assignment, RayFeed(assignment.store, config["memory"]), device).fit()
     except UserError as error:
-        # Not raised, since Ray Train would start the workers again only to meet the same mistake.
         assignment.run.write("failure", message=str(error))
+        if assignment.settings.workers > 1:
+            raise  # The others may be waiting for this one, and only a failure makes Ray Train stop them.
 
 
 @contextmanager

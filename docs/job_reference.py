@@ -1,0 +1,76 @@
+"""Writes job-file.md from the schema: python -m docs.job_reference"""
+
+import json
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from landtree import Job
+from landtree.config.data import Clouds, Data, Labels, Search, Split
+from landtree.config.train import Augment, Train
+from landtree.models.architecture import Architecture, BackbonePart
+from landtree.models.catalogue import BACKBONES, METHODS
+from landtree.models.decoders import DecoderOptions
+from landtree.models.timm_models import TimmOptions
+
+PAGE = Path(__file__).with_name("job-file.md")
+INTRODUCTION = """\
+# The job file
+
+<!-- Written by `python -m docs.job_reference` from the schema. -->
+
+A job is one YAML file. An unknown key is an error that suggests the nearest.
+
+```yaml
+name: lanjaron
+task: segmentation
+taxonomy: corine
+data:
+  images: landsat8_30m.tif
+  labels: {path: clc.gpkg, layer: clc, field: CODE_18}
+model: {backbone: resnet18, decoder: unet, method: bhccm}
+train: {epochs: 20, workers: 2}
+```
+
+- Relative paths start at the job file, also in overrides.
+- After the job file, `key=value` changes any setting: `landtree train job.yaml train.lr=3e-4 model.method=flat`.
+- `backbone`, `decoder` and `method` are each a name, or a mapping of `name` and options. Overriding one with a name
+  drops its options. `labels` and `clouds` may be only a path.
+"""
+
+
+def table(title: str, settings: type[BaseModel]) -> str:
+    rows = []
+    for name, field in settings.model_fields.items():
+        default = getattr(field.default, "name", field.default)
+        if field.description:
+            shown = "" if default is None or isinstance(default, BaseModel) else default
+            shown = "required" if field.is_required() else shown != "" and f"`{json.dumps(shown).strip(chr(34))}`"
+            choices = [f"`{choice}`" for choice in getattr(field.annotation, "__args__", ()) if isinstance(choice, str)]
+            meaning = field.description + (f" One of {', '.join(choices)}." if choices else "")
+            rows.append(f"| `{name}` | {shown or ''} | {meaning} |\n")
+    return f"\n## {title}\n\n| Key | Default | Meaning |\n|---|---|---|\n{''.join(rows)}" if rows else ""
+
+
+def page() -> str:
+    sections = {
+        "Top level": Job,
+        "`data`": Data,
+        "A STAC search in `data.images`": Search,
+        "`data.labels`": Labels,
+        "`data.clouds`": Clouds,
+        "`data.split`": Split,
+        "`model`": Architecture,
+        "`model.backbone`": BackbonePart,
+        "Options of timm backbones": TimmOptions,
+        **{f"Options of the backbone `{name}`": kind.Options for name, kind in sorted(BACKBONES.entries().items())},
+        "Options of `model.decoder`": DecoderOptions,
+        **{f"Options of the method `{name}`": kind.Options for name, kind in sorted(METHODS.entries().items())},
+        "`train`": Train,
+        "`train.augment`": Augment,
+    }
+    return INTRODUCTION + "".join(table(title, settings) for title, settings in sections.items())
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
