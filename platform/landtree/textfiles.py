@@ -20,7 +20,7 @@ _MARKS = [
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 MOST_BYTES = 32 * 2**20
 _MOST_YAML_VALUES = 1_000_000
-_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "gb18030", "cp932", "cp949", "big5"]
+_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "gb18030"]
 
 
 def read_text(path: Location, what: str) -> str:
@@ -52,6 +52,10 @@ def _unmarked(content: bytes) -> str:
 
 def _from_code_page(content: bytes, path: Location, what: str) -> str:
     """A file does not state its code page, so the guess is said aloud with a line to check it by."""
+    lenient = content.decode("utf-8", errors="replace")
+    if 3 * len(re.findall(r"[^\x00-\x7f\ufffd]", lenient)) > 4 * lenient.count("\ufffd"):
+        line = lenient[: lenient.index("\ufffd")].count("\n") + 1
+        raise UserError(f"The {what} {path} is UTF-8 but for a stray byte in line {line}. Retype that line.")
     western = content.decode("cp1252", errors="replace")
     # In Western text, accented letters stand alone among plain ones, and no word holds a sign such as ³.
     odd = r"\ufffd|[^\x00-\x7f]{4}|[A-Za-z][¹³¼½¾£¥¿]|[¹³¼½¾£¥][a-z]"

@@ -85,6 +85,8 @@ def test_spreadsheet_forms(tmp_path, tree, content):
         ('level1,code\n"a,1\nb,2', "t.csv", "quotes"),
         ("level1,colour\na,greenish", "t.csv", "not a colour"),
         ("level1,code", "t.csv", "no classes"),
+        ("level1,level2\nForest,a\nforest.,b", "t.csv", "line 3: 'forest.' and 'Forest' look like one class"),
+        ("level1\nforêt\nprés\n".encode() + b"caf\xe9", "t.csv", "stray byte in line 4"),
         ("a,b\n1,2", "t.csv", "no header"),
         ("a: 1\na: 2", "t.yaml", "line 2: 'a' is given twice"),
         ("a:\n  colour: #ff0000", "t.yaml", "Quote it"),
@@ -127,7 +129,7 @@ def test_map_codes_are_distinct_and_never_nodata(tmp_path, codes):
         assert tuple(legend.codes[1:]) == codes
 
 
-names = st.text("ab,\"é;' =", min_size=1, max_size=3).map(str.strip).filter(bool)
+names = st.text("ab,\"é;'=", min_size=1, max_size=3) | st.just("x y")
 
 
 @given(st.lists(st.lists(names, min_size=1, max_size=5).map(tuple), min_size=1, max_size=12, unique=True))
@@ -141,3 +143,7 @@ def test_any_tree_survives_its_file(tmp_path_factory, paths):
     assert Taxonomy.from_json(tree.to_json()) == tree
     assert (tree.classes_of_label[tree.leaves] >= 0).all()
     assert tree.sizes == sorted(tree.sizes)
+
+
+def test_both_ways_to_store_an_accent_are_one_name(tmp_path):
+    assert load(tmp_path, "level1,level2\nfor\u00eat,a\nfore\u0302t,b").sizes == [1, 2]

@@ -179,17 +179,26 @@ class Taxonomy:
 
 
 def _loose(name: str) -> str:
-    return "".join(unicodedata.normalize("NFC", name).casefold().replace("_", " ").split())
+    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").rstrip(".").split())
 
 
 def _grow(entries: Iterable[Entry]) -> tuple[Node, ...]:
     nodes: dict[ClassPath, Node] = {}
     owners: dict[Code, ClassPath] = {}
+    spellings: dict[ClassPath, ClassPath] = {}
     for entry in entries:
+        entry = replace(entry, path=tuple(unicodedata.normalize("NFC", name) for name in entry.path))
         if len(entry.path) > MOST_LEVELS:
             raise UserError(f"{entry.origin}: a tree has at most {MOST_LEVELS} levels.")
         for depth in range(1, len(entry.path) + 1):
-            nodes.setdefault(entry.path[:depth], Node(entry.path[:depth]))
+            path = entry.path[:depth]
+            first = spellings.setdefault((*path[:-1], _loose(path[-1])), path)
+            # Siblings with codes of their own may differ in case alone, as `a` and `A` do in some legends.
+            if first != path and not (path == entry.path and entry.code is not None) and path not in nodes:
+                raise UserError(
+                    f"{entry.origin}: '{path[-1]}' and '{first[-1]}' look like one class. Spell them alike."
+                )
+            nodes.setdefault(path, Node(path))
         if len(nodes) > MOST_NODES:
             raise UserError(f"{entry.origin}: a tree has at most {MOST_NODES:,} classes.")
         node = nodes[entry.path]
