@@ -20,7 +20,8 @@ def trained(tmp_path_factory):
     folder = write_site(tmp_path_factory.mktemp("flow"))
     units = {"scales": [1e-4] * 4, "offsets": [-0.1] * 4}
     write_raster(folder / "image.tif", image_of(fields(100, 120)), names=BANDS, nodata=0, **units)
-    job, workspace = load_job(folder, "train.workers=2", "train.batch_size=5"), folder / "work space?"
+    odd_keys = ["data.offset={'im*': -1000}", "train.class_weights={forest/mixed: 2}"]
+    job, workspace = load_job(folder, "train.workers=2", "train.batch_size=5", *odd_keys), folder / "work space?"
     return job, workspace, landtree.train(job, workspace=workspace)
 
 

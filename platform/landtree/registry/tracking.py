@@ -2,6 +2,7 @@
 
 import json
 import platform
+import re
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
@@ -145,8 +146,8 @@ def _tags(description: Description) -> dict[str, str]:
 def _flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
     flat: dict[str, str] = {}
     for key, value in settings.items():
-        # The keys of these two are the user's own text, which MLflow would not take as names.
-        if isinstance(value, dict) and key not in ("class_weights", "arguments"):
+        # A mapping whose keys are the user's own text stays one value, since MLflow would refuse such names.
+        if isinstance(value, dict) and all(re.fullmatch(r"[a-z_]{1,40}", name) for name in value):
             flat |= _flattened(value, f"{prefix}{key}.")
         elif value is not None:
             flat[prefix + key] = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
