@@ -86,7 +86,7 @@ def test_scenes_on_another_scale_are_warned_of_and_cured(tiles):
     assert not warnings()
     place = ORIGIN @ Affine.translation(64, 0)
     write_raster(tiles / "images" / "b.tif", image_of(fields(64, 64)) + 1000, place, names=BANDS)
-    assert "values of b sit" in warnings()[0] and not warnings("data.offset={b: -1000, '*': 0}")
+    assert "values of b sit" in warnings()[0] and not warnings("data.offset={b: -1000}")
     with pytest.raises(UserError, match="'x' matches no scene"):
         warnings("data.offset={x: -1000}")
     write_raster(tiles / "images" / "b.tif", image_of(fields(64, 64)) / 1e4, place, names=BANDS)

@@ -63,8 +63,7 @@ def predict(
     found = find_sources(places, plain=data["sensor"] == "plain", leave_out=set(others), skipped=tolerated)
     # An output folder inside the input folder holds earlier maps, which are not images.
     sources = [own for own in found.values() if not (parts_below(target, own.root) and parts_below(own.path, target))]
-    # What the training job said of one named scene may hold for it again; what it said of all need not.
-    named_offsets = data["offset"] if isinstance(data["offset"], dict) else None
+    named_offsets, general_offset = _offsets_of_training(data["offset"])
     reading = Reading(
         data["sensor"], band_names, named_offsets if offset is None else offset, locate(dem) if dem else None
     )
@@ -73,9 +72,9 @@ def predict(
         raise UserError(f"There is no image to predict. {' '.join(skipped[:1])}")
 
     doubts = [doubt for scene in scenes for doubt in (*scene.doubts, resolution_warning(scene, description.inputs))]
-    if offset is None and isinstance(data["offset"], float) and data["offset"]:
+    if offset is None and general_offset:
         doubts.append(
-            f"The model was trained with data.offset {data['offset']:g}. If these images need it, give --offset."
+            f"The model was trained with data.offset {general_offset:g}. If these images need it, give --offset."
         )
     early = [*(f"Skipped: {cause}" for cause in skipped), *dict.fromkeys(filter(None, doubts))]
     progress.warn(*early[: len(skipped) + _MOST_WARNINGS])
@@ -93,6 +92,14 @@ def predict(
         outputs, late = classify_scenes(loaded, scenes, target)
     progress.warn(*late[:_MOST_WARNINGS])
     return {"outputs": [str(path) for path in outputs], "skipped": skipped, "warnings": early + late}
+
+
+def _offsets_of_training(given: float | dict[str, float] | None) -> tuple[dict[str, float] | None, float]:
+    """What the job said of named scenes holds for them again. What it said of all need not hold for new ones."""
+    if not isinstance(given, dict):
+        return None if given is None else {}, given or 0
+    named = {pattern: offset for pattern, offset in given.items() if pattern.strip("*")}
+    return named, next((offset for pattern, offset in given.items() if pattern not in named), 0)
 
 
 def _paths(scene: Scene) -> list[Any]:

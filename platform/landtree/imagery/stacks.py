@@ -39,7 +39,7 @@ def with_conventions(scene: RasterScene, reading: Reading) -> RasterScene:
         return scene
     given = reading.offset_of(scene.name)
     stated = "processing_baseline" in scene.tags or re.search(r"MSIL(1C|2A)_\d{8}T\d{6}_N\d{4}", scene.name)
-    if reading.sensor == "sentinel-2" or given is not None or stated or are_sentinel2(scene.bands):
+    if reading.sensor == "sentinel-2" or reading.offset is not None or stated or are_sentinel2(scene.bands):
         return without_metadata(scene, given)
     return scene
 
@@ -63,7 +63,7 @@ def open_band_folder(source: Source, reading: Reading) -> Scene:
     bands = [band for band in layers if sentinel2_name(band)]
     sentinel2 = bool(
         reading.sensor == "sentinel-2"
-        or given is not None
+        or reading.offset is not None
         or SCL in layers
         or are_sentinel2(bands)
         or any(re.fullmatch(r"B0\d", band) for band in bands)
