@@ -16,7 +16,9 @@ from landtree.chips.feed import DirectFeed
 from landtree.chips.inventory import take_inventory
 from landtree.chips.survey import survey
 from landtree.models.saved import Model
-from landtree.training.loop import Assignment, Loop
+from landtree.runtime.workspace import Workspace
+from landtree.training.assignment import Assignment
+from landtree.training.loop import Loop
 from landtree.training.run_folder import RunFolder
 from landtree.training.setup import describe
 
@@ -139,3 +141,9 @@ def loop_of(job, store, run_folder):
 def trained_model(job, folder):
     loop_of(job, store_of(job, folder), folder / "run").fit()
     return Model.load(folder / "run" / "model")
+
+
+def client_of(workspace):
+    from landtree.registry.connection import connect
+
+    return connect(Workspace.at(workspace)).client

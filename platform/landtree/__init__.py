@@ -7,11 +7,17 @@ if TYPE_CHECKING:
     from landtree.commands.check import check
     from landtree.commands.demo import demo
     from landtree.commands.evaluate import evaluate
+    from landtree.commands.export import export_model
+    from landtree.commands.grid import grid
     from landtree.commands.init import init
     from landtree.commands.load import load_model
+    from landtree.commands.models import best_model, list_models, promote_model, show_model
     from landtree.commands.predict import predict
     from landtree.commands.prepare import prepare
+    from landtree.commands.report import report
     from landtree.commands.train import train
+    from landtree.commands.tune import tune
+    from landtree.commands.ui import ui
     from landtree.config.job import Job
     from landtree.errors import UserError
     from landtree.imagery.sources import open_scene
@@ -23,34 +29,52 @@ _HOMES = {
     "Job": "config.job",
     "Taxonomy": "taxonomy",
     "UserError": "errors",
+    "best_model": "commands.models",
     "check": "commands.check",
     "demo": "commands.demo",
     "evaluate": "commands.evaluate",
+    "export_model": "commands.export",
+    "grid": "commands.grid",
     "init": "commands.init",
+    "list_models": "commands.models",
     "load_model": "commands.load",
     "open_scene": "imagery.sources",
     "predict": "commands.predict",
     "prepare": "commands.prepare",
+    "promote_model": "commands.models",
     "register_backbone": "models.catalogue",
     "register_method": "models.catalogue",
+    "report": "commands.report",
+    "show_model": "commands.models",
     "train": "commands.train",
+    "tune": "commands.tune",
+    "ui": "commands.ui",
 }
 
 __all__ = [
     "Job",
     "Taxonomy",
     "UserError",
+    "best_model",
     "check",
     "demo",
     "evaluate",
+    "export_model",
+    "grid",
     "init",
+    "list_models",
     "load_model",
     "open_scene",
     "predict",
     "prepare",
+    "promote_model",
     "register_backbone",
     "register_method",
+    "report",
+    "show_model",
     "train",
+    "tune",
+    "ui",
 ]
 
 

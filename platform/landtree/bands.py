@@ -64,6 +64,14 @@ def _meanings(names: Sequence[str]) -> list[str]:
     return [_VISIBLE.get(name) or _SYNONYMS.get(name, name) for name in spellings]
 
 
+def visible_bands(names: Sequence[str]) -> list[int]:
+    """Where red, green and blue are, or else three bands to show in their place."""
+    found = [band for band in find_bands(RGB, list(map(without_step, names))) if band is not None]
+    if len(found) == 3:
+        return found
+    return [0, 1, 2] if len(names) == 3 else [len(names) - 1, len(names) // 2, 0]
+
+
 def find_bands(wanted: Sequence[str], available: Sequence[str]) -> list[int | None]:
     """For each wanted band, its position in `available`, or None."""
     by_spelling = {spelling(name): position for position, name in enumerate(available)}

@@ -1,5 +1,6 @@
 """Errors that are the user's to fix, and the pieces their messages share."""
 
+import errno
 import re
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -20,6 +21,15 @@ class UserError(ValueError):
 
 class UnreadableFile(UserError):
     """A file that is missing or damaged, which the user may choose to skip."""
+
+
+def cause_of(error: BaseException) -> str:
+    """One line on an error that is not the user's."""
+    if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+        return "the disk is full. Free some space and run the same command again."
+    lines = [line for line in str(error).splitlines() if line.strip()]
+    # Ray's errors end with the worker's own.
+    return redacted(f"{type(error).__name__}: {lines[-1].strip() if lines else ''}")
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -163,7 +163,8 @@ class TestEveryMethod:
     def test_learns_on_any_tree(self, name, paths, place):
         torch.manual_seed(0)
         tree = Taxonomy.from_paths(paths)
-        leaves = torch.randint(len(tree.leaves), (16, *place))
+        shape = (12, *place)  # Balanced, since the consensus of SAHC favours common classes.
+        leaves = (torch.randperm(torch.Size(shape).numel()) % len(tree.leaves)).view(shape)
         features = torch.eye(8)[leaves].movedim(-1, 1) * 3
         head, targets = method(name, tree), Targets(tree, torch.tensor(tree.leaves)[leaves])
         optimizer = torch.optim.Adam(head.parameters(), 0.1)

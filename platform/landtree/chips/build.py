@@ -110,6 +110,7 @@ def _inputs(images: Images, moments: Moments, job: Job) -> Inputs:
         std=moments.std.tolist(),
         resolution=first.grid.resolution,
         time=time,
+        sensor=acquired.sensor,
     )
 
 

@@ -96,11 +96,12 @@ class Store:
             "origin": (np.dtype("int32"), (3,)),
         }
 
-    def read(self, split: str, rows: np.ndarray) -> Batch:
+    def read(self, split: str, rows: np.ndarray, columns: Sequence[str] | None = None) -> Batch:
         """These chips of a split, in this order, by memory map or by byte range."""
         starts = self._starts[split]
         owners = np.searchsorted(starts, rows, side="right") - 1
-        batch = {name: np.empty((len(rows), *shape), dtype) for name, (dtype, shape) in self._columns.items()}
+        wanted = {name: self._columns[name] for name in columns or self._columns}
+        batch = {name: np.empty((len(rows), *shape), dtype) for name, (dtype, shape) in wanted.items()}
         fetches = []
         for owner in np.unique(owners):
             shard, places = self.manifest.shards[split][owner], np.flatnonzero(owners == owner)

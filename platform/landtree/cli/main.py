@@ -1,11 +1,12 @@
 """The `landtree` command. Heavy libraries load inside the commands, so that help is instant."""
 
-from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
 
 import landtree
+from landtree.cli import experiments, models
+from landtree.cli.options import AsJson, Fresh, JobFile, ModelUri, Overrides, WorkspaceFolder, before_command, run
 
 app = typer.Typer(
     help="Hierarchical land-cover models: from tiles to a registered model to maps.",
@@ -16,20 +17,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 taxonomy_app = typer.Typer(help="Class trees.", no_args_is_help=True)
+app.add_typer(experiments.app)
+app.add_typer(models.app, name="models")
 app.add_typer(taxonomy_app, name="taxonomy")
-
-JobFile = Annotated[str, typer.Argument(metavar="JOB", help="The job file.")]
-ModelUri = Annotated[
-    str, typer.Argument(metavar="MODEL", help="models:/name/3, models:/name@alias, runs:/id or a folder.")
-]
-Overrides = Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Settings to change.")]
-AsJson = Annotated[bool, typer.Option("--json", help="Print the result as one JSON document.")]
-Fresh = Annotated[bool, typer.Option("--fresh", help="Start over; do not resume or reuse.")]
-WorkspaceFolder = Annotated[
-    str | None,
-    typer.Option(metavar="DIR", help="Where state lives. Default: LANDTREE_WORKSPACE, or ./landtree-workspace."),
-]
-_before_command: dict[str, Any] = {}
 
 
 def _print_version(asked: bool) -> None:
@@ -46,20 +36,13 @@ def _options_before_the_command(
     as_json: AsJson = False,
     version: Annotated[bool, typer.Option("--version", help="Print the version.", callback=_print_version)] = False,
 ) -> None:
-    _before_command.update(workspace=workspace, as_json=as_json)
-
-
-def _run(work: Callable[[str | None], dict[str, Any]], view: str, as_json: bool, workspace: str | None) -> None:
-    from landtree.cli import session, views
-
-    place = workspace or _before_command["workspace"]
-    session.run_command(lambda: work(place), getattr(views, view), as_json or _before_command["as_json"], place)
+    before_command.update(workspace=workspace, as_json=as_json)
 
 
 @app.command()
 def demo(workspace: WorkspaceFolder = None, fresh: Fresh = False, as_json: AsJson = False) -> None:
     """Train, register and map a small real scene."""
-    _run(lambda place: landtree.demo(workspace=place, fresh=fresh), "demonstrated", as_json, workspace)
+    run(lambda place: landtree.demo(workspace=place, fresh=fresh), "views.demonstrated", as_json, workspace)
 
 
 @app.command()
@@ -73,8 +56,11 @@ def init(
     as_json: AsJson = False,
 ) -> None:
     """Write a starter job and taxonomy from the data."""
-    _run(
-        lambda _: landtree.init(images, labels, output=output, layer=layer, field=field), "started", as_json, workspace
+    run(
+        lambda _: landtree.init(images, labels, output=output, layer=layer, field=field),
+        "views.started",
+        as_json,
+        workspace,
     )
 
 
@@ -93,7 +79,7 @@ def check(
         loaded = landtree.Job.load(job, overrides or ())
         return landtree.check(loaded, exact=exact, picture=picture)
 
-    _run(work, "checked", as_json, workspace)
+    run(work, "views.checked", as_json, workspace)
 
 
 @app.command()
@@ -110,7 +96,7 @@ def prepare(
         loaded = landtree.Job.load(job, overrides or ())
         return landtree.prepare(loaded, workspace=place, fresh=fresh)
 
-    _run(work, "prepared", as_json, workspace)
+    run(work, "views.prepared", as_json, workspace)
 
 
 @app.command()
@@ -127,7 +113,7 @@ def train(
         loaded = landtree.Job.load(job, overrides or ())
         return landtree.train(loaded, workspace=place, fresh=fresh)
 
-    _run(work, "trained", as_json, workspace)
+    run(work, "views.trained", as_json, workspace)
 
 
 @app.command()
@@ -144,7 +130,7 @@ def evaluate(
         loaded = landtree.Job.load(job, overrides or ())
         return landtree.evaluate(model, loaded, workspace=place)
 
-    _run(work, "scores", as_json, workspace)
+    run(work, "views.scores", as_json, workspace)
 
 
 @app.command()
@@ -176,9 +162,9 @@ def predict(
         "fresh": fresh,
     }
     options |= {"offset": offset, "clouds": clouds, "dem": dem, "skip_unreadable": skip_unreadable}
-    _run(
+    run(
         lambda place: landtree.predict(model, images, output, workspace=place, **options),
-        "predicted",
+        "views.predicted",
         as_json,
         workspace,
     )
@@ -197,7 +183,7 @@ def show_taxonomy(
         leaves = [{"path": list(tree.nodes[leaf].path), "code": tree.nodes[leaf].code} for leaf in tree.leaves]
         return {"sizes": tree.sizes, "classes": leaves, "nodes": tree.to_json()[: len(tree.nodes)]}
 
-    _run(work, "taxonomy", as_json, workspace)
+    run(work, "views.taxonomy", as_json, workspace)
 
 
 def main() -> None:

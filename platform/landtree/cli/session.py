@@ -1,6 +1,5 @@
 """What surrounds every command: one display, clean output streams, exit codes and tidying up."""
 
-import errno
 import json
 import os
 import signal
@@ -16,7 +15,7 @@ from typing import Any, NoReturn, TextIO
 from rich.console import Console
 
 from landtree.cli.display import new_display
-from landtree.errors import UserError, redacted
+from landtree.errors import UserError, cause_of, redacted
 from landtree.runtime import progress
 from landtree.runtime.cluster import stop_ray
 from landtree.runtime.workspace import Workspace
@@ -40,7 +39,7 @@ def run_command(
             message = "Interrupted. Run the same command again to go on."
         except Exception as error:
             print(traceback.format_exc(), file=sys.stderr)
-            status, message = 1, redacted(f"Failed: {_cause(error)}")
+            status, message = 1, f"Failed: {cause_of(error)}"
         finally:
             for interruption in (signal.SIGINT, signal.SIGTERM):  # A second Ctrl-C must not cut this short.
                 signal.signal(interruption, signal.SIG_IGN)
@@ -58,14 +57,6 @@ def run_command(
 
 def _terminate(*_: object) -> NoReturn:
     raise SystemExit(143)
-
-
-def _cause(error: Exception) -> str:
-    if isinstance(error, OSError) and error.errno == errno.ENOSPC:
-        return "the disk is full. Free some space and run the same command again."
-    lines = [line for line in str(error).splitlines() if line.strip()]
-    # Ray's errors end with the worker's own.
-    return f"{type(error).__name__}: {lines[-1].strip() if lines else ''}"
 
 
 def _keep_log(log: TextIO, workspace: str | None) -> Path | None:

@@ -12,29 +12,31 @@ Result = dict[str, Any]
 _MOST_ROWS = 12
 
 
-def _table(first: str, *numbers: str) -> Table:
-    table = Table(first, box=box.SIMPLE_HEAD)
+def new_table(first: str, *numbers: str) -> Table:
+    """A narrow terminal folds a cell, and never cuts it."""
+    table = Table(box=box.SIMPLE_HEAD)
+    table.add_column(first, overflow="fold")
     for heading in numbers:
-        table.add_column(heading, justify="right")
+        table.add_column(heading, justify="right", overflow="fold")
     return table
 
 
-def _lines(console: Console, *lines: str) -> None:
-    console.print("\n".join(lines), soft_wrap=True)
+def lines(console: Console, *texts: str) -> None:
+    console.print("\n".join(texts), soft_wrap=True)
 
 
-def scores(console: Console, result: Result) -> None:
-    test = result["test"]
+def scores(console: Console, result: Result, split: str = "test") -> None:
+    test = result[split]
     if test is None:
         console.print("The job has no test split.")
         return
-    table = _table("Test split", "Classes", "Samples", "OA", "mF1", "mIoU")
+    table = new_table(f"{split.title()} split", "Classes", "Samples", "OA", "mF1", "mIoU")
     for number, level in enumerate(test["levels"], 1):
         present = sum(scores["support"] > 0 for scores in level["classes"])
         fractions = (f"{level[name]:.3f}" if level["samples"] else "-" for name in ("oa", "mf1", "miou"))
         table.add_row(f"Level {number}", str(present), f"{level['samples']:,}", *fractions)
     console.print(table)
-    _lines(
+    lines(
         console,
         f"Inconsistent {test['inconsistent']:.2%}, mistake severity {test['mistake_severity']:.2f}, "
         f"hierarchical F1 {test['hierarchical_f1']:.3f}",
@@ -48,20 +50,20 @@ def trained(console: Console, result: Result) -> None:
         console.print(f"Resumed after epoch {result['resumed_from_epoch']}.")
     scores(console, result)
     model = f"Model    {result['model_uri']} (epoch {result['best_epoch']} of {result['epochs']})"
-    _lines(console, model, f"Run      {result['run_id']}")
+    lines(console, model, f"Run      {result['run_id']}")
 
 
 def demonstrated(console: Console, result: Result) -> None:
     trained(console, result)
     maps = result["outputs"][0].rpartition("/")[0]
-    _lines(
+    lines(
         console, f"Job      {result['job']}", f"Maps     {maps}", f"Picture  {result['picture']}", "", result["credit"]
     )
 
 
 def started(console: Console, result: Result) -> None:
     advice = "built in" if result["built_in"] else "name the classes, and add columns to group them into levels"
-    _lines(
+    lines(
         console,
         f"Images {result['images']:,}; classes {result['classes']}",
         f"Job       {result['job']}",
@@ -70,8 +72,7 @@ def started(console: Console, result: Result) -> None:
 
 
 def _scenes(console: Console, result: Result) -> None:
-    table = _table("Scene", "Date", "Pixels", "CRS", "Metres", "Cloud")
-    table.columns[0].overflow = "fold"
+    table = new_table("Scene", "Date", "Pixels", "CRS", "Metres", "Cloud")
     for scene in result["scenes"][:_MOST_ROWS]:
         size = "-" if scene["resolution"] is None else f"{scene['resolution']:.3g}"
         cloud = "-" if scene["cloud_cover"] is None else f"{scene['cloud_cover']:.0%}"
@@ -82,12 +83,12 @@ def _scenes(console: Console, result: Result) -> None:
         table.add_row(f"and {result['images'] - _MOST_ROWS:,} more")
     console.print(table)
     for note, count in Counter(note for scene in result["scenes"] for note in scene["notes"]).most_common(_MOST_ROWS):
-        _lines(console, f"{count} of them: {note}")
+        lines(console, f"{count} of them: {note}")
 
 
 def checked(console: Console, result: Result) -> None:
     _scenes(console, result)
-    table = _table("Class", "Train", "Val", "Test", "All")
+    table = new_table("Class", "Train", "Val", "Test", "All")
     for counted in [*result["classes"], *result["coarse_classes"]]:
         if counted["count"]:
             name = counted["path"][-1] if _name_is_unique(counted, result) else " / ".join(counted["path"])
@@ -96,7 +97,7 @@ def checked(console: Console, result: Result) -> None:
     console.print(table)
     absent = sum(not counted["count"] for counted in result["classes"])
     bands = ", ".join(result["bands"]) if len(result["bands"]) <= 16 else str(len(result["bands"]))
-    _lines(
+    lines(
         console,
         f"Images {result['images']:,}; bands {bands}; chips of {result['chip']} pixels; "
         f"{absent} of {len(result['classes'])} classes without labels.",
@@ -112,11 +113,11 @@ def _name_is_unique(counted: Result, result: Result) -> bool:
 
 def prepared(console: Console, result: Result) -> None:
     chips = ", ".join(f"{count:,} {split}" for split, count in result["chips"].items())
-    _lines(console, f"{'Reused' if result['reused'] else 'Built'} {result['store']}", f"Chips: {chips}")
+    lines(console, f"{'Reused' if result['reused'] else 'Built'} {result['store']}", f"Chips: {chips}")
 
 
 def predicted(console: Console, result: Result) -> None:
-    _lines(console, *result["outputs"])
+    lines(console, *result["outputs"])
 
 
 def taxonomy(console: Console, result: Result) -> None:

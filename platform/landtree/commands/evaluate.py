@@ -7,7 +7,8 @@ import numpy as np
 
 from landtree.bands import are_placeholders, find_bands
 from landtree.chips.order import evaluation_batches
-from landtree.commands.common import JobSource, as_job, ensure_store
+from landtree.chips.supply import Supply
+from landtree.commands.common import JobSource, as_job
 from landtree.commands.load import load_model
 from landtree.errors import UserError, listing
 from landtree.evaluation.metrics import Tally
@@ -35,10 +36,8 @@ def evaluate(model: Model | str | Path, job: JobSource, *, workspace: str | Path
     if description.task != job.task:
         raise UserError(f"The model is for the task '{description.task}', and the job is for '{job.task}'.")
     nodes = _model_nodes(loaded.taxonomy, taxonomy)
-    store, _ = ensure_store(
-        job, taxonomy, Workspace.at(workspace), before_ray=lambda *data: _fitting_bands(loaded, *data)
-    )
-    bands = _fitting_bands(loaded, store.manifest.inputs.bands, store.manifest.chip)
+    supply = Supply(job, Workspace.at(workspace))
+    bands, store = _fitting_bands(loaded, *supply.shape), supply.store()
     batches = evaluation_batches(store.rows("test"), store.manifest.chip)
     if not batches:
         raise UserError("The job has no test split. Set data.split.test.")

@@ -8,8 +8,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from landtree.chips.inventory import SPLIT_FOLDERS, folders_of
 from landtree.errors import UserError, listing
 from landtree.imagery.discovery import find_sources
@@ -25,7 +23,7 @@ from landtree.runtime.locations import Location, Url, local_path, locate
 from landtree.taxonomy import Taxonomy
 from landtree.taxonomy.entries import Entry, colour_text
 from landtree.taxonomy.files import built_in_names
-from landtree.textfiles import as_text
+from landtree.textfiles import as_text, yaml_text
 
 # Small whole numbers are the codes of many legends, so only these are told by their codes.
 _TOLD_BY_CODES = ("corine", "worldcover")
@@ -71,7 +69,7 @@ def init(
         "model": {"backbone": "resnet18", **({"decoder": "unet"} if files else {}), "method": MethodPart().name},
         "train": {"epochs": 20, "batch_size": 32, "lr": 0.001},
     }
-    write_bytes(job_file, yaml.safe_dump(job, sort_keys=False, allow_unicode=True).encode())
+    write_bytes(job_file, yaml_text(job).encode())
     return {
         "job": str(job_file),
         "taxonomy": legend or str(taxonomy_file),

@@ -1,28 +1,71 @@
-"""Loading a model from the registry or from a folder."""
+"""Finding a model in the registry or in a folder, and loading it."""
 
+import json
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from landtree.errors import UserError
-from landtree.models.saved import DESCRIPTION_FILE, Model
+from landtree.models.description import DESCRIPTION_FILE, Description
 from landtree.runtime import progress
+from landtree.runtime.files import read_json
 from landtree.runtime.locations import Location, locate
 from landtree.runtime.workspace import Workspace
 
+if TYPE_CHECKING:
+    from landtree.models.saved import Model
+    from landtree.registry.lookup import Found, Registry
 
-def load_model(uri: str | Path, *, workspace: str | Path | None = None) -> Model:
+LINEAGE_FILE = "lineage.json"
+# Where MLflow keeps a model's own files.
+_INSIDE_PYFUNC = "data/model"
+
+
+def load_model(uri: str | Path, *, workspace: str | Path | None = None) -> "Model":
     """Takes `models:/name/3`, `models:/name@alias`, `models:/name/latest`, `runs:/id/model` or a folder."""
     progress.show("Loading the model")
-    if not str(uri).startswith(("models:", "runs:")):
-        return _from_folder(locate(uri), str(uri))
-    from landtree.registry.lookup import download_model
+    with model_files(uri, workspace) as folder:
+        from landtree.models.saved import Model
 
+        return Model.load(folder)
+
+
+def is_uri(model: str | Path) -> bool:
+    return str(model).startswith(("models:", "runs:"))
+
+
+def open_registry(workspace: str | Path | None) -> "Registry":
+    from landtree.registry.lookup import Registry
+
+    return Registry(Workspace.at(workspace))
+
+
+@contextmanager
+def model_files(model: str | Path, workspace: str | Path | None) -> Iterator[Location]:
+    if not is_uri(model):
+        yield own_folder(locate(model), str(model))
+        return
+    registry = open_registry(workspace)
     with tempfile.TemporaryDirectory() as scratch:
-        return _from_folder(download_model(str(uri), Workspace.at(workspace), Path(scratch)), str(uri))
+        yield own_folder(registry.download(registry.resolve(str(model)), Path(scratch)), str(model))
 
 
-def _from_folder(folder: Location, uri: str) -> Model:
-    for candidate in (folder, folder / "data" / "model"):  # MLflow keeps a model's own files in the second.
+def own_folder(folder: Location, given: str) -> Location:
+    for candidate in (folder, folder / _INSIDE_PYFUNC):
         if (candidate / DESCRIPTION_FILE).is_file():
-            return Model.load(candidate)
-    raise UserError(f"{uri} is no landtree model. Give a URI such as models:/name/1, or a saved model's folder.")
+            return candidate
+    raise UserError(f"{given} is no landtree model. Give a URI such as models:/name/1, or a saved model's folder.")
+
+
+def registered_description(registry: "Registry", found: "Found") -> Description:
+    """Without fetching the weights."""
+    content = registry.read(found.source, f"{_INSIDE_PYFUNC}/{DESCRIPTION_FILE}")
+    if content is None:
+        raise UserError(f"{found.uri} is no landtree model, or its files are gone from {found.source}.")
+    return Description.parse(json.loads(content), found.uri)
+
+
+def stored_lineage(folder: Location) -> dict[str, Any]:
+    return read_json(folder / LINEAGE_FILE) or {}

@@ -13,7 +13,7 @@ from landtree.imagery.scene import Scene
 from landtree.imagery.series import Series
 from landtree.imagery.source import Reading
 from landtree.imagery.sources import find_cloud_files
-from landtree.mapping.inputs import open_for_model, resolution_warning
+from landtree.mapping.inputs import open_for_model, resolution_warning, sensor_warning
 from landtree.mapping.maps import Order, map_scenes
 from landtree.mapping.table import classify_scenes
 from landtree.models.architecture import Decoding
@@ -72,6 +72,7 @@ def predict(
         raise UserError(f"There is no image to predict. {' '.join(skipped[:1])}")
 
     doubts = [doubt for scene in scenes for doubt in (*scene.doubts, resolution_warning(scene, description.inputs))]
+    doubts += [sensor_warning(scene, description.inputs) for scene in scenes]
     if offset is None and general_offset:
         doubts.append(
             f"The model was trained with data.offset {general_offset:g}. If these images need it, give --offset."

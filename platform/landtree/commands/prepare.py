@@ -4,18 +4,18 @@ from pathlib import Path
 from typing import Any
 
 from landtree.chips.splits import SPLITS
-from landtree.commands.common import JobSource, as_job, ensure_store
+from landtree.chips.supply import Supply
+from landtree.commands.common import JobSource, as_job
 from landtree.runtime.workspace import Workspace
-from landtree.taxonomy import Taxonomy
 
 
 def prepare(job: JobSource, *, workspace: str | Path | None = None, fresh: bool = False) -> dict[str, Any]:
     """Builds the job's chip store, unless one for the same data exists."""
-    job = as_job(job)
-    store, reused = ensure_store(job, Taxonomy.load(job.taxonomy), Workspace.at(workspace), fresh=fresh)
+    supply = Supply(as_job(job), Workspace.at(workspace))
+    store = supply.store(fresh=fresh)
     return {
         "store": str(store.folder),
-        "reused": reused,
+        "reused": supply.existing is not None,
         "chips": {split: store.rows(split) for split in SPLITS},
         "skipped": store.manifest.skipped,
         "warnings": store.manifest.warnings,

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import Field, ValidationError, ValidationInfo, field_validator, model_validator
+from pydantic import Field, PrivateAttr, ValidationError, ValidationInfo, field_validator, model_validator
 
 from landtree.config.data import Data, anchored
+from landtree.config.experiments import Grid, Tune
 from landtree.config.overrides import parse_overrides, with_override
 from landtree.config.train import Train
 from landtree.errors import UserError, redacted
@@ -20,6 +22,13 @@ from landtree.textfiles import read_yaml
 Overrides = Mapping[str, Any] | Iterable[str]
 
 
+@dataclass(frozen=True)
+class _Origin:
+    """Two jobs with the same settings are equal, wherever their files lie."""
+
+    folder: Location = field(default_factory=Path, compare=False)
+
+
 class Job(Settings):
     name: str = Field(description="The MLflow experiment and the registered model.")
     task: Literal["segmentation", "scene"] = Field(description="A class per pixel, or per image.")
@@ -27,8 +36,9 @@ class Job(Settings):
     data: Data
     model: Architecture = Architecture()
     train: Train = Train()
-    tune: dict[str, Any] | None = Field(None, description="Reserved for sweeps; `train` does not read it.")
-    grid: dict[str, Any] | None = Field(None, description="Reserved for grids; `train` does not read it.")
+    tune: Tune | None = Field(None, description="What `landtree tune` searches. `train` does not read it.")
+    grid: Grid | None = Field(None, description="What `landtree grid` combines. `train` does not read it.")
+    _origin: _Origin = PrivateAttr(_Origin())
 
     @classmethod
     def load(cls, path: str | Path, overrides: Overrides = ()) -> "Job":
@@ -41,7 +51,15 @@ class Job(Settings):
 
     def override(self, overrides: Overrides) -> "Job":
         """A copy with some settings changed."""
-        return self._build(self.model_dump(mode="json", exclude_unset=True), overrides, Path(), "The job")
+        changed = self._build(self.model_dump(mode="json", exclude_unset=True), overrides, Path(), "The job")
+        changed._origin = self._origin
+        return changed
+
+    def varied(self, changes: Mapping[str, Any]) -> "Job":
+        """A trial or a cell. Relative paths start at the job file, and a part is set before its options."""
+        ordered = dict(sorted(changes.items(), key=lambda change: change[0].count(".")))
+        settings = self.model_dump(mode="json", exclude_unset=True, exclude={"grid"})
+        return self._build(settings, ordered, self._origin.folder, "The job")
 
     def record(self, *, defaults: bool = True) -> dict[str, Any]:
         """The settings as they may be stored and shown: without the signatures and passwords of URLs."""
@@ -52,9 +70,11 @@ class Job(Settings):
         for key, value in (overrides if isinstance(overrides, Mapping) else parse_overrides(overrides)).items():
             settings = with_override(settings, key, value)
         try:
-            return cls.model_validate(settings, context={"folder": folder})
+            job = cls.model_validate(settings, context={"folder": folder})
         except ValidationError as error:
             raise UserError(f"{source}: {explain(error)}") from None
+        job._origin = _Origin(folder)
+        return job
 
     @field_validator("name")
     @classmethod

@@ -1,5 +1,6 @@
 """Changing one setting of a job by its dotted key."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -22,10 +23,17 @@ def parse_overrides(texts: Iterable[str]) -> dict[str, Any]:
 
 
 def with_override(settings: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
-    first, _, rest = key.partition(".")
-    if not rest:
-        return {**settings, first: value}
+    # In these sections, a dotted key is one name.
+    whole = re.fullmatch(r"(grid|grid\.baseline|tune\.space)\.((?:data|model|train)\..+)", key)
+    return _set(settings, [*whole[1].split("."), whole[2]] if whole else key.split("."), value)
+
+
+def _set(settings: dict[str, Any], path: list[str], value: Any) -> dict[str, Any]:
+    first, *rest = path
     section = settings.get(first)
+    if not rest:
+        same_part = _SHORT_FORMS.get(first) == "name" and isinstance(section, dict) and section.get("name") == value
+        return settings if same_part and value is not None else {**settings, first: value}
     if not isinstance(section, dict):
         section = {_SHORT_FORMS[first]: section} if first in _SHORT_FORMS and section not in (None, "auto") else {}
-    return {**settings, first: with_override(section, rest, value)}
+    return {**settings, first: _set(section, rest, value)}

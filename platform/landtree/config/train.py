@@ -1,6 +1,6 @@
 """The `train` section of a job."""
 
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
@@ -22,6 +22,9 @@ class Augment(Settings):
 
 
 class Train(Settings):
+    OPERATIONAL: ClassVar[tuple[str, ...]] = ("retries",)
+    """These do not change what is learnt, so a run resumes when they change."""
+
     epochs: int = Field(20, ge=1, description="Passes over the training chips.")
     batch_size: int = Field(32, ge=1, description="Chips a step, over all workers together.")
     lr: float = Field(1e-3, gt=0, description="The learning rate at the end of the warm-up.")

@@ -10,6 +10,7 @@ from torch import Tensor
 from landtree.chips.store import Batch, Store
 from landtree.evaluation.metrics import Tally
 from landtree.models.decoding import decode
+from landtree.models.hardware import take_device
 from landtree.models.saved import Model
 
 
@@ -31,9 +32,9 @@ def tally_batches(model: Model, batches: Iterable[Batch]) -> Tally:
     return tally
 
 
-def take_device(model: Model, threads: int, gpu: bool) -> Model:
-    torch.set_num_threads(threads)
-    return model.to(torch.device("cuda")) if gpu and model.device.type == "cpu" else model
+def on_worker(model: Model, threads: int, gpu: bool) -> Model:
+    device = take_device(threads, gpu)
+    return model if model.device == device else model.to(device)
 
 
 @dataclass
@@ -50,7 +51,7 @@ class Scorer:
     gpu: bool
 
     def __call__(self, rows: Sequence[np.ndarray]) -> np.ndarray:
-        model = take_device(self.model, self.threads, self.gpu)
+        model = on_worker(self.model, self.threads, self.gpu)
         return tally_batches(model, map(self._read, rows)).counts
 
     def _read(self, rows: np.ndarray) -> Batch:

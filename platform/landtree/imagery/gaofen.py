@@ -44,6 +44,7 @@ def _open(file: RasterFile, image: Location, source: Source, reading: Reading) -
     if len(scene.bands) != len(BANDS):
         raise UnreadableFile(f"{file} has {len(scene.bands)} bands, and a multispectral GaoFen image has 4.")
     scene = replace(scene, bands=tuple(reading.band_names or BANDS), named=True, day=day_in(image.name))
+    scene = replace(scene, sensor=f"gaofen-{image.name[2]}")
     # Newer deliveries hold further XML files, so only the image's exact stem will do.
     metadata, model = image.with_suffix(".xml"), image.with_suffix(".rpb")
     if metadata.is_file():

@@ -25,6 +25,7 @@ class Scene:
     """Whether the source states the band names. If not, they are placeholders or a guess."""
     usual_bands: tuple[str, ...] | None = None
     """The bands that a job takes unless it lists its own; None for all."""
+    sensor: str | None = None
     dtype: str
     scale: tuple[float, ...]
     offset: tuple[float, ...]

@@ -69,7 +69,7 @@ def as_reflectance(
 def with_usual_bands(scene: Kind) -> Kind:
     """The papers' ten: all but those at 60 m."""
     usual = tuple(band for band in scene.bands if sentinel2_name(band) in SENTINEL2_USUAL)
-    return replace(scene, usual_bands=usual or None)
+    return replace(scene, usual_bands=usual or None, sensor="sentinel-2")
 
 
 def from_safe_metadata(scene: BandScene, content: bytes, source: object, given: float | None) -> BandScene:

@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from landtree.evaluation.scoring import take_device
+from landtree.evaluation.scoring import on_worker
 from landtree.imagery.grid import Window
 from landtree.imagery.scene import Scene
 from landtree.mapping.inputs import sample_pixels
@@ -60,7 +60,7 @@ class BlockMapper:
 
     def __call__(self, block: Block) -> tuple[Prediction, np.ndarray]:
         """The block's prediction, and a sample of its values."""
-        model, grid = take_device(self.model, self.threads, self.gpu), block.scene.grid
+        model, grid = on_worker(self.model, self.threads, self.gpu), block.scene.grid
         top, left = block.tops[0], block.lefts[0]
         seen = Window(top, left, block.tops[-1] + block.window - top, block.lefts[-1] + block.window - left)
         seen = seen.clipped(grid.height, grid.width)

@@ -33,10 +33,14 @@ def open_for_model(
     masking = trained is not None if clouds is None else clouds != "none"
     values = trained["values"] if trained and bool(trained["path"]) == bool(files) else None
     scenes = with_clouds(open_sources(sources, reading, skipped), masking, files, values, by_date=bool(inputs.time))
-    scenes = [_with_bands(scene, inputs, reading) for scene in scenes]
     if clouds is None and trained and trained["path"]:
         doubt = "The model was trained with cloud masks, and some images have none. Give them with --clouds."
         scenes = [scene if scene.clouds else replace(scene, doubts=(*scene.doubts, doubt)) for scene in scenes]
+    return fitted(scenes, inputs, reading)
+
+
+def fitted(scenes: list[Scene], inputs: Inputs, reading: Reading) -> list[Scene]:
+    scenes = [_with_bands(scene, inputs, reading) for scene in scenes]
     if inputs.time is None or not scenes:
         return scenes
     acquisitions = [Acquisition(scene, scene.positions(inputs.time.bands)) for scene in scenes]
@@ -72,6 +76,12 @@ def resolution_warning(scene: Scene, inputs: Inputs) -> str | None:
     own, trained = scene.grid.resolution, inputs.resolution
     if own and trained and max(own / trained, trained / own) > 1.5:
         return f"{scene.name} has pixels of {own:.3g} m, and the model was trained on {trained:.3g} m."
+    return None
+
+
+def sensor_warning(scene: Scene, inputs: Inputs) -> str | None:
+    if scene.sensor and inputs.sensor and scene.sensor != inputs.sensor:
+        return f"The model was trained on {inputs.sensor}, and is given {scene.sensor}."
     return None
 
 

@@ -8,7 +8,7 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from landtree.bands import RGB, find_bands, without_step
+from landtree.bands import visible_bands
 from landtree.chips.plan import Chip, Plan
 from landtree.chips.splits import SPLITS
 from landtree.runtime.files import written_whole
@@ -52,9 +52,7 @@ def draw_maps(
 def draw_chips(path: Location, plan: Plan, taxonomy: Taxonomy) -> None:
     """A few chips as the network will get them. No data is magenta, and unlabelled is white."""
     legend, chips = Legend(taxonomy), _sample_chips(plan)
-    visible = find_bands(RGB, [without_step(band) for band in plan.images.bands])
-    count = len(plan.images.bands)
-    bands = [band for band in visible if band is not None] if None not in visible else [count - 1, count // 2, 0]
+    bands = visible_bands(plan.images.bands)
     pictures = [
         (chip.image[bands] * chip.units[0, bands, None, None] + chip.units[1, bands, None, None]) for chip in chips
     ]

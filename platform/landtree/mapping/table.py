@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from landtree.evaluation.scoring import take_device
+from landtree.evaluation.scoring import on_worker
 from landtree.imagery.scene import Scene
 from landtree.mapping.inputs import sample_pixels, scale_warning
 from landtree.models.saved import Model, Prediction
@@ -28,7 +28,7 @@ class _Classifier:
     gpu: bool
 
     def __call__(self, scenes: Sequence[Scene]) -> tuple[Prediction, np.ndarray]:
-        model = take_device(self.model, self.threads, self.gpu)
+        model = on_worker(self.model, self.threads, self.gpu)
         images = [scene.read(model.bands) for scene in scenes]
         return model.predict_scenes(images), np.concatenate([sample_pixels(image)[:, ::64] for image in images], 1)
 

@@ -1,13 +1,18 @@
 """Everything about a model but its weights: the content of `model.json`."""
 
+import json
 from functools import cached_property
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, ValidationError
 
+from landtree.errors import UserError, require_format
+from landtree.runtime.locations import Location
 from landtree.taxonomy import Taxonomy
 
 FORMAT = 1
+DESCRIPTION_FILE = "model.json"
+WEIGHTS_FILE = "weights.safetensors"
 
 
 class Time(BaseModel):
@@ -38,6 +43,7 @@ class Inputs(BaseModel):
     resolution: float | None
     """Metres per pixel, if the training images were placed."""
     time: Time | None = None
+    sensor: str | None = None
 
     @property
     def bands_of_a_date(self) -> list[str]:
@@ -55,6 +61,21 @@ class Description(BaseModel):
     inputs: Inputs
     job: dict[str, Any]
     data_fingerprint: str
+
+    @classmethod
+    def load(cls, folder: Location) -> "Description":
+        try:
+            return cls.parse(json.loads((folder / DESCRIPTION_FILE).read_bytes()), str(folder))
+        except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError) as error:
+            raise UserError(f"{folder} is not a whole landtree model: {error}") from None
+
+    @classmethod
+    def parse(cls, content: Any, source: str) -> "Description":
+        require_format(content.get("format") if isinstance(content, dict) else None, FORMAT, f"The model {source}")
+        try:
+            return cls.model_validate(content)
+        except ValidationError as error:
+            raise UserError(f"{source} is not a whole landtree model: {error}") from None
 
     @cached_property
     def taxonomy(self) -> Taxonomy:

@@ -2,6 +2,16 @@
 
 import torch
 
+from landtree.errors import UserError
+
+
+def take_device(threads: int, gpu: bool) -> torch.device:
+    """For a worker to which Ray gave these. Ray shows it no GPU but its own."""
+    torch.set_num_threads(threads)
+    if gpu and not torch.cuda.is_available():
+        raise UserError("Ray gave this worker a GPU, but its torch cannot use CUDA. Install a build that can.")
+    return torch.device("cuda", 0) if gpu else torch.device("cpu")
+
 
 def compute_type(precision: str, device: torch.device) -> torch.dtype:
     """`auto` takes bfloat16 only where it is native: emulated, it is slower than float32."""

@@ -1,7 +1,6 @@
 """A trained model: its two files, and prediction from pixel values."""
 
 import hashlib
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import get_args
@@ -12,11 +11,11 @@ import torch
 from pydantic import ValidationError
 from torch import Tensor
 
-from landtree.errors import UserError, listing, require_format, suggestion
+from landtree.errors import UserError, listing, suggestion
 from landtree.models.architecture import Architecture, Decoding
 from landtree.models.catalogue import UserEntries
 from landtree.models.decoding import decode
-from landtree.models.description import FORMAT, Description
+from landtree.models.description import DESCRIPTION_FILE, WEIGHTS_FILE, Description
 from landtree.models.hardware import memory_format
 from landtree.models.network import Network
 from landtree.models.windows import blend, window_starts
@@ -27,8 +26,6 @@ from landtree.settings import explain
 from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.legend import Legend
 
-DESCRIPTION_FILE = "model.json"
-WEIGHTS_FILE = "weights.safetensors"
 DEFAULT_OVERLAP = 0.25
 
 
@@ -160,11 +157,8 @@ class Model:
     def load(cls, folder: str | Location) -> "Model":
         folder = locate(folder)
         try:
-            content = json.loads((folder / DESCRIPTION_FILE).read_bytes())
-            require_format(content.get("format"), FORMAT, "The model")
-            weights = (folder / WEIGHTS_FILE).read_bytes()
-            return _rebuild(Description.model_validate(content), weights)
-        except (FileNotFoundError, json.JSONDecodeError, ValidationError, safetensors.SafetensorError) as error:
+            return _rebuild(Description.load(folder), (folder / WEIGHTS_FILE).read_bytes())
+        except (FileNotFoundError, safetensors.SafetensorError) as error:
             raise UserError(f"{folder} is not a whole landtree model: {error}") from None
 
     def __reduce__(self) -> tuple[object, ...]:

@@ -31,7 +31,7 @@ def connect(workspace: Workspace) -> Connection:
         uri = f"sqlite:///{quote(str(database), safe='/: ')}"
         with exclusively(database):  # Two processes must not create the tables at once.
             client = MlflowClient(uri, uri)
-            client.search_registered_models(max_results=1)
+            client.search_model_versions("run_id = 'none'")
         return Connection(client, uri, local_artifacts)
     try:
         client = MlflowClient(uri)
@@ -43,6 +43,12 @@ def connect(workspace: Workspace) -> Connection:
             f"Cannot use the MLflow at {place} ({error.error_code}). Check MLFLOW_TRACKING_URI, or unset it."
         ) from None
     return Connection(client, uri, local_artifacts if uri.startswith("sqlite") else None)
+
+
+def connect_to_existing(workspace: Workspace) -> Connection:
+    if not os.environ.get("MLFLOW_TRACKING_URI") and not (workspace.local / "mlflow.db").exists():
+        raise UserError(f"There is no registry in {workspace.root}. Train first, or give the right --workspace.")
+    return connect(workspace)
 
 
 def is_missing(error: MlflowException) -> bool:

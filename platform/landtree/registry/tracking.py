@@ -6,136 +6,181 @@ import re
 import tempfile
 import time
 from collections.abc import Mapping, Sequence
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from mlflow.entities import Metric, Param, RunTag
+from mlflow.entities import Metric, Param, Run, RunTag
 from mlflow.exceptions import MlflowException
 
 from landtree.errors import UserError
 from landtree.models.description import Description
+from landtree.registry.cards import CARD_TAG, FORMAT, card_of, taxonomy_name
 from landtree.registry.connection import Connection, is_missing
 from landtree.registry.pyfunc import MODEL_PATH, save_pyfunc
-from landtree.runtime.files import copy_folder, write_json
+from landtree.runtime.files import copy_folder, write_bytes, write_json
 from landtree.runtime.locations import Location, locate
 
-FORMAT = 1
 _LIBRARIES = ("landtree", "torch", "timm", "segmentation-models-pytorch", "ray", "mlflow", "rasterio", "numpy")
 _LONGEST_PARAM = 6000
+_METRICS_PER_REQUEST = 1000
+_TOKEN_TAG = "landtree.token"
 
 
 class TrackedRun:
     """Every method can be called again after an interruption without doubling anything."""
 
-    def __init__(self, connection: Connection, name: str, run_id: str) -> None:
-        self.client, self.name, self.run_id = connection.client, name, run_id
-        self._logged = {metric.step for metric in self.client.get_metric_history(run_id, "train.loss")}
+    def __init__(self, connection: Connection, name: str, run: Run) -> None:
+        self.client, self.name, self.run_id = connection.client, name, run.info.run_id
+        self._artifacts, self._status = run.info.artifact_uri, run.info.status
+        self._params, self._metrics = set(run.data.params), set(run.data.metrics)
+        earlier = self.client.get_metric_history(self.run_id, "train.loss") if self._metrics else ()
+        self._logged = {metric.step for metric in earlier}
 
     @classmethod
-    def find(cls, connection: Connection, name: str, run_id: str | None) -> "TrackedRun | None":
-        """None if this MLflow has no such run, or the user deleted it."""
+    def find(cls, connection: Connection, name: str, run_id: str | None, token: str | None) -> "TrackedRun | None":
+        """By its id or else by the token it was created with. None if there is no such run, or it was deleted."""
+        client = connection.client
         if run_id is None:
-            return None
+            experiment = client.get_experiment_by_name(name) if token and token.isalnum() else None
+            found = experiment and client.search_runs([experiment.experiment_id], f"tags.`{_TOKEN_TAG}` = '{token}'")
+            return cls(connection, name, found[0]) if found else None
         try:
-            active = connection.client.get_run(run_id).info.lifecycle_stage == "active"
+            run = client.get_run(run_id)
         except MlflowException as error:
             if is_missing(error):
                 return None
             raise
-        return cls(connection, name, run_id) if active else None
+        return cls(connection, name, run) if run.info.lifecycle_stage == "active" else None
 
     @classmethod
-    def create(cls, connection: Connection, name: str, run_name: str) -> "TrackedRun":
-        run = connection.client.create_run(_experiment(connection, name), run_name=run_name)
-        return cls(connection, name, run.info.run_id)
+    def create(cls, connection: Connection, name: str, title: str, token: str, parent: str | None) -> "TrackedRun":
+        tags = {_TOKEN_TAG: token, "landtree.format": str(FORMAT)} | ({"mlflow.parentRunId": parent} if parent else {})
+        run = connection.client.create_run(_experiment(connection, name), tags=tags, run_name=title[:250])
+        return cls(connection, name, run)
 
     def start(self, description: Description) -> None:
-        settings = description.job | {"model": description.architecture, "tune": None, "grid": None}
-        known = self.client.get_run(self.run_id).data.params
-        params = [Param(key, text[:_LONGEST_PARAM]) for key, text in _flattened(settings).items() if key not in known]
-        versions = {f"version.{name}": version(name) for name in _LIBRARIES}
-        tags = _tags(description) | versions | {"version.python": platform.python_version()}
-        self.client.log_batch(self.run_id, params=params, tags=[RunTag(*tag) for tag in tags.items()])
-        self._log_json(settings, "job.json")
-        self.client.update_run(self.run_id, status="RUNNING")
+        settings = description.job | {"model": description.architecture}
+        flat = {key: text for key, text in _flattened(settings).items() if key not in self._params}
+        params = [Param(key, text[:_LONGEST_PARAM]) for key, text in flat.items()]
+        tags = [RunTag(*tag) for tag in (_tags(description) | _versions()).items()]
+        self.client.log_batch(self.run_id, params=params, tags=tags)
+        self._params |= flat.keys()
+        with tempfile.TemporaryDirectory() as scratch:
+            write_json(Path(scratch) / "job.json", settings, durable=False)
+            self._upload(Path(scratch))
+        self.reopen()
+
+    def reopen(self) -> None:
+        if self._status != "RUNNING":
+            self.client.update_run(self.run_id, status="RUNNING")
+            self._status = "RUNNING"
+
+    def end(self, status: str) -> None:
+        self.client.set_terminated(self.run_id, status)
+        self._status = status
+
+    def is_finished(self) -> bool:
+        return self._status == "FINISHED"
+
+    def tag(self, tags: Mapping[str, str]) -> None:
+        self.client.log_batch(self.run_id, tags=[RunTag(key, text[:_LONGEST_PARAM]) for key, text in tags.items()])
 
     def log_epochs(self, history: Sequence[Mapping[str, float]]) -> None:
-        for epoch, record in enumerate(history, 1):
-            if epoch not in self._logged:
-                self._log(record, epoch)
-                self._logged.add(epoch)
+        """An epoch is never split over two requests, and a request that is repeated repeats its timestamps."""
+        pending = [(epoch, record) for epoch, record in enumerate(history, 1) if epoch not in self._logged]
+        per_request = max(1, _METRICS_PER_REQUEST // max(map(len, history), default=1))
+        for first in range(0, len(pending), per_request):
+            part = pending[first : first + per_request]
+            metrics = [
+                Metric(key, value, int(record.get("time", time.time()) * 1000), epoch)
+                for epoch, record in part
+                for key, value in record.items()
+                if key != "time"
+            ]
+            self.client.log_batch(self.run_id, metrics=metrics)
+            self._logged |= {epoch for epoch, _ in part}
 
-    def log_scores(self, scores: Mapping[str, float], details: dict[str, Any], epoch: int) -> None:
-        known = self.client.get_run(self.run_id).data.metrics
-        self._log({key: value for key, value in scores.items() if key not in known}, epoch)
-        self._log_json(details, "scores.json")
+    def log_scores(self, scores: Mapping[str, float], step: int, replace: bool = False) -> None:
+        now = int(time.time() * 1000)
+        new = [Metric(key, value, now, step) for key, value in scores.items() if replace or key not in self._metrics]
+        self.client.log_batch(self.run_id, metrics=new)
+        self._metrics |= scores.keys()
 
-    def _log_json(self, content: Any, name: str) -> None:
+    def log_files(self, files: Sequence[Location]) -> None:
         with tempfile.TemporaryDirectory() as scratch:
-            write_json(Path(scratch) / name, content)
-            self._log_files(Path(scratch))
+            self._upload(_gathered(files, Path(scratch)))
 
-    def _log_files(self, folder: Path) -> None:
+    def _upload(self, folder: Path) -> None:
         """MLflow's own S3 client knows nothing of requester pays, nor of GDAL's way to name an endpoint."""
-        target = self.client.get_run(self.run_id).info.artifact_uri
-        if target.startswith("s3://"):
-            copy_folder(folder, locate(target))
+        if self._artifacts.startswith("s3://"):
+            copy_folder(folder, locate(self._artifacts))
         else:
             self.client.log_artifacts(self.run_id, str(folder))
 
-    def _log(self, values: Mapping[str, float], step: int) -> None:
-        now = int(time.time() * 1000)
-        self.client.log_batch(self.run_id, metrics=[Metric(key, value, now, step) for key, value in values.items()])
-
     def registered_uri(self) -> str | None:
+        if "best_epoch" not in self._metrics:  # Scores are logged first, so there is no need to ask.
+            return None
         versions = self.client.search_model_versions(f"run_id = '{self.run_id}'")
         return next((f"models:/{self.name}/{found.version}" for found in versions if found.name == self.name), None)
 
-    def is_finished(self) -> bool:
-        return self.client.get_run(self.run_id).info.status == "FINISHED"
-
-    def register(self, model_folder: Location, description: Description, scores: Mapping[str, float]) -> str:
+    def register(
+        self, model_folder: Location, files: Sequence[Location], description: Description, outcome: dict[str, Any]
+    ) -> str:
         if uri := self.registered_uri():
             return uri
         with tempfile.TemporaryDirectory() as scratch:
             own_files = copy_folder(model_folder, Path(scratch) / "model")
             save_pyfunc(Path(scratch) / "artifacts" / MODEL_PATH, own_files, description)
-            self._log_files(Path(scratch) / "artifacts")
+            self._upload(_gathered(files, Path(scratch) / "artifacts"))
         try:
             self.client.create_registered_model(self.name)
         except MlflowException as error:
             if error.error_code != "RESOURCE_ALREADY_EXISTS":
                 raise
-        source = f"{self.client.get_run(self.run_id).info.artifact_uri}/{MODEL_PATH}"
-        tags = _tags(description) | {key: repr(value) for key, value in scores.items()}
-        created = self.client.create_model_version(self.name, source, self.run_id, tags=tags)
+        card = card_of(description, outcome)
+        created = self.client.create_model_version(
+            self.name,
+            f"{self._artifacts}/{MODEL_PATH}",
+            self.run_id,
+            tags={CARD_TAG: json.dumps(card, separators=(",", ":"))},
+            description=f"{card['method']} on {card['backbone']}",
+        )
         return f"models:/{self.name}/{created.version}"
 
-    def end(self, status: str) -> None:
-        self.client.set_terminated(self.run_id, status)
+
+def _gathered(files: Sequence[Location], folder: Path) -> Path:
+    for file in files:
+        write_bytes(folder / file.name, file.read_bytes(), durable=False)
+    return folder
 
 
 def _experiment(connection: Connection, name: str) -> str:
     client = connection.client
-    if client.get_experiment_by_name(name) is None:
+    experiment = client.get_experiment_by_name(name)
+    if experiment is None:
         try:
-            client.create_experiment(name, connection.artifacts)
+            return client.create_experiment(name, connection.artifacts)
         except MlflowException as error:
             if error.error_code != "RESOURCE_ALREADY_EXISTS":
                 raise
-    experiment = client.get_experiment_by_name(name)
+        experiment = client.get_experiment_by_name(name)
     if experiment is None or experiment.lifecycle_stage != "active":
         raise UserError(f"The MLflow experiment '{name}' was deleted. Restore it, or give the job another name.")
     return experiment.experiment_id
 
 
+@cache
+def _versions() -> dict[str, str]:
+    return {f"version.{name}": version(name) for name in _LIBRARIES} | {"version.python": platform.python_version()}
+
+
 def _tags(description: Description) -> dict[str, str]:
     parts = {part: description.architecture[part]["name"] for part in ("method", "backbone")}
     tags = {
-        "format": str(FORMAT),
         "task": description.task,
-        "taxonomy": Path(description.job["taxonomy"]).stem,
+        "taxonomy": taxonomy_name(description),
         "bands": json.dumps(description.inputs.bands)[:_LONGEST_PARAM],
         "data_fingerprint": description.data_fingerprint,
         **parts,

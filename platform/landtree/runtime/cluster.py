@@ -69,6 +69,18 @@ def gpus() -> int:
     return int(ray.cluster_resources().get("GPU", 0))
 
 
+def node_cores() -> list[int]:
+    import ray
+
+    return [int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]]
+
+
+def object_store_bytes() -> float:
+    import ray
+
+    return ray.cluster_resources().get("object_store_memory", 0)
+
+
 def ensure_ray() -> None:
     """Uses the caller's Ray, or the one at RAY_ADDRESS, or starts one that lasts until the process ends."""
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
@@ -113,7 +125,7 @@ def _start_embedded() -> None:
     earlier = psutil.Process().children()
     handles_sigterm = signal.getsignal(signal.SIGTERM)
     try:
-        with _environment(settings):
+        with environment(settings):
             import ray
             from ray._private import ray_constants
             from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
@@ -165,7 +177,7 @@ def stop_ray(keep_logs_in: Path | None = None) -> None:
 
 
 @contextmanager
-def _environment(settings: Mapping[str, str]) -> Iterator[None]:
+def environment(settings: Mapping[str, str]) -> Iterator[None]:
     """Ray's processes inherit the settings; the caller's environment stays as it was."""
     before = {name: os.environ.get(name) for name in settings}
     os.environ.update(settings)

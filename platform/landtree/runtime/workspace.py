@@ -26,6 +26,15 @@ class Workspace:
     def run(self, key: str) -> Location:
         return self.root / "runs" / key
 
+    def sweep(self, key: str) -> Location:
+        return self.root / "sweeps" / key
+
+    def grid(self, key: str) -> Location:
+        return self.root / "grids" / key
+
+    def pretrained(self, key: str) -> Location:
+        return self.root / "pretrained" / f"{key}.safetensors"
+
     @property
     def artifacts(self) -> str:
         folder = self.root / "artifacts"

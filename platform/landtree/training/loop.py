@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -11,15 +10,15 @@ import numpy as np
 import torch
 
 from landtree.chips.order import TrainingOrder, evaluation_batches
-from landtree.chips.store import Batch, Store
-from landtree.config.train import Train
+from landtree.chips.store import Batch
 from landtree.errors import UserError
 from landtree.evaluation.metrics import finest_score, scalars
 from landtree.evaluation.scoring import tally_batches, to_tensors
-from landtree.models.description import Description
+from landtree.training.assignment import Assignment
 from landtree.training.augment import DRAWS, augment
 from landtree.training.checkpoints import load_checkpoint, prune_checkpoints, save_checkpoint
-from landtree.training.run_folder import RunFolder
+from landtree.training.exhibits import exhibit
+from landtree.training.history import MONITORED, History, is_over
 from landtree.training.setup import untrained_model
 from landtree.training.stepper import Stepper
 from landtree.training.team import Team
@@ -31,60 +30,71 @@ _STEPS_BETWEEN_CHECKS = 10
 _SECONDS_BETWEEN_REPORTS = 1
 
 
-@dataclass(frozen=True)
-class Assignment:
-    """Everything that a worker needs."""
-
-    description: Description
-    settings: Train
-    store: Store
-    run: RunFolder
-
-
 class Loop:
     def __init__(self, assignment: Assignment, feed: "Feed", device: torch.device) -> None:
         self.settings, self.store, self.run = assignment.settings, assignment.store, assignment.run
-        self.feed, self.team = feed, Team()
-        settings, pretrained = self.settings, self.run.initial_backbone
-        backbone = pretrained.read_bytes() if assignment.description.architecture["backbone"]["pretrained"] else None
+        self.assignment, self.feed, self.team = assignment, feed, Team()
+        settings, pretrained = self.settings, assignment.initial_backbone
+        backbone = None if pretrained is None else pretrained.read_bytes()
         self.model = untrained_model(assignment.description, settings.seed, backbone).to(device)
         torch.manual_seed(settings.seed * 1000 + self.team.rank + 1)  # Workers must not share dropout masks.
         self.order = TrainingOrder(self.store.rows("train"), settings.batch_size, self.team.size, settings.seed)
         self.stepper = Stepper(self.model, settings, self.store.manifest.counts["train"], self.order.steps, self.team)
-        self.history: list[dict[str, float]] = []
+        self.history: History = []
         self.best: dict[str, Any] = {}
         self._reported = 0.0
 
     def fit(self) -> None:
         """Trains from the newest checkpoint on, then tests and saves the best epoch's model."""
-        self._resume()
+        self.resume()
         resumed_from = len(self.history) or None
-        epochs = range(len(self.history), self.settings.epochs)
+        for _ in self.epochs():
+            pass
+        if not self.assignment.paced:
+            self._finish(resumed_from)
+
+    def epochs(self) -> Iterator[None]:
+        """Yields after each epoch's checkpoint."""
+        epochs = range(len(self.history), self.assignment.until or self.settings.epochs)
         # One stream for all epochs, so that the feed reads ahead across their ends.
         rows = [batch for epoch in epochs for batch in self.order.batches(epoch, self.team.rank)]
         batches = self.feed.batches("train", rows)
         for epoch in epochs:
-            if self.settings.patience and epoch - self.best.get("epoch", 0) >= self.settings.patience:
-                break
+            if is_over(self.settings, self.history) or not self._has_leave(epoch + 1):
+                return
             record = self._train_epoch(epoch, islice(batches, self.order.steps))
             self._validate(epoch, record)
             self._checkpoint()
+            yield
+
+    def _has_leave(self, epoch: int) -> bool:
+        if not self.assignment.paced:
+            return True
+        allowed: int | None = 0
+        while self.team.leads and (allowed := self.run.read("pace").get("allowed")) is not None and allowed < epoch:
+            time.sleep(0.05)
+        return self.team.gather(allowed)[0] is not None
+
+    def _finish(self, resumed_from: int | None) -> None:
         self.model.network.load_state_dict(self.best["weights"])
         self._report("Testing", self.settings.epochs * self.order.steps, now=True)
         test = self._score("test")
-        if self.team.leads:
-            self.model.save(self.run.model)
-            self.run.write("history", epochs=self.history)
-            self.run.write(
-                "outcome",
-                epochs=len(self.history),
-                best_epoch=self.best["epoch"],
-                resumed_from_epoch=resumed_from,
-                precision=str(self.stepper.dtype).removeprefix("torch."),
-                val=self.best["val"],
-                test=test,
-            )
-            prune_checkpoints(self.run.checkpoints, keep=1)
+        if not self.team.leads:
+            return
+        self.model.save(self.run.model)
+        facts, arrays = exhibit(self.model, self.store)
+        self.run.write_exhibits(arrays)
+        self.run.write(
+            "outcome",
+            epochs=len(self.history),
+            best_epoch=self.best["epoch"],
+            resumed_from_epoch=resumed_from,
+            precision=str(self.stepper.dtype).removeprefix("torch."),
+            **facts,
+            val=self.best["val"],
+            test=test,
+        )
+        prune_checkpoints(self.run.checkpoints, keep=1)
 
     def _train_epoch(self, epoch: int, batches: Iterator[Batch]) -> dict[str, float]:
         steps, team = self.order.steps, self.team
@@ -113,6 +123,7 @@ class Loop:
             raise self._diverged(epoch)
         seconds = stepped - started
         return {
+            "time": time.time(),
             "train.loss": loss,
             "train.lr": rate,
             "train.chips_per_second": steps * self.order.lanes / seconds,
@@ -129,7 +140,7 @@ class Loop:
         """Without a validation split, the last epoch is the best."""
         val = self._score("val")
         score = finest_score(val, self.settings.monitor) if val else float(epoch)
-        self.history.append(record | (scalars(val, "val") if val else {}))
+        self.history.append(record | (scalars(val, "val") | {MONITORED: score} if val else {}))
         if not self.best or score > self.best["score"]:
             self.best = {"epoch": epoch + 1, "score": score, "val": val, "weights": self.model.weights()}
 
@@ -158,7 +169,7 @@ class Loop:
             # Only now may the driver log the epoch: it will not be trained again.
             self.run.write("history", epochs=self.history)
 
-    def _resume(self) -> None:
+    def resume(self) -> None:
         state = load_checkpoint(self.run.checkpoints)
         if len(set(self.team.gather(len(state["history"]) if state else 0))) > 1:
             raise UserError(
@@ -168,6 +179,8 @@ class Loop:
             self.model.network.load_state_dict(state["model"])
             self.stepper.restore(state)
             self.history, self.best = state["history"], state["best"]
+        if self.team.leads:  # A kill may have come between the checkpoint and this.
+            self.run.write("history", epochs=self.history)
 
     def _report(self, stage: str, step: int, detail: str = "", now: bool = False) -> None:
         if not self.team.leads or (not now and time.monotonic() - self._reported < _SECONDS_BETWEEN_REPORTS):

@@ -5,6 +5,7 @@ import torch
 
 from landtree.chips.store import Store
 from landtree.config.job import Job, without_secrets
+from landtree.models.catalogue import METHODS
 from landtree.models.description import Description
 from landtree.models.network import Network, blamed_on
 from landtree.models.pretrained import load_pretrained
@@ -22,15 +23,22 @@ def describe(job: Job, taxonomy: Taxonomy, store: Store) -> Description:
         architecture=without_secrets(job.model.complete()),
         chip=store.manifest.chip,
         inputs=store.manifest.inputs,
-        job=job.record(),
+        job=job.record() | {"tune": None, "grid": None},
         data_fingerprint=store.manifest.fingerprint,
     )
+
+
+def check_options(job: Job, taxonomy: Taxonomy) -> None:
+    """Refuses the settings that do not suit the tree. Unlike `try_out`, it is cheap enough for every cell."""
+    class_weights(job.train, taxonomy, [0] * len(taxonomy.nodes))
+    with torch.random.fork_rng(devices=[]):
+        METHODS[job.model.method.name](1, taxonomy, job.model.method.options())
 
 
 def try_out(job: Job, taxonomy: Taxonomy, bands: list[str], chip: int) -> bytes | None:
     """Runs the network once, so that an impossible job fails now. Returns its pretrained backbone, if any."""
     progress.show("Trying the network")
-    class_weights(job.train, taxonomy, [0] * len(taxonomy.nodes))
+    check_options(job, taxonomy)
     dense, batch = job.task == "segmentation", min(2, job.train.batch_size // job.train.workers)
     pretrained = None
     with blamed_on(job.model, chip, batch), torch.random.fork_rng(devices=[]), torch.no_grad():

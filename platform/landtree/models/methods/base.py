@@ -48,6 +48,15 @@ class Method(nn.Module):
         """Log-probabilities for each level, coarse to fine."""
         return [log_softmax(logits) for logits in outputs.logits]
 
+    def matrices(self) -> dict[str, Tensor]:
+        """Learned log-joints (coarse classes, fine classes) for reports, by pairs of levels such as "1-3"."""
+        return {}
+
+    @classmethod
+    def search_space(cls, options: Any, taxonomy: Taxonomy) -> dict[str, Any]:
+        """What `tune` searches when the job gives no space."""
+        return {"train.lr": {"log": [1e-4, 1e-2]}, "train.weight_decay": {"log": [1e-5, 1e-1]}}
+
 
 def log_softmax(logits: Tensor) -> Tensor:
     """Over the classes, keeping a channels-last layout."""
@@ -82,6 +91,11 @@ class LevelHeads(Method):
                 f"model.method.level_weights is {given}, but the taxonomy has {taxonomy.depth} levels. "
                 "Give a weight per level, not all zero."
             )
+
+    @classmethod
+    def search_space(cls, options: Any, taxonomy: Taxonomy) -> dict[str, Any]:
+        weights = {"model.method.level_weights": "simplex"} if taxonomy.depth > 1 else {}
+        return super().search_space(options, taxonomy) | weights
 
     def default_level_weights(self) -> list[float]:
         return [1.0] * self.taxonomy.depth

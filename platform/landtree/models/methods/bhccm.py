@@ -1,7 +1,7 @@
 """The bidirectional hierarchical consistency constraint mechanism of HieraRS (Ai, Liu, Jiang and Gu)."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveInt
@@ -80,6 +80,11 @@ class Bhccm(LevelHeads):
             )
             self.finest_residual = nn.Parameter(torch.ones(1))
         self.fuses_upward = fusion in ("both", "fine-to-coarse")
+
+    @classmethod
+    def search_space(cls, options: Any, taxonomy: Taxonomy) -> dict[str, Any]:
+        path = {"model.method.path_weight": {"log": [0.1, 10]}} if options.path_loss else {}
+        return super().search_space(options, taxonomy) | path
 
     def forward(self, features: Tensor) -> Outputs:
         is_map = features.ndim == 4

@@ -74,6 +74,15 @@ class Sahc(LevelHeads):
             self.log_joints[f"{coarse + 1}-{fine + 1}"] = nn.Parameter(start, not options.frozen)
         self.log_temperatures = nn.Parameter(torch.zeros(taxonomy.depth), options.temperatures)
 
+    @classmethod
+    def search_space(cls, options: Any, taxonomy: Taxonomy) -> dict[str, Any]:
+        """The paper's."""
+        rates = {key: {"log": [1e-6, 1e-3]} for key in ("train.lr", "train.weight_decay")}
+        return super().search_space(options, taxonomy) | rates | {"model.method.consensus_weight": {"log": [1e-2, 1e2]}}
+
+    def matrices(self) -> dict[str, Tensor]:
+        return {pair: joint.detach() for pair, joint in self.log_joints.items()}
+
     def default_level_weights(self) -> list[float]:
         """As in the authors' settings, the finest level has half the weight."""
         coarse = self.taxonomy.depth - 1

@@ -1,0 +1,65 @@
+"""A job's chip store: found in the workspace, or surveyed and built."""
+
+from functools import cached_property
+
+from landtree.chips.build import build_store, fingerprint
+from landtree.chips.inventory import take_inventory
+from landtree.chips.plan import Plan
+from landtree.chips.store import Store
+from landtree.chips.survey import survey
+from landtree.config.job import Job
+from landtree.runtime import progress
+from landtree.runtime.files import digest, exclusively
+from landtree.runtime.parallel import map_tasks
+from landtree.runtime.workspace import Workspace
+from landtree.taxonomy import Taxonomy
+
+
+class Supply:
+    """Tells the bands and the chip size before any chip is cut, so that a job can be refused early."""
+
+    def __init__(self, job: Job, workspace: Workspace, *, without_ray: bool = False) -> None:
+        self.taxonomy = Taxonomy.load(job.taxonomy)
+        progress.show("Finding the data")
+        self._job, self._without_ray, self._inventory = job, without_ray, take_inventory(job.data)
+        self.fingerprint = fingerprint(job, self.taxonomy, self._inventory)
+        self._folder = workspace.store(self.fingerprint)
+        self.existing = Store.open(self._folder)
+        self._store: Store | None = None
+
+    @cached_property
+    def _plan(self) -> Plan:
+        plan = survey(self._job, self.taxonomy, self._inventory, without_ray=self._without_ray, quick=self._without_ray)
+        progress.warn(*plan.warnings)
+        return plan
+
+    @property
+    def shape(self) -> tuple[list[str], int]:
+        """The bands, and the side of a chip."""
+        if store := self._store or self.existing:
+            return store.manifest.inputs.bands, store.manifest.chip
+        return self._plan.images.bands, self._plan.chip
+
+    def store(self, *, fresh: bool = False) -> Store:
+        if self._store is None:
+            with exclusively(self._folder):
+                self.existing = None if fresh else self.existing or Store.open(self._folder)
+                if self.existing and "_plan" not in self.__dict__:
+                    progress.warn(*self.existing.manifest.warnings)
+                self._store = self.existing or build_store(self._folder, self._plan, self._job, map_tasks, fresh)
+            self.__dict__.pop("_plan", None)
+        return self._store
+
+
+class Supplies:
+    """One supply for all jobs with the same data."""
+
+    def __init__(self, workspace: Workspace, *, without_ray: bool = False) -> None:
+        self._workspace, self._without_ray = workspace, without_ray
+        self._known: dict[str, Supply] = {}
+
+    def of(self, job: Job) -> Supply:
+        key = digest([job.task, job.taxonomy, job.data.model_dump(mode="json")])
+        if key not in self._known:
+            self._known[key] = Supply(job, self._workspace, without_ray=self._without_ray)
+        return self._known[key]

@@ -1,0 +1,38 @@
+"""`landtree tune`."""
+
+from pathlib import Path
+from typing import Any
+
+from landtree.commands.common import JobSource, as_job
+from landtree.experiments.bench import Bench
+from landtree.experiments.run import tracked_run
+from landtree.experiments.sweep import Sweep
+from landtree.experiments.tuning import BEST_JOB, crown, discard, search
+from landtree.reports.writing import report_sweep
+from landtree.runtime.workspace import Workspace
+
+
+def tune(job: JobSource, *, workspace: str | Path | None = None, fresh: bool = False) -> dict[str, Any]:
+    """Searches the job's `tune.space` on the validation split, then tests and registers the best trial.
+
+    The same job goes on where it stopped. `fresh` starts a new sweep.
+    """
+    job, bench = as_job(job), Bench(Workspace.at(workspace))
+    sweep = Sweep(bench, job)
+    bench.try_out(job)
+    if fresh:
+        discard(sweep)
+    best = search(sweep)
+    winner = crown(sweep, best)
+    page = report_sweep(sweep.folder)
+    tracked_run(bench.connection(), sweep.folder, job.name, "sweep").log_files([page])
+    return {
+        "trials": [sweep.summary(trial) for trial in sweep.ledger.trials],
+        "best": sweep.summary(best),
+        "monitor": job.train.monitor,
+        "sweep_run_id": sweep.parent,
+        **{key: winner[key] for key in ("run_id", "model_uri", "val", "test")},
+        "job": str(sweep.folder.path / BEST_JOB),
+        "report": str(page),
+        "warnings": [*bench.supplies.of(job).store().manifest.warnings, *sweep.warnings],
+    }

@@ -1,0 +1,1 @@
+"""Tracked runs, and the sweeps and grids that are made of them."""

@@ -1,0 +1,143 @@
+"""Running a grid's cells, each as the run that `train` would make of it."""
+
+import logging
+import threading
+from collections import defaultdict, deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from landtree.captions import SEEDS, captions
+from landtree.config.experiments import Grid
+from landtree.config.job import Job
+from landtree.errors import UserError
+from landtree.experiments import tuning
+from landtree.experiments.bench import Bench
+from landtree.experiments.cells import Cell
+from landtree.experiments.sweep import Sweep
+from landtree.experiments.varying import ground_of
+from landtree.experiments.workers import RunFailed, Workers, failure_text
+from landtree.runtime import progress
+from landtree.runtime.files import digest
+from landtree.training.assignment import Assignment
+from landtree.training.placement import place_many
+from landtree.training.run_folder import StateFolder
+
+_KEPT = ("run_id", "model_uri", "val", "test", "reused")
+
+
+def grid_folder(bench: Bench, job: Job, grid: Grid) -> StateFolder:
+    """The same while values are added to the axes."""
+    base = {key: value for key, value in job.record(defaults=False).items() if key not in ("tune", "grid")}
+    return StateFolder(bench.workspace.grid(f"{job.name[:60]}-{digest([base, sorted(grid.axes), grid.sweep])}"))
+
+
+def sweep_of(bench: Bench, job: Job, cell: Cell) -> Sweep:
+    """The one that all seeds of this combination share. Each split has its own, as its test ground differs."""
+    changes = {key: value for key, value in cell.changes.items() if key != "train.seed"}
+    return Sweep(bench, job.varied(changes), fixed=cell.changes)
+
+
+@dataclass
+class GridRun:
+    bench: Bench
+    job: Job
+    grid: Grid
+    cells: list[Cell]
+    parent: str
+    fresh: bool
+    results: dict[int, dict[str, Any]] = field(default_factory=dict)
+    _tuned: dict[int, tuple[dict[str, Any], dict[str, Any]]] = field(default_factory=dict)
+    """By cell: the changes that its sweep chose, and what the result says of that sweep."""
+
+    def run(self) -> list[dict[str, Any]]:
+        if self.grid.sweep:
+            self._sweep()
+        unfinished: dict[tuple[int, str], list[int]] = defaultdict(list)
+        finished: list[int] = []
+        for number in range(len(self.cells)):
+            if number in self.results:
+                continue
+            job = self._job(number)
+            run = self.bench.run(job)
+            if self.fresh:
+                run.discard()
+            (finished if run.folder.read("outcome") else unfinished[job.train.workers, job.train.device]).append(number)
+        self._complete(finished, _never_needed, threads=1)
+        for numbers in unfinished.values():
+            with Workers(place_many(self._job(numbers[0]).train, len(numbers), self.grid)) as workers:
+                # A spare thread for each actor registers one cell while the actor trains the next.
+                self._complete(numbers, workers.fit, threads=2 * workers.placement.at_once)
+        return [self.results[number] for number in range(len(self.cells))]
+
+    def _job(self, number: int) -> Job:
+        job = self.job.varied(self.cells[number].changes)
+        return job.varied(self._tuned[number][0]) if number in self._tuned else job
+
+    def _sweep(self) -> None:
+        sweeps: dict[Any, tuple[Sweep, list[int]]] = {}
+        for number, cell in enumerate(self.cells):
+            sweep = sweep_of(self.bench, self.job, cell)
+            sweeps.setdefault(sweep.folder.path, (sweep, []))[1].append(number)
+        for sweep, _ in sweeps.values() if self.fresh else ():
+            tuning.discard(sweep)
+        for sweep, numbers in sweeps.values():
+            params = {key: value for key, value in self.cells[numbers[0]].params.items() if key not in SEEDS}
+            try:
+                best = tuning.search(sweep, f"sweep {captions(params)}", self.parent)
+                self._tuned |= dict.fromkeys(
+                    numbers, (sweep.changes(best), {"tuned": best.params, "sweep": sweep.folder.path.name})
+                )
+            except (UserError, RunFailed) as error:
+                for number in numbers:
+                    self._record(number, {"error": f"Its sweep failed. {error}"})
+
+    def _complete(self, numbers: list[int], fit: Callable[[Assignment], None], threads: int) -> None:
+        waiting = deque(numbers)
+
+        def work() -> None:
+            try:
+                while True:
+                    self._complete_one(waiting.popleft(), fit)
+            except (IndexError, KeyboardInterrupt):
+                return
+
+        self._show()
+        helpers = [threading.Thread(target=work, daemon=True) for _ in range(min(threads, len(numbers)))]
+        for helper in helpers:
+            helper.start()
+        try:
+            for helper in helpers:
+                helper.join()
+        finally:
+            waiting.clear()
+
+    def _complete_one(self, number: int, fit: Callable[[Assignment], None]) -> None:
+        run = None
+        try:
+            run = self.bench.run(self._job(number), title=captions(self.cells[number].params), parent=self.parent)
+            result = run.complete(fit)
+            self._record(number, {key: result[key] for key in _KEPT} | {"folder": run.folder.path.name})
+        except Exception as error:
+            logging.getLogger("landtree").debug("A cell failed", exc_info=True)
+            self._record(number, {"error": failure_text(error)})
+            if run is not None:
+                self.results[number]["run_id"] = run.known_run_id()
+
+    def _record(self, number: int, result: dict[str, Any]) -> None:
+        params, error = self.cells[number].params, result.get("error")
+        tuned = self._tuned[number][1] if number in self._tuned else {}
+        blank = dict.fromkeys((*_KEPT, "folder", "error")) | {"reused": False}
+        blank["ground"] = ground_of(self.job.varied(self.cells[number].changes))
+        self.results[number] = {"params": params, "state": "failed" if error else "complete"} | blank | result | tuned
+        if error:
+            progress.warn(f"The cell {captions(params)} failed. {error}")
+        self._show()
+
+    def _show(self) -> None:
+        failed = sum(result["state"] == "failed" for result in list(self.results.values()))
+        progress.show("Running the grid", len(self.results), len(self.cells), f"{failed} failed" if failed else "")
+
+
+def _never_needed(assignment: Assignment) -> None:
+    raise RunFailed(f"{assignment.run.path} was removed while the grid ran. Run the grid again.")

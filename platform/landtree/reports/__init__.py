@@ -1,0 +1,1 @@
+"""Tables and HTML pages of runs, sweeps and grids."""

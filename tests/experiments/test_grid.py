@@ -1,0 +1,97 @@
+"""Grids on the Ray that all tests share."""
+
+import csv
+import os
+import signal
+from pathlib import Path
+
+import pytest
+import torch
+
+import landtree
+from landtree.models.catalogue import METHODS
+from tests.generated import client_of, load_job, write_site
+
+GRID = "grid={model.method: [flat, sahc], train.seed: [0, 1]}"
+
+
+@pytest.fixture(scope="module")
+def gridded(tmp_path_factory):
+    site = write_site(tmp_path_factory.mktemp("grid"))
+    job, workspace = load_job(site, "train.epochs=2", GRID), site / "workspace"
+    return job, workspace, landtree.grid(job, workspace=workspace)
+
+
+def test_cells_share_a_store_and_are_child_runs(gridded):
+    _, workspace, result = gridded
+    client, cells = client_of(workspace), result["cells"]
+    assert [tuple(cell["params"].values()) for cell in cells] == [("flat", 0), ("flat", 1), ("sahc", 0), ("sahc", 1)]
+    assert len(list((workspace / "chips").glob("[!.]*"))) == 1 and result["failed"] == 0
+    for cell in cells:
+        run = client.get_run(cell["run_id"])
+        assert run.data.tags["mlflow.parentRunId"] == result["run_id"]
+        assert run.data.params["model.method.name"] == cell["params"]["model.method"]
+        assert run.data.metrics["test.level3.miou"] == cell["test"]["levels"][2]["miou"]
+
+
+def test_the_table_holds_the_cells_scores(gridded):
+    result = gridded[2]
+    scores = [cell["test"]["levels"][1]["oa"] for cell in result["cells"]]
+    rows = list(csv.DictReader(Path(result["tables"]["table.csv"]).read_text("utf-8-sig").splitlines()))
+    assert [row["method"] for row in rows] == ["flat", "sahc"]
+    assert float(rows[1]["Level 2 OA mean"]) == pytest.approx(50 * (scores[2] + scores[3]), abs=1e-4)
+    assert len(result["verdicts"]) == 1 and len(result["differences"]) == 9
+
+
+def test_a_cell_is_the_run_that_train_would_make(gridded):
+    job, workspace, result = gridded
+    trained = landtree.train(job.override({"train.seed": 1}), workspace=workspace)
+    assert trained["reused"] and trained["run_id"] == result["cells"][3]["run_id"]
+
+
+def test_reports_of_the_grid_a_model_and_an_exported_folder(gridded, tmp_path):
+    job, workspace, result = gridded
+    again = landtree.report(job, output=tmp_path / "mine.html", workspace=workspace)
+    assert again["summary"] == result["summary"] and (tmp_path / "mine-table.tex").exists()
+    assert landtree.report(workspace=workspace)["kind"] == "grid"
+    uri = result["cells"][2]["model_uri"]
+    page = Path(landtree.report(uri, workspace=workspace)["report"]).read_text()
+    assert all(part in page for part in ("Class tree", "Learning curves", "Learned matrices", "Sample maps"))
+    landtree.export_model(uri, tmp_path / "model", workspace=workspace)
+    assert "Class tree" in Path(landtree.report(tmp_path / "model")["report"]).read_text()
+
+
+@pytest.fixture
+def faulty(monkeypatch):
+    class Faulty(METHODS["flat"]):
+        def loss(self, outputs, targets):
+            if torch.is_grad_enabled():  # Not while the driver tries the network.
+                if torch.initial_seed() // 1000 == 0:
+                    torch.empty(2**60, dtype=torch.uint8)
+                os.kill(os.getpid(), signal.SIGKILL)
+            return super().loss(outputs, targets)
+
+    monkeypatch.setattr(METHODS, "_entries", dict(METHODS.entries()))
+    landtree.register_method("faulty")(Faulty)
+
+
+def test_a_new_value_runs_only_its_cells_and_failures_stop_no_other(gridded, faulty):
+    job, workspace, result = gridded
+    grown = job.override({"grid.model.method": ["faulty", "flat", "sahc", "bhccm"], "train.retries": 0})
+    second = landtree.grid(grown, workspace=workspace)
+    memory, killed, *others = second["cells"]
+    assert memory["error"].startswith("Out of memory") and "process died" in killed["error"]
+    assert second["failed"] == 2 and client_of(workspace).get_run(killed["run_id"]).info.status == "FAILED"
+    assert [cell["reused"] for cell in others] == [True] * 4 + [False] * 2
+    assert [cell["run_id"] for cell in others[:4]] == [cell["run_id"] for cell in result["cells"]]
+    assert len(client_of(workspace).search_model_versions()) == 6 and second["run_id"] == result["run_id"]
+    assert "Out of memory" in Path(second["report"]).read_text()
+
+
+def test_a_sweep_before_the_seeds(site):
+    sections = ["tune={trials: 2, space: {train.lr: [1e-9, 0.03]}}", "grid={train.seed: [0, 1], sweep: true}"]
+    result = landtree.grid(load_job(site, "train.lr=1e-9", *sections), workspace=site / "workspace")
+    assert [cell["tuned"] for cell in result["cells"]] == [{"train.lr": 0.03}] * 2
+    assert all(cell["test"]["levels"][-1]["oa"] > 0.9 for cell in result["cells"])
+    assert len(list((site / "workspace" / "sweeps").glob("[!.]*"))) == 1
+    assert len(client_of(site / "workspace").search_model_versions()) == 2

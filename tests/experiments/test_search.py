@@ -1,0 +1,83 @@
+"""Spaces and the sampler, without Ray."""
+
+import math
+
+import numpy as np
+import pytest
+
+from landtree import UserError
+from landtree.config.space import Range
+from landtree.experiments import sampler
+from landtree.experiments.ledger import Trial
+from landtree.experiments.space import own_values, search_space
+from tests.generated import load_job
+
+
+def searched(space, count, score, seed=0):
+    trials = []
+    while len(trials) < count and (point := sampler.propose(space, trials, seed)) is not None:
+        values = sampler.values_at(space, point)
+        trials.append(Trial(len(trials), values, point, "complete", [score(values)]))
+    return trials
+
+
+def test_sahc_searches_the_papers_space_from_the_jobs_own_values(site, tree):
+    job = load_job(site)
+    space = search_space(job, tree)
+    assert space == {
+        "train.lr": Range("log", (1e-6, 1e-3)),
+        "train.weight_decay": Range("log", (1e-6, 1e-3)),
+        "model.method.consensus_weight": Range("log", (1e-2, 1e2)),
+        "model.method.level_weights": Range("simplex", (3,)),
+    }
+    own = own_values(job, tree, space)
+    assert (own["train.lr"], own["model.method.level_weights"]) == (0.03, [0.25, 0.25, 0.5])
+    assert sampler.values_at(space, sampler.point_near(space, own))["model.method.level_weights"] == pytest.approx(
+        [0.25, 0.25, 0.5]
+    )
+
+
+def test_every_kind_of_range_stays_in_bounds():
+    ranges = {"a": {"log": [1e-6, 1]}, "b": {"uniform": [-1, 1]}, "c": {"integer": [2, 5]}, "d": ["x", {"y": 1}]}
+    space = {key: Range.parse(key, own) for key, own in (ranges | {"e": {"simplex": 3}}).items()}
+    found = [trial.params for trial in searched(space, 20, lambda values: values["b"])]
+    assert all(1e-6 <= own["a"] <= 1 and -1 <= own["b"] <= 1 and own["d"] in ranges["d"] for own in found)
+    assert all(type(own["c"]) is int and 2 <= own["c"] <= 5 for own in found)
+    assert all(sum(own["e"]) == pytest.approx(1) and min(own["e"]) > 0 for own in found)
+
+
+def test_the_simplex_is_sampled_evenly():
+    space, draws = {"w": Range("simplex", (3,))}, np.random.default_rng(0).random((4000, 3))
+    firsts = [sampler.values_at(space, {f"w#{i}": u for i, u in enumerate(draw)})["w"][0] for draw in draws]
+    assert np.mean(np.array(firsts) > 0.5) == pytest.approx(0.25, abs=0.02)
+
+
+def test_the_sampler_learns_from_the_ledger_alone_and_finds_what_matters():
+    space = {"lr": Range("log", (1e-6, 1)), "idle": Range("uniform", (0, 1))}
+    trials = searched(space, 40, lambda values: math.exp(-abs(math.log10(values["lr"]) + 2)))
+    assert np.median([abs(math.log10(trial.params["lr"]) + 2) for trial in trials[20:]]) < 0.6
+    assert sampler.propose(space, trials[:30], 0) == trials[30].point
+    importance = sampler.importances(space, trials)
+    assert importance["lr"] > importance["idle"] and sum(importance.values()) == pytest.approx(1)
+
+
+def test_a_finite_space_repeats_no_trial():
+    trials = searched({"a": Range("choice", ("x", "y")), "b": Range("integer", (1, 4))}, 20, lambda own: own["b"])
+    assert sorted(tuple(trial.params.values()) for trial in trials) == [(a, b) for a in "xy" for b in (1, 2, 3, 4)]
+
+
+@pytest.mark.parametrize(
+    ("space", "message"),
+    [
+        ({"train.lr": {"log": [0, 1]}}, "above 0"),
+        ({"train.lr": {"lgo": [1e-3, 1]}}, "Did you mean 'log'"),
+        ({"train.lr": {"uniform": [1, 0.1]}}, "the lower first"),
+        ({"train.learning_rate": {"log": [1e-3, 1]}}, "train.learning_rate"),
+        ({"train.epochs": {"uniform": [1, 5]}}, "train.epochs"),
+        ({"train.monitor": ["oa", "miou"]}, "cannot be searched"),
+        ({"model.method": ["flat", "sahx"]}, "Did you mean 'sahc'"),
+    ],
+)
+def test_mistakes(site, tree, space, message):
+    with pytest.raises(UserError, match=message):
+        search_space(load_job(site).override({"tune.space": space}), tree)
