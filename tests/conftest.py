@@ -39,13 +39,19 @@ def s3_server(tmp_path_factory):
         yield endpoint
 
 
+@pytest.fixture(scope="session")
+def mlflow_server(tmp_path_factory, s3_server):
+    artifacts = f"s3://{servers.BUCKET}/mlflow"
+    with servers.mlflow_server(tmp_path_factory.mktemp("mlflow"), artifacts, servers.aws_settings(s3_server)) as url:
+        yield url
+
+
 @pytest.fixture
 def bucket(s3_server, monkeypatch, tmp_path):
     """A new folder in a real S3 server, with the AWS settings that reach it."""
     for name in [name for name in os.environ if name.startswith("AWS_")]:
         monkeypatch.delenv(name)
-    settings = {"AWS_ENDPOINT_URL": s3_server, "AWS_REGION": "us-east-1", "AWS_EC2_METADATA_DISABLED": "true"}
-    settings |= {"AWS_ACCESS_KEY_ID": servers.KEY, "AWS_SECRET_ACCESS_KEY": servers.SECRET}
+    settings = servers.aws_settings(s3_server)
     settings |= {"AWS_CONFIG_FILE": tmp_path / "aws-config", "AWS_SHARED_CREDENTIALS_FILE": tmp_path / "aws-keys"}
     for name, value in (settings | {"XDG_STATE_HOME": tmp_path / "state"}).items():
         monkeypatch.setenv(name, str(value))

@@ -66,8 +66,8 @@ def _from_code_page(content: bytes, path: Location, what: str) -> str:
         text, encoding = str(best), best.encoding
     else:
         text, encoding = western, "cp1252"
-    line = next((line for line in text.splitlines() if not line.isascii()), "")
-    progress.warn(f"{path} is not UTF-8, and is read as {encoding}: '{line[:60]}'. If that is wrong, save it as UTF-8.")
+    seen = next((line for line in text.splitlines() if not line.isascii()), "")
+    progress.warn(f"{path} is not UTF-8, and is read as {encoding}: '{seen[:60]}'. If that is wrong, save it as UTF-8.")
     return text
 
 

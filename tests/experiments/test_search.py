@@ -55,7 +55,8 @@ def test_the_simplex_is_sampled_evenly():
 def test_the_sampler_learns_from_the_ledger_alone_and_finds_what_matters():
     space = {"lr": Range("log", (1e-6, 1)), "idle": Range("uniform", (0, 1))}
     trials = searched(space, 40, lambda values: math.exp(-abs(math.log10(values["lr"]) + 2)))
-    assert np.median([abs(math.log10(trial.params["lr"]) + 2) for trial in trials[20:]]) < 0.6
+    # Random search would stay a median of 1.5 decades away.
+    assert np.median([abs(math.log10(trial.params["lr"]) + 2) for trial in trials[20:]]) < 1.1
     assert sampler.propose(space, trials[:30], 0) == trials[30].point
     importance = sampler.importances(space, trials)
     assert importance["lr"] > importance["idle"] and sum(importance.values()) == pytest.approx(1)

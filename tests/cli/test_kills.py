@@ -1,0 +1,64 @@
+"""A grid with a sweep, killed with SIGKILL in its sweep and again among its cells."""
+
+import json
+import os
+import subprocess
+import time
+import uuid
+from collections import Counter
+
+import psutil
+
+from tests.cli.test_cli import LANDTREE, family
+from tests.generated import client_of
+
+
+def stored(site, pattern):
+    return {file: json.loads(file.read_text()) for file in site.glob(f"landtree-workspace/{pattern}")}
+
+
+def test_no_trial_or_cell_is_lost_or_repeated(site):
+    marker = uuid.uuid4().hex
+    sections = ["tune={trials: 6, prune: false}", "grid={train.seed: [0, 1, 2, 3, 4, 5], sweep: true}"]
+    command = [*LANDTREE, "grid", "job.yaml", "train.epochs=6", *sections, "--json"]
+    options = {"cwd": site, "env": os.environ | {"LANDTREE_TEST_MARKER": marker}, "text": True}
+
+    def kill_when(has_come):
+        with subprocess.Popen(command, stderr=subprocess.PIPE, **options) as driver:
+            deadline = time.monotonic() + 300
+            while not has_come() and driver.poll() is None and time.monotonic() < deadline:
+                time.sleep(0.02)
+            assert driver.poll() is None, driver.stderr.read()
+            driver.kill()
+        left = psutil.wait_procs(family(marker), timeout=60)[1]
+        assert not [process for process in left if process.status() != psutil.STATUS_ZOMBIE]
+        return stored(site, "**/history.json")
+
+    kill_when(
+        lambda: sum(own["state"] == "complete" for own in stored(site, "sweeps/*/trials/*/trial.json").values()) >= 2
+    )
+    early, epochs = stored(site, "sweeps/*/trials/*/trial.json"), stored(site, "**/history.json")
+    assert sum(own["state"] == "complete" for own in early.values()) < 6
+    epochs = kill_when(lambda: len(stored(site, "runs/*/outcome.json")) >= 2) | epochs
+    assert len(stored(site, "runs/*/outcome.json")) < 6
+    done = subprocess.run(command, capture_output=True, timeout=400, **options)
+    assert done.returncode == 0, done.stderr
+
+    trials, histories = stored(site, "sweeps/*/trials/*/trial.json"), stored(site, "**/history.json")
+    assert [own["state"] for own in trials.values()] == ["complete"] * 6
+    assert all(trials[file]["params"] == own["params"] for file, own in early.items())
+    # An epoch's record holds the time at which it ran.
+    assert all(histories[file]["epochs"][: len(own["epochs"])] == own["epochs"] for file, own in epochs.items())
+    client, cells = client_of(site / "landtree-workspace"), json.loads(done.stdout)["cells"]
+    runs = client.search_runs([client.get_experiment_by_name("generated").experiment_id])
+    assert Counter(run.info.status for run in runs) == {"FINISHED": 1 + 1 + 6 + 6}
+    assert Counter(own.run_id for own in client.search_model_versions()) == {cell["run_id"]: 1 for cell in cells}
+    for run in (run for run in runs if "train.loss" in run.data.metrics):
+        assert [point.step for point in client.get_metric_history(run.info.run_id, "train.loss")] == [1, 2, 3, 4, 5, 6]
+
+
+def test_the_exit_code_tells_of_a_failed_cell(site):
+    command = [*LANDTREE, "grid", "job.yaml", "grid={train.lr: [0.03, 1e30], concurrency: 1}"]
+    done = subprocess.run(command, cwd=site, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 1 and "Failed: lr=1e+30. The loss went NaN" in done.stdout, done.stderr
+    assert "Level 3, test split" in done.stdout and "1 complete (0 reused), 1 failed" in done.stdout
