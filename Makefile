@@ -3,7 +3,7 @@ BIN := .venv/bin
 # A prefix for the commands that start Ray or MLflow, such as a network sandbox.
 RUN ?=
 
-.PHONY: install demo test lint
+.PHONY: install demo test test-cluster lint
 
 install: .venv/installed
 
@@ -17,6 +17,10 @@ demo: install
 
 test: install
 	$(RUN) $(BIN)/python -m pytest $(ARGS)
+
+# The cluster's tests across network namespaces, with MLflow on PostgreSQL. Needs root, iproute2 and postgresql.
+test-cluster: install
+	LANDTREE_TEST_NAMESPACES=1 $(RUN) $(BIN)/python -m pytest tests/cluster $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

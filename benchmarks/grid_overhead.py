@@ -32,6 +32,8 @@ class Watcher:
     def warn(self, message: str) -> None:
         print(message, file=sys.stderr)
 
+    relay = warn
+
 
 def bare_seconds(job: landtree.Job, folder: Path) -> float:
     """The same training, testing and saving on one core, without Ray or MLflow."""

@@ -147,3 +147,10 @@ def client_of(workspace):
     from landtree.registry.connection import connect
 
     return connect(Workspace.at(workspace)).client
+
+
+def assert_tracked_once(client, name, epochs):
+    (run,) = client.search_runs([client.get_experiment_by_name(name).experiment_id])
+    steps = [point.step for point in client.get_metric_history(run.info.run_id, "train.loss")]
+    assert (run.info.status, sorted(steps)) == ("FINISHED", list(range(1, epochs + 1)))
+    assert [version.run_id for version in client.search_model_versions(f"name = '{name}'")] == [run.info.run_id]

@@ -5,12 +5,11 @@ import multiprocessing
 import os
 import re
 import signal
-import socket
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -20,14 +19,11 @@ import boto3
 import botocore.config
 import botocore.exceptions
 
+from cluster.local import free_ports
+
 BUCKET, PUBLIC_BUCKET = "tiles", "public"
 KEY, SECRET = "AKIALANDTREETEST", "first-secret-of-the-tests"
 SECOND_KEY, SECOND_SECRET = "AKIALANDTREENEXT", "second-secret-of-the-tests"
-
-
-def _free_ports(count):
-    with ExitStack() as stack:
-        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
 
 
 @contextmanager
@@ -39,7 +35,7 @@ def seaweed(folder):
     ]
     (folder / "s3.json").write_text(json.dumps({"identities": identities}))
     names = [f"{part}.port{kind}" for part in ("s3", "master", "volume", "filer") for kind in ("", ".grpc")]
-    ports = dict(zip(names, _free_ports(len(names)), strict=True))
+    ports = dict(zip(names, free_ports(len(names)), strict=True))
     command = [
         Path(sys.executable).with_name("weed"),
         "server",
@@ -83,9 +79,9 @@ def seaweed(folder):
 
 
 @contextmanager
-def mlflow_server(folder, artifacts, environment, port=None, database=None):
+def mlflow_server(folder, artifacts, environment, database=None):
     """Clients send their files through it, so they need no keys to the bucket."""
-    port = port or _free_ports(1)[0]
+    port = free_ports(1)[0]
     command = [sys.executable, "-m", "mlflow", "server", "--host=127.0.0.1", f"--port={port}", "--workers=1"]
     command += [f"--backend-store-uri={database or f'sqlite:///{folder}/mlflow.db'}"]
     command += [f"--artifacts-destination={artifacts}"]

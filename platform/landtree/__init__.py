@@ -10,11 +10,13 @@ if TYPE_CHECKING:
     from landtree.commands.export import export_model
     from landtree.commands.grid import grid
     from landtree.commands.init import init
+    from landtree.commands.jobs import job_logs, job_status, list_jobs, stop_job
     from landtree.commands.load import load_model
     from landtree.commands.models import best_model, list_models, promote_model, show_model
     from landtree.commands.predict import predict
     from landtree.commands.prepare import prepare
     from landtree.commands.report import report
+    from landtree.commands.submit import submit
     from landtree.commands.train import train
     from landtree.commands.tune import tune
     from landtree.commands.ui import ui
@@ -36,6 +38,9 @@ _HOMES = {
     "export_model": "commands.export",
     "grid": "commands.grid",
     "init": "commands.init",
+    "job_logs": "commands.jobs",
+    "job_status": "commands.jobs",
+    "list_jobs": "commands.jobs",
     "list_models": "commands.models",
     "load_model": "commands.load",
     "open_scene": "imagery.sources",
@@ -46,6 +51,8 @@ _HOMES = {
     "register_method": "models.catalogue",
     "report": "commands.report",
     "show_model": "commands.models",
+    "stop_job": "commands.jobs",
+    "submit": "commands.submit",
     "train": "commands.train",
     "tune": "commands.tune",
     "ui": "commands.ui",
@@ -62,6 +69,9 @@ __all__ = [
     "export_model",
     "grid",
     "init",
+    "job_logs",
+    "job_status",
+    "list_jobs",
     "list_models",
     "load_model",
     "open_scene",
@@ -72,6 +82,8 @@ __all__ = [
     "register_method",
     "report",
     "show_model",
+    "stop_job",
+    "submit",
     "train",
     "tune",
     "ui",

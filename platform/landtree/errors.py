@@ -23,10 +23,26 @@ class UnreadableFile(UserError):
     """A file that is missing or damaged, which the user may choose to skip."""
 
 
+class Failure(RuntimeError):
+    """Trouble that is no mistake in the job, and whose message says all that is known."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(redacted(message))
+
+
+def is_disk_full(error: BaseException) -> bool:
+    """SQLite, GDAL and Ray pass it on as text."""
+    texts = ("No space left on device", "Disk quota exceeded", "database or disk is full")
+    return getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT) or any(text in str(error) for text in texts)
+
+
 def cause_of(error: BaseException) -> str:
     """One line on an error that is not the user's."""
-    if isinstance(error, OSError) and error.errno == errno.ENOSPC:
-        return "the disk is full. Free some space and run the same command again."
+    error = cause if isinstance(cause := getattr(error, "cause", None), Failure) else error
+    if isinstance(error, Failure):
+        return str(error)
+    if is_disk_full(error):
+        return "The disk is full. Free some space and run the same command again."
     lines = [line for line in str(error).splitlines() if line.strip()]
     # Ray's errors end with the worker's own.
     return redacted(f"{type(error).__name__}: {lines[-1].strip() if lines else ''}")

@@ -10,6 +10,7 @@ import yaml
 from landtree.errors import UserError
 from landtree.runtime import progress
 from landtree.runtime.locations import Location, size_of
+from landtree.runtime.shipped import arrived
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,9 +38,9 @@ def read_text(path: Location, what: str) -> str:
 
 def read_small(path: Location, what: str) -> bytes:
     try:
-        if size_of(path) > MOST_BYTES:
+        if size_of(arrived(path)) > MOST_BYTES:
             raise UserError(f"The {what} {path} is larger than {MOST_BYTES // 2**20} MB.")
-        return path.read_bytes()
+        return arrived(path).read_bytes()
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
         raise UserError(f"Cannot read the {what} {path}: {error.strerror}.") from None
 

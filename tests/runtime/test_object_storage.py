@@ -135,6 +135,7 @@ def test_passing_faults_are_retried(image, tmp_path, s3_server, monkeypatch, fau
 
 def test_retries_are_bounded(image, monkeypatch):
     monkeypatch.setattr(aws, "ATTEMPTS", 2)
+    monkeypatch.setenv(aws.PATIENCE, "0")
     with servers.WebServer(lambda request: request.reply(503, SLOW_DOWN)) as relay:
         monkeypatch.setenv("AWS_ENDPOINT_URL", relay.url)
         with pytest.raises(ConnectionError, match=r"a b\+c.tif"):

@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import torch
 
@@ -16,14 +18,15 @@ class Killed(Exception):
     pass
 
 
-def fit(site, run, *overrides, killed_in=None):
+def fit(site, run, *overrides, killed_in=None, killed_after=None):
     job = load_job(site, "train.batch_size=12", *overrides)
     loop = loop_of(job, store_of(job, run.parent / "store"), run)
-    step = loop.stepper.step
+    step, loop.steps_taken = loop.stepper.step, 0
 
     def step_or_die(*batch):
-        if len(loop.history) + 1 == killed_in:
+        if len(loop.history) + 1 == killed_in or loop.steps_taken == killed_after:
             raise Killed
+        loop.steps_taken += 1
         return step(*batch)
 
     loop.stepper.step = step_or_die
@@ -44,6 +47,31 @@ def test_a_resumed_run_ends_exactly_as_an_unbroken_one(site, tmp_path, damage):
     assert loop.run.read("outcome")["resumed_from_epoch"] == (1 if damage else 2)
     whole, broken = (load_checkpoint(tmp_path / name / "checkpoints") for name in ("whole", "broken"))
     torch.testing.assert_close(broken["model"], whole["model"], rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("fault", [None, "mid-write"])
+def test_a_run_resumes_within_an_epoch_and_old_checkpoints_go(site, tmp_path, fault):
+    settings = [*WITH_DROPOUT, "train.epochs=2", "train.batch_size=4", "train.checkpoint_steps=3"]
+    whole, folder = fit(site, tmp_path / "whole", *settings), tmp_path / "broken" / "checkpoints"
+    with pytest.raises(Killed):
+        fit(site, tmp_path / "broken", *settings, killed_after=whole.order.steps + 7)
+    assert [file.name for file in sorted(folder.iterdir())] == [f"epoch-000001-step-00000{step}.pt" for step in (3, 6)]
+    if fault:
+        (folder / ".epoch-000002.pt.1234.partial").write_bytes(b"PK half")
+    loop = fit(site, tmp_path / "broken", *settings)
+    assert loop.steps_taken == whole.order.steps - 6 and [file.name for file in folder.iterdir()] == ["epoch-000002.pt"]
+    torch.testing.assert_close(loop.model.weights(), whole.model.weights(), rtol=0, atol=0)
+    assert [own["train.loss"] for own in loop.history] == [own["train.loss"] for own in whole.history]
+
+
+def test_compiling_changes_neither_the_result_nor_the_saved_form(site, tmp_path, monkeypatch):
+    graphs = []
+    monkeypatch.setattr(
+        torch, "compile", partial(torch.compile, backend=lambda graph, _: graphs.append(graph) or graph)
+    )
+    plain, compiled = (fit(site, tmp_path / own, f"train.compile={own}").run.model for own in ("false", "true"))
+    torch.testing.assert_close(Model.load(compiled).weights(), Model.load(plain).weights())
+    assert len(graphs) == 1
 
 
 def test_the_best_epoch_is_saved_and_patience_stops(site, tmp_path, monkeypatch):

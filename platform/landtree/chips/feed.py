@@ -1,5 +1,6 @@
 """A worker's chips, delivered by Ray Data."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -11,11 +12,15 @@ from landtree.runtime.aws import DriverSettings
 from landtree.runtime.parallel import numbers
 
 _BLOCK_BYTES = 32 * 2**20
+_FETCHES_AT_ONCE = 2
 
 
 class Feed(Protocol):
     def batches(self, split: str, rows: Sequence[np.ndarray]) -> Iterator[Batch]:
         """A batch for each array of rows, in order."""
+
+    def summary(self) -> dict[str, Any]:
+        """Where this worker ran, and what it fetched."""
 
 
 @dataclass(frozen=True)
@@ -27,12 +32,18 @@ class DirectFeed:
     def batches(self, split: str, rows: Sequence[np.ndarray]) -> Iterator[Batch]:
         return (self.store.read(split, of_batch) for of_batch in rows)
 
+    def summary(self) -> dict[str, Any]:
+        return {}
+
 
 class RayFeed:
     """Keeps the worker's shard of a split in the object store while `memory` bytes last, and else streams it."""
 
     def __init__(self, store: Store, memory: float) -> None:
-        self.store, self.memory = store, memory
+        import ray
+
+        self.store, self.memory, self._node = store, memory, ray.get_runtime_context().get_node_id()
+        self._fetched = Counter[str]()
         self._per_block = max(1, _BLOCK_BYTES // store.chip_bytes)
         self._kept: dict[str, tuple[np.ndarray, list[Batch]]] = {}
 
@@ -47,6 +58,9 @@ class RayFeed:
         if split in self._kept and np.isin(needed, self._kept[split][0]).all():
             return (self._gather(split, of_batch) for of_batch in rows)
         return self._stream(split, rows)
+
+    def summary(self) -> dict[str, Any]:
+        return {"node": self._node, "chips_fetched": dict(self._fetched)}
 
     def _gather(self, split: str, rows: np.ndarray) -> Batch:
         kept, blocks = self._kept[split]
@@ -65,14 +79,18 @@ class RayFeed:
     def _blocks(self, split: str, rows: Sequence[np.ndarray]) -> Iterator[Batch]:
         import ray
 
-        dataset = numbers(len(rows))
+        # Fetching is mostly waiting. It reserves no CPU, so it cannot starve, and stays on the worker's node.
+        placing: Any = {"num_cpus": 0, "label_selector": {"ray.io/node-id": self._node}}
+        placing["compute"] = ray.data.TaskPoolStrategy(size=_FETCHES_AT_ONCE)
+        dataset = numbers(len(rows), **placing)
         dataset.context.target_max_block_size = None  # A task's rows must arrive as one block.
         dataset = dataset.map_batches(
-            _read, fn_args=[[ray.put((DriverSettings(), self.store, split, rows))]], batch_size=None, num_cpus=0.5
+            _read, fn_args=[[ray.put((DriverSettings(), self.store, split, rows))]], batch_size=None, **placing
         )
         for expected, block in zip(rows, dataset.iter_batches(batch_size=None), strict=True):
             if len(block["label"]) != len(expected):
                 raise RuntimeError(f"Ray Data delivered {len(block['label'])} chips in a block of {len(expected)}.")
+            self._fetched[split] += len(expected)
             yield block
 
 

@@ -1,6 +1,7 @@
 """Which worker takes which chips, and when. The batches are the same for any number of workers."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,15 +20,26 @@ class TrainingOrder:
     batch_size: int
     workers: int
     seed: int
+    parts: int = 1
+    """In how many parts a batch is taken."""
+    most_workers: int = 1
+    """Of an elastic run, whose batches must not change with its size."""
 
     @property
     def lanes(self) -> int:
         # Batch normalisation needs two chips on a worker, even if the data set has fewer.
-        return min(self.batch_size, max(self.chips, 2 * self.workers))
+        return min(self.batch_size, max(self.chips, 2 * self.parts * max(self.workers, self.most_workers)))
 
     @property
     def steps(self) -> int:
         return -(-self.chips // self.lanes)
+
+    def slices(self, rank: int) -> list[slice]:
+        """This worker's places in each part of a batch. A part holds the same chips on any number of workers."""
+        bounds = np.searchsorted(
+            np.arange(rank, self.lanes, self.workers) * self.parts // self.lanes, range(self.parts + 1)
+        )
+        return [slice(*pair) for pair in pairwise(bounds.tolist())]
 
     def batches(self, epoch: int, rank: int) -> np.ndarray:
         """(steps, this worker's lanes): rows of the training split."""

@@ -1,5 +1,6 @@
 """A job's chip store: found in the workspace, or surveyed and built."""
 
+from contextlib import nullcontext
 from functools import cached_property
 
 from landtree.chips.build import build_store, fingerprint
@@ -42,7 +43,7 @@ class Supply:
 
     def store(self, *, fresh: bool = False) -> Store:
         if self._store is None:
-            with exclusively(self._folder):
+            with nullcontext() if self.existing and not fresh else exclusively(self._folder):
                 self.existing = None if fresh else self.existing or Store.open(self._folder)
                 if self.existing and "_plan" not in self.__dict__:
                     progress.warn(*self.existing.manifest.warnings)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 import landtree
-from landtree.cli import experiments, models
+from landtree.cli import cluster, experiments, models
 from landtree.cli.options import AsJson, Fresh, JobFile, ModelUri, Overrides, WorkspaceFolder, before_command, run
 
 app = typer.Typer(
@@ -18,6 +18,8 @@ app = typer.Typer(
 )
 taxonomy_app = typer.Typer(help="Class trees.", no_args_is_help=True)
 app.add_typer(experiments.app)
+app.add_typer(cluster.app)
+app.add_typer(cluster.jobs_app, name="jobs")
 app.add_typer(models.app, name="models")
 app.add_typer(taxonomy_app, name="taxonomy")
 
@@ -34,9 +36,10 @@ def _print_version(asked: bool) -> None:
 def _options_before_the_command(
     workspace: WorkspaceFolder = None,
     as_json: AsJson = False,
+    plugin: Annotated[list[str] | None, typer.Option(metavar="FILE", help="A module that registers methods.")] = None,
     version: Annotated[bool, typer.Option("--version", help="Print the version.", callback=_print_version)] = False,
 ) -> None:
-    before_command.update(workspace=workspace, as_json=as_json)
+    before_command.update(workspace=workspace, as_json=as_json, plugins=plugin or [])
 
 
 @app.command()
@@ -148,6 +151,8 @@ def predict(
     skip_unreadable: Annotated[
         bool, typer.Option("--skip-unreadable", help="Leave out what cannot be opened.")
     ] = False,
+    device: Annotated[str, typer.Option(help="auto, cpu or gpu.")] = "auto",
+    accelerator: Annotated[str | None, typer.Option(help="Ray's name for the type of GPU.")] = None,
     workspace: WorkspaceFolder = None,
     fresh: Fresh = False,
     as_json: AsJson = False,
@@ -160,6 +165,8 @@ def predict(
         "decode": decode,
         "band_names": names,
         "fresh": fresh,
+        "device": device,
+        "accelerator": accelerator,
     }
     options |= {"offset": offset, "clouds": clouds, "dem": dem, "skip_unreadable": skip_unreadable}
     run(

@@ -21,9 +21,20 @@ before_command: dict[str, Any] = {}
 
 
 def run(work: Callable[[str | None], dict[str, Any]], view: str, as_json: bool, workspace: str | None) -> None:
-    """`view` is a module of this package and a function in it. Both load late, so that help is instant."""
     from landtree.cli.session import run_command
+    from landtree.runtime.plugins import load_plugin
 
-    module, _, function = view.partition(".")
-    show, place = getattr(import_module(f"landtree.cli.{module}"), function), workspace or before_command["workspace"]
-    run_command(lambda: work(place), show, as_json or before_command["as_json"], place)
+    place = workspace or before_command["workspace"]
+
+    def with_plugins() -> dict[str, Any]:
+        for plugin in before_command["plugins"]:
+            load_plugin(plugin)
+        return work(place)
+
+    run_command(with_plugins, view_named(view), as_json or before_command["as_json"], place)
+
+
+def view_named(name: str) -> Callable[..., None]:
+    """A module of this package and a function in it. They load late, so that help is instant."""
+    module, _, function = name.partition(".")
+    return getattr(import_module(f"landtree.cli.{module}"), function)

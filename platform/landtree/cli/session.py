@@ -27,10 +27,10 @@ def run_command(
     work: Callable[[], Result], show: Callable[[Console, Result], None], as_json: bool, workspace: str | None = None
 ) -> None:
     signal.signal(signal.SIGTERM, _terminate)
-    with tempfile.TemporaryFile("w+", errors="replace") as log, _diverted_to(log) as terminal:
+    with tempfile.TemporaryFile("w+", errors="replace") as log, _diverted_to(log) as (output, terminal):
         status, message, result = 0, "", {}
         try:
-            with new_display(terminal) as display, progress.shown_on(display):
+            with new_display(terminal, terminal if as_json else output) as display, progress.shown_on(display):
                 result = work()
         except UserError as error:
             status, message = 2, f"Error: {error}"
@@ -71,14 +71,17 @@ def _keep_log(log: TextIO, workspace: str | None) -> Path | None:
 
 
 @contextmanager
-def _diverted_to(log: TextIO) -> Iterator[TextIO]:
-    """Sends all that libraries and child processes print to `log`. Yields the real standard error."""
+def _diverted_to(log: TextIO) -> Iterator[tuple[TextIO, TextIO]]:
+    """Sends all that libraries and child processes print to `log`. Yields the real standard streams."""
     saved = [os.dup(1), os.dup(2)]
     for descriptor in (1, 2):
         os.dup2(log.fileno(), descriptor)
     try:
-        with os.fdopen(saved[1], "w", closefd=False, errors="replace") as terminal:
-            yield terminal
+        with (
+            os.fdopen(saved[0], "w", closefd=False, errors="replace") as output,
+            os.fdopen(saved[1], "w", closefd=False, errors="replace") as terminal,
+        ):
+            yield output, terminal
     finally:
         sys.stdout.flush()
         sys.stderr.flush()

@@ -48,7 +48,10 @@ def evaluate(model: Model | str | Path, job: JobSource, *, workspace: str | Path
         )
     progress.warn(*warnings)
     count = min(len(batches), _MOST_TASKS)
-    pool, tally = Pool.for_tasks(count, most=job.train.workers), Tally(loaded.taxonomy)
+    pool, tally = (
+        Pool.for_tasks(count, job.train.workers, job.train.device, job.train.accelerator),
+        Tally(loaded.taxonomy),
+    )
     scorer = Scorer(loaded, store, bands, nodes, pool.threads, pool.gpus > 0)
     for done, counts in enumerate(map_tasks(scorer, [batches[first::count] for first in range(count)], pool), 1):
         progress.show("Testing", done, count)

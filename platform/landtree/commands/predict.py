@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ from landtree.runtime import progress
 from landtree.runtime.files import make_folder
 from landtree.runtime.finding import stamp
 from landtree.runtime.locations import locate, parts_below
+from landtree.runtime.parallel import Pool
 
 _MOST_WARNINGS = 10
 
@@ -40,6 +42,8 @@ def predict(
     clouds: str | Path | None = None,
     dem: str | Path | None = None,
     skip_unreadable: bool = False,
+    device: str = "auto",
+    accelerator: str | None = None,
     fresh: bool = False,
 ) -> dict[str, Any]:
     """Writes `output/<image stem>/level1.tif` … and `confidence.tif`, or for scenes `output/predictions.csv`.
@@ -49,7 +53,9 @@ def predict(
     """
     if not 0 <= overlap <= 0.9 or (window is not None and not 4 <= window <= 4096):
         raise UserError("The overlap is a fraction from 0 to 0.9, and the window is 4 to 4096 pixels.")
-    target = locate(output)
+    if device not in ("auto", "cpu", "gpu"):
+        raise UserError(f"The device is auto, cpu or gpu, not '{device}'.")
+    target, new_pool = locate(output), partial(Pool.for_tasks, device=device, accelerator=accelerator)
     loaded = model if isinstance(model, Model) else load_model(model, workspace=workspace)
     loaded = loaded.decoded(decode) if decode else loaded
     description, data = loaded.description, loaded.description.job["data"]
@@ -81,16 +87,17 @@ def predict(
     progress.warn(*early[: len(skipped) + _MOST_WARNINGS])
     if isinstance(target, Path):
         make_folder(target)
+    settings = [band_names, offset, str(clouds) if not masks else None, list(map(stamp, others))]
+    versions = [[settings, [found[path].stamp() for path in _paths(scene)]] for scene in scenes]
     if description.dense:
-        settings = [band_names, offset, str(clouds) if not masks else None, list(map(stamp, others))]
         orders = [
-            Order(scene, target / name, [settings, [found[path].stamp() for path in _paths(scene)]])
-            for scene, name in zip(scenes, _folder_names(scenes), strict=True)
+            Order(scene, target / name, version)
+            for scene, name, version in zip(scenes, _folder_names(scenes), versions, strict=True)
         ]
         uri = description.job["name"] if isinstance(model, Model) else redacted(str(model))
-        outputs, late = map_scenes(loaded, uri, orders, window or description.chip, overlap, fresh)
+        outputs, late = map_scenes(loaded, uri, orders, window or description.chip, overlap, fresh, new_pool)
     else:
-        outputs, late = classify_scenes(loaded, scenes, target)
+        outputs, late = classify_scenes(loaded, scenes, versions, target, fresh, new_pool)
     progress.warn(*late[:_MOST_WARNINGS])
     return {"outputs": [str(path) for path in outputs], "skipped": skipped, "warnings": early + late}
 

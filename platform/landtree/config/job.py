@@ -8,13 +8,14 @@ from typing import Any, Literal
 
 from pydantic import Field, PrivateAttr, ValidationError, ValidationInfo, field_validator, model_validator
 
-from landtree.config.data import Data, anchored
+from landtree.config.data import Data, Locations, anchored
 from landtree.config.experiments import Grid, Tune
 from landtree.config.overrides import parse_overrides, with_override
 from landtree.config.train import Train
 from landtree.errors import UserError, redacted
 from landtree.models.architecture import Architecture
 from landtree.runtime.locations import Location, locate
+from landtree.runtime.plugins import load_plugin
 from landtree.settings import Settings, explain
 from landtree.taxonomy.files import built_in
 from landtree.textfiles import read_yaml
@@ -33,6 +34,7 @@ class Job(Settings):
     name: str = Field(description="The MLflow experiment and the registered model.")
     task: Literal["segmentation", "scene"] = Field(description="A class per pixel, or per image.")
     taxonomy: str = Field(description="A built-in name, or a CSV or YAML file.")
+    plugins: Locations | None = Field(None, description="Python files or packages that register methods or backbones.")
     data: Data
     model: Architecture = Architecture()
     train: Train = Train()
@@ -60,6 +62,17 @@ class Job(Settings):
         ordered = dict(sorted(changes.items(), key=lambda change: change[0].count(".")))
         settings = self.model_dump(mode="json", exclude_unset=True, exclude={"grid"})
         return self._build(settings, ordered, self._origin.folder, "The job")
+
+    def portable(self) -> dict[str, Any]:
+        """As JSON for another machine, secrets included."""
+        return {
+            "settings": self.model_dump(mode="json", exclude_unset=True),
+            "folder": str(locate(self._origin.folder)),
+        }
+
+    @classmethod
+    def from_portable(cls, content: dict[str, Any]) -> "Job":
+        return cls._build(content["settings"], (), locate(content["folder"]), "The job")
 
     def record(self, *, defaults: bool = True) -> dict[str, Any]:
         """The settings as they may be stored and shown: without the signatures and passwords of URLs."""
@@ -89,6 +102,13 @@ class Job(Settings):
         if not isinstance(given, str | Path):
             return given
         return built_in(given) or anchored(str(given), info)
+
+    @field_validator("plugins")
+    @classmethod
+    def _load_before_the_model_is_checked(cls, plugins: list[str] | None) -> list[str] | None:
+        for plugin in plugins or ():
+            load_plugin(plugin)
+        return plugins
 
     @field_validator("model", "train", mode="before")
     @classmethod

@@ -22,7 +22,14 @@ class Augment(Settings):
 
 
 class Train(Settings):
-    OPERATIONAL: ClassVar[tuple[str, ...]] = ("retries",)
+    OPERATIONAL: ClassVar[tuple[str, ...]] = (
+        "retries",
+        "min_workers",
+        "accelerator",
+        "compile",
+        "checkpoint_steps",
+        "keep_checkpoints",
+    )
     """These do not change what is learnt, so a run resumes when they change."""
 
     epochs: int = Field(20, ge=1, description="Passes over the training chips.")
@@ -52,11 +59,26 @@ class Train(Settings):
     augment: Augment = Augment()
     seed: int = Field(0, ge=0, lt=2**32, description="Seeds the weights, the shuffling and the augmentation.")
     workers: int = Field(1, ge=1, description="Data-parallel workers.")
+    min_workers: int | None = Field(
+        None, ge=1, description="Train on as few as this while machines are missing, and grow back when they return."
+    )
+    accumulate: int = Field(1, ge=1, description="Take each batch in this many parts, to save memory.")
+    sync_batchnorm: bool = Field(True, description="Batch normalisation sees all workers' chips, as one worker would.")
     device: Literal["auto", "cpu", "gpu"] = Field("auto", description="`auto` takes GPUs if Ray has any.")
+    accelerator: str | None = Field(None, description="Ray's name for the type of GPU, such as A10G or H100.")
     precision: Literal["auto", "float32", "bfloat16", "float16"] = Field(
         "auto", description="`auto` takes a 16-bit type where the hardware computes in it."
     )
-    retries: int = Field(2, ge=0, description="Restarts from the last checkpoint after a worker fails.")
+    tf32: bool = Field(True, description="Let GPUs multiply float32 in TF32 while training.")
+    compile: bool = Field(False, description="Train through `torch.compile`.")
+    checkpoint_steps: int | None = Field(None, ge=1, description="Also take a checkpoint every so many steps.")
+    keep_checkpoints: int = Field(2, ge=1, description="The newest to keep while training.")
+    retries: int = Field(2, ge=0, description="Restarts after a worker fails, while no newer checkpoint is reached.")
+
+    @property
+    def normalised_together(self) -> int:
+        """The fewest chips that batch normalisation sees at a time."""
+        return self.batch_size // (self.accumulate * (1 if self.sync_batchnorm else self.workers))
 
     @field_validator("class_weights", mode="before")
     @classmethod
@@ -65,8 +87,14 @@ class Train(Settings):
 
     @model_validator(mode="after")
     def _consistent(self) -> "Train":
-        if self.batch_size < self.workers:
-            raise ValueError("`batch_size` is the total over all workers, so it cannot be below `workers`.")
+        if self.batch_size < self.workers * self.accumulate:
+            raise ValueError(
+                "`batch_size` is the total over all workers, so it cannot be below `workers` × `accumulate`."
+            )
+        if (self.min_workers or 1) > self.workers:
+            raise ValueError("`min_workers` cannot be above `workers`.")
+        if self.accelerator and self.device == "cpu":
+            raise ValueError("`accelerator` is a type of GPU, and `device` is cpu.")
         if self.min_lr > self.lr:
             raise ValueError("`min_lr` cannot be above `lr`.")
         return self

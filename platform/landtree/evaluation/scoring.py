@@ -1,7 +1,8 @@
 """A model's predictions on stored chips, tallied."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,11 +15,11 @@ from landtree.models.hardware import take_device
 from landtree.models.saved import Model
 
 
-def to_tensors(batch: Batch, model: Model) -> tuple[Tensor, Tensor, Tensor]:
+def to_tensors(batch: Mapping[str, Any], model: Model) -> tuple[Tensor, Tensor, Tensor]:
     """Normalised images, their masks and their labels, on the model's device."""
     image, valid, label, units = (
-        torch.from_numpy(np.require(batch[name], requirements="W")).to(model.device)
-        for name in ("image", "valid", "label", "units")
+        (own if isinstance(own, Tensor) else torch.from_numpy(np.require(own, requirements="W"))).to(model.device)
+        for own in (batch[name] for name in ("image", "valid", "label", "units"))
     )
     values = image.float() * units[:, 0, :, None, None] + units[:, 1, :, None, None]
     return model.normalise(values, valid.bool()), valid.bool(), label

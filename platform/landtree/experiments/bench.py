@@ -7,10 +7,12 @@ from landtree.chips.supply import Supplies
 from landtree.config.job import Job
 from landtree.errors import UserError
 from landtree.experiments.run import Run
+from landtree.models.catalogue import BACKBONES, METHODS
 from landtree.runtime import progress
 from landtree.runtime.files import digest, write_bytes
 from landtree.runtime.finding import stamp
 from landtree.runtime.locations import Location, locate
+from landtree.runtime.plugins import plugin_code
 from landtree.runtime.workspace import Workspace
 from landtree.training.run_folder import RunFolder
 from landtree.training.setup import check_options, try_out
@@ -42,7 +44,7 @@ class Bench:
         with self._lock:
             supply, model = self.supplies.of(job), job.model
             check_options(job, supply.taxonomy)
-            shape = [job.task, *supply.shape, min(2, job.train.batch_size // job.train.workers)]
+            shape = [job.task, *supply.shape, min(2, job.train.normalised_together)]
             network = [_backbone_identity(job), model.decoder.complete(), shape]
             key = digest([network, model.method.name, supply.taxonomy.sizes])
             if key not in self._tried:
@@ -67,6 +69,8 @@ class Bench:
         parts = [_changed(part) for part in (model.decoder, model.method)]
         settings = job.train.model_dump(mode="json", exclude_defaults=True, exclude=set(job.train.OPERATIONAL))
         identity = [self.supplies.of(job).fingerprint, _backbone_identity(job), parts, model.decode, settings]
+        own = [METHODS[model.method.name], *([] if model.backbone.is_timm() else [BACKBONES[model.backbone.name]])]
+        identity += [text for entry in own for text in plugin_code(entry)]
         return f"{job.name[:60]}-{digest([job.name, identity])}"
 
     def folder(self, job: Job) -> RunFolder:

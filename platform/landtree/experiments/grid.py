@@ -10,13 +10,13 @@ from typing import Any
 from landtree.captions import SEEDS, captions
 from landtree.config.experiments import Grid
 from landtree.config.job import Job
-from landtree.errors import UserError
+from landtree.errors import Failure, UserError
 from landtree.experiments import tuning
 from landtree.experiments.bench import Bench
 from landtree.experiments.cells import Cell
 from landtree.experiments.sweep import Sweep
 from landtree.experiments.varying import ground_of
-from landtree.experiments.workers import RunFailed, Workers, failure_text
+from landtree.experiments.workers import Workers, failure_text
 from landtree.runtime import progress
 from landtree.runtime.files import digest
 from landtree.training.assignment import Assignment
@@ -28,7 +28,7 @@ _KEPT = ("run_id", "model_uri", "val", "test", "reused")
 
 def grid_folder(bench: Bench, job: Job, grid: Grid) -> StateFolder:
     """The same while values are added to the axes."""
-    base = {key: value for key, value in job.record(defaults=False).items() if key not in ("tune", "grid")}
+    base = {key: value for key, value in job.record(defaults=False).items() if key not in ("tune", "grid", "plugins")}
     return StateFolder(bench.workspace.grid(f"{job.name[:60]}-{digest([base, sorted(grid.axes), grid.sweep])}"))
 
 
@@ -53,7 +53,7 @@ class GridRun:
     def run(self) -> list[dict[str, Any]]:
         if self.grid.sweep:
             self._sweep()
-        unfinished: dict[tuple[int, str], list[int]] = defaultdict(list)
+        unfinished: dict[tuple[Any, ...], list[int]] = defaultdict(list)
         finished: list[int] = []
         for number in range(len(self.cells)):
             if number in self.results:
@@ -62,7 +62,8 @@ class GridRun:
             run = self.bench.run(job)
             if self.fresh:
                 run.discard()
-            (finished if run.folder.read("outcome") else unfinished[job.train.workers, job.train.device]).append(number)
+            needs = job.train.workers, job.train.min_workers, job.train.device, job.train.accelerator
+            (finished if run.folder.read("outcome") else unfinished[needs]).append(number)
         self._complete(finished, _never_needed, threads=1)
         for numbers in unfinished.values():
             with Workers(place_many(self._job(numbers[0]).train, len(numbers), self.grid)) as workers:
@@ -88,7 +89,7 @@ class GridRun:
                 self._tuned |= dict.fromkeys(
                     numbers, (sweep.changes(best), {"tuned": best.params, "sweep": sweep.folder.path.name})
                 )
-            except (UserError, RunFailed) as error:
+            except (UserError, Failure) as error:
                 for number in numbers:
                     self._record(number, {"error": f"Its sweep failed. {error}"})
 
@@ -140,4 +141,4 @@ class GridRun:
 
 
 def _never_needed(assignment: Assignment) -> None:
-    raise RunFailed(f"{assignment.run.path} was removed while the grid ran. Run the grid again.")
+    raise Failure(f"{assignment.run.path} was removed while the grid ran. Run the grid again.")

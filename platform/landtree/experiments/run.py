@@ -110,12 +110,13 @@ class Run:
     @contextmanager
     def _followed(self, tracked: "TrackedRun", shown: bool) -> Iterator[None]:
         """The driver logs for the workers, so that they need no access to MLflow."""
-        stopped = threading.Event()
+        stopped, last = threading.Event(), dict[str, Any]()
         self.folder.forget("progress")
 
         def show() -> None:
-            if state := self.folder.read("progress"):
-                progress.show(**state)
+            nonlocal last
+            if (state := self.folder.read("progress")) and state != last:
+                progress.show(**(last := state))
 
         def log() -> None:
             tracked.log_epochs(self.folder.read("history").get("epochs", []))

@@ -4,12 +4,12 @@ from dataclasses import replace
 from typing import Any
 
 from landtree.config.job import without_secrets
-from landtree.errors import UserError
+from landtree.errors import Failure, UserError
 from landtree.experiments.ledger import Trial
 from landtree.experiments.run import ending, tracked_run
 from landtree.experiments.sampler import importances
 from landtree.experiments.sweep import Sweep
-from landtree.experiments.workers import RunFailed, Workers
+from landtree.experiments.workers import Workers
 from landtree.runtime import progress
 from landtree.runtime.files import exclusively, remove_folder, write_bytes
 from landtree.textfiles import yaml_text
@@ -40,7 +40,7 @@ def search(sweep: Sweep, title: str = "sweep", parent: str | None = None) -> Tri
             _run(sweep, tracked.run_id)
             trials, best = sweep.ledger.trials, sweep.ledger.best
             if best is None:
-                kind = RunFailed if trials[0].retry else UserError
+                kind = Failure if trials[0].retry else UserError
                 raise kind(f"All {len(trials)} trials failed. The first: {trials[0].error}")
             settings = sweep.job_of(best).model_dump(mode="json", exclude_unset=True, exclude={"tune", "grid"})
             write_bytes(sweep.folder.path / BEST_JOB, yaml_text(without_secrets(settings)).encode())
@@ -78,7 +78,7 @@ def crown(sweep: Sweep, best: Trial) -> dict[str, Any]:
 
     def test(assignment: Assignment) -> None:
         progress.show("Testing the best trial")
-        alone = assignment.settings.model_copy(update={"workers": 1})
+        alone = assignment.settings.model_copy(update={"workers": 1, "min_workers": None})
         with Workers(place_many(alone, 1, sweep.settings)) as workers:
             workers.fit(replace(assignment, settings=alone, until=len(best.scores)))
 

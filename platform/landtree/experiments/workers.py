@@ -9,17 +9,13 @@ from typing import Any
 
 import ray
 
-from landtree.errors import UserError, cause_of
+from landtree.errors import Failure, UserError, cause_of
 from landtree.models.catalogue import UserEntries
 from landtree.runtime.aws import DriverSettings
 from landtree.training.assignment import Assignment
 from landtree.training.placement import Placement
 
 DIED = "Its process died, as it does when a node is lost or the system runs out of memory."
-
-
-class RunFailed(Exception):
-    """A run ended on something other than a mistake in its job."""
 
 
 def fit_here(assignment: Assignment, placement: Placement) -> None:
@@ -85,7 +81,7 @@ class Workers:
                 # After a failure of CUDA or of memory, the process cannot be trusted with the next run.
                 self._replace(actor)
                 if isinstance(error, ray.exceptions.RayTaskError) or retries == 0:
-                    raise RunFailed(failure_text(error)) from error
+                    raise Failure(failure_text(error)) from error
                 retries -= 1
                 continue
             self._idle.put(actor)
@@ -95,7 +91,9 @@ class Workers:
 
     def _add(self) -> None:
         host = self.placement.host
-        actor: Any = ray.remote(_Worker).options(num_cpus=host["CPU"], num_gpus=host["GPU"]).remote()
+        options: Any = {"num_cpus": host.get("CPU", 0), "num_gpus": host.get("GPU", 0), "memory": host.get("memory")}
+        options["accelerator_type"] = self.placement.accelerator if "GPU" in host else None
+        actor: Any = ray.remote(_Worker).options(**options).remote()
         self._all.append(actor)
         actor.ready.remote().future().add_done_callback(lambda _: self._idle.put(actor))
 
@@ -116,4 +114,4 @@ def failure_text(error: BaseException) -> str:
     signs = ("out of memory", "can't allocate memory", "low on memory", "bad_alloc")
     if isinstance(error, MemoryError | ray.exceptions.OutOfMemoryError) or any(sign in text for sign in signs):
         return "Out of memory. Lower train.batch_size or data.chip, or run fewer at once with `concurrency`."
-    return str(error) if isinstance(error, UserError | RunFailed) else cause_of(error)
+    return str(error) if isinstance(error, UserError | Failure) else cause_of(error)

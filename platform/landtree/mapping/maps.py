@@ -1,6 +1,6 @@
 """Maps of whole scenes. Workers predict blocks, and the driver writes them as they arrive."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice
@@ -30,7 +30,13 @@ class Order:
 
 
 def map_scenes(
-    model: Model, model_uri: str, orders: Sequence[Order], window: int, overlap: float, fresh: bool
+    model: Model,
+    model_uri: str,
+    orders: Sequence[Order],
+    window: int,
+    overlap: float,
+    fresh: bool,
+    new_pool: Callable[[int], Pool] = Pool.for_tasks,
 ) -> tuple[list[Location], list[str]]:
     """Returns the maps' files and warnings. Scenes that were mapped in the same way before are skipped."""
     names = map_names(model.taxonomy.depth)
@@ -47,7 +53,7 @@ def map_scenes(
             pending.append((scene, folder, key, plan_blocks(scene, model, window, overlap)))
     blocks = [block for *_, of_scene in pending for block in of_scene]
     if blocks:
-        pool, done = Pool.for_tasks(len(blocks)), 0
+        pool, done = new_pool(len(blocks)), 0
         progress.show("Mapping", 0, len(blocks))
         with closing(map_tasks(BlockMapper(model, pool.threads, pool.gpus > 0), blocks, pool)) as results:
             for scene, folder, key, of_scene in pending:

@@ -1,8 +1,10 @@
 """A scene model's predictions, as a table with a row per image."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from io import BytesIO
+from typing import Any
 
 import numpy as np
 
@@ -11,13 +13,16 @@ from landtree.imagery.scene import Scene
 from landtree.mapping.inputs import sample_pixels, scale_warning
 from landtree.models.saved import Model, Prediction
 from landtree.runtime import progress
-from landtree.runtime.files import written_whole
+from landtree.runtime.files import digest, remove_folder, write_bytes, written_whole
+from landtree.runtime.finding import files_under
 from landtree.runtime.locations import Location
 from landtree.runtime.parallel import Pool, map_tasks
 from landtree.taxonomy import UNLABELLED
 from landtree.textfiles import as_text
 
+FORMAT = 1
 TABLE = "predictions.csv"
+_PARTS = ".landtree-parts"
 _PIXELS_PER_TASK = 2**20
 
 
@@ -33,21 +38,38 @@ class _Classifier:
         return model.predict_scenes(images), np.concatenate([sample_pixels(image)[:, ::64] for image in images], 1)
 
 
-def classify_scenes(model: Model, scenes: Sequence[Scene], folder: Location) -> tuple[list[Location], list[str]]:
+def classify_scenes(
+    model: Model,
+    scenes: Sequence[Scene],
+    versions: Sequence[Any],
+    folder: Location,
+    fresh: bool,
+    new_pool: Callable[[int], Pool],
+) -> tuple[list[Location], list[str]]:
+    """Each group's result is kept until the table is whole, so that an interrupted run goes on from there."""
     size = max(1, min(256, _PIXELS_PER_TASK // model.description.chip**2))
-    groups = [scenes[first : first + size] for first in range(0, len(scenes), size)]
-    pool = Pool.for_tasks(len(groups))
-    results = map_tasks(_Classifier(model, pool.threads, pool.gpus > 0), groups, pool)
+    spans, recipe = [slice(first, first + size) for first in range(0, len(scenes), size)], model.checksum()
+    groups = {f"{digest([FORMAT, recipe, model.decoding, versions[span]])}.npz": scenes[span] for span in spans}
+    kept = set() if fresh else {file.name for file in files_under(folder / _PARTS)}
+    if pending := [name for name in groups if name not in kept]:
+        pool = new_pool(len(pending))
+        results = map_tasks(_Classifier(model, pool.threads, pool.gpus > 0), [groups[name] for name in pending], pool)
+        for done, (name, (prediction, sample)) in enumerate(zip(pending, results, strict=True), 1):
+            content = BytesIO()
+            np.savez(content, prediction.classes, prediction.confidence, sample)
+            write_bytes(folder / _PARTS / name, content.getvalue())
+            progress.show("Classifying", len(groups) - len(pending) + done, len(groups))
     levels = [f"level{number}" for number in range(1, model.taxonomy.depth + 1)]
     samples = []
     with written_whole(folder / TABLE) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(["image", *levels, *(f"{level}_{part}" for part in ("code", "confidence") for level in levels)])
-        for done, (group, (prediction, sample)) in enumerate(zip(groups, results, strict=True), 1):
-            progress.show("Classifying", done, len(groups))
+        for name, group in groups.items():
+            classes, confidences, sample = np.load(BytesIO((folder / _PARTS / name).read_bytes())).values()
             samples.append(sample)
-            for scene, classes, confidence in zip(group, prediction.classes.T, prediction.confidence.T, strict=True):
-                writer.writerow([as_text(str(scene.path)), *_cells(model, classes, confidence)])
+            for scene, own, confidence in zip(group, classes.T, confidences.T, strict=True):
+                writer.writerow([as_text(str(scene.path)), *_cells(model, own, confidence)])
+    remove_folder(folder / _PARTS)
     warning = scale_warning("the images", samples, model.description.inputs)
     return [folder / TABLE], [warning] if warning else []
 

@@ -10,7 +10,7 @@ from landtree.taxonomy import Taxonomy
 
 
 def ancestors(taxonomy: Taxonomy, level: int, above: int, device: torch.device) -> Tensor:
-    return torch.as_tensor(taxonomy.ancestors(level, above), device=device)
+    return torch.as_tensor(taxonomy.ancestors(level, above)).to(device, non_blocking=True)
 
 
 def membership(taxonomy: Taxonomy, level: int, above: int) -> Tensor:

@@ -1,6 +1,6 @@
 """Backbone, decoder and method, joined into one module."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,6 +13,7 @@ from landtree.models.architecture import Architecture
 from landtree.models.backbones.base import Backbone
 from landtree.models.catalogue import BACKBONES, METHODS
 from landtree.models.decoders import Decoder, recipe
+from landtree.models.hardware import autocast
 from landtree.models.methods.base import Outputs
 from landtree.models.targets import Targets
 from landtree.taxonomy import Taxonomy
@@ -34,6 +35,11 @@ class Network(nn.Module):
             self.decoder = Decoder(part.name, part.options(), bands, self.backbone.channels, self.backbone.strides)
         width = self.backbone.channels[-1] if self.decoder is None else self.decoder.width
         self.method = METHODS[architecture.method.name](width, taxonomy, architecture.method.options())
+        self._training_outputs: Callable[[Tensor], Outputs] | None = None
+
+    def compile_for_training(self) -> None:
+        """Scoring stays uncompiled, since its batches vary in size."""
+        self._training_outputs = torch.compile(self._outputs)
 
     def new_backbone(self, bands: int, **loading: Any) -> Backbone:
         part = self.architecture.backbone
@@ -61,8 +67,8 @@ class Network(nn.Module):
 
         The loss is computed in here so that DistributedDataParallel sees the parameters that only it uses.
         """
-        outputs = self._outputs(images)
-        with torch.autocast(images.device.type, enabled=False):
+        outputs = (self._outputs if targets is None else self._training_outputs or self._outputs)(images)
+        with autocast(images.device, torch.float32):
             return self.method.scores(outputs) if targets is None else self.method.loss(outputs, targets)
 
     def _outputs(self, images: Tensor) -> Outputs:
@@ -95,8 +101,8 @@ def blamed_on(architecture: Architecture, chip: int, batch: int) -> Iterator[Non
     except Exception as error:
         if "more than 1 value per channel" in str(error):
             raise UserError(
-                f"A worker gets {batch} chip a step, and this network's batch normalisation needs two. "
-                "Raise train.batch_size to twice train.workers."
+                f"This network's batch normalisation would see {batch} chip at a time, and needs two. "
+                "Raise train.batch_size."
             ) from None
         cause = str(error).partition("\n")[0] or type(error).__name__
         raise UserError(

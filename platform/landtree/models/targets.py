@@ -36,18 +36,23 @@ class Targets:
         labels = labels.reshape(-1).long()
         self.valid = torch.ones_like(labels, dtype=torch.bool) if valid is None else valid.reshape(-1)
         labels = labels.masked_fill(~self.valid, UNLABELLED)
-        table = torch.as_tensor(taxonomy.classes_of_label.T.copy(), device=labels.device)
+        table = torch.as_tensor(taxonomy.classes_of_label.T.copy()).to(labels.device, non_blocking=True)
         known = table >= 0
         weights = known.double()
         for level, of_classes in enumerate(class_weights or ()):
             weights[level] *= of_classes.to(labels.device)[table[level]]
         stops = known & ~torch.cat([known[1:], torch.zeros_like(known[:1])])
-        samples = torch.bincount(labels % table.shape[1], minlength=table.shape[1])
+        nodes = labels % table.shape[1]
+        if labels.is_cpu:
+            samples = torch.bincount(nodes, minlength=table.shape[1])
+            self._levels_with_stops = (stops * samples).sum(1).nonzero().flatten().tolist()
+        else:  # Looking at the labels would make the host wait for the device.
+            samples = torch.zeros_like(table[0]).index_add_(0, nodes, torch.ones_like(nodes))
+            self._levels_with_stops = list(range(taxonomy.depth))
 
         self.classes = table[:, labels]
         """(levels, samples): the class at each level, or UNLABELLED."""
         self._stops = stops[:, labels]
-        self._levels_with_stops = (stops * samples).sum(1).nonzero().flatten().tolist()
         self._class_weights = class_weights
         counted = weights * samples
         self.totals = torch.cat([counted.sum(1), (counted * stops).sum()[None], self.valid.sum()[None]])

@@ -8,7 +8,8 @@ from urllib.parse import urlsplit
 from landtree.errors import UserError
 
 ATTEMPTS = 5
-_PREFIXES = ("AWS_", "PC_SDK_", "MLFLOW_S3_")
+PATIENCE = "LANDTREE_S3_PATIENCE"
+_PREFIXES = ("AWS_", "PC_SDK_", "MLFLOW_S3_", PATIENCE)
 _CREDENTIALS = ("AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY", "AWS_SESSION_TOKEN", "AWS_PROFILE")
 # These name files and services of one machine, which another node has its own of.
 _OF_THE_MACHINE = ("AWS_WEB_IDENTITY_", "AWS_ROLE_", "AWS_CONTAINER_", "AWS_EXECUTION_")
@@ -41,6 +42,10 @@ def _adopt(of_driver: dict[str, str]) -> DriverSettings:
         del os.environ[name]
     os.environ.update(wanted)
     return DriverSettings()
+
+
+def is_worker() -> bool:
+    return _node_settings is not None
 
 
 def is_anonymous() -> bool:

@@ -19,7 +19,7 @@ from pathlib import Path
 import psutil
 
 from landtree.errors import UserError
-from landtree.runtime import progress
+from landtree.runtime import plugins, progress, waiting
 
 # Ray's sockets lie about 70 characters below its folder, and a socket's path may have 107.
 _LONGEST_TEMP_FOLDER = 22
@@ -56,33 +56,9 @@ def is_embedded() -> bool:
     return _embedded is not None
 
 
-def cores() -> int:
-    """The real cores of the running cluster."""
-    import ray
-
-    return machine_cores() if is_embedded() else max(1, int(ray.cluster_resources().get("CPU", 1)))
-
-
-def gpus() -> int:
-    import ray
-
-    return int(ray.cluster_resources().get("GPU", 0))
-
-
-def node_cores() -> list[int]:
-    import ray
-
-    return [int(node["Resources"].get("CPU", 0)) for node in ray.nodes() if node["Alive"]]
-
-
-def object_store_bytes() -> float:
-    import ray
-
-    return ray.cluster_resources().get("object_store_memory", 0)
-
-
 def ensure_ray() -> None:
     """Uses the caller's Ray, or the one at RAY_ADDRESS, or starts one that lasts until the process ends."""
+    plugins.send_by_value()
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         return
     stop_ray()
@@ -93,6 +69,7 @@ def ensure_ray() -> None:
     else:
         progress.show("Joining the Ray cluster")
         _join(address)
+        waiting.watch()
 
 
 def _join(address: str) -> None:

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import shutil
+import socket
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -13,9 +14,10 @@ from typing import Any, TypeVar
 
 from filelock import FileLock, Timeout
 
-from landtree.errors import UserError
+from landtree.errors import Failure, UserError, is_disk_full
 from landtree.runtime import progress
 from landtree.runtime.finding import files_under
+from landtree.runtime.lease import leased
 from landtree.runtime.locations import Location, Url, parts_below
 
 Target = TypeVar("Target", bound=Location)
@@ -33,13 +35,20 @@ def written_whole(target: Location, *, durable: bool = True) -> Iterator[Path]:
             yield Path(scratch) / target.name
             target.upload(Path(scratch) / target.name)
         return
-    partial = make_folder(target.parent) / f".{target.name}.{uuid.uuid4().hex[:8]}.partial"
+    partial = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
+        make_folder(target.parent)
         yield partial
         if durable:
             with partial.open("rb+") as file:
                 os.fsync(file.fileno())
         partial.replace(target)
+    except OSError as error:
+        if is_disk_full(error):
+            raise Failure(
+                f"The disk is full at {target.parent}. Free some space and run the same command again."
+            ) from None
+        raise
     finally:
         partial.unlink(missing_ok=True)
 
@@ -102,15 +111,31 @@ def state_folder(remote: Url) -> Path:
 
 @contextmanager
 def exclusively(folder: Location) -> Iterator[None]:
-    """Waits until no other process works on `folder`. For a bucket, that means no process of this machine."""
+    """Waits until no other process, on any machine, works on `folder`."""
     place = state_folder(folder) if isinstance(folder, Url) else folder
     lock = FileLock(make_folder(place.parent) / f".{place.name}.lock")
+
+    def say_so() -> None:
+        progress.show(f"Waiting for another landtree that works on {folder}")
+
     try:
         lock.acquire(blocking=False)
     except Timeout:
-        progress.show(f"Waiting for another landtree that works on {folder}")
+        say_so()
         lock.acquire()
     try:
-        yield
+        if isinstance(folder, Url):
+            with leased(folder.with_name(f".{folder.name}.lock"), _machine(place.parent), say_so):
+                yield
+        else:
+            yield
     finally:
         lock.release()
+
+
+def _machine(locks: Path) -> str:
+    """The same for the processes that share these locks. A host's name is not: containers repeat them."""
+    file = locks / ".machine"
+    if not file.is_file():
+        write_bytes(file, uuid.uuid4().hex.encode())
+    return digest([file.read_text(), socket.gethostname()])

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from landtree.errors import UserError
-from landtree.runtime import cluster
+from landtree.runtime import capacity, cluster
 from landtree.runtime.aws import DriverSettings
 
 Task = TypeVar("Task")
@@ -23,23 +23,28 @@ class Pool:
     size: int
     threads: int
     gpus: int
+    accelerator: str | None = None
 
     @classmethod
-    def for_tasks(cls, tasks: int, most: int | None = None) -> "Pool":
+    def for_tasks(
+        cls, tasks: int, most: int | None = None, device: str = "auto", accelerator: str | None = None
+    ) -> "Pool":
         cluster.ensure_ray()
-        if cluster.gpus():
-            return cls(min(tasks, most or tasks, cluster.gpus()), threads=1, gpus=1)
+        if gpus := capacity.usable_gpus(device, accelerator, 1):
+            return cls(min(tasks, most or tasks, gpus), threads=1, gpus=1, accelerator=accelerator)
         # A worker takes seconds to load torch, so a few tasks are done sooner by one with more threads.
-        size = max(1, min(most or tasks // 4, tasks, cluster.cores()))
-        return cls(size, threads=max(1, cluster.cores() // size) if cluster.is_embedded() else 1, gpus=0)
+        size = max(1, min(most or tasks // 4, tasks, capacity.cores()))
+        return cls(size, threads=max(1, capacity.cores() // size) if cluster.is_embedded() else 1, gpus=0)
 
 
-def numbers(count: int) -> Any:
+def numbers(count: int, **placing: Any) -> Any:
     """A data set of the numbers below `count`, each its own block, that keeps its order and prints nothing."""
     import ray.data
+    from ray.data._internal.datasource.range_datasource import RangeDatasource
 
     logging.getLogger("ray.data").setLevel(logging.CRITICAL)
-    dataset = ray.data.range(count, override_num_blocks=count)
+    # Each of `ray.data.range`'s tasks needs a whole CPU, and waits for ever where workers hold them all.
+    dataset = ray.data.read_datasource(RangeDatasource(count, column_name="id"), override_num_blocks=count, **placing)
     context = dataset.context
     context.enable_progress_bars = False
     context.print_on_execution_start = False
@@ -59,16 +64,19 @@ def map_tasks(
     # Each task is unpickled only by the worker that runs it.
     work = [[ray.put((DriverSettings(), function)), ray.put(_Packed([pickle.dumps(task) for task in tasks]))]]
     if pool is None:
-        strategy = ray.data.TaskPoolStrategy(size=min(len(tasks), cluster.cores()) if cluster.is_embedded() else None)
+        strategy = ray.data.TaskPoolStrategy(size=min(len(tasks), capacity.cores()) if cluster.is_embedded() else None)
         dataset = numbers(len(tasks)).map_batches(_run_once, fn_args=work, compute=strategy, batch_size=None)
     else:
-        dataset = numbers(len(tasks)).map_batches(
+        # On a cluster, the pool grows as nodes come free or are added.
+        least = pool.size if cluster.is_embedded() else 1
+        dataset = numbers(len(tasks), num_cpus=0, compute=ray.data.TaskPoolStrategy(size=1)).map_batches(
             _Runner,
             fn_constructor_args=work,
-            compute=ray.data.ActorPoolStrategy(size=pool.size),
+            compute=ray.data.ActorPoolStrategy(min_size=least, max_size=pool.size),
             batch_size=None,
-            num_cpus=0.5,  # Leaves room for the tasks that hand out the numbers, even on one core.
+            num_cpus=0.5 if cluster.is_embedded() else 1,
             num_gpus=pool.gpus or None,
+            accelerator_type=pool.accelerator,
         )
     for batch in dataset.iter_batches(batch_size=None):
         for packed in batch["result"]:

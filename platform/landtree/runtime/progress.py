@@ -1,6 +1,7 @@
 """Where long work says how far it is. The command line shows it; in Python it goes to `logging`."""
 
 import logging
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Protocol
@@ -13,6 +14,8 @@ class Display(Protocol):
 
     def warn(self, message: str) -> None: ...
 
+    def relay(self, line: str) -> None: ...
+
 
 class _Logged:
     def show(self, stage: str, done: int, total: int | None, detail: str) -> None:
@@ -21,13 +24,29 @@ class _Logged:
     def warn(self, message: str) -> None:
         _log.warning(message)
 
+    def relay(self, line: str) -> None:
+        _log.info(line)
+
 
 _displays: list[Display] = [_Logged()]
 _collections: list[list[str]] = []
+_shown_at = time.monotonic()
 
 
 def show(stage: str, done: int = 0, total: int | None = None, detail: str = "") -> None:
+    global _shown_at
+    _shown_at = time.monotonic()
     _displays[-1].show(stage, done, total, detail)
+
+
+def silence() -> float:
+    """Seconds since anything was shown."""
+    return time.monotonic() - _shown_at
+
+
+def relay(line: str) -> None:
+    """A line of a job that runs elsewhere."""
+    _displays[-1].relay(line)
 
 
 def warn(*messages: str) -> None:

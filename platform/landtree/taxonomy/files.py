@@ -7,6 +7,7 @@ from typing import Any
 
 from landtree.errors import UserError, suggestion
 from landtree.runtime.locations import locate
+from landtree.runtime.shipped import arrived
 from landtree.taxonomy.entries import ClassPath, Entry, parse_code, parse_colour, path_text
 from landtree.taxonomy.tables import read_table
 from landtree.textfiles import read_yaml
@@ -30,7 +31,7 @@ def read_entries(name_or_file: str | Path) -> list[Entry]:
     if name := built_in(name_or_file):
         return read_table(_LEGENDS / f"{name}.csv")
     path = locate(name_or_file)
-    if not path.suffix and not path.is_file():
+    if not path.suffix and not arrived(path).is_file():
         raise UserError(
             f"The taxonomy '{path.name}' is neither built in nor a file. " + suggestion(path.name, built_in_names())
         )

@@ -29,7 +29,9 @@ def augment(
             for plane in planes
         ]
     if settings.rotate or settings.scale != (1, 1):
-        grid = affine_grid(_affines(settings, draws).to(images), list(images.shape), align_corners=False)
+        grid = affine_grid(
+            _affines(settings, draws).to(images, non_blocking=True), list(images.shape), align_corners=False
+        )
         # A scene has no labels to misplace, so its corners are filled by reflection.
         mode = "zeros" if dense else "reflection"
         planes[0] = grid_sample(planes[0], grid, padding_mode="border" if dense else mode, align_corners=False)

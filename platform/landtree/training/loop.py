@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
+from dataclasses import asdict, dataclass
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,6 @@ import numpy as np
 import torch
 
 from landtree.chips.order import TrainingOrder, evaluation_batches
-from landtree.chips.store import Batch
 from landtree.errors import UserError
 from landtree.evaluation.metrics import finest_score, scalars
 from landtree.evaluation.scoring import tally_batches, to_tensors
@@ -19,15 +19,27 @@ from landtree.training.augment import DRAWS, augment
 from landtree.training.checkpoints import load_checkpoint, prune_checkpoints, save_checkpoint
 from landtree.training.exhibits import exhibit
 from landtree.training.history import MONITORED, History, is_over
+from landtree.training.reporter import Reporter
 from landtree.training.setup import untrained_model
 from landtree.training.stepper import Stepper
 from landtree.training.team import Team
+from landtree.training.transfer import on_device
 
 if TYPE_CHECKING:
     from landtree.chips.feed import Feed
 
 _STEPS_BETWEEN_CHECKS = 10
-_SECONDS_BETWEEN_REPORTS = 1
+
+
+@dataclass
+class Begun:
+    """The part of an epoch that is done."""
+
+    steps: int = 0
+    loss: float = 0.0
+    """Summed over the steps."""
+    seconds: float = 0.0
+    waited: float = 0.0
 
 
 class Loop:
@@ -38,16 +50,24 @@ class Loop:
         backbone = None if pretrained is None else pretrained.read_bytes()
         self.model = untrained_model(assignment.description, settings.seed, backbone).to(device)
         torch.manual_seed(settings.seed * 1000 + self.team.rank + 1)  # Workers must not share dropout masks.
-        self.order = TrainingOrder(self.store.rows("train"), settings.batch_size, self.team.size, settings.seed)
-        self.stepper = Stepper(self.model, settings, self.store.manifest.counts["train"], self.order.steps, self.team)
+        self.order = TrainingOrder(
+            self.store.rows("train"),
+            settings.batch_size,
+            self.team.size,
+            settings.seed,
+            settings.accumulate,
+            settings.workers,
+        )
+        self.stepper = Stepper(self.model, settings, self.store.manifest.counts["train"], self.order, self.team)
         self.history: History = []
         self.best: dict[str, Any] = {}
-        self._reported = 0.0
+        self.begun = Begun()
+        self._reporter = Reporter(self.run)
 
     def fit(self) -> None:
         """Trains from the newest checkpoint on, then tests and saves the best epoch's model."""
         self.resume()
-        resumed_from = len(self.history) or None
+        resumed_from = len(self.history) if self.history or self.begun.steps else None
         for _ in self.epochs():
             pass
         if not self.assignment.paced:
@@ -58,11 +78,11 @@ class Loop:
         epochs = range(len(self.history), self.assignment.until or self.settings.epochs)
         # One stream for all epochs, so that the feed reads ahead across their ends.
         rows = [batch for epoch in epochs for batch in self.order.batches(epoch, self.team.rank)]
-        batches = self.feed.batches("train", rows)
+        batches = on_device(self.feed.batches("train", rows[self.begun.steps :]), self.model.device)
         for epoch in epochs:
             if is_over(self.settings, self.history) or not self._has_leave(epoch + 1):
                 return
-            record = self._train_epoch(epoch, islice(batches, self.order.steps))
+            record = self._train_epoch(epoch, islice(batches, self.order.steps - self.begun.steps))
             self._validate(epoch, record)
             self._checkpoint()
             yield
@@ -78,9 +98,10 @@ class Loop:
     def _finish(self, resumed_from: int | None) -> None:
         self.model.network.load_state_dict(self.best["weights"])
         self._report("Testing", self.settings.epochs * self.order.steps, now=True)
-        test = self._score("test")
+        test, workers = self._score("test"), self.team.gather(self.feed.summary())
         if not self.team.leads:
             return
+        self._reporter.close()
         self.model.save(self.run.model)
         facts, arrays = exhibit(self.model, self.store)
         self.run.write_exhibits(arrays)
@@ -90,45 +111,53 @@ class Loop:
             best_epoch=self.best["epoch"],
             resumed_from_epoch=resumed_from,
             precision=str(self.stepper.dtype).removeprefix("torch."),
+            workers=workers,
             **facts,
             val=self.best["val"],
             test=test,
         )
-        prune_checkpoints(self.run.checkpoints, keep=1)
+        prune_checkpoints(self.run.checkpoints, (len(self.history), 0), keep=1)
 
-    def _train_epoch(self, epoch: int, batches: Iterator[Batch]) -> dict[str, float]:
-        steps, team = self.order.steps, self.team
+    def _train_epoch(self, epoch: int, batches: Iterator[dict[str, Any]]) -> dict[str, float]:
+        steps, team, begun, every = self.order.steps, self.team, self.begun, self.settings.checkpoint_steps
         draws = np.random.default_rng([self.settings.seed, 2, epoch]).random((steps, self.order.lanes, DRAWS))
-        summed = torch.zeros((), device=self.model.device)
-        started = stepped = time.perf_counter()
-        waited = loss = rate = 0.0
-        for step, batch in enumerate(batches):
-            waited += time.perf_counter() - stepped
+        summed = torch.tensor(begun.loss, device=self.model.device)
+        stepped, loss, rate = time.perf_counter(), 0.0, 0.0
+        for step, batch in enumerate(batches, begun.steps):
+            begun.waited += time.perf_counter() - stepped
             rate = self.stepper.optimizer.param_groups[0]["lr"]
             tensors = augment(
                 *to_tensors(batch, self.model), self.settings.augment, draws[step, team.rank :: team.size]
             )
             summed += self.stepper.step(*tensors)
-            if step % _STEPS_BETWEEN_CHECKS == 0 or step == steps - 1:
-                # All workers see the same sum, so they stop together.
-                loss = team.sum(summed.clone()).item() / team.size / (step + 1)
-                if not math.isfinite(loss):
+            begun.steps, done = step + 1, epoch * steps + step + 1
+            saving = every and begun.steps % every == 0 and begun.steps < steps
+            if saving or step % _STEPS_BETWEEN_CHECKS == 0 or begun.steps == steps:
+                begun.loss = team.sum(summed.clone()).item() / team.size  # All see the same, so they stop together.
+                if not math.isfinite(loss := begun.loss / begun.steps):
                     raise self._diverged(epoch)
-            self._report(
-                "Training", epoch * steps + step + 1, f"epoch {epoch + 1}/{self.settings.epochs}  loss {loss:.3f}"
-            )
+            begun.seconds += time.perf_counter() - stepped
+            if saving:
+                self._settle(epoch)
+                self._checkpoint()
+            self._report("Training", done, f"epoch {epoch + 1}/{self.settings.epochs}  loss {loss:.3f}")
             stepped = time.perf_counter()
-        team.share_buffers(self.model.network)
-        if not all(value.isfinite().all() for value in self.model.network.state_dict().values()):
-            raise self._diverged(epoch)
-        seconds = stepped - started
+        self._settle(epoch)
+        self.begun = Begun()
         return {
             "time": time.time(),
             "train.loss": loss,
             "train.lr": rate,
-            "train.chips_per_second": steps * self.order.lanes / seconds,
-            "train.share_waiting_for_data": waited / seconds,
+            "train.workers": team.size,
+            "train.chips_per_second": steps * self.order.lanes / begun.seconds,
+            "train.share_waiting_for_data": begun.waited / begun.seconds,
         }
+
+    def _settle(self, epoch: int) -> None:
+        """Before the model is scored or saved."""
+        self.team.share_buffers(self.model.network)
+        if not all(value.isfinite().all() for value in self.model.network.state_dict().values()):
+            raise self._diverged(epoch)
 
     def _diverged(self, epoch: int) -> UserError:
         return UserError(
@@ -163,30 +192,30 @@ class Loop:
         state = self.stepper.state()
         if self.team.leads:
             # When this epoch is the best, both entries are the same tensors, which are stored once.
-            weights = self.best["weights"] if self.best["epoch"] == len(self.history) else self.model.weights()
-            state |= {"model": weights, "history": self.history, "best": self.best}
-            save_checkpoint(self.run.checkpoints, len(self.history), state)
-            # Only now may the driver log the epoch: it will not be trained again.
-            self.run.write("history", epochs=self.history)
+            position = len(self.history), self.begun.steps
+            weights = self.best["weights"] if position == (self.best.get("epoch"), 0) else self.model.weights()
+            state |= {"model": weights, "history": self.history, "best": self.best, "begun": asdict(self.begun)}
+            save_checkpoint(self.run.checkpoints, position, state, self.settings.keep_checkpoints)
+            if not self.begun.steps:  # Only now may the driver log the epoch: it will not be trained again.
+                self.run.write("history", epochs=self.history)
 
     def resume(self) -> None:
         state = load_checkpoint(self.run.checkpoints)
-        if len(set(self.team.gather(len(state["history"]) if state else 0))) > 1:
+        if len(set(self.team.gather(state and state["schedule"]["last_epoch"]))) > 1:
             raise UserError(
                 f"The workers see different checkpoints in {self.run.checkpoints}. All must share that folder."
             )
         if state is not None:
             self.model.network.load_state_dict(state["model"])
             self.stepper.restore(state)
-            self.history, self.best = state["history"], state["best"]
+            self.history, self.best, self.begun = state["history"], state["best"], Begun(**state["begun"])
         if self.team.leads:  # A kill may have come between the checkpoint and this.
             self.run.write("history", epochs=self.history)
 
     def _report(self, stage: str, step: int, detail: str = "", now: bool = False) -> None:
-        if not self.team.leads or (not now and time.monotonic() - self._reported < _SECONDS_BETWEEN_REPORTS):
+        if not self.team.leads or not (now or self._reporter.is_due()):
             return
-        self._reported = time.monotonic()
         if self.best.get("val"):
             detail += f"  best val {self.settings.monitor} {self.best['score']:.3f}"
         total = self.settings.epochs * self.order.steps
-        self.run.write("progress", stage=stage, done=step, total=total, detail=detail.strip())
+        self._reporter.send(stage=stage, done=step, total=total, detail=detail.strip())

@@ -24,7 +24,7 @@ def new_optimizer(network: nn.Module, settings: Train) -> torch.optim.Optimizer:
     if settings.optimizer == "sgd":
         return torch.optim.SGD(groups, settings.lr, momentum=settings.momentum)
     kind = torch.optim.AdamW if settings.optimizer == "adamw" else torch.optim.Adam
-    return kind(groups, settings.lr, fused=True)
+    return kind(groups, settings.lr, fused=not trained[0].is_meta)
 
 
 def rate_factor(settings: Train, steps_per_epoch: int, step: int) -> float:

@@ -1,85 +1,90 @@
 """What the workers of a run reserve, and how many runs fit in the cluster at once."""
 
+import math
 from dataclasses import dataclass
 
 from landtree.config.experiments import Sharing
 from landtree.config.train import Train
 from landtree.errors import UserError
-from landtree.runtime import cluster
+from landtree.runtime import capacity, cluster
 
-# The share of the object store in which the workers may keep their chips.
-_KEPT_SHARE = 0.4
 _LEAST_CPU = 0.001
 
 
 @dataclass(frozen=True)
 class Placement:
-    """`cpus`, `gpus`, `threads` and `memory` are of one worker."""
+    """`cpus`, `gpus` and `threads` are of one worker."""
 
     at_once: int
     on_ray_train: bool
     cpus: float
     gpus: float
+    accelerator: str | None
     threads: int
-    memory: float
     embedded: bool
 
     @property
+    def worker(self) -> dict[str, float]:
+        typed = {capacity.accelerator_key(self.accelerator): 0.001} if self.gpus and self.accelerator else {}
+        return {"CPU": self.cpus} | ({"GPU": self.gpus} if self.gpus else {}) | typed
+
+    @property
     def host(self) -> dict[str, float]:
-        """What the actor reserves that runs the loop, or that only waits for Ray Train."""
-        return {"CPU": _LEAST_CPU, "GPU": 0} if self.on_ray_train else {"CPU": self.cpus, "GPU": self.gpus}
+        """What the actor reserves that runs the loop, or that only waits for Ray Train. Tune wants something."""
+        return {"memory": 2**20} if self.on_ray_train else self.worker
 
 
 def place_many(settings: Train, runs: int, sharing: Sharing, *, keep_a_core: bool = False) -> Placement:
     """For `runs` trials or cells. Those with one worker need no Ray Train."""
     cluster.ensure_ray()
-    gpus, cores = _gpus_of_a_worker(settings, sharing), cluster.cores()
+    gpus, cores = gpus_of_a_worker(settings, sharing), capacity.cores()
     usable = cores if cluster.is_embedded() or not keep_a_core else max(1, cores - 1)
-    room = int(cluster.gpus() / gpus + 1e-9) if gpus else usable
+    room = capacity.gpus(settings.accelerator) * int(1 / gpus + 1e-9) if gpus else usable
     at_once = min(runs, sharing.concurrency or max(1, room // settings.workers))
     if settings.workers > 1:
         return place_team(settings, at_once, sharing)
-    threads = _threads_that_fit(at_once, usable // at_once)
-    # Runs beyond a real cluster's cores wait, which makes an autoscaler add nodes. On GPUs they share the cores.
-    cpus = min(threads, usable / at_once) if cluster.is_embedded() or gpus else threads
+    threads = 1 if gpus else _threads_that_fit(at_once, usable // at_once)
+    # Runs beyond a real cluster's cores wait, which makes an autoscaler add nodes.
+    cpus = _cpus_beside(gpus) if gpus else min(threads, usable / at_once) if cluster.is_embedded() else threads
     cpus = min(cpus, 0.5) if keep_a_core and cores == 1 else cpus
-    return Placement(at_once, False, _rounded(cpus), gpus, threads, 0, cluster.is_embedded())
+    return Placement(at_once, False, _rounded(cpus), gpus, settings.accelerator, threads, cluster.is_embedded())
 
 
 def place_team(settings: Train, at_once: int = 1, sharing: Sharing | None = None) -> Placement:
-    """For runs on Ray Train. Some CPU stays free, or Ray Data could never feed the workers."""
+    """For runs on Ray Train. Their feeds reserve no CPU, so the workers may take every core."""
     cluster.ensure_ray()
-    gpus = _gpus_of_a_worker(settings, sharing or Sharing())
-    workers, cores = settings.workers * at_once, cluster.cores()
+    gpus = gpus_of_a_worker(settings, sharing or Sharing())
+    workers, cores = settings.workers * at_once, capacity.cores()
+    threads = 1 if gpus else _threads_that_fit(workers, cores // workers)
     if cluster.is_embedded():
-        reserved, threads = 0.9 / workers, max(1, cores // workers)
+        reserved = 0.9 / workers
+    elif gpus:
+        reserved = _cpus_beside(gpus)
     else:
-        threads = 1 if gpus else _threads_that_fit(workers, (cores - max(1, cores // 8)) // workers)
-        reserved = min(threads, (cores - 0.6) / workers)
-        while reserved < 1 and sum(of_node // reserved for of_node in cluster.node_cores()) <= workers:
-            reserved /= 2
-    memory = _KEPT_SHARE * cluster.object_store_bytes() / workers
-    return Placement(at_once, True, _rounded(reserved), gpus, threads, memory, cluster.is_embedded())
+        least = settings.min_workers or settings.workers
+        reserved = threads if cores >= least else 1 / math.ceil(least / cores)
+    return Placement(at_once, True, _rounded(reserved), gpus, settings.accelerator, threads, cluster.is_embedded())
 
 
-def _gpus_of_a_worker(settings: Train, sharing: Sharing) -> float:
-    present, share = cluster.gpus(), sharing.gpus or 1
-    if settings.device == "cpu" or (settings.device == "auto" and not present):
+def gpus_of_a_worker(settings: Train, sharing: Sharing) -> float:
+    if not capacity.usable_gpus(settings.device, settings.accelerator, settings.min_workers or settings.workers):
         return 0
-    if share < 1 and settings.workers > 1:
+    if (sharing.gpus or 1) < 1 and settings.workers > 1:
         raise UserError("The workers of one run cannot share a GPU. Leave `gpus` out, or set train.workers to 1.")
-    if present < settings.workers:
-        raise UserError(
-            f"train.workers is {settings.workers} and each needs a GPU, but Ray has {present}. "
-            "Lower train.workers, add GPUs, or set train.device to cpu."
-        )
-    return share
+    return sharing.gpus or 1
+
+
+def _cpus_beside(gpus: float) -> float:
+    """One, or less where that would leave a GPU of some node without a worker."""
+    nodes = [*capacity.live_nodes().values(), *capacity.scalable_nodes()]
+    return min([1, *(gpus * node.get("CPU", 0) / node["GPU"] for node in nodes if node.get("GPU"))])
 
 
 def _threads_that_fit(workers: int, most: int) -> int:
     """No worker can span two nodes."""
-    nodes = [cluster.cores()] if cluster.is_embedded() else cluster.node_cores()
-    return next((own for own in range(most, 1, -1) if sum(of_node // own for of_node in nodes) >= workers), 1)
+    nodes = capacity.amounts("CPU")
+    sizes = range(min(most, max(nodes)), 1, -1)
+    return next((own for own in sizes if sum(of_node // own for of_node in nodes) >= workers), 1)
 
 
 def _rounded(cpus: float) -> float:

@@ -1,7 +1,7 @@
 """Running the loop on Ray Train's workers."""
 
 import logging
-import shutil
+import os
 import signal
 import tempfile
 import threading
@@ -14,69 +14,100 @@ import ray
 import ray.train
 import torch
 from ray.train.torch import TorchConfig, TorchTrainer, get_device
+from ray.train.v2.api.config import ScalingConfig
 
 from landtree.chips.feed import RayFeed
-from landtree.errors import UserError
+from landtree.config.train import Train
+from landtree.errors import Failure, UserError
 from landtree.models.catalogue import UserEntries
+from landtree.models.hardware import take_device
+from landtree.runtime import capacity
 from landtree.runtime.aws import DriverSettings
 from landtree.training.assignment import Assignment
+from landtree.training.checkpoints import checkpoints_in
 from landtree.training.loop import Loop
 from landtree.training.loopback import LoopbackConfig
 from landtree.training.placement import Placement
 
+# The share of a node's object store in which workers may keep their chips.
+_KEPT_SHARE = 0.4
+
+
+def scaling_of(settings: Train, placement: Placement) -> ScalingConfig:
+    """GPU workers are packed, for the links within a node. CPU workers are spread, for its memory bandwidth."""
+    elastic = (settings.min_workers or settings.workers) < settings.workers
+    return ScalingConfig(
+        num_workers=(settings.min_workers or 1, settings.workers) if elastic else settings.workers,
+        use_gpu=placement.gpus > 0,
+        resources_per_worker=placement.worker,
+        placement_strategy="PACK" if placement.gpus else "SPREAD",
+        elastic_resize_monitor_interval_s=float(os.environ.get("LANDTREE_RESIZE_SECONDS") or 60),
+    )
+
 
 def train_on_ray(assignment: Assignment, placement: Placement) -> None:
     """Returns when the run folder has its outcome. Ray must be running."""
-    settings, run = assignment.settings, assignment.run
+    run = assignment.run
     run.forget("failure", "progress")
-    resources = {"CPU": placement.cpus} | ({"GPU": placement.gpus} if placement.gpus else {})
-    scaling = ray.train.ScalingConfig(
-        num_workers=settings.workers, use_gpu=placement.gpus > 0, resources_per_worker=resources
-    )
     logging.getLogger("ray.train").setLevel(logging.CRITICAL)
-    # Checkpoints are ours, so that their format does not change with Ray's. Its own state is scratch.
-    scratch = tempfile.mkdtemp(prefix="landtree-")
-    backend = "nccl" if scaling.use_gpu else "gloo"
-    trainer = TorchTrainer(
-        _work,
-        train_loop_config={
-            "assignment": assignment,
-            "threads": placement.threads,
-            "memory": placement.memory,
-            "carried": [UserEntries(), DriverSettings()],
-        },
-        scaling_config=scaling,
-        torch_config=LoopbackConfig(backend, folder=scratch) if placement.embedded else TorchConfig(backend),
-        run_config=ray.train.RunConfig(
-            name=f"landtree-{uuid.uuid4().hex[:8]}",
-            storage_path=scratch,
-            failure_config=ray.train.FailureConfig(max_failures=settings.retries),
-        ),
-    )
-    try:
-        with _interruptible():
-            trainer.fit()
-    except ray.train.TrainingFailedError:
-        if not run.read("failure"):
-            raise
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+    while True:
+        reached = max(checkpoints_in(run.checkpoints), default=(0, 0))
+        try:
+            _fit(assignment, placement)
+            break
+        except ray.train.TrainingFailedError as error:
+            if run.read("failure"):
+                break
+            # A long run on spot machines loses many. Only failures that let it get nowhere end it.
+            if not assignment.settings.retries or max(checkpoints_in(run.checkpoints), default=(0, 0)) <= reached:
+                causes = getattr(error, "worker_failures", {}).values()
+                raise next((cause for cause in causes if isinstance(cause, UserError | Failure)), error) from None
     if failure := run.read("failure"):
-        raise UserError(failure["message"])
+        raise (UserError if failure["mistake"] else Failure)(failure["message"])
+
+
+def _fit(assignment: Assignment, placement: Placement) -> None:
+    # Checkpoints are ours, so that their format does not change with Ray's. Its own state is scratch.
+    with tempfile.TemporaryDirectory(prefix="landtree-", ignore_cleanup_errors=True) as scratch, _interruptible():
+        TorchTrainer(
+            _work,
+            train_loop_config={
+                "assignment": assignment,
+                "placement": placement,
+                "carried": [UserEntries(), DriverSettings()],
+            },
+            scaling_config=scaling_of(assignment.settings, placement),
+            torch_config=process_group(placement, scratch),
+            run_config=ray.train.RunConfig(
+                name=f"landtree-{uuid.uuid4().hex[:8]}",
+                storage_path=scratch,
+                failure_config=ray.train.FailureConfig(max_failures=assignment.settings.retries),
+            ),
+        ).fit()
+
+
+def process_group(placement: Placement, scratch: str) -> TorchConfig:
+    backend = "nccl" if placement.gpus else "gloo"
+    return LoopbackConfig(backend, folder=scratch) if placement.embedded else TorchConfig(backend)
 
 
 def _work(config: dict[str, Any]) -> None:
-    assignment = config["assignment"]
+    assignment, placement = config["assignment"], config["placement"]
     if assignment.run.read("failure"):
-        return  # Ray Train started the workers again, and they would only meet the same mistake.
-    torch.set_num_threads(config["threads"])
-    device = get_device()
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
+        return  # Ray Train started the workers again, and they would only meet the same trouble.
+    node = capacity.live_nodes()[ray.get_runtime_context().get_node_id()]
+    sharers = ray.train.get_context().get_local_world_size() * placement.at_once
+    feed = RayFeed(assignment.store, _KEPT_SHARE * node.get("object_store_memory", 0) / sharers)
     try:
-        Loop(assignment, RayFeed(assignment.store, config["memory"]), device).fit()
-    except UserError as error:
-        assignment.run.write("failure", message=str(error))
+        device = take_device(placement.threads, placement.gpus > 0)
+        if placement.gpus:
+            torch.cuda.set_device(device := get_device())
+        Loop(assignment, feed, device).fit()
+    except (UserError, Failure) as error:
+        try:
+            assignment.run.write("failure", message=str(error), mistake=isinstance(error, UserError))
+        except Failure:
+            raise error from None
         if assignment.settings.workers > 1:
             raise  # The others may be waiting for this one, and only a failure makes Ray Train stop them.
 

@@ -39,7 +39,7 @@ def try_out(job: Job, taxonomy: Taxonomy, bands: list[str], chip: int) -> bytes 
     """Runs the network once, so that an impossible job fails now. Returns its pretrained backbone, if any."""
     progress.show("Trying the network")
     check_options(job, taxonomy)
-    dense, batch = job.task == "segmentation", min(2, job.train.batch_size // job.train.workers)
+    dense, batch = job.task == "segmentation", min(2, job.train.normalised_together)
     pretrained = None
     with blamed_on(job.model, chip, batch), torch.random.fork_rng(devices=[]), torch.no_grad():
         network = Network(job.model, taxonomy, len(bands), chip, dense)

@@ -1,29 +1,38 @@
 """One optimisation step, and the state that it changes."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.modules.batchnorm import _BatchNorm
 
+from landtree.chips.order import TrainingOrder
 from landtree.config.train import Train
-from landtree.models.hardware import compute_type
+from landtree.models.hardware import autocast, compute_type, gpu_tuning
 from landtree.models.saved import Model
 from landtree.models.targets import Targets
+from landtree.training.batch_norm import SharedStatistics
 from landtree.training.optimising import class_weights, new_optimizer, rate_factor
 from landtree.training.team import Team
 
 
 class Stepper:
     def __init__(
-        self, model: Model, settings: Train, label_counts: Sequence[int], steps_per_epoch: int, team: Team
+        self, model: Model, settings: Train, label_counts: Sequence[int], order: TrainingOrder, team: Team
     ) -> None:
-        self.model, self.settings, self.team, self.steps_per_epoch = model, settings, team, steps_per_epoch
+        self.model, self.settings, self.team, self.steps_per_epoch = model, settings, team, order.steps
+        self.parts = order.slices(team.rank)
         self.dtype = compute_type(settings.precision, model.device)
-        self.parallel = team.parallel(model.network)
+        if settings.compile:
+            model.network.compile_for_training()
+        layers = model.network.modules()
+        self.synced = team.size > 1 and settings.sync_batchnorm and any(isinstance(own, _BatchNorm) for own in layers)
+        self.parallel = team.parallel(model.network, share_buffers=not self.synced)
         self.optimizer = new_optimizer(model.network, settings)
         self.schedule = torch.optim.lr_scheduler.LambdaLR(
-            self.optimizer, lambda step: rate_factor(settings, steps_per_epoch, step)
+            self.optimizer, lambda step: rate_factor(settings, order.steps, step)
         )
         self.scaler = torch.amp.GradScaler(model.device.type, enabled=self.dtype == torch.float16)
         weights = class_weights(settings, model.taxonomy, label_counts)
@@ -33,18 +42,30 @@ class Stepper:
         """Returns this worker's part of the loss; the mean over the workers is the batch's loss."""
         network = self.model.network.train()
         network.method.epoch = self.schedule.last_epoch / self.steps_per_epoch
-        targets = Targets(self.model.taxonomy, labels, valid if network.dense else None, self.class_weights)
-        targets.totals = self.team.sum(targets.totals) / self.team.size
+        targets = [
+            Targets(self.model.taxonomy, labels[part], valid[part] if network.dense else None, self.class_weights)
+            for part in self.parts
+        ]
+        totals = self.team.sum(torch.stack([own.totals for own in targets]).sum(0)) / self.team.size
         self.optimizer.zero_grad()
-        with torch.autocast(images.device.type, self.dtype, enabled=self.dtype != torch.float32):
-            loss = self.parallel(images.contiguous(memory_format=self.model.memory_format), targets)
-        self.scaler.scale(loss).backward()
+        loss = images.new_zeros(())
+        with gpu_tuning(self.settings.tf32) if images.is_cuda else nullcontext():
+            for part, own in zip(self.parts, targets, strict=True):
+                own.totals = totals
+                with nullcontext() if own is targets[-1] else self.team.keeping_gradients(self.parallel):
+                    loss += self._backward(images[part], own)
         if self.settings.clip:
             self.scaler.unscale_(self.optimizer)
             torch.nn.utils.clip_grad_norm_(network.parameters(), self.settings.clip, foreach=True)
         self.scaler.step(self.optimizer)
         self.scaler.update()
         self.schedule.step()
+        return loss
+
+    def _backward(self, images: Tensor, targets: Targets) -> Tensor:
+        with autocast(images.device, self.dtype), SharedStatistics(self.team) if self.synced else nullcontext():
+            loss = self.parallel(images.contiguous(memory_format=self.model.memory_format), targets)
+        self.scaler.scale(loss).backward()
         return loss.detach()
 
     def state(self) -> dict[str, Any]:

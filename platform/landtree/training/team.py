@@ -1,5 +1,6 @@
 """The workers of one job, which may be a single one."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch.distributed as distributed
@@ -27,11 +28,17 @@ class Team:
             distributed.all_gather_object(values, value)
         return values
 
-    def parallel(self, network: nn.Module) -> nn.Module:
+    def parallel(self, network: nn.Module, share_buffers: bool) -> nn.Module:
         if self.size == 1:
             return network
         # Some timm and smp models carry layers that their output never passes through.
-        return nn.parallel.DistributedDataParallel(network, find_unused_parameters=True)
+        return nn.parallel.DistributedDataParallel(
+            network, find_unused_parameters=True, broadcast_buffers=share_buffers
+        )
+
+    def keeping_gradients(self, parallel: nn.Module) -> AbstractContextManager[object]:
+        """Gradients add up on each worker, and are exchanged by the next pass outside this."""
+        return parallel.no_sync() if isinstance(parallel, nn.parallel.DistributedDataParallel) else nullcontext()
 
     def share_buffers(self, network: nn.Module) -> None:
         """Gives all the leader's batch-norm statistics, so that they score the model that is saved."""

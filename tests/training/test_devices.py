@@ -1,0 +1,100 @@
+"""That every tensor of a step lies on its device: on torch's meta device always, and on CUDA where there is one."""
+
+import threading
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import landtree
+from landtree.chips.feed import DirectFeed
+from landtree.evaluation.scoring import to_tensors
+from landtree.models.catalogue import METHODS
+from landtree.models.decoding import decode
+from landtree.models.hardware import compute_type, gpu_tuning
+from landtree.training.augment import DRAWS, augment
+from landtree.training.loop import Loop
+from landtree.training.transfer import on_device, one_ahead
+from tests.generated import all_chips, fields, image_of, load_job, loop_of, store_of
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
+
+
+class OneDevice(TorchDispatchMode):
+    """Many meta kernels would accept a stray CPU tensor that CUDA refuses."""
+
+    def __torch_dispatch__(self, function, types, arguments=(), options=None):
+        tensors = [own for own in tree_leaves([arguments, options]) if isinstance(own, torch.Tensor) and own.ndim]
+        assert len({own.device for own in tensors}) < 2 or function is torch.ops.aten.copy_.default, function
+        return function(*arguments, **(options or {}))
+
+
+def loop_on(device, site, *overrides):
+    job = load_job(site, *overrides)
+    store = store_of(job, site / "store")
+    return Loop(loop_of(job, store, site / "run").assignment, DirectFeed(store), torch.device(device))
+
+
+@pytest.mark.parametrize("method", sorted(METHODS.entries()))
+def test_a_step_and_decoding_stay_on_the_device_and_never_read_it(site, method):
+    recipe = ["train.augment.rotate=30", "train.class_weights=inverse", "train.accumulate=2", "train.clip=null"]
+    loop = loop_on("meta", site, f"model.method={method}", *recipe)
+    with OneDevice():
+        images, valid, labels = to_tensors(loop.store.read("train", np.arange(4)), loop.model)
+        loss = loop.stepper.step(*augment(images, valid, labels, loop.settings.augment, np.zeros((4, DRAWS))))
+        scores = loop.model.network.eval()(images)
+        classes = [decode(loop.model.taxonomy, scores, how) for how in ("path", "top-down", "bottom-up")]
+    assert loss.is_meta and all(own.is_meta and own.shape == (4, 3, 16, 16) for own in classes)
+
+
+def test_the_next_batch_is_fetched_while_this_one_is_used():
+    fetched = threading.Event()
+
+    def batches():
+        yield "first"
+        fetched.set()
+        yield "second"
+
+    ahead = one_ahead(batches())
+    assert next(ahead) == "first" and fetched.wait(30) and list(ahead) == ["second"]
+
+
+def test_tf32_is_for_training_steps_alone():
+    with gpu_tuning(tf32=True):
+        assert torch.backends.cuda.matmul.allow_tf32 and torch.backends.cudnn.benchmark
+    assert not torch.backends.cuda.matmul.allow_tf32
+
+
+@pytest.mark.parametrize(("native", "expected"), [(True, torch.bfloat16), (False, torch.float16)])
+def test_precision_follows_the_gpu(monkeypatch, native, expected):
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: native)
+    assert compute_type("auto", torch.device("cuda")) == expected
+
+
+def test_scaled_float16_learns(site):
+    loop = loop_on("cpu", site, "train.precision=float16", "train.epochs=5")
+    loop.fit()
+    assert loop.stepper.scaler.is_enabled() and loop.run.read("outcome")["test"]["levels"][-1]["oa"] > 0.95
+
+
+@needs_cuda
+def test_batches_arrive_whole_on_cuda(site):
+    batch = all_chips(store_of(load_job(site), site), "train")
+    for tensors in on_device(iter([batch] * 20), torch.device("cuda", 0)):
+        np.testing.assert_equal({name: own.cpu().numpy() for name, own in tensors.items()}, batch)
+
+
+@needs_cuda
+@pytest.mark.parametrize("setting", ["precision=float32", "precision=float16", "precision=auto", "compile=true"])
+def test_training_and_prediction_on_cuda(site, setting):
+    loop = loop_on("cuda", site, "train.epochs=8", f"train.{setting}")
+    loop.fit()
+    assert (loop.model.predict(image_of(fields(40, 40)))["level3"] == fields(40, 40)).mean() > 0.95
+
+
+@pytest.mark.skipif(torch.cuda.device_count() < 2, reason="there are no two CUDA devices")
+def test_two_workers_over_nccl(site):
+    result = landtree.train(load_job(site, "train.workers=2", "train.device=gpu"), workspace=site / "workspace")
+    assert result["test"]["levels"][-1]["oa"] > 0.95
