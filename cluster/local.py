@@ -1,6 +1,6 @@
 """A Ray cluster of several nodes on this machine: python -m cluster.local [--workers 2] [--cpus 1] [--gpus 0]
 
-Each node is its own `ray start`, with its own home, working and temporary folders. All listen on loopback and need
+Each node is its own `ray start`, with its own home, working and temporary folders. Ray listens on loopback and needs
 a token. The GPUs are only counted, which is enough to try out scheduling.
 """
 
@@ -35,6 +35,13 @@ _ON_LOOPBACK = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
 }
+# Ray keeps to loopback only in its mode for one node, in which `ray start` will not join a head.
+_RAY_ON_LOOPBACK = """
+from ray._private import ray_constants, services
+from ray.scripts.scripts import main
+ray_constants.ENABLE_RAY_CLUSTER, services.get_node_ip_address = True, lambda *_: "127.0.0.1"
+main()
+"""
 
 
 def free_ports(count: int) -> list[int]:
@@ -105,7 +112,8 @@ class LocalCluster:
             (folder / name).mkdir(parents=True)
         # Without this file, a head asks the clouds' metadata addresses where it runs.
         (folder / "home" / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
-        command = [*prefix, str(Path(sys.executable).with_name("ray")), "start", "--block", *options]
+        ray = ["-c", _RAY_ON_LOOPBACK] if host == "127.0.0.1" else ["-m", "ray.scripts.scripts"]
+        command = [*prefix, sys.executable, *ray, "start", "--block", *options]
         command += [f"--node-ip-address={host}", f"--temp-dir={folder}/r", f"--object-store-memory={2**29}"]
         command += ["--min-worker-port=0", "--max-worker-port=0", f"--dashboard-agent-listen-port={free_ports(1)[0]}"]
         private = {"HOME": str(folder / "home"), "TMPDIR": str(folder / "tmp"), "LANDTREE_NODE_FOLDER": str(folder)}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import shlex
 import sys
 from contextlib import suppress
 from importlib import import_module
@@ -12,9 +13,13 @@ from pathlib import Path
 
 def rays_python() -> str:
     """The first `python` on the PATH need not be the one whose packages the workers have."""
-    with suppress(OSError, KeyError, StopIteration):
-        words = Path("/proc", os.environ["RAY_RAYLET_PID"], "cmdline").read_text().split("\0")
-        return next(word for word in words if word.startswith("--python_worker_command=")).split("=")[1].split()[0]
+    process = Path("/proc/self")
+    with suppress(OSError):  # Up from this process to the raylet.
+        while True:
+            for word in (process / "cmdline").read_text().split("\0"):
+                if word.startswith("--python_worker_command="):
+                    return shlex.split(word.partition("=")[2])[0]
+            process = Path("/proc", (process / "stat").read_text().rpartition(")")[2].split()[1])
     return sys.executable
 
 
