@@ -7,6 +7,7 @@ from pydantic import BaseModel
 
 from landtree import Job
 from landtree.config.data import Clouds, Data, Labels, Search, Split
+from landtree.config.experiments import Grid, Tune
 from landtree.config.train import Augment, Train
 from landtree.models.architecture import Architecture, BackbonePart
 from landtree.models.catalogue import BACKBONES, METHODS
@@ -34,8 +35,8 @@ train: {epochs: 20, workers: 2}
 
 - Relative paths start at the job file, also in overrides.
 - After the job file, `key=value` changes any setting: `landtree train job.yaml train.lr=3e-4 model.method=flat`.
-- `backbone`, `decoder` and `method` are each a name, or a mapping of `name` and options. Overriding one with a name
-  drops its options. `labels` and `clouds` may be only a path.
+- `backbone`, `decoder` and `method` are each a name, or a mapping of `name` and options. Overriding one with another
+  name drops its options. `labels` and `clouds` may be only a path.
 """
 
 
@@ -68,6 +69,8 @@ def page() -> str:
         **{f"Options of the method `{name}`": kind.Options for name, kind in sorted(METHODS.entries().items())},
         "`train`": Train,
         "`train.augment`": Augment,
+        "`tune`": Tune,
+        "`grid`": Grid,
     }
     return INTRODUCTION + "".join(table(title, settings) for title, settings in sections.items())
 

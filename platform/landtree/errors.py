@@ -43,7 +43,7 @@ def cause_of(error: BaseException) -> str:
         return str(error)
     if is_disk_full(error):
         return "The disk is full. Free some space and run the same command again."
-    lines = [line for line in str(error).splitlines() if line.strip()]
+    lines = [line for line in str(error).splitlines() if any(map(str.isalnum, line))]
     # Ray's errors end with the worker's own.
     return redacted(f"{type(error).__name__}: {lines[-1].strip() if lines else ''}")
 

@@ -1,11 +1,13 @@
 """The methods and backbones that a job can name."""
 
+import copyreg
 from collections.abc import Callable
 from importlib import import_module
 from pkgutil import iter_modules
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from landtree.errors import UserError, suggestion
+from landtree.runtime.plugins import PluginFiles, load_installed
 
 if TYPE_CHECKING:
     from landtree.models.backbones.base import Backbone
@@ -20,7 +22,7 @@ class Catalogue(Generic[Entry]):
 
     def __init__(self, kind: str, package: str) -> None:
         self.kind = kind
-        self._package = package
+        self._package, self._complete = package, False
         self._entries: dict[str, Any] = {}
 
     def register(self, name: str) -> Callable[[Registered], Registered]:
@@ -35,14 +37,23 @@ class Catalogue(Generic[Entry]):
         return add
 
     def entries(self) -> dict[str, type[Entry]]:
-        for module in iter_modules(import_module(self._package).__path__):
-            import_module(f"{self._package}.{module.name}")
+        if not self._complete:
+            self._complete = True  # A plug-in that registers asks for the entries too.
+            try:
+                for module in iter_modules(import_module(self._package).__path__):
+                    import_module(f"{self._package}.{module.name}")
+                load_installed()
+            except BaseException:
+                self._complete = False
+                raise
         return self._entries
 
     def __getitem__(self, name: str) -> type[Entry]:
         entries = self.entries()
         if name not in entries:
-            raise UserError(f"unknown {self.kind} '{name}'. {suggestion(name, sorted(entries))}")
+            raise UserError(
+                f"unknown {self.kind} '{name}'. {suggestion(name, sorted(entries))} Your own needs its plug-in."
+            )
         return entries[name]
 
 
@@ -68,14 +79,19 @@ class UserEntries:
             {name: entry for name, entry in catalogue._entries.items() if not _is_built_in(entry)}
             for catalogue in (METHODS, BACKBONES)
         ]
-        return _adopt, tuple(own)
+        if any(own):
+            import torch
+
+            # A class that is defined in a script travels by value. If its code says `classes`, so would this module.
+            copyreg.pickle(type(torch.classes), lambda _: (import_module, ("torch.classes",)))
+        return _adopt, (PluginFiles(), *own)
 
 
 def _is_built_in(entry: type) -> bool:
     return entry.__module__.startswith("landtree.")
 
 
-def _adopt(methods: dict[str, type], backbones: dict[str, type]) -> UserEntries:
+def _adopt(_: PluginFiles, methods: dict[str, type], backbones: dict[str, type]) -> UserEntries:
     METHODS._entries.update(methods)
     BACKBONES._entries.update(backbones)
     return UserEntries()

@@ -19,7 +19,7 @@ from pathlib import Path
 import psutil
 
 from landtree.errors import UserError
-from landtree.runtime import plugins, progress, waiting
+from landtree.runtime import progress, waiting
 
 # Ray's sockets lie about 70 characters below its folder, and a socket's path may have 107.
 _LONGEST_TEMP_FOLDER = 22
@@ -58,7 +58,6 @@ def is_embedded() -> bool:
 
 def ensure_ray() -> None:
     """Uses the caller's Ray, or the one at RAY_ADDRESS, or starts one that lasts until the process ends."""
-    plugins.send_by_value()
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         return
     stop_ray()

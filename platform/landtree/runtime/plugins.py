@@ -1,16 +1,25 @@
 """The user's own modules, which register methods and backbones."""
 
+import atexit
+import shutil
 import sys
+import tempfile
 import traceback
+from functools import cache
+from importlib.metadata import entry_points
 from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 from landtree.errors import UserError, cause_of
 from landtree.runtime.locations import local_path
 from landtree.runtime.shipped import arrived
 
+ENTRY_POINTS = "landtree.plugins"
 _loaded: dict[Path, ModuleType] = {}
+_contents: dict[Path, dict[str, bytes]] = {}
+"""As they were when they were imported, whatever is edited later."""
 
 
 def load_plugin(where: str | Path) -> None:
@@ -24,7 +33,7 @@ def load_plugin(where: str | Path) -> None:
     if spec is None or spec.loader is None:
         raise UserError(f"The plug-in {given} is neither a .py file nor a folder with an __init__.py.")
     if name in sys.modules and Path(sys.modules[name].__dict__.get("__file__") or "").resolve() == file.resolve():
-        _loaded[given] = sys.modules[name]
+        _loaded[given], _contents[given] = sys.modules[name], _files_of(given)
         return
     if name in sys.modules or name in sys.stdlib_module_names:
         raise UserError(f"The plug-in {given} has the name of another module. Rename it.")
@@ -36,22 +45,47 @@ def load_plugin(where: str | Path) -> None:
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(file)]
         place = f" at line {lines[-1]}" if lines else ""
         raise UserError(f"The plug-in {given} failed{place}: {cause_of(error)}") from None
-    _loaded[given] = module
+    _loaded[given], _contents[given] = module, _files_of(given)
 
 
-def sources_of(plugin: Path) -> list[Path]:
-    return sorted(plugin.rglob("*.py")) if plugin.is_dir() else [plugin]
+@cache
+def load_installed() -> None:
+    """The plug-ins that installed packages announce."""
+    for point in entry_points(group=ENTRY_POINTS):
+        try:
+            point.load()
+        except Exception as error:
+            raise UserError(f"The installed plug-in {point.value} failed: {cause_of(error)}") from None
+
+
+def _files_of(plugin: Path) -> dict[str, bytes]:
+    path = arrived(plugin)
+    files = (file.relative_to(path.parent) for file in (sorted(path.rglob("*")) if path.is_dir() else [path]))
+    kept = (file for file in files if not any(part.startswith((".", "__pycache__")) for part in file.parts))
+    return {str(file): (path.parent / file).read_bytes() for file in kept if (path.parent / file).is_file()}
 
 
 def plugin_code(entry: type) -> list[str]:
     """The text of the plug-in that defines a class, if one does."""
     homes = [path for path, module in _loaded.items() if module.__name__ == entry.__module__.partition(".")[0]]
-    return [file.read_text(errors="replace") for home in homes for file in sources_of(arrived(home))]
+    files = (pair for home in homes for pair in _contents[home].items())
+    return [content.decode(errors="replace") for name, content in files if name.endswith(".py")]
 
 
-def send_by_value() -> None:
-    """Workers get the plug-ins' code with their tasks, and need not see the files."""
-    for module in _loaded.values():
-        from ray import cloudpickle
+class PluginFiles:
+    """Imports the plug-ins in the process that unpickles this, which need not see their files."""
 
-        cloudpickle.register_pickle_by_value(module)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _import_copies, ({path.name: files for path, files in _contents.items()},)
+
+
+def _import_copies(plugins: dict[str, dict[str, bytes]]) -> PluginFiles:
+    for name, files in plugins.items():
+        if Path(name).stem not in sys.modules:
+            folder = Path(tempfile.mkdtemp(prefix="landtree-"))
+            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+            for file, content in files.items():
+                (folder / file).parent.mkdir(parents=True, exist_ok=True)
+                (folder / file).write_bytes(content)
+            load_plugin(folder / name)
+    return PluginFiles()

@@ -1,0 +1,45 @@
+# MLflow, PostgreSQL and S3 for a team. They listen on loopback unless SERVICES_ADDRESS names a private address.
+name: landtree
+
+x-keys: &keys
+  AWS_ACCESS_KEY_ID: ${AWS_ACCESS_KEY_ID:?choose a name for the bucket's key}
+  AWS_SECRET_ACCESS_KEY: ${AWS_SECRET_ACCESS_KEY:?make one with openssl rand -hex 16}
+
+services:
+  postgres:
+    image: postgres:17.6-bookworm
+    restart: unless-stopped
+    environment:
+      POSTGRES_USER: mlflow
+      POSTGRES_PASSWORD: ${POSTGRES_PASSWORD:?make one with openssl rand -hex 16}
+    volumes: [postgres:/var/lib/postgresql/data]
+    healthcheck:
+      test: [CMD, pg_isready, --host=127.0.0.1, --username=mlflow]
+      interval: 5s
+      retries: 20
+
+  s3:
+    image: chrislusf/seaweedfs:4.48
+    restart: unless-stopped
+    command: [mini, -dir=/data, -bucket=landtree, -master.telemetry=false, -admin.ui=false, -webdav=false]
+    environment: *keys
+    ports: ["${SERVICES_ADDRESS:-127.0.0.1}:8333:8333"]
+    volumes: [s3:/data]
+
+  mlflow:
+    build: {context: .., dockerfile: cluster/Dockerfile}
+    restart: unless-stopped
+    command: [mlflow, server, --host=0.0.0.0, --port=5000, --artifacts-destination=s3://landtree/mlflow]
+    environment:
+      <<: *keys
+      AWS_ENDPOINT_URL: http://s3:8333
+      MLFLOW_BACKEND_STORE_URI: postgresql+psycopg2://mlflow:${POSTGRES_PASSWORD}@postgres/mlflow
+      MLFLOW_SERVER_ENABLE_JOB_EXECUTION: "false"
+    ports: ["${SERVICES_ADDRESS:-127.0.0.1}:5000:5000"]
+    depends_on:
+      postgres: {condition: service_healthy}
+      s3: {condition: service_started}
+
+volumes:
+  postgres:
+  s3:

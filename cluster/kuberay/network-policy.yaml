@@ -1,0 +1,15 @@
+# Torch's process group has no authentication, so only the namespace's own pods and the operator may reach Ray's.
+apiVersion: networking.k8s.io/v1
+kind: NetworkPolicy
+metadata:
+  name: landtree
+spec:
+  podSelector:
+    matchLabels: {ray.io/is-ray-node: "yes"}
+  policyTypes: [Ingress]
+  ingress:
+    - from:
+        - podSelector: {}
+        - namespaceSelector: {}
+          podSelector:
+            matchLabels: {app.kubernetes.io/name: kuberay-operator}
