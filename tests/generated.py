@@ -1,5 +1,6 @@
 """Generated imagery in the real file formats, and shortcuts that need no Ray."""
 
+import os
 from pathlib import Path
 
 import numpy as np
@@ -10,17 +11,19 @@ import torch
 import yaml
 from affine import Affine
 
-from landtree import Job, Taxonomy
+from landtree import Job
 from landtree.chips.build import build_store, fingerprint
 from landtree.chips.feed import DirectFeed
 from landtree.chips.inventory import take_inventory
 from landtree.chips.survey import survey
 from landtree.models.saved import Model
+from landtree.registry.files import load_pinned
+from landtree.runtime.files import write_bytes
 from landtree.runtime.workspace import Workspace
 from landtree.training.assignment import Assignment
 from landtree.training.loop import Loop
 from landtree.training.run_folder import RunFolder
-from landtree.training.setup import describe
+from landtree.training.setup import describe, try_out
 
 TAXONOMY = """\
 level1,level2,level3,code,colour
@@ -83,7 +86,7 @@ def image_of(codes, seed=0):
 def write_job(folder, task="segmentation", **data):
     folder.mkdir(parents=True, exist_ok=True)
     write_taxonomy(folder)
-    defaults = {"images": "image.tif", "labels": "labels.tif", "chip": 16} if task == "segmentation" else {}
+    defaults = {"images": "image.tif", "labels": "labels.tif", "chip": 16} if task != "scene" else {}
     job = {
         "name": "generated",
         "task": task,
@@ -120,11 +123,11 @@ def load_job(folder, *overrides):
 
 
 def plan_of(job):
-    return survey(job, Taxonomy.load(job.taxonomy), take_inventory(job.data), without_ray=True)
+    return survey(job, job.tree(), take_inventory(job.data), without_ray=True)
 
 
 def store_of(job, folder):
-    key = fingerprint(job, Taxonomy.load(job.taxonomy), take_inventory(job.data))
+    key = fingerprint(job, job.tree(), take_inventory(job.data))
     return build_store(folder / key, plan_of(job), job, map)
 
 
@@ -133,8 +136,12 @@ def all_chips(store, split):
 
 
 def loop_of(job, store, run_folder):
-    description = describe(job, Taxonomy.load(job.taxonomy), store)
-    assignment = Assignment(description, job.train, store, RunFolder(run_folder))
+    source, weights = job.model.source and load_pinned(job.model.source, None), None
+    description = describe(job, job.tree(), store, source)
+    if source:
+        weights = run_folder.with_name(f"first-weights-{os.getpid()}")
+        write_bytes(weights, try_out(job, job.tree(), description.inputs.bands, description.chip, source))
+    assignment = Assignment(description, job.train, store, RunFolder(run_folder), weights)
     return Loop(assignment, DirectFeed(store), torch.device("cpu"))
 
 

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from landtree.commands.area import area
     from landtree.commands.check import check
     from landtree.commands.demo import demo
     from landtree.commands.evaluate import evaluate
@@ -31,6 +32,7 @@ _HOMES = {
     "Job": "config.job",
     "Taxonomy": "taxonomy",
     "UserError": "errors",
+    "area": "commands.area",
     "best_model": "commands.models",
     "check": "commands.check",
     "demo": "commands.demo",
@@ -62,6 +64,7 @@ __all__ = [
     "Job",
     "Taxonomy",
     "UserError",
+    "area",
     "best_model",
     "check",
     "demo",

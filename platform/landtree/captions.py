@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-SEEDS = ("train.seed", "data.split.seed")
+SEEDS = ("train.seed", "data.split.seed", "data.split.fold")
 """The axes of a grid that repeat an experiment, rather than change it."""
 METRIC_NAMES = {"oa": "OA", "mf1": "mF1", "miou": "mIoU"}
 

@@ -46,7 +46,9 @@ def test_the_aws_launcher():
     config = load("aws.yaml")
     jsonschema.validate(config, json.loads((Path(ray.__file__).parent / "autoscaler" / "ray-schema.json").read_text()))
     assert config["provider"]["use_internal_ips"] and "--env RAY_AUTH_MODE=token" in config["docker"]["run_options"]
-    spot = {name for name, own in config["available_node_types"].items() if "InstanceMarketOptions" in own["node_config"]}
+    spot = {
+        name for name, own in config["available_node_types"].items() if "InstanceMarketOptions" in own["node_config"]
+    }
     assert spot == {"cpu", "gpu"}
 
 

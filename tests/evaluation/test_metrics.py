@@ -67,7 +67,7 @@ def test_tallies_add_up_exactly():
     first, second = Tally(TREE), Tally(TREE)
     first.add(labels[:7], predicted[:7])
     second.add(labels[7:], predicted[7:])
-    first.counts += second.counts
+    first.merge(second)
     assert first.metrics() == metrics_of(labels, predicted)
 
 

@@ -6,7 +6,7 @@ from affine import Affine
 
 from landtree import Taxonomy, UserError, open_scene
 from landtree.imagery.grid import Grid, Window, reprojected
-from landtree.imagery.labels import LabelValues, open_labels, read_labels
+from landtree.imagery.labels import LabelValues, open_labels
 from landtree.imagery.pairing import pair_labels
 from landtree.taxonomy.entries import Entry
 from tests.generated import ORIGIN, UTM, fields, pixel_box, write_polygons, write_raster
@@ -16,7 +16,7 @@ GRID = Grid(40, 50, ORIGIN, pyproj.CRS(UTM).to_wkt())
 
 def codes_on_grid(path, tree, window=GRID.whole, ignore=(), grid=GRID, **options):
     """The codes of the labels, with −1 for unlabelled."""
-    nodes = read_labels([open_labels(path, **options)], grid, window, LabelValues(tree, ignore))
+    nodes = open_labels(path, **options).read(grid, window, LabelValues(tree, ignore))
     return np.array([-1 if node.code is None else node.code for node in tree.nodes] + [-1])[nodes]
 
 

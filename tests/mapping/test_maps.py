@@ -10,6 +10,7 @@ from landtree.imagery.source import Reading
 from landtree.mapping.blocks import BlockMapper, plan_blocks
 from landtree.mapping.cog import writing_maps
 from landtree.mapping.inputs import open_for_model, sample_pixels, scale_warning
+from landtree.mapping.layers import layers_of
 from landtree.textfiles import as_text
 from tests.generated import BANDS, ORIGIN, fields, image_of, load_job, trained_model, write_raster, write_site
 
@@ -21,9 +22,9 @@ def model(tmp_path_factory):
 
 
 def mapped(model, scene, folder, window=16, overlap=0.25, side=None):
-    with writing_maps(folder, scene.grid, model.legend, "test") as writer:
+    with writing_maps(folder, scene.grid, layers_of(model), "test") as write:
         for block in plan_blocks(scene, model, window, overlap, side):
-            writer.write(block.area, BlockMapper(model, threads=2)(block)[0])
+            write(block.area, BlockMapper(model, threads=2)(block)[0])
     with rasterio.open(folder / "level3.tif") as classes, rasterio.open(folder / "confidence.tif") as confidence:
         return classes.read(1), confidence.read()
 
@@ -82,7 +83,7 @@ def test_what_a_block_holds_does_not_follow_the_tile(model, site):
 
 def test_an_interrupted_map_leaves_nothing(model, site, tmp_path):
     grid = open_scene(site / "image.tif").grid
-    with pytest.raises(KeyboardInterrupt), writing_maps(tmp_path / "maps" / "a", grid, model.legend, "test"):
+    with pytest.raises(KeyboardInterrupt), writing_maps(tmp_path / "maps" / "a", grid, layers_of(model), "test"):
         raise KeyboardInterrupt
     assert not list((tmp_path / "maps").iterdir())
 

@@ -11,8 +11,10 @@ from landtree.models import Targets
 from landtree.models.architecture import Architecture
 from landtree.models.decoders import RECIPES
 from landtree.models.hardware import memory_format
+from landtree.models.layout import Layout
 from landtree.models.network import Network
-from landtree.models.pretrained import load_pretrained
+from landtree.models.pretrained import pretrained_weights
+from landtree.runtime import progress
 from tests.generated import fields, image_of, load_job, trained_model
 
 TINY = {
@@ -25,7 +27,13 @@ TINY = {
 
 def network(tree, backbone, bands=5, chip=40, dense=True, decoder="unet"):
     architecture = Architecture(backbone=backbone, decoder={"name": decoder, "width": 32 if decoder != "unet" else 2})
-    return Network(architecture, tree, bands, chip, dense)
+    return Network(architecture, tree, Layout("segmentation" if dense else "scene", bands, chip))
+
+
+def load_pretrained(net, bands):
+    with progress.collected_warnings() as warnings:
+        assert not net.load_state_dict(pretrained_weights(net, bands), strict=False).unexpected_keys
+    return warnings
 
 
 @pytest.mark.parametrize("decoder", RECIPES)

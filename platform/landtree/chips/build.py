@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 from landtree.chips.inventory import Inventory
 from landtree.chips.moments import Moments
-from landtree.chips.plan import Cutter, Images, Mapper, Plan
+from landtree.chips.plan import Cutter, Mapper, Plan
 from landtree.chips.splits import SPLITS, TRAIN
 from landtree.chips.store import FORMAT, MANIFEST, Manifest, Shard, Store, are_whole, file_sizes, write_shard
 from landtree.chips.windows import REGION_BYTES, grouped
@@ -38,6 +38,7 @@ def fingerprint(job: Job, taxonomy: Taxonomy, inventory: Inventory) -> str:
             "files": list(map(stamp, files)),
             "splits": list(inventory.given.values()),
         }
+        | ({"scores": inventory.scores.checksum} if inventory.scores else {})
     )
 
 
@@ -60,7 +61,7 @@ def build_store(folder: Location, plan: Plan, job: Job, mapper: Mapper, fresh: b
     key = digest([list(map(len, groups)), plan.counts.tolist(), [str(scene.path) for scene in images.scenes]])
     parts = _finished_parts(folder, key, len(groups))
     pending = [(number, group) for number, group in enumerate(groups) if number not in parts]
-    cut = partial(_cut, folder, key, plan.context, images.dtype, len(images.bands))
+    cut = partial(_cut, folder, key, plan.context, images.dtype, len(images.chip_bands))
     for (number, _), part in zip(pending, mapper(cut, pending), strict=True):
         parts[number] = part
         progress.show("Cutting chips", len(parts), len(groups))
@@ -72,13 +73,16 @@ def build_store(folder: Location, plan: Plan, job: Job, mapper: Mapper, fresh: b
         chip=plan.chip,
         block=plan.block,
         dtype=images.dtype,
-        inputs=_inputs(images, sum(of_parts, Moments.empty(len(images.bands))), job),
+        inputs=_inputs(plan, sum(of_parts, Moments.empty(len(images.chip_bands))), job),
         images=[str(scene.path) for scene in images.scenes],
         shards={split: [part.shards[split] for part in ordered if split in part.shards] for split in SPLITS},
         counts=dict(zip(SPLITS, plan.counts.tolist(), strict=True)),
         decisions={scene.name: list(scene.notes) for scene, _ in images.acquisitions if scene.notes},
         skipped=images.skipped,
         warnings=plan.warnings,
+        patches=job.chips == "patches",
+        conflicts=plan.conflicts,
+        left_out=plan.left_out,
     )
     store = Store(folder, manifest)
     store.finish()
@@ -96,21 +100,26 @@ def _finished_parts(folder: Location, key: str, count: int) -> dict[int, _Part]:
     return {number: part for number, part in parts.items() if are_whole(list(part.shards.values()), sizes)}
 
 
-def _inputs(images: Images, moments: Moments, job: Job) -> Inputs:
+def _inputs(plan: Plan, moments: Moments, job: Job) -> Inputs:
+    images, mean, std = plan.images, moments.mean.tolist(), moments.std.tolist()
+    if images.added:  # The mask stays 0 and 1, so that a backbone can find the object.
+        mean[-1], std[-1] = 0, 1
     first, (acquired, positions), time = images.scenes[0], images.acquisitions[0], None
     if isinstance(first, Series) and job.data.time:
         time = Time(mode=job.data.time, steps=list(first.labels), bands=[acquired.bands[own] for own in positions])
     return Inputs(
-        bands=images.bands,
+        bands=images.chip_bands,
         source_bands=list(acquired.bands),
-        scale=[first.scale[position] for position in images.positions[0]],
-        offset=[first.offset[position] for position in images.positions[0]],
+        scale=[first.scale[position] for position in images.positions[0]] + [1] * len(images.added),
+        offset=[first.offset[position] for position in images.positions[0]] + [0] * len(images.added),
         nodata=first.nodata if first.nodata is not None and math.isfinite(first.nodata) else None,
-        mean=moments.mean.tolist(),
-        std=moments.std.tolist(),
+        mean=mean,
+        std=std,
         resolution=first.grid.resolution,
         time=time,
         sensor=acquired.sensor,
+        added=len(images.added),
+        scores=plan.scores,
     )
 
 

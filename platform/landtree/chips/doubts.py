@@ -107,8 +107,13 @@ def split_doubts(plan: Plan, taxonomy: Taxonomy, inventory: Inventory, job: Job)
             "The scores do not tell how the model does on new ground."
         )
     for split in (VAL, TEST):
-        if isinstance(getattr(job.data.split, SPLITS[split]), float) and split in inventory.given.values():
+        if isinstance(job.data.split.settings[split], float) and split in inventory.given.values():
             doubts.append(f"The images' own {SPLITS[split]} folder is used, and not the fraction in data.split.")
+    if plan.conflicts:
+        doubts.append(
+            f"The label sources conflict on {plan.conflicts:,} {'images' if job.chips == 'pictures' else 'pixels'}. "
+            "Those keep the finest class that all allow, or no label."
+        )
     if unused := len(inventory.given) - len(inventory.images):
         doubts.append(f"{unused} images are in none of the given splits and are not used.")
     return doubts

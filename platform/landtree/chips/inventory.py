@@ -1,18 +1,21 @@
 """The files that a job's `data` section stands for, and the splits that the user gave them. Nothing is opened."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from landtree.chips.splits import NO_SPLIT, SPLITS, TEST, TRAIN, VAL
-from landtree.config.data import DEFAULT_FRACTION, Data
+from landtree.config.data import DEFAULT_FRACTION, Data, Labels
 from landtree.errors import UserError, listing
 from landtree.imagery.discovery import Place, find_sources
+from landtree.imagery.gdal import RASTER_SUFFIXES
 from landtree.imagery.labels import LABEL_SUFFIXES
 from landtree.imagery.polygons import VECTOR_SUFFIXES
 from landtree.imagery.source import Source
 from landtree.imagery.sources import find_cloud_files
+from landtree.models.transfer import Pinned
+from landtree.registry.files import load_pinned
 from landtree.runtime.finding import find_files
 from landtree.runtime.locations import Location, locate, parts_below
 from landtree.textfiles import read_text
@@ -30,11 +33,15 @@ class Inventory:
     shares: tuple[float, float, float]
     """How the TRAIN images are divided."""
     areas: dict[int, list[Location]]
-    label_files: list[Location]
+    labels: list[tuple[Labels, list[Location]]]
+    """Each source of labels, and its files."""
     cloud_files: list[Location]
     required: tuple[int, ...]
     """The splits that must not be empty."""
     skipped: list[str]
+    layers: dict[str, list[Location]]
+    scores: Pinned | None
+    """For objects: the further rasters by name, and the model whose scores are bands."""
 
     @property
     def images(self) -> list[Source]:
@@ -42,7 +49,8 @@ class Inventory:
 
     @property
     def other_files(self) -> list[Location]:
-        return [*self.label_files, *self.cloud_files, *(file for files in self.areas.values() for file in files)]
+        groups = [*(files for _, files in self.labels), self.cloud_files, *self.areas.values(), *self.layers.values()]
+        return [file for files in groups for file in files]
 
 
 def folders_of(path: Location, root: Location) -> list[str]:
@@ -50,17 +58,21 @@ def folders_of(path: Location, root: Location) -> list[str]:
     return [root.name, *(parts_below(path.parent, root) or ())]
 
 
-def take_inventory(data: Data) -> Inventory:
-    labels = find_files(data.labels.path, LABEL_SUFFIXES, "labels") if data.labels and data.labels.path else {}
+def take_inventory(data: Data, workspace: str | Path | None = None) -> Inventory:
+    label_sources = [source for source in data.labels.sources if source.path] if data.labels else []
+    found_labels = [find_files(source.path or (), LABEL_SUFFIXES, "labels") for source in label_sources]
+    labels = {file: root for files in found_labels for file, root in files.items()}
+    layers = find_layers(data.objects.layers)
     cloud_files = find_cloud_files(data.clouds.path) if data.clouds and data.clouds.path else []
     others, skipped = {*labels, *cloud_files, *([locate(data.dem)] if data.dem else [])}, list[str]()
+    others |= {file for files in layers.values() for file in files}
 
     def find(places: Iterable[Place]) -> dict[Location, Source]:
         tolerated = skipped if data.skip_unreadable else None
         return find_sources(places, plain=data.sensor == "plain", leave_out=others, skipped=tolerated)
 
     sources = find(place if isinstance(place, str) else place.model_dump(exclude_none=True) for place in data.images)
-    settings = [getattr(data.split, name) for name in SPLITS]
+    settings = data.split.settings
     members: dict[int, set[Location]] = defaultdict(set)
     areas: dict[int, list[Location]] = defaultdict(list)
     for split, locations in enumerate(settings):
@@ -94,7 +106,13 @@ def take_inventory(data: Data) -> Inventory:
     )
     required = tuple(split for split, setting in enumerate(settings) if setting != 0)
     shares = (1 - val - test, val, test)
-    return Inventory(sources, given, shares, dict(areas), list(labels), cloud_files, required, skipped)
+    scores = load_pinned(data.objects.scores, workspace) if data.objects.scores else None
+    by_source = [(source, list(files)) for source, files in zip(label_sources, found_labels, strict=True)]
+    return Inventory(sources, given, shares, dict(areas), by_source, cloud_files, required, skipped, layers, scores)
+
+
+def find_layers(layers: Mapping[str, Iterable[str]]) -> dict[str, list[Location]]:
+    return {name: list(find_files(places, RASTER_SUFFIXES, f"layer '{name}'")) for name, places in layers.items()}
 
 
 def _by_folder(roots: dict[Location, Location]) -> dict[int, set[Location]]:
@@ -108,23 +126,29 @@ def _by_folder(roots: dict[Location, Location]) -> dict[int, set[Location]]:
     return dict(members) if TRAIN in members else {}
 
 
-def _listed(list_file: Location, sources: Iterable[Source]) -> list[Location]:
-    """A line names an image by its name, its stem, or the end of its path."""
-    by_name = defaultdict(list)
-    for source in sources:
-        for name in {source.name, source.path.name}:
-            by_name[name].append(source.path)
-    chosen = []
-    for number, line in enumerate(read_text(list_file, "split list").split("\n"), 1):
-        entry = line.strip().strip('"').replace("\\", "/")
-        if not entry or entry.startswith("#"):
-            continue
-        parts = tuple(part for part in Path(entry).parts if part != "..")
-        matches = [image for image in by_name[Path(entry).name] if image.parts[-len(parts) : -1] == parts[:-1]]
+class ImageNames:
+    """Finds an image by its name, its stem, or the end of its path."""
+
+    def __init__(self, sources: Iterable[Source]) -> None:
+        self._by_name = defaultdict(list)
+        for source in sources:
+            for name in {source.name, source.path.name}:
+                self._by_name[name].append(source.path)
+
+    def find(self, entry: str, origin: str) -> Location:
+        path = Path(entry.replace("\\", "/"))
+        parts = tuple(part for part in path.parts if part != "..")
+        matches = [image for image in self._by_name[path.name] if image.parts[-len(parts) : -1] == parts[:-1]]
         if len(matches) != 1:
             found = f"could be any of {listing(matches, 3)}" if matches else "is not among data.images"
-            raise UserError(f"{list_file}, line {number}: '{entry}' {found}.")
-        chosen += matches
+            raise UserError(f"{origin}: '{entry}' {found}.")
+        return matches[0]
+
+
+def _listed(list_file: Location, sources: Iterable[Source]) -> list[Location]:
+    names, lines = ImageNames(sources), read_text(list_file, "split list").split("\n")
+    entries = ((number, line.strip().strip('"')) for number, line in enumerate(lines, 1))
+    chosen = [names.find(own, f"{list_file}, line {number}") for number, own in entries if own and own[0] != "#"]
     if not chosen:
         raise UserError(f"The split list {list_file} is empty.")
     return chosen

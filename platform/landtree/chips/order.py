@@ -41,6 +41,13 @@ class TrainingOrder:
         )
         return [slice(*pair) for pair in pairwise(bounds.tolist())]
 
+    def places(self, rank: int) -> list[tuple[int, slice]]:
+        """For each part, its chips on all workers, and where this worker's lie among them."""
+        bounds = np.searchsorted(np.arange(self.lanes) * self.parts // self.lanes, range(self.parts + 1)).tolist()
+        return [
+            (end - first, slice((rank - first) % self.workers, None, self.workers)) for first, end in pairwise(bounds)
+        ]
+
     def batches(self, epoch: int, rank: int) -> np.ndarray:
         """(steps, this worker's lanes): rows of the training split."""
         dealt = np.random.default_rng([self.seed, 0]).permutation(self.chips)

@@ -20,10 +20,14 @@ class Chip:
     """Stored values (bands, side, side)."""
     valid: np.ndarray
     label: np.ndarray
-    """Nodes, (side, side) or ()."""
+    """Nodes, (side, side) or (). With several labels, 1, 0 or UNLABELLED for each node."""
     units: np.ndarray
     origin: tuple[int, int, int]
     """The scene's number, and the chip's top and left in it."""
+    unit: int
+    """Its spatial block, image or object. Chips of different units count as independent."""
+    compound: bool = False
+    """A patch of several classes, or a tile of an object that has several."""
     counted: bool = True
     """False for a chip that only overlaps others, so that statistics count each pixel once."""
 
@@ -46,6 +50,8 @@ class Images:
     warnings: list[str]
     skipped: list[str]
     """Why each image that was left out could not be read."""
+    added: tuple[str, ...] = ()
+    """The bands that an object's chips have after the image's."""
 
     @property
     def acquisitions(self) -> list[Acquisition]:
@@ -58,7 +64,11 @@ class Images:
 
     @property
     def dtype(self) -> str:
-        return np.result_type(*{scene.dtype for scene in self.scenes}).name
+        return "float32" if len(self.added) > 1 else np.result_type(*{scene.dtype for scene in self.scenes}).name
+
+    @property
+    def chip_bands(self) -> list[str]:
+        return [*self.bands, *self.added]
 
     @property
     def values(self) -> int:
@@ -78,6 +88,12 @@ class Plan:
     warnings: list[str] = field(default_factory=list)
     exact: bool = True
     """False if the counts are of labels alone, whether or not the images have data there."""
+    conflicts: int = 0
+    """The pixels or images on which the label sources contradict each other."""
+    left_out: list[dict[str, Any]] = field(default_factory=list)
+    """The polygons that are not used: `file`, `feature` and `reason`."""
+    scores: tuple[str, str] | None = None
+    """The URI and checksum of the model whose scores are bands."""
 
 
 def must_read(scene: Scene, pixels: str) -> bool:

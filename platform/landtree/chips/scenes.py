@@ -1,4 +1,4 @@
-"""Planning and cutting chips with a label per image, from class folders."""
+"""Planning and cutting chips that are whole images, labelled by their folders or by a table."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -8,18 +8,22 @@ import numpy as np
 
 from landtree.chips.ground import area_splits
 from landtree.chips.inventory import SPLIT_FOLDERS, Inventory, folders_of
+from landtree.chips.label_table import Stated
 from landtree.chips.plan import Chip, Images, Mapper, Plan, must_read
 from landtree.chips.splits import NO_SPLIT, SPLITS, TRAIN, stratify
 from landtree.chips.windows import grouped
 from landtree.config.data import Data
+from landtree.config.job import Job
 from landtree.errors import UserError, suggestion
 from landtree.imagery.grid import Window
+from landtree.imagery.labels import agreed
 from landtree.imagery.polygons import PolygonLayer
 from landtree.imagery.scene import Scene
 from landtree.resizing import resize
 from landtree.runtime import progress
 from landtree.runtime.locations import Location
-from landtree.taxonomy import Taxonomy
+from landtree.taxonomy import UNLABELLED, Taxonomy
+from landtree.taxonomy.sets import deepest, label_sets
 
 _LARGEST_DEFAULT_CHIP = 256
 _IMAGES_PER_TASK = 500
@@ -30,7 +34,7 @@ class Picture:
     number: int
     scene: Scene
     positions: Sequence[int]
-    node: int
+    label: np.ndarray
     split: int
     side: int
 
@@ -42,11 +46,11 @@ class Picture:
     def chips(self, context: None) -> Iterator[Chip]:
         values, valid = self.scene.read_stored(self.positions, self.scene.grid.whole)
         values, valid = resize(values, np.logical_and.reduce(valid), self.side)
-        image, label = np.where(valid, values, 0), np.array(self.node, dtype=np.int16)
-        yield Chip(self.split, image, valid, label, self.scene.units(self.positions), (self.number, 0, 0))
+        units, origin = self.scene.units(self.positions), (self.number, 0, 0)
+        yield Chip(self.split, np.where(valid, values, 0), valid, self.label, units, origin, self.number)
 
 
-def folder_labels(data: Data, taxonomy: Taxonomy, inventory: Inventory) -> dict[Location, int]:
+def folder_labels(data: Data, taxonomy: Taxonomy, inventory: Inventory) -> Stated:
     """Each image's node, from the folders that it lies in. Images in ignored folders are left out."""
     ignored = {str(value) for value in data.labels.ignore} if data.labels else set()
     by_folder: dict[Location, int] = {}
@@ -56,7 +60,7 @@ def folder_labels(data: Data, taxonomy: Taxonomy, inventory: Inventory) -> dict[
         if ignored.isdisjoint(folders):
             if image.parent not in by_folder:
                 by_folder[image.parent] = _folder_node(image.parent, folders, taxonomy)
-            nodes[image] = by_folder[image.parent]
+            nodes[image] = [by_folder[image.parent]]
     if not nodes:
         raise UserError("data.labels.ignore leaves no image.")
     return nodes
@@ -83,17 +87,24 @@ def _without_data(images: Sequence[tuple[int, Scene, Sequence[int]]]) -> list[in
 
 
 def plan_scenes(
-    data: Data,
+    job: Job,
     taxonomy: Taxonomy,
     inventory: Inventory,
     images: Images,
-    labels: dict[Location, int],
+    labels: Stated,
     mapper: Mapper,
     pixels: str,
 ) -> Plan:
-    scenes = images.scenes
-    nodes = np.array([labels[scene.path] for scene in scenes])
+    data, scenes, several = job.data, images.scenes, job.task == "multilabel"
+    stated, conflicts = [labels[scene.path] for scene in scenes], 0
+    if not several:
+        verdicts = [agreed(taxonomy, list(np.array(own)[:, None])) for own in stated]
+        stated, conflicts = [node.tolist() for node, _ in verdicts], sum(int(own[0]) for _, own in verdicts)
+    # Images are dealt out by their rarest class, so that each split gets it.
+    frequency = Counter(node for own in stated for node in own)
+    nodes = np.array([min(own, key=frequency.__getitem__) for own in stated])
     splits = np.array([inventory.given[scene.path] for scene in scenes], dtype=np.int8)
+    splits[nodes == UNLABELLED] = NO_SPLIT
     areas = {split: [PolygonLayer.open(path) for path in paths] for split, paths in inventory.areas.items()}
     for number, scene in enumerate(scenes):
         if areas and splits[number] == TRAIN:
@@ -113,12 +124,16 @@ def plan_scenes(
     splits[drawn] = stratify(nodes[drawn], inventory.shares, data.split.seed)
     used = np.flatnonzero(splits != NO_SPLIT)
     counts = np.zeros((len(SPLITS), len(taxonomy.nodes)), dtype=np.int64)
-    np.add.at(counts, (splits[used], nodes[used]), 1)
     usual = Counter(max(scene.grid.height, scene.grid.width) for scene in scenes).most_common(1)[0][0]
     chip = data.chip or min(usual, _LARGEST_DEFAULT_CHIP)
-    pictures = [
-        Picture(number, scenes[number], images.positions[number], int(nodes[number]), int(splits[number]), chip)
-        for number in used.tolist()
-    ]
+    pictures = []
+    for number, split in zip(used.tolist(), splits[used].tolist(), strict=True):
+        label = np.array(nodes[number], dtype=np.int16)
+        if several:
+            label = label_sets(taxonomy, np.isin(np.arange(len(taxonomy.nodes)), stated[number])[None])[0]
+        counts[split, deepest(taxonomy, label[None])[0] if several else label] += 1
+        pictures.append(Picture(number, scenes[number], images.positions[number], label, split, chip))
     warnings = [f"{len(empty)} images have no data at all and are not used."] if empty else []
-    return Plan(images, chip, counts, pictures, warnings=warnings)
+    if bare := len(inventory.images) - len(labels) if inventory.labels else 0:
+        warnings.append(f"{bare} images have no label in the table and are not used.")
+    return Plan(images, chip, counts, pictures, warnings=warnings, conflicts=conflicts)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.sparse import coo_array
@@ -16,7 +17,7 @@ from landtree.config.data import Data
 from landtree.errors import UserError, listing
 from landtree.imagery.footprints import describe, extent_of
 from landtree.imagery.grid import Grid, Window
-from landtree.imagery.labels import LabelFile, LabelRaster, LabelValues, open_labels, read_labels
+from landtree.imagery.labels import LabelFile, LabelRaster, LabelValues, agreed, open_labels
 from landtree.imagery.pairing import pair_labels
 from landtree.imagery.polygons import PolygonLayer
 from landtree.imagery.scene import Scene
@@ -25,16 +26,22 @@ from landtree.taxonomy import UNLABELLED, Taxonomy
 
 _FEWEST_BLOCKS = 12
 _PLENTY_OF_BLOCKS = 200
+_MOST_CHIPS_AT_ONCE = 20_000
 
 
 @dataclass(frozen=True)
 class Context:
-    meaning: LabelValues
+    taxonomy: Taxonomy
+    meanings: Sequence[LabelValues]
+    """For each source of labels."""
     areas: ground.Areas
     chip: int
     stride: int
     pixels: str
     cell_splits: np.ndarray
+    cell_blocks: np.ndarray
+    given_blocks: dict[int, ground.Cells]
+    """By scene, for those of the given validation and test splits."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +49,7 @@ class Region:
     number: int
     scene: Scene
     positions: Sequence[int]
-    labels: Sequence[LabelFile]
+    labels: Sequence[tuple[int, LabelFile]]
     owners: Sequence[ground.Cells]
     given: int
     window: Window
@@ -51,20 +58,24 @@ class Region:
     def nbytes(self) -> int:
         return self.window.height * self.window.width * (len(self.positions) * np.dtype(self.scene.dtype).itemsize + 3)
 
-    def survey(self, context: Context) -> np.ndarray:
-        """Rows of (place, node, labelled pixels with data). Places are cells, and given splits s as −1 − s."""
-        nodes = read_labels(self.labels, self.scene.grid, self.window, context.meaning)
+    def read_labels(self, window: Window, context: Context) -> tuple[np.ndarray, np.ndarray]:
+        read = [file.read(self.scene.grid, window, context.meanings[source]) for source, file in self.labels]
+        return agreed(context.taxonomy, read)
+
+    def survey(self, context: Context) -> tuple[np.ndarray, int]:
+        """Rows of (place, node, labelled pixels with data), and conflicts. Places are cells, or −1 − a given split."""
+        nodes, conflicts = self.read_labels(self.window, context)
         counted = nodes != UNLABELLED
         if counted.any() and must_read(self.scene, context.pixels):
             counted &= self.scene.read_stored(self.positions, self.window)[1].all(0)
         if not counted.any():
-            return np.empty((0, 3), dtype=np.int64)
+            return np.empty((0, 3), dtype=np.int64), int(conflicts.sum())
         given, cells = self._ground(self.window, context)
         counted &= given != NO_SPLIT
         places = np.where(given == TRAIN, cells, -1 - given)[counted] + len(SPLITS)
-        size = len(context.meaning.taxonomy.nodes)
+        size = len(context.taxonomy.nodes)
         keys, pixels = np.unique(places * size + nodes[counted], return_counts=True)
-        return np.column_stack([keys // size - len(SPLITS), keys % size, pixels])
+        return np.column_stack([keys // size - len(SPLITS), keys % size, pixels]), int(conflicts.sum())
 
     def chips(self, context: Context) -> Iterator[Chip]:
         """A chip for each split that has labels in a window. A training chip shows no other split's pixels."""
@@ -72,11 +83,10 @@ class Region:
         top, left, height, width = self.window
         overhang = side - context.stride
         area = Window(top, left, height + overhang, width + overhang).clipped(grid.height, grid.width)
-        nodes = read_labels(self.labels, grid, area, context.meaning)
+        nodes, _ = self.read_labels(area, context)
         values, valid = self.scene.read_stored(self.positions, area)
         valid = np.logical_and.reduce(valid)
-        given, cells = self._ground(area, context)
-        splits = np.where(given == TRAIN, context.cell_splits[cells], given)
+        splits, cells = self.splits(area, context)
         units = self.scene.units(self.positions)
         for start in tiles(self.window, context.stride, context.stride):
             window = Window(start.top, start.left, side, side).clipped(grid.height, grid.width)
@@ -85,17 +95,30 @@ class Region:
             on_lattice = window.top % side == 0 and window.left % side == 0
             for split in range(len(SPLITS)) if on_lattice else [TRAIN]:
                 own = splits[here] == split
-                if (own & labelled).any():
+                if (wanted := own & labelled).any():
                     shown = valid[here] & own if split == TRAIN else valid[here]
                     yield Chip(
                         split,
                         _filled(values[:, here[0], here[1]], shown, side, 0),
                         _filled(shown, shown, side, False),
-                        _filled(nodes[here], own & labelled, side, UNLABELLED),
+                        _filled(nodes[here], wanted, side, UNLABELLED),
                         units,
                         (self.number, window.top, window.left),
+                        int(self.units(cells[here].flat[wanted.argmax()], window.top, window.left, context)),
                         counted=on_lattice,
                     )
+
+    def splits(self, window: Window, context: Context) -> tuple[np.ndarray, np.ndarray]:
+        """Each pixel's split and cell."""
+        given, cells = self._ground(window, context)
+        return np.where(given == TRAIN, context.cell_splits[cells], given), cells
+
+    def units(self, cells: Any, tops: Any, lefts: Any, context: Context) -> Any:
+        """The blocks of the chips at these places. Those of given splits are negative."""
+        if self.given == TRAIN:
+            return context.cell_blocks[cells]
+        blocks = context.given_blocks[self.number]
+        return -1 - blocks.first - tops // blocks.side * blocks.shape[1] - lefts // blocks.side
 
     def _ground(self, window: Window, context: Context) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's given split, which is TRAIN where the blocks decide, and its cell."""
@@ -111,7 +134,7 @@ def _filled(values: np.ndarray, keep: np.ndarray, side: int, fill: int) -> np.nd
     return chip
 
 
-def _survey(context: Context, group: Sequence[Region]) -> list[np.ndarray]:
+def _survey(context: Context, group: Sequence[Region]) -> list[tuple[np.ndarray, int]]:
     return [region.survey(context) for region in group]
 
 
@@ -120,8 +143,15 @@ def plan_segmentation(
 ) -> Plan:
     assert data.labels is not None
     scenes, labels = images.scenes, data.labels
-    files = [open_labels(path, labels.layer, labels.field, labels.crs) for path in inventory.label_files]
-    paired = pair_labels(scenes, files, labels.pair)
+    files: list[LabelFile] = []
+    paired: list[list[tuple[int, LabelFile]]] = [[] for _ in scenes]
+    for number, (source, paths) in enumerate(inventory.labels):
+        files += (opened := [open_labels(path, source.layer, source.field, source.crs) for path in paths])
+        of_source = pair_labels(scenes, opened, source.pair)
+        if not any(of_source):
+            raise UserError(_why_unlabelled(scenes, opened, source.pair, any_paired=False))
+        for own, found in zip(paired, of_source, strict=True):
+            own += [(number, file) for file in found]
     areas = {
         split: [PolygonLayer.open(path, crs=labels.crs) for path in paths] for split, paths in inventory.areas.items()
     }
@@ -134,6 +164,7 @@ def plan_segmentation(
     owners = dict(zip(pool, ground.owners_of(cells), strict=True))
     stride = data.stride or chip
     per_region = region_pixels((len(images.bands) * np.dtype(images.dtype).itemsize + 3) * (chip // stride) ** 2)
+    per_region = min(per_region, _MOST_CHIPS_AT_ONCE * stride**2)
     all_regions = [
         Region(
             number, scene, images.positions[number], own, owners.get(number, ()), inventory.given[scene.path], window
@@ -142,15 +173,17 @@ def plan_segmentation(
         for window in (regions(scene.grid, chip, per_region, scene.block) if own else [])
     ]
 
-    context = Context(LabelValues(taxonomy, labels.ignore, labels.values), areas, chip, stride, pixels, np.empty(0))
+    meanings = [LabelValues(taxonomy, own.ignore, own.values, own.classes) for own, _ in inventory.labels]
+    context = Context(taxonomy, meanings, areas, chip, stride, pixels, np.empty(0), np.empty(0), {})
     groups = grouped(all_regions, lambda region: region.window.height * region.window.width, REGION_PIXELS)
-    tallies: list[np.ndarray] = []
+    tallies, conflicts = list[np.ndarray](), 0
     for of_group in mapper(partial(_survey, context), groups):
-        tallies += of_group
+        tallies += [tally for tally, _ in of_group]
+        conflicts += sum(count for _, count in of_group)
         progress.show("Reading labels", len(tallies), len(all_regions))
     labelled = [region for region, tally in zip(all_regions, tallies, strict=True) if len(tally)]
     if not labelled:
-        raise UserError(_why_unlabelled(scenes, files, labels.pair, any(paired)))
+        raise UserError(_why_unlabelled(scenes, files, labels.pair, any_paired=True))
 
     places, nodes, amounts = np.concatenate(tallies).T
     drawn = places >= 0
@@ -167,7 +200,12 @@ def plan_segmentation(
     counts = np.zeros((len(SPLITS), len(taxonomy.nodes)), dtype=np.int64)
     np.add.at(counts, (np.where(drawn, cell_splits[places.clip(0)], -1 - places), nodes), amounts)
     warnings = _warnings(scenes, {region.number for region in labelled}, files, taxonomy)
-    return Plan(images, chip, counts, labelled, replace(context, cell_splits=cell_splits), side * factor, warnings)
+    given = {number: scene.grid for number, scene in enumerate(scenes) if number not in owners}
+    # Images of the same ground share their blocks.
+    laid = (own[-1] for own in ground.owners_of(ground.lay_cells(list(given.values()), side * factor)))
+    given_blocks = dict(zip(given, laid, strict=True))
+    context = replace(context, cell_splits=cell_splits, cell_blocks=blocks, given_blocks=given_blocks)
+    return Plan(images, chip, counts, labelled, context, side * factor, warnings, conflicts=conflicts)
 
 
 def _cell_side(grids: Sequence[Grid], chip: int) -> int:

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -50,6 +51,9 @@ class Manifest(BaseModel):
     """By scene: how its offset and its placement were decided."""
     skipped: list[str]
     warnings: list[str]
+    patches: bool = False
+    conflicts: int = 0
+    left_out: list[dict[str, Any]] = []
 
 
 @dataclass(frozen=True)
@@ -88,12 +92,15 @@ class Store:
         """Each column's type, and the shape of one chip's entry."""
         manifest = self.manifest
         bands, plane = len(manifest.inputs.bands), (manifest.chip, manifest.chip)
+        labels = {"segmentation": plane, "multilabel": (len(manifest.counts["train"]),)}
         return {
             "image": (np.dtype(manifest.dtype), (bands, *plane)),
             "valid": (np.dtype("uint8"), plane),
-            "label": (np.dtype("int16"), plane if manifest.task == "segmentation" else ()),
+            "label": (np.dtype("int16"), labels.get(manifest.task, ())),
             "units": (np.dtype("float32"), (2, bands)),
             "origin": (np.dtype("int32"), (3,)),
+            "unit": (np.dtype("int64"), ()),
+            "compound": (np.dtype("uint8"), ()),
         }
 
     def read(self, split: str, rows: np.ndarray, columns: Sequence[str] | None = None) -> Batch:
@@ -155,6 +162,8 @@ def write_shard(folder: Location, file: str, chips: Sequence[Chip], dtype: str) 
         "label": np.stack([chip.label for chip in chips]),
         "units": np.stack([chip.units for chip in chips]),
         "origin": np.array([chip.origin for chip in chips], dtype=np.int32),
+        "unit": np.array([chip.unit for chip in chips], dtype=np.int64),
+        "compound": np.array([chip.compound for chip in chips], dtype=np.uint8),
     }
     table, sink = (
         pa.record_batch({name: _to_arrow(column) for name, column in columns.items()}),

@@ -13,16 +13,15 @@ from landtree.runtime import progress
 from landtree.runtime.files import digest, exclusively
 from landtree.runtime.parallel import map_tasks
 from landtree.runtime.workspace import Workspace
-from landtree.taxonomy import Taxonomy
 
 
 class Supply:
     """Tells the bands and the chip size before any chip is cut, so that a job can be refused early."""
 
     def __init__(self, job: Job, workspace: Workspace, *, without_ray: bool = False) -> None:
-        self.taxonomy = Taxonomy.load(job.taxonomy)
+        self.taxonomy = job.tree()
         progress.show("Finding the data")
-        self._job, self._without_ray, self._inventory = job, without_ray, take_inventory(job.data)
+        self._job, self._without_ray, self._inventory = job, without_ray, take_inventory(job.data, str(workspace.root))
         self.fingerprint = fingerprint(job, self.taxonomy, self._inventory)
         self._folder = workspace.store(self.fingerprint)
         self.existing = Store.open(self._folder)
@@ -39,7 +38,7 @@ class Supply:
         """The bands, and the side of a chip."""
         if store := self._store or self.existing:
             return store.manifest.inputs.bands, store.manifest.chip
-        return self._plan.images.bands, self._plan.chip
+        return self._plan.images.chip_bands, self._plan.chip
 
     def store(self, *, fresh: bool = False) -> Store:
         if self._store is None:

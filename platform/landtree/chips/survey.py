@@ -10,6 +10,9 @@ import numpy as np
 from landtree.chips import images as opening
 from landtree.chips.doubts import image_doubts, scale_doubts, split_doubts
 from landtree.chips.inventory import Inventory
+from landtree.chips.label_table import Stated, table_labels
+from landtree.chips.objects import plan_objects
+from landtree.chips.patches import PATCH, plan_patches
 from landtree.chips.plan import Mapper, Plan
 from landtree.chips.scenes import folder_labels, plan_scenes
 from landtree.chips.segmentation import plan_segmentation
@@ -30,19 +33,24 @@ def survey(
     Of large data, `quick` reads the labels alone, so its counts include pixels without data.
     """
     parallel: Mapper = _in_threads if without_ray else map_tasks
-    labels = folder_labels(job.data, taxonomy, inventory) if job.task == "scene" else {}
+    labels: Stated = {}
+    if job.chips == "pictures":
+        labels = table_labels(taxonomy, inventory) if inventory.labels else folder_labels(job.data, taxonomy, inventory)
     sources = [inventory.sources[path] for path in labels] or inventory.images
     images = opening.open_images(sources, job.data, inventory, parallel)
-    chip = job.data.chip or 256
+    chip = job.data.chip or (PATCH if job.chips == "patches" else 256)
     if chip**2 * len(images.bands) * np.dtype(images.dtype).itemsize > MOST_CHIP_BYTES:
         raise UserError(f"A chip of {chip} pixels and {len(images.bands)} channels is over 1 GiB. Lower data.chip.")
     small = images.values <= opening.SMALL
     pixels = "all" if small else "none" if quick else "gaps"
     mapper = map if small else parallel
-    if job.task == "scene":
-        plan = plan_scenes(job.data, taxonomy, inventory, images, labels, mapper, pixels)
+    if job.chips == "pictures":
+        plan = plan_scenes(job, taxonomy, inventory, images, labels, mapper, pixels)
+    elif job.chips == "patches":
+        plan = plan_patches(job, taxonomy, inventory, images, mapper, pixels)
     else:
-        plan = plan_segmentation(job.data, taxonomy, inventory, images, mapper, pixels)
+        planner = plan_objects if job.chips == "objects" else plan_segmentation
+        plan = planner(job.data, taxonomy, inventory, images, mapper, pixels)
     for split in inventory.required:
         if not plan.counts[split].any():
             smaller = f"set data.split.block below {plan.block}, " if plan.block else ""
@@ -55,7 +63,7 @@ def survey(
         *(f"Skipped: {cause}" for cause in images.skipped),
         *images.warnings,
         *image_doubts([own.scene for own in acquisitions], job),
-        *scale_doubts(acquisitions, scenes_are_small=job.task == "scene"),
+        *scale_doubts(acquisitions, scenes_are_small=job.chips == "pictures"),
         *plan.warnings,
         *split_doubts(plan, taxonomy, inventory, job),
     ]

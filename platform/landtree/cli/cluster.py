@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import landtree
-from landtree.cli.options import AsJson, WorkspaceFolder, before_command, run
+from landtree.cli.options import AsJson, WorkspaceFolder, before_command, named_paths, run
 
 app = typer.Typer()
 jobs_app = typer.Typer(help="The jobs that were submitted to a cluster.", no_args_is_help=True)
@@ -47,6 +47,8 @@ def submit(
             given["job"] = landtree.Job.load(given["job"], given.pop("overrides") or ())
         if given.get("band_names"):
             given["band_names"] = [band.strip() for band in given["band_names"].split(",")]
+        if "layers" in given:
+            given["layers"] = named_paths(given["layers"])
         plugins = [*before_command["plugins"], *(plugin or ())]
         sending: dict[str, Any] = {"address": address, "detach": detach, "env": dict(map(_variable, env or ()))}
         result.update(landtree.submit(name, plugins=plugins, workspace=place, **sending, **given))

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 import typer
 
 import landtree
-from landtree.cli import cluster, experiments, models
-from landtree.cli.options import AsJson, Fresh, JobFile, ModelUri, Overrides, WorkspaceFolder, before_command, run
+from landtree.cli import applying, cluster, experiments, models
+from landtree.cli.options import AsJson, Fresh, JobFile, Overrides, WorkspaceFolder, before_command, run
 
 app = typer.Typer(
     help="Hierarchical land-cover models: from tiles to a registered model to maps.",
@@ -17,6 +17,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 taxonomy_app = typer.Typer(help="Class trees.", no_args_is_help=True)
+app.add_typer(applying.app)
 app.add_typer(experiments.app)
 app.add_typer(cluster.app)
 app.add_typer(cluster.jobs_app, name="jobs")
@@ -78,9 +79,9 @@ def check(
 ) -> None:
     """Validate a job and its data, without Ray."""
 
-    def work(_: str | None) -> dict[str, Any]:
+    def work(place: str | None) -> dict[str, Any]:
         loaded = landtree.Job.load(job, overrides or ())
-        return landtree.check(loaded, exact=exact, picture=picture)
+        return landtree.check(loaded, exact=exact, picture=picture, workspace=place)
 
     run(work, "views.checked", as_json, workspace)
 
@@ -117,64 +118,6 @@ def train(
         return landtree.train(loaded, workspace=place, fresh=fresh)
 
     run(work, "views.trained", as_json, workspace)
-
-
-@app.command()
-def evaluate(
-    model: ModelUri,
-    job: JobFile,
-    overrides: Overrides = None,
-    workspace: WorkspaceFolder = None,
-    as_json: AsJson = False,
-) -> None:
-    """Score a model on the job's test split."""
-
-    def work(place: str | None) -> dict[str, Any]:
-        loaded = landtree.Job.load(job, overrides or ())
-        return landtree.evaluate(model, loaded, workspace=place)
-
-    run(work, "views.scores", as_json, workspace)
-
-
-@app.command()
-def predict(
-    model: ModelUri,
-    images: Annotated[list[str], typer.Argument(metavar="IMAGES...", help="Files, folders or globs.")],
-    output: Annotated[str, typer.Option("--output", "-o", metavar="DIR", help="Where the maps go.")],
-    window: Annotated[int | None, typer.Option(help="The side of a window. Default: the training chip.")] = None,
-    overlap: Annotated[float, typer.Option(help="The share of a window that its neighbour covers too.")] = 0.25,
-    decode: Annotated[str | None, typer.Option(help="path, top-down, bottom-up or independent.")] = None,
-    band_names: Annotated[str | None, typer.Option(metavar="B2,B3,...", help="For files that name no bands.")] = None,
-    offset: Annotated[float | None, typer.Option(help="Sentinel-2's offset in DN: 0 or -1000.")] = None,
-    clouds: Annotated[str | None, typer.Option(help="auto, none, or the path of cloud masks.")] = None,
-    dem: Annotated[str | None, typer.Option(help="Heights, for placing level-1A images.")] = None,
-    skip_unreadable: Annotated[
-        bool, typer.Option("--skip-unreadable", help="Leave out what cannot be opened.")
-    ] = False,
-    device: Annotated[str, typer.Option(help="auto, cpu or gpu.")] = "auto",
-    accelerator: Annotated[str | None, typer.Option(help="Ray's name for the type of GPU.")] = None,
-    workspace: WorkspaceFolder = None,
-    fresh: Fresh = False,
-    as_json: AsJson = False,
-) -> None:
-    """Write a map per level, or for scenes a table."""
-    names = [name.strip() for name in band_names.split(",")] if band_names else None
-    options: dict[str, Any] = {
-        "window": window,
-        "overlap": overlap,
-        "decode": decode,
-        "band_names": names,
-        "fresh": fresh,
-        "device": device,
-        "accelerator": accelerator,
-    }
-    options |= {"offset": offset, "clouds": clouds, "dem": dem, "skip_unreadable": skip_unreadable}
-    run(
-        lambda place: landtree.predict(model, images, output, workspace=place, **options),
-        "views.predicted",
-        as_json,
-        workspace,
-    )
 
 
 @taxonomy_app.command("show")

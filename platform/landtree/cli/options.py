@@ -38,3 +38,9 @@ def view_named(name: str) -> Callable[..., None]:
     """A module of this package and a function in it. They load late, so that help is instant."""
     module, _, function = name.partition(".")
     return getattr(import_module(f"landtree.cli.{module}"), function)
+
+
+def named_paths(texts: list[str] | None) -> dict[str, str]:
+    if wrong := next((text for text in texts or () if "=" not in text), None):
+        raise typer.BadParameter(f"write NAME=PATH, not '{wrong}'.", param_hint="--layers")
+    return dict(text.split("=", 1) for text in texts or ())

@@ -33,14 +33,41 @@ def scores(console: Console, result: Result, split: str = "test") -> None:
     table = new_table(f"{split.title()} split", "Classes", "Samples", "OA", "mF1", "mIoU")
     for number, level in enumerate(test["levels"], 1):
         present = sum(scores["support"] > 0 for scores in level["classes"])
-        fractions = (f"{level[name]:.3f}" if level["samples"] else "-" for name in ("oa", "mf1", "miou"))
+        fractions = (_with_interval(level, name) for name in ("oa", "mf1", "miou"))
         table.add_row(f"Level {number}", str(present), f"{level['samples']:,}", *fractions)
     console.print(table)
-    lines(
-        console,
-        f"Inconsistent {test['inconsistent']:.2%}, mistake severity {test['mistake_severity']:.2f}, "
-        f"hierarchical F1 {test['hierarchical_f1']:.3f}",
+    notes = (
+        [f"In brackets, 95 % intervals from {test['units']:,} blocks, images or objects."] if "units" in test else []
     )
+    if "hamming_loss" in test:
+        names = ("accuracy", "hamming_loss", "precision", "recall")
+        notes.append(", ".join(f"{name.replace('_', ' ')} {_number(test[name])}" for name in names).capitalize())
+    else:
+        notes.append(
+            f"Inconsistent {test['inconsistent']:.2%}, mistake severity {test['mistake_severity']:.2f}, "
+            f"hierarchical F1 {test['hierarchical_f1']:.3f}"
+        )
+    others = test.get("subsets", {}) | ({"the multi-label model": result["compared"]} if "compared" in result else {})
+    notes += [
+        f"Finest OA of {name} ({own['samples']:,}): {_with_interval(own['levels'][-1], 'oa')}"
+        for name, own in others.items()
+    ]
+    if measured := (result.get("calibration") or {}).get(split):
+        before, after = (", ".join(map(_number, measured[when])) for when in ("before", "after"))
+        notes.append(f"Calibration error by level: {before} before, {after} after")
+    if trusted := test.get("trusted"):
+        shares = ", ".join(f"{share or 0:.1%} at level {level}" for level, share in enumerate(trusted["answered"], 1))
+        notes.append(f"Asked for {trusted['min_accuracy']:g}: accuracy {_with_interval(trusted, 'accuracy')}; {shares}")
+    lines(console, *notes)
+
+
+def _number(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3f}"
+
+
+def _with_interval(scores: Result, name: str) -> str:
+    interval = scores.get("intervals", {}).get(name)
+    return _number(scores[name]) + (f" [{interval[0]:.2f}, {interval[1]:.2f}]" if interval else "")
 
 
 def trained(console: Console, result: Result) -> None:
@@ -118,6 +145,24 @@ def prepared(console: Console, result: Result) -> None:
 
 def predicted(console: Console, result: Result) -> None:
     lines(console, *result["outputs"])
+    for counts in result.get("objects", {}).values():
+        wrong = "" if counts["disagreements"] is None else f"; {counts['disagreements']:,} disagree with their labels"
+        lines(console, f"{counts['classified']:,} of {counts['objects']:,} polygons classified{wrong}")
+
+
+def areas(console: Console, result: Result) -> None:
+    for number, level in enumerate(result["levels"], 1):
+        corrected = level["oa"] is not None
+        table = new_table(f"Level {number}", "Mapped, ha", *(["Estimated, ha", "95 % interval"] if corrected else []))
+        for own in (own for own in level["classes"] if own["mapped"] or own["area"]):
+            estimate = [f"{own['area']:,.1f}", "{:,.1f} to {:,.1f}".format(*own["interval"])] if corrected else []
+            table.add_row(own["path"][-1], f"{own['mapped']:,.1f}", *estimate)
+        console.print(table)
+        lines(console, *([f"Overall accuracy {_with_interval(level, 'oa')}"] if corrected else []))
+    if result["output"]:
+        lines(console, f"Drew {result['points']:,} points into {result['output']}. Fill in their true classes.")
+    elif not result["points"]:
+        lines(console, "These areas include the map's errors. Draw a sample with --draw to correct them.")
 
 
 def taxonomy(console: Console, result: Result) -> None:

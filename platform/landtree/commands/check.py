@@ -12,25 +12,28 @@ from landtree.chips.survey import survey
 from landtree.commands.common import JobSource, as_job
 from landtree.imagery.sampling import sample_windows
 from landtree.imagery.scene import Scene
+from landtree.registry.files import load_pinned
 from landtree.runtime import progress
 from landtree.runtime.locations import locate
-from landtree.taxonomy import Taxonomy
 from landtree.training.setup import try_out
 
 _MOST_SCENES_LISTED = 1000
 
 
-def check(job: JobSource, *, exact: bool = False, picture: str | Path | None = None) -> dict[str, Any]:
+def check(
+    job: JobSource, *, exact: bool = False, picture: str | Path | None = None, workspace: str | Path | None = None
+) -> dict[str, Any]:
     """Validates a job, its data and its network without Ray, and counts the labels of each class.
 
     Of large images only the labels are read, unless `exact`. `picture` is a PNG to draw sample chips in.
     """
     with progress.collected_warnings() as warnings:
         job = as_job(job)
-        taxonomy = Taxonomy.load(job.taxonomy)
-        plan = survey(job, taxonomy, take_inventory(job.data), without_ray=True, quick=not exact)
+        taxonomy = job.tree()
+        plan = survey(job, taxonomy, take_inventory(job.data, workspace), without_ray=True, quick=not exact)
         progress.warn(*plan.warnings)
-        try_out(job, taxonomy, plan.images.bands, plan.chip)
+        source = load_pinned(job.model.source, workspace) if job.model.source else None
+        try_out(job, taxonomy, plan.images.chip_bands, plan.chip, source)
     if picture is not None:
         from landtree.mapping.picture import draw_chips
 
@@ -46,7 +49,7 @@ def check(job: JobSource, *, exact: bool = False, picture: str | Path | None = N
     return {
         "images": len(acquisitions),
         "scenes": [_described(scene) for scene, _ in acquisitions[:_MOST_SCENES_LISTED]],
-        "bands": plan.images.bands,
+        "bands": plan.images.chip_bands,
         "chip": plan.chip,
         "block": plan.block,
         "classes": [counted(leaf) for leaf in taxonomy.leaves],
@@ -54,6 +57,8 @@ def check(job: JobSource, *, exact: bool = False, picture: str | Path | None = N
         "exact": plan.exact,
         "picture": picture and str(locate(picture)),
         "skipped": plan.images.skipped,
+        "conflicts": plan.conflicts,
+        "left_out": plan.left_out,
         "warnings": warnings,
     }
 

@@ -3,11 +3,12 @@
 from pathlib import Path
 from typing import Any
 
-from landtree.commands.load import LINEAGE_FILE, model_files
+from landtree.commands.load import LINEAGE_FILE
 from landtree.commands.models import as_uri, show_model
 from landtree.errors import UserError
 from landtree.models.description import DESCRIPTION_FILE, WEIGHTS_FILE
 from landtree.registry.cards import FORMAT
+from landtree.registry.files import model_files
 from landtree.runtime import progress
 from landtree.runtime.files import write_bytes, write_json, written_whole
 from landtree.runtime.finding import files_under

@@ -1,26 +1,17 @@
-"""Finding a model in the registry or in a folder, and loading it."""
+"""Loading a model from the registry or from a folder."""
 
-import json
-import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from landtree.errors import UserError
-from landtree.models.description import DESCRIPTION_FILE, Description
+from landtree.registry.files import model_files
 from landtree.runtime import progress
 from landtree.runtime.files import read_json
-from landtree.runtime.locations import Location, locate
-from landtree.runtime.workspace import Workspace
+from landtree.runtime.locations import Location
 
 if TYPE_CHECKING:
     from landtree.models.saved import Model
-    from landtree.registry.lookup import Found, Registry
 
 LINEAGE_FILE = "lineage.json"
-# Where MLflow keeps a model's own files.
-_INSIDE_PYFUNC = "data/model"
 
 
 def load_model(uri: str | Path, *, workspace: str | Path | None = None) -> "Model":
@@ -30,41 +21,6 @@ def load_model(uri: str | Path, *, workspace: str | Path | None = None) -> "Mode
         from landtree.models.saved import Model
 
         return Model.load(folder)
-
-
-def is_uri(model: str | Path) -> bool:
-    return str(model).startswith(("models:", "runs:"))
-
-
-def open_registry(workspace: str | Path | None) -> "Registry":
-    from landtree.registry.lookup import Registry
-
-    return Registry(Workspace.at(workspace))
-
-
-@contextmanager
-def model_files(model: str | Path, workspace: str | Path | None) -> Iterator[Location]:
-    if not is_uri(model):
-        yield own_folder(locate(model), str(model))
-        return
-    registry = open_registry(workspace)
-    with tempfile.TemporaryDirectory() as scratch:
-        yield own_folder(registry.download(registry.resolve(str(model)), Path(scratch)), str(model))
-
-
-def own_folder(folder: Location, given: str) -> Location:
-    for candidate in (folder, folder / _INSIDE_PYFUNC):
-        if (candidate / DESCRIPTION_FILE).is_file():
-            return candidate
-    raise UserError(f"{given} is no landtree model. Give a URI such as models:/name/1, or a saved model's folder.")
-
-
-def registered_description(registry: "Registry", found: "Found") -> Description:
-    """Without fetching the weights."""
-    content = registry.read(found.source, f"{_INSIDE_PYFUNC}/{DESCRIPTION_FILE}")
-    if content is None:
-        raise UserError(f"{found.uri} is no landtree model, or its files are gone from {found.source}.")
-    return Description.parse(json.loads(content), found.uri)
 
 
 def stored_lineage(folder: Location) -> dict[str, Any]:

@@ -10,10 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from landtree.bands import find_bands, spelling
-from landtree.commands.load import is_uri, open_registry, own_folder, registered_description, stored_lineage
+from landtree.commands.load import stored_lineage
 from landtree.errors import UserError, require_format
 from landtree.models.description import Description
 from landtree.registry.cards import FORMAT, Card, card_of, rough_inputs, tree_digest
+from landtree.registry.files import is_uri, open_registry, own_folder, registered_description
 from landtree.registry.ranking import Ranking
 from landtree.runtime import progress
 from landtree.runtime.locations import is_url, locate

@@ -1,13 +1,14 @@
 """`landtree predict`."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 from landtree.commands.load import load_model
+from landtree.commands.predict_objects import predict_objects
 from landtree.errors import UserError, listing, redacted
 from landtree.imagery.discovery import find_sources
 from landtree.imagery.scene import Scene
@@ -26,6 +27,7 @@ from landtree.runtime.locations import locate, parts_below
 from landtree.runtime.parallel import Pool
 
 _MOST_WARNINGS = 10
+_POLYGONS = (".gpkg", ".shp", ".fgb")
 
 
 def predict(
@@ -45,11 +47,22 @@ def predict(
     device: str = "auto",
     accelerator: str | None = None,
     fresh: bool = False,
+    min_accuracy: float | None = None,
+    expanded: bool = False,
+    flips: bool | None = None,
+    objects: str | Path | Sequence[str | Path] = (),
+    layer: str | None = None,
+    field: str | None = None,
+    layers: Mapping[str, str | Path] | None = None,
 ) -> dict[str, Any]:
     """Writes `output/<image stem>/level1.tif` … and `confidence.tif`, or for scenes `output/predictions.csv`.
 
     `window` is the side of what the network sees at once, by default its training chip. Neighbouring windows
-    share the fraction `overlap` of it. The options from `band_names` on are those of a job's `data` section.
+    share the fraction `overlap` of it. The options from `band_names` on to `skip_unreadable` are those of a job's
+    `data` section. `min_accuracy` adds `trusted.tif`, and `expanded` a TransLU model's `expanded.tif`.
+
+    An object model writes `output/<polygons>-predicted.gpkg`. Its `objects`, with their `layer` and their labels'
+    `field`, and the files of its further `layers`, are by default those of its training.
     """
     if not 0 <= overlap <= 0.9 or (window is not None and not 4 <= window <= 4096):
         raise UserError("The overlap is a fraction from 0 to 0.9, and the window is 4 to 4096 pixels.")
@@ -57,15 +70,22 @@ def predict(
         raise UserError(f"The device is auto, cpu or gpu, not '{device}'.")
     target, new_pool = locate(output), partial(Pool.for_tasks, device=device, accelerator=accelerator)
     loaded = model if isinstance(model, Model) else load_model(model, workspace=workspace)
-    loaded = loaded.decoded(decode) if decode else loaded
+    asked = {"decoding": decode, "flips": flips, "min_accuracy": min_accuracy, "expanded": expanded or None}
+    loaded = loaded.asking(**{name: value for name, value in asked.items() if value is not None})
     description, data = loaded.description, loaded.description.job["data"]
-    if window not in (None, description.chip) and (loaded.network.fixed_size or not description.dense):
+    if window not in (None, description.chip) and loaded.network.fixed_size:
         raise UserError(f"This model takes windows of {description.chip} pixels alone. Leave --window out.")
 
     masks = [] if clouds in (None, "auto", "none") else find_cloud_files([clouds or ""])
     others, skipped = [*masks, *([locate(dem)] if dem else [])], list[str]()
     tolerated = skipped if skip_unreadable else None
     places = [images] if isinstance(images, str | Path) else images
+    polygons = [objects] if isinstance(objects, str | Path) else list(objects)
+    if description.task == "object":
+        polygons += [own for own in places if isinstance(own, str | Path) and str(own).lower().endswith(_POLYGONS)]
+        places = [own for own in places if own not in polygons]
+    elif polygons or layer or field or layers:
+        raise UserError(f"Polygons and layers are for object models, and this one is for '{description.task}'.")
     found = find_sources(places, plain=data["sensor"] == "plain", leave_out=set(others), skipped=tolerated)
     # An output folder inside the input folder holds earlier maps, which are not images.
     sources = [own for own in found.values() if not (parts_below(target, own.root) and parts_below(own.path, target))]
@@ -83,13 +103,19 @@ def predict(
         doubts.append(
             f"The model was trained with data.offset {general_offset:g}. If these images need it, give --offset."
         )
+    if loaded.asked.min_accuracy and description.calibration:
+        doubts.insert(0, description.calibration.doubt(loaded.asked.min_accuracy))
     early = [*(f"Skipped: {cause}" for cause in skipped), *dict.fromkeys(filter(None, doubts))]
     progress.warn(*early[: len(skipped) + _MOST_WARNINGS])
     if isinstance(target, Path):
         make_folder(target)
     settings = [band_names, offset, str(clouds) if not masks else None, list(map(stamp, others))]
     versions = [[settings, [found[path].stamp() for path in _paths(scene)]] for scene in scenes]
-    if description.dense:
+    more: dict[str, Any] = {}
+    if description.task == "object":
+        options = {"layer": layer, "field": field, "layers": layers}
+        outputs, more["objects"], late = predict_objects(loaded, scenes, polygons, options, target, workspace, new_pool)
+    elif description.dense or description.patches:
         orders = [
             Order(scene, target / name, version)
             for scene, name, version in zip(scenes, _folder_names(scenes), versions, strict=True)
@@ -99,7 +125,7 @@ def predict(
     else:
         outputs, late = classify_scenes(loaded, scenes, versions, target, fresh, new_pool)
     progress.warn(*late[:_MOST_WARNINGS])
-    return {"outputs": [str(path) for path in outputs], "skipped": skipped, "warnings": early + late}
+    return {"outputs": [str(path) for path in outputs], **more, "skipped": skipped, "warnings": early + late}
 
 
 def _offsets_of_training(given: float | dict[str, float] | None) -> tuple[dict[str, float] | None, float]:

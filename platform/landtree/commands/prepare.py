@@ -18,5 +18,7 @@ def prepare(job: JobSource, *, workspace: str | Path | None = None, fresh: bool 
         "reused": supply.existing is not None,
         "chips": {split: store.rows(split) for split in SPLITS},
         "skipped": store.manifest.skipped,
+        "conflicts": store.manifest.conflicts,
+        "left_out": store.manifest.left_out,
         "warnings": store.manifest.warnings,
     }

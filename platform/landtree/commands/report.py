@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from landtree.commands.common import JobSource, as_job
-from landtree.commands.load import is_uri, open_registry, own_folder, registered_description, stored_lineage
+from landtree.commands.load import stored_lineage
 from landtree.commands.models import as_uri
 from landtree.config.job import Job
 from landtree.errors import UserError
 from landtree.models.description import DESCRIPTION_FILE, Description
+from landtree.registry.files import is_uri, open_registry, own_folder, registered_description
 from landtree.reports.writing import PAGE, report_grid, report_run, report_sweep
 from landtree.runtime.files import write_bytes, write_json
 from landtree.runtime.finding import files_under

@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from landtree.commands.common import as_job
-from landtree.commands.load import is_uri
 from landtree.errors import UserError, redacted, suggestion
+from landtree.registry.files import is_uri
 from landtree.runtime import progress
 from landtree.runtime.locations import is_url, locate
 from landtree.runtime.plugins import load_plugin
@@ -111,8 +111,16 @@ def _anchor_prediction(options: dict[str, Any]) -> list[str]:
     images = options["images"]
     options["images"] = list(map(anchored, [images] if isinstance(images, str | Path) else images))
     options |= {key: anchored(options[key]) for key in ("model", "output", "clouds", "dem") if options.get(key)}
+    objects = options.get("objects") or []
+    options["objects"] = list(map(anchored, [objects] if isinstance(objects, str | Path) else objects))
+    options["layers"] = {name: anchored(place) for name, place in (options.get("layers") or {}).items()}
     output = locate(options["output"])
-    inputs = [*options["images"], *(options.get(key) for key in ("model", "clouds", "dem"))]
+    inputs = [
+        *options["images"],
+        *options["objects"],
+        *options["layers"].values(),
+        *(options.get(key) for key in ("model", "clouds", "dem")),
+    ]
     places = [*inputs, str(output.parent)]
     return needs.local(
         own for own in places if isinstance(own, str) and own not in ("auto", "none") and not is_uri(own)

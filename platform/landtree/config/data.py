@@ -18,6 +18,7 @@ from pydantic import (
 from landtree.bands import spelling
 from landtree.runtime.locations import is_url, locate
 from landtree.settings import Settings
+from landtree.sheets import SHEET_SUFFIXES
 
 DEFAULT_FRACTION = 0.15
 LARGEST_CHIP = 4096
@@ -32,6 +33,10 @@ def anchored(location: str, info: ValidationInfo) -> str:
         location = location.replace("\\", "/")
     path = Path(location).expanduser()
     return str(locate(path if path.is_absolute() else folder / path))
+
+
+def anchored_model(model: str, info: ValidationInfo) -> str:
+    return model if model.startswith(("models:", "runs:")) else anchored(model, info)
 
 
 def _as_list(value: Any) -> Any:
@@ -68,9 +73,11 @@ class Clouds(Settings):
 
 
 class Labels(Settings):
-    path: Locations | None = Field(None, description="Label rasters or polygon files: a file, folder, glob or list.")
+    path: Locations | None = Field(
+        None, description="Label rasters, polygon files or a table of images: a file, folder, glob or list."
+    )
     layer: str | None = Field(None, description="The layer, if a polygon file has several.")
-    field: str | None = Field(None, description="The attribute that holds a polygon's class code or name.")
+    field: str | None = Field(None, description="The attribute or column that holds a class's code or name.")
     ignore: Annotated[list[int | float | str], BeforeValidator(_as_list)] = Field(
         [], description="Label values, or class folders, that mean unlabelled."
     )
@@ -79,16 +86,55 @@ class Labels(Settings):
     )
     pair: Literal["auto", "name", "place"] = Field("auto", description="How label files meet their images.")
     crs: str | None = Field(None, description="The CRS of polygon files that state none.")
+    classes: dict[str, str] | None = Field(
+        None, description="For files in another legend: the taxonomy's class for each of their values."
+    )
+    background: bool = Field(False, description="For `multilabel` patches: unlabelled ground is a class of its own.")
+    others: "list[Labels]" = Field([], description="Further sources. A list of mappings in `labels` means the same.")
+
+    @property
+    def sources(self) -> "list[Labels]":
+        return [self, *(source for other in self.others for source in other.sources)]
+
+    @property
+    def is_table(self) -> bool:
+        return any(locate(path).suffix.lower() in SHEET_SUFFIXES for path in self.path or ())
 
     @model_validator(mode="before")
     @classmethod
-    def _only_a_path(cls, given: Any) -> Any:
+    def _short_forms(cls, given: Any) -> Any:
+        if isinstance(given, list) and any(isinstance(source, dict) for source in given):
+            return (given[0] if isinstance(given[0], dict) else {"path": given[0]}) | {"others": given[1:]}
         return {"path": given} if isinstance(given, str | Path | list) else given
+
+    @model_validator(mode="after")
+    def _sources_are_alike(self) -> "Labels":
+        if self.others and not all(source.path for source in self.sources):
+            raise ValueError("each of several sources needs a `path`.")
+        if any(source.is_table != self.is_table for source in self.others):
+            raise ValueError("tables of images cannot be mixed with label rasters or polygons.")
+        return self
+
+
+class Objects(Settings):
+    layers: dict[str, Locations] = Field({}, description="Further rasters to add as bands, by name, such as a height.")
+    scores: str | None = Field(None, description="A segmentation model whose class scores are added as bands.")
+    min_overlap: float = Field(
+        0.1, ge=0, le=1, description="A tile must hold this share of what the object's fullest tile holds of it."
+    )
+    most_tiles: int | None = Field(None, ge=1, description="Of a large object, take only this many, evenly spread.")
+
+    @field_validator("scores", mode="before")
+    @classmethod
+    def _anchor_model(cls, given: Any, info: ValidationInfo) -> Any:
+        return anchored_model(str(given), info) if isinstance(given, str | Path) else given
 
 
 class Split(Settings):
-    train: Locations | None = Field(
-        None, description="Images, a list file or areas to train on. By default, all that the others leave."
+    train: float | Locations | None = Field(
+        None,
+        description="Images, a list file or areas. By default, all that the others leave. "
+        "With a fraction, the test takes the rest, and `val` defaults to 0.",
     )
     val: float | Locations | None = Field(
         None, description="A fraction, or images, a list file or areas. By default a `val` folder, or 0.15."
@@ -96,20 +142,40 @@ class Split(Settings):
     test: float | Locations | None = Field(None, description="The same for the test split.")
     seed: int = Field(0, ge=0, description="Seeds the drawing of blocks or images.")
     block: int | None = Field(
-        None, ge=4, description="The side of a spatial block in pixels. By default 1, 2 or 4 chips."
+        None,
+        ge=1,
+        description="The side of a spatial block in pixels. By default 1, 2 or 4 chips, and none for objects.",
     )
-    by: Literal["blocks", "dominant-class"] = Field(
-        "blocks", description="`dominant-class` samples chips as the SAHC paper does, and ignores the fractions."
+    by: Literal["blocks", "dominant-class", "two-blocks"] = Field(
+        "blocks",
+        description="`dominant-class` samples chips as the SAHC paper does. "
+        "`two-blocks` tests on one half of the objects' ground, as the LuNet paper does.",
     )
+    fold: Literal[0, 1] = Field(0, description="For `two-blocks`: the half to test on, 0 or 1.")
     per_class: int = Field(1000, ge=1, description="For `dominant-class`: training chips of each class.")
+
+    @property
+    def settings(self) -> list[Any]:
+        """Of the three splits, with a training fraction turned into the others'."""
+        if not isinstance(self.train, float) or isinstance(self.val, list) or isinstance(self.test, list):
+            return [self.train, self.val, self.test]
+        val = round(1 - self.train - self.test, 9) if self.val is None and self.test is not None else self.val or 0.0
+        return [None, val, round(1 - self.train - val, 9) if self.test is None else self.test]
 
     @model_validator(mode="after")
     def _leave_room_for_training(self) -> "Split":
-        shares = [DEFAULT_FRACTION if share is None else share for share in (self.val, self.test)]
+        first, *others = self.settings
+        if isinstance(first, float) or (isinstance(self.train, float) and abs(self.train + sum(others) - 1) > 1e-6):
+            raise ValueError("with a fraction in `train`, the others are fractions too, and all add up to 1.")
+        if self.by == "two-blocks" and (self.test is not None or self.train is not None or self.block):
+            raise ValueError("`by: two-blocks` sets the test split itself. Leave `train`, `test` and `block` out.")
+        if self.fold and self.by != "two-blocks":
+            raise ValueError("`fold` is for `by: two-blocks`.")
+        shares = [DEFAULT_FRACTION if share is None else share for share in others]
         fractions = [share for share in shares if isinstance(share, float)]
         if min(fractions, default=0) < 0 or sum(fractions) >= 1:
             raise ValueError("`val` and `test` are fractions, such as 0.15, that add up to less than 1.")
-        if self.by == "dominant-class" and (self.val is not None or self.test is not None or self.block):
+        if self.by == "dominant-class" and (others != [None, None] or self.block):
             raise ValueError("`by: dominant-class` sets the splits' sizes itself. Leave `val`, `test` and `block` out.")
         return self
 
@@ -118,9 +184,11 @@ class Data(Settings):
     images: Annotated[list[Images], BeforeValidator(_as_list), Field(min_length=1)] = Field(
         description="A file, product, folder, glob, URL or STAC search, or a list of them."
     )
-    labels: Labels | None = Field(None, description="For scenes, left out: the folder names are the labels.")
+    labels: Labels | None = Field(
+        None, description="One source or a list of them. For scenes, the folders' names by default."
+    )
     chip: int | None = Field(
-        None, ge=4, le=LARGEST_CHIP, description="The side of a chip in pixels. By default chosen from the data."
+        None, ge=2, le=LARGEST_CHIP, description="The side of a chip in pixels. By default chosen from the data."
     )
     stride: int | None = Field(
         None, ge=1, description="Pixels between training chips. Less than `chip` makes them overlap."
@@ -144,6 +212,7 @@ class Data(Settings):
     )
     skip_unreadable: bool = Field(False, description="Leave out missing and damaged images, and list them.")
     split: Split = Split()
+    objects: Objects = Objects()
 
     @field_validator("clouds", mode="before")
     @classmethod

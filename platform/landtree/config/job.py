@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from pydantic import Field, PrivateAttr, ValidationError, ValidationInfo, field_validator, model_validator
 
-from landtree.config.data import Data, Locations, anchored
+from landtree.config.data import Data, Locations, Objects, anchored, anchored_model
 from landtree.config.experiments import Grid, Tune
 from landtree.config.overrides import parse_overrides, with_override
 from landtree.config.train import Train
@@ -17,9 +17,11 @@ from landtree.models.architecture import Architecture
 from landtree.runtime.locations import Location, locate
 from landtree.runtime.plugins import load_plugin
 from landtree.settings import Settings, explain
+from landtree.taxonomy import Taxonomy
 from landtree.taxonomy.files import built_in
 from landtree.textfiles import read_yaml
 
+BACKGROUND = "background"
 Overrides = Mapping[str, Any] | Iterable[str]
 
 
@@ -32,7 +34,9 @@ class _Origin:
 
 class Job(Settings):
     name: str = Field(description="The MLflow experiment and the registered model.")
-    task: Literal["segmentation", "scene"] = Field(description="A class per pixel, or per image.")
+    task: Literal["segmentation", "scene", "multilabel", "object"] = Field(
+        description="A class per pixel or per image, several per image, or one per polygon."
+    )
     taxonomy: str = Field(description="A built-in name, or a CSV or YAML file.")
     plugins: Locations | None = Field(None, description="Python files or packages that register methods or backbones.")
     data: Data
@@ -118,20 +122,53 @@ class Job(Settings):
     @field_validator("model")
     @classmethod
     def _anchor_weights(cls, model: Architecture, info: ValidationInfo) -> Architecture:
-        if not isinstance(model.backbone.pretrained, str):
-            return model
-        backbone = model.backbone.model_copy(update={"pretrained": anchored(model.backbone.pretrained, info)})
-        return model.model_copy(update={"backbone": backbone})
+        if isinstance(model.backbone.pretrained, str):
+            backbone = model.backbone.model_copy(update={"pretrained": anchored(model.backbone.pretrained, info)})
+            model = model.model_copy(update={"backbone": backbone})
+        if model.source:
+            method = model.method.model_copy(update={"source": anchored_model(model.source, info)})
+            model = model.model_copy(update={"method": method})
+        return model
+
+    @property
+    def chips(self) -> Literal["dense", "patches", "pictures", "objects"]:
+        """How the images become chips. `patches` are cut from labelled ground, and `pictures` are whole images."""
+        if self.task in ("segmentation", "object"):
+            return "dense" if self.task == "segmentation" else "objects"
+        labels = self.data.labels
+        return "patches" if labels and labels.path and not labels.is_table else "pictures"
+
+    def tree(self) -> Taxonomy:
+        """The taxonomy, with the background if that is a class."""
+        taxonomy = Taxonomy.load(self.taxonomy)
+        if not (self.data.labels and self.data.labels.background):
+            return taxonomy
+        if any(node.path[0].casefold() == BACKGROUND for node in taxonomy.nodes):
+            raise UserError(f"data.labels.background adds the class '{BACKGROUND}', and the taxonomy has one already.")
+        return Taxonomy.from_json([*taxonomy.to_json(), {"path": [BACKGROUND], "codes": [], "colours": []}])
 
     @model_validator(mode="after")
     def _suits_the_task(self) -> "Job":
-        if self.task == "segmentation" and not (self.data.labels and self.data.labels.path):
-            raise ValueError("data.labels: segmentation needs label rasters or polygons.")
-        if self.task == "scene" and self.data.labels and self.data.labels.path:
-            raise ValueError("data.labels: for scenes, the labels are the names of the images' folders.")
-        data = self.data
-        if self.task == "scene" and (data.stride or data.time or data.split.block or data.split.by != "blocks"):
-            raise ValueError("data.stride, data.time, data.split.block and data.split.by are for segmentation alone.")
+        data, labels, chips = self.data, self.data.labels, self.chips
+        if self.task != "scene" and not (labels and labels.path):
+            needs = {"object": "polygons", "multilabel": "label rasters, polygons or a table"}
+            raise ValueError(f"data.labels: {self.task} needs {needs.get(self.task, 'label rasters or polygons')}.")
+        if labels and labels.is_table and chips != "pictures":
+            raise ValueError("data.labels: a table of images is for the tasks scene and multilabel.")
+        limited = {
+            "data.stride is for segmentation": data.stride and chips != "dense",
+            "data.time is not for whole images": data.time and chips == "pictures",
+            "data.split.block is not for whole images": data.split.block and chips == "pictures",
+            "`by: dominant-class` is for segmentation": data.split.by == "dominant-class" and chips != "dense",
+            "`by: two-blocks` is for objects": data.split.by == "two-blocks" and chips != "objects",
+            "data.objects is for the task object": data.objects != Objects() and chips != "objects",
+            "train.augment.rotation_steps is for objects": self.train.augment.rotation_steps and chips != "objects",
+            "data.labels.background is for multi-label patches": labels
+            and labels.background
+            and (self.task, chips) != ("multilabel", "patches"),
+        }
+        if wrong := next((rule for rule, broken in limited.items() if broken), None):
+            raise ValueError(f"{wrong}, and this job's task is {self.task}.")
         return self
 
 

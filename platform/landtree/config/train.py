@@ -14,6 +14,9 @@ class Augment(Settings):
         (1.0, 1.0), description="Rescale by a factor from this range, then crop a chip at a random place."
     )
     rotate: float = Field(0, ge=0, le=180, description="Rotate by up to this many degrees, either way.")
+    rotation_steps: tuple[PositiveFloat, PositiveFloat] | None = Field(
+        None, description="Turn objects by any multiple of these degrees: the first if whole, the second if tiled."
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -55,6 +58,9 @@ class Train(Settings):
     patience: int | None = Field(None, ge=1, description="Stop after this many epochs without a better score.")
     class_weights: Literal["none", "inverse", "inverse-sqrt"] | dict[str, PositiveFloat] = Field(
         "none", description="From the training split's class counts, or a weight by class code or name."
+    )
+    average: float | None = Field(
+        None, gt=0, lt=1, description="Score and keep a moving average of the weights, with this decay a step."
     )
     augment: Augment = Augment()
     seed: int = Field(0, ge=0, lt=2**32, description="Seeds the weights, the shuffling and the augmentation.")

@@ -8,6 +8,8 @@ from landtree.config.job import Job
 from landtree.errors import UserError
 from landtree.experiments.run import Run
 from landtree.models.catalogue import BACKBONES, METHODS
+from landtree.models.transfer import Pinned
+from landtree.registry.files import load_pinned
 from landtree.runtime import progress
 from landtree.runtime.files import digest, write_bytes
 from landtree.runtime.finding import stamp
@@ -27,6 +29,7 @@ class Bench:
     def __init__(self, workspace: Workspace, *, dry: bool = False) -> None:
         self.workspace, self.supplies, self._dry = workspace, Supplies(workspace, without_ray=dry), dry
         self._tried: dict[str, Location | UserError | None] = {}
+        self._sources: dict[str, Pinned] = {}
         self._connection: Connection | None = None
         self._lock = threading.RLock()
 
@@ -39,16 +42,23 @@ class Bench:
                 self._connection = connect(self.workspace)
             return self._connection
 
+    def source(self, job: Job) -> Pinned | None:
+        with self._lock:
+            if (named := job.model.source) and named not in self._sources:
+                self._sources[named] = load_pinned(named, str(self.workspace.root))
+            return self._sources[named] if named else None
+
     def try_out(self, job: Job) -> Location | None:
-        """Refuses a network that cannot take the job's chips. Returns the file of its pretrained backbone, if any."""
+        """Refuses a network that cannot take the job's chips. Returns the file of its first weights, if any."""
         with self._lock:
             supply, model = self.supplies.of(job), job.model
             check_options(job, supply.taxonomy)
             shape = [job.task, *supply.shape, min(2, job.train.normalised_together)]
-            network = [_backbone_identity(job), model.decoder.complete(), shape]
-            key = digest([network, model.method.name, supply.taxonomy.sizes])
+            # A method's options are checked above, unless they decide how it meets a source.
+            method = [model.method.complete(), source.checksum] if (source := self.source(job)) else model.method.name
+            key = digest([_backbone_identity(job), model.decoder.complete(), shape, method, supply.taxonomy.to_json()])
             if key not in self._tried:
-                self._tried[key] = self._attempt(job, self.workspace.pretrained(digest(network)))
+                self._tried[key] = self._attempt(job, self.workspace.pretrained(key))
             if isinstance(result := self._tried[key], UserError):
                 raise UserError(str(result))
             return result
@@ -56,7 +66,7 @@ class Bench:
     def _attempt(self, job: Job, file: Location) -> Location | UserError | None:
         supply = self.supplies.of(job)
         try:
-            weights = try_out(job, supply.taxonomy, *supply.shape)
+            weights = try_out(job, supply.taxonomy, *supply.shape, self.source(job))
         except UserError as error:
             return UserError(str(error))  # Without the traceback, which holds the network.
         if weights and not self._dry and not file.is_file():
@@ -70,6 +80,8 @@ class Bench:
         settings = job.train.model_dump(mode="json", exclude_defaults=True, exclude=set(job.train.OPERATIONAL))
         identity = [self.supplies.of(job).fingerprint, _backbone_identity(job), parts, model.decode, settings]
         own = [METHODS[model.method.name], *([] if model.backbone.is_timm() else [BACKBONES[model.backbone.name]])]
+        identity += [model.flips] if model.flips else []
+        identity += [source.checksum] if (source := self.source(job)) else []
         identity += [text for entry in own for text in plugin_code(entry)]
         return f"{job.name[:60]}-{digest([job.name, identity])}"
 
@@ -81,9 +93,13 @@ class Bench:
         with self._lock:
             supply = self.supplies.of(job)
             store = supply.store()
-        title = title or f"{job.model.method.name}-{job.model.backbone.name}"
+        source = self.source(job)
+        backbone = source.model.network.architecture.backbone if source else job.model.backbone
+        title = title or f"{job.model.method.name}-{backbone.name}"
         folder = folder or self.folder(job)
-        return Run(job, supply.taxonomy, store, folder, title, parent, self.connection, lambda: self.try_out(job))
+        return Run(
+            job, supply.taxonomy, store, folder, title, parent, self.connection, lambda: self.try_out(job), source
+        )
 
 
 def _changed(part: Any) -> list[Any]:

@@ -13,6 +13,7 @@ from landtree.config.job import Job
 from landtree.errors import UserError
 from landtree.evaluation.metrics import scalars
 from landtree.models.description import Description
+from landtree.models.transfer import Pinned
 from landtree.runtime import progress
 from landtree.runtime.files import exclusively, remove_folder
 from landtree.runtime.locations import Location
@@ -65,14 +66,15 @@ class Run:
     title: str
     parent: str | None
     connection: Callable[[], "Connection"]
-    initial_backbone: Callable[[], Location | None]
+    initial_weights: Callable[[], Location | None]
+    source: Pinned | None
 
     @cached_property
     def description(self) -> Description:
-        return describe(self.job, self.taxonomy, self.store)
+        return describe(self.job, self.taxonomy, self.store, self.source)
 
     def assignment(self) -> Assignment:
-        return Assignment(self.description, self.job.train, self.store, self.folder, self.initial_backbone())
+        return Assignment(self.description, self.job.train, self.store, self.folder, self.initial_weights())
 
     def tracked(self) -> "TrackedRun":
         return tracked_run(self.connection(), self.folder, self.job.name, self.title, self.parent)

@@ -14,7 +14,7 @@ _PARTS = ("model.method", "model.backbone", "model.decoder")
 def ground_of(job: Job) -> str:
     """The same for jobs whose scores can be compared, split seed by split seed."""
     data = {key: value for key, value in job.record()["data"].items() if f"data.{key}" not in SAME_GROUND}
-    return digest([job.task, job.taxonomy, data | {"split": data["split"] | {"seed": None}}])
+    return digest([job.task, job.taxonomy, data | {"split": data["split"] | {"seed": None, "fold": None}}])
 
 
 def _option(key: str) -> tuple[str, str] | None:

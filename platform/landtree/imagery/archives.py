@@ -8,7 +8,7 @@ import tempfile
 import time
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -79,38 +79,44 @@ def read_zip(archive: Location, pattern: str) -> tuple[list[str], dict[str, byte
 
 def unpacked(archive: Location, name: str = "") -> Path:
     """A member of a tar archive, or their folder, in this machine's cache. Gzip cannot be read by range."""
+    return cached(archive, lambda folder: _unpack(archive, folder)) / name
+
+
+def cached(file: Location, fill: Callable[[Path], None]) -> Path:
+    """A folder that `fill` makes once for each version of the file."""
     cache = Path(os.environ.get("LANDTREE_CACHE") or Path(tempfile.gettempdir()) / f"landtree-cache-{os.getuid()}")
     cache.mkdir(mode=0o700, parents=True, exist_ok=True)
     if cache.stat().st_uid != os.getuid():
         raise UserError(f"The cache {cache} belongs to another user. Set LANDTREE_CACHE to a folder of your own.")
-    folder = cache / digest(stamp(archive))
+    folder = cache / digest(stamp(file))
     with exclusively(folder):
         if not folder.is_dir():
             _make_room(cache)
-            _unpack(archive, folder)
+            partial = folder.with_name(f".{folder.name}.partial")
+            shutil.rmtree(partial, ignore_errors=True)
+            partial.mkdir()
+            try:
+                fill(partial)
+                partial.rename(folder)
+            finally:
+                shutil.rmtree(partial, ignore_errors=True)
         os.utime(folder)
-    return folder / name
+    return folder
 
 
 def _unpack(archive: Location, folder: Path) -> None:
-    partial, room = folder.with_name(f".{folder.name}.partial"), MOST_UNPACKED_BYTES
-    shutil.rmtree(partial, ignore_errors=True)
-    partial.mkdir()
-    try:
-        with _reading(archive, 2**24) as stream, tarfile.open(fileobj=stream, mode="r|*") as opened:
-            for number, member in enumerate(opened):
-                room -= member.size
-                if room < 0 or number > _MOST_MEMBERS:
-                    raise UnreadableFile(f"{archive} unpacks to more than a scene's files can be.")
-                # Only the last part of a name is used, and no link is followed, so nothing lands elsewhere.
-                name = PurePosixPath(member.name.replace("\\", "/")).name
-                content = opened.extractfile(member) if member.isfile() and _WANTED.fullmatch(name) else None
-                if content is not None:
-                    with (partial / name).open("wb") as file:
-                        shutil.copyfileobj(content, file, 2**20)
-        partial.rename(folder)
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
+    room = MOST_UNPACKED_BYTES
+    with _reading(archive, 2**24) as stream, tarfile.open(fileobj=stream, mode="r|*") as opened:
+        for number, member in enumerate(opened):
+            room -= member.size
+            if room < 0 or number > _MOST_MEMBERS:
+                raise UnreadableFile(f"{archive} unpacks to more than a scene's files can be.")
+            # Only the last part of a name is used, and no link is followed, so nothing lands elsewhere.
+            name = PurePosixPath(member.name.replace("\\", "/")).name
+            content = opened.extractfile(member) if member.isfile() and _WANTED.fullmatch(name) else None
+            if content is not None:
+                with (folder / name).open("wb") as file:
+                    shutil.copyfileobj(content, file, 2**20)
 
 
 def _make_room(cache: Path) -> None:

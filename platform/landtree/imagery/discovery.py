@@ -8,6 +8,7 @@ from typing import Any
 from landtree.errors import UnreadableFile
 from landtree.imagery import gaofen, safe, stac
 from landtree.imagery.archives import is_tar
+from landtree.imagery.arrays import envi_data
 from landtree.imagery.band_files import group_band_files
 from landtree.imagery.gdal import RASTER_SUFFIXES
 from landtree.imagery.source import Source
@@ -43,7 +44,7 @@ def _sources_at(place: Place, plain: bool, leave_out: Collection[Location], skip
     if isinstance(place, Mapping):
         parameters = {key: value for key, value in place.items() if key not in ("stac", "max_items")}
         return stac.search(place["stac"], parameters, place.get("max_items"))
-    location = locate(place)
+    location = envi_data(locate(place))
     files, root = expand(location)
     named = files == [location]
     if named and isinstance(location, Url) and location.scheme != "s3" and location.suffix in ("", ".SAFE"):

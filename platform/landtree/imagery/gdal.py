@@ -9,16 +9,19 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.session import DummySession
 
 from landtree.errors import UnreadableFile, redacted
 from landtree.imagery.archives import unpacked
+from landtree.imagery.arrays import ARRAY_SUFFIXES, ENVI_SUFFIXES, as_tiff
 from landtree.runtime import aws
 from landtree.runtime.locations import Location, Url, size_of
 
-RASTER_SUFFIXES = (".tif", ".tiff", ".jpg", ".jpeg", ".png", ".jp2", ".vrt", ".img", ".bmp")
+RASTER_SUFFIXES: tuple[str, ...] = (".tif", ".tiff", ".jpg", ".jpeg", ".png", ".jp2", ".vrt", ".bmp", *ARRAY_SUFFIXES)
+RASTER_SUFFIXES += tuple(suffix for suffix in ENVI_SUFFIXES if suffix not in (".dat", ".raw"))  # Those may be anything.
 _OPTIONS = {
     # Listing a folder of 100,000 images at every open would take longer than reading them.
     "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",
@@ -73,6 +76,8 @@ def gdal_name(file: RasterFile) -> str:
         if file.archive.suffix.lower() == ".zip":
             return f"/vsizip/{{{gdal_name(file.archive)}}}/{file.inside}"
         return str(unpacked(file.archive, file.inside))
+    if file.suffix.lower() in ARRAY_SUFFIXES:
+        return str(as_tiff(file))
     if isinstance(file, Path):
         return str(file)
     return f"/vsis3/{file.host}/{file.key}" if file.scheme == "s3" else f"/vsicurl/{file.address}"
@@ -141,12 +146,18 @@ def require_present(file: Location) -> None:
 
 
 def require_whole(dataset: Any, file: RasterFile) -> None:
-    """Finds a cut-off TIFF without decoding it: its last block must end inside the file."""
-    if dataset.driver != "GTiff" or isinstance(file, Member):
+    """Finds a cut-off TIFF or ENVI file without decoding it. GDAL would fill the latter with zeros."""
+    if isinstance(file, Member) or file.suffix.lower() in ARRAY_SUFFIXES:
         return
-    rows, columns = dataset.block_shapes[-1]
-    block = f"{(dataset.width - 1) // columns}_{(dataset.height - 1) // rows}"
-    parts = (dataset.get_tag_item(f"BLOCK_{part}_{block}", "TIFF", bidx=dataset.count) for part in ("OFFSET", "SIZE"))
-    needed, size = sum(int(part or 0) for part in parts), size_of(file)
-    if needed > size:
+    if dataset.driver == "GTiff":
+        rows, columns = dataset.block_shapes[-1]
+        block = f"{(dataset.width - 1) // columns}_{(dataset.height - 1) // rows}"
+        names = (f"BLOCK_{part}_{block}" for part in ("OFFSET", "SIZE"))
+        needed = sum(int(dataset.get_tag_item(name, "TIFF", bidx=dataset.count) or 0) for name in names)
+    elif dataset.driver == "ENVI" and dataset.tags(ns="ENVI").get("file_compression", "0") == "0":
+        needed = dataset.height * dataset.width * dataset.count * np.dtype(dataset.dtypes[0]).itemsize
+        needed += int(dataset.tags(ns="ENVI").get("header_offset", 0))
+    else:
+        return
+    if needed > (size := size_of(file)):
         raise UnreadableFile(f"{file} is truncated: it has {size:,} of at least {needed:,} bytes. Fetch it again.")

@@ -1,6 +1,7 @@
 """A raster's pixel grid, and how it lies on another."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -16,6 +17,11 @@ class Window(NamedTuple):
     left: int
     height: int
     width: int
+
+    @classmethod
+    def spanning(cls, tops: Sequence[int], lefts: Sequence[int], side: int) -> "Window":
+        """The least that holds the squares at these places."""
+        return cls(min(tops), min(lefts), max(tops) + side - min(tops), max(lefts) + side - min(lefts))
 
     @property
     def ranges(self) -> tuple[tuple[int, int], tuple[int, int]]:

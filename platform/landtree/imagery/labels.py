@@ -1,6 +1,6 @@
 """Label rasters and polygons, as taxonomy nodes on an image's own grid."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 from rasterio.enums import ColorInterp
 
 from landtree.errors import UserError, listing, suggestion
+from landtree.imagery.arrays import envi_data
 from landtree.imagery.footprints import Extent, extent_of
 from landtree.imagery.gdal import RASTER_SUFFIXES, require_whole, with_raster
 from landtree.imagery.grid import Grid, Window
@@ -25,22 +26,36 @@ _BLACK = (0, 0, 0)
 class LabelValues:
     """Decides what each value in a label file means. `palettes` is `auto`, `codes` or `colours`."""
 
-    def __init__(self, taxonomy: Taxonomy, ignore: Iterable[object] = (), palettes: str = "auto") -> None:
-        self.taxonomy, self.palettes = taxonomy, palettes
-        self.ignored = {parse_code(value) for value in ignore} | {*taxonomy.unlabelled.codes}
+    def __init__(
+        self,
+        taxonomy: Taxonomy,
+        ignore: Iterable[object] = (),
+        palettes: str = "auto",
+        classes: Mapping[str, str] | None = None,
+    ) -> None:
+        self.taxonomy, self.palettes = taxonomy, "codes" if classes else palettes
+        self._classes = {parse_code(value): taxonomy.find(name) for value, name in (classes or {}).items()}
+        if unknown := [name for name in (classes or {}).values() if taxonomy.find(name) is None]:
+            hint = suggestion(unknown[0], (node.name for node in taxonomy.nodes))
+            raise UserError(f"data.labels.classes: the taxonomy has no class '{unknown[0]}'. {hint}")
+        self.ignored = {parse_code(value) for value in ignore} | {*(() if classes else taxonomy.unlabelled.codes)}
         self._ignored_colours = {str(value).lower() for value in self.ignored}
         self._ignored_colours |= set(map(colour_text, taxonomy.unlabelled.colours))
 
-    def nodes(self, values: Iterable[object], source: Location) -> np.ndarray:
+    def nodes(self, values: Iterable[object], source: Location | str) -> np.ndarray:
         nodes, unknown = [], []
         for value in values:
             code = None if value != value else parse_code(value)  # NaN is a numeric field's null.
-            node = UNLABELLED if code is None or code in self.ignored else self.taxonomy.find(value)
+            if code is None or code in self.ignored:
+                node: int | None = UNLABELLED
+            else:
+                node = self._classes.get(code) if self._classes else self.taxonomy.find(value)
             if node is None and code not in (0, 255):
                 unknown.append(code)
             nodes.append(UNLABELLED if node is None else node)
         grid_codes = self.taxonomy.find(523) and all(isinstance(code, int) and 0 < code <= 50 for code in unknown)
         hint = " If these are CORINE grid codes, use the taxonomy corine-grid." if grid_codes else ""
+        hint = " This source's values are those of its `classes`, so add it there." if self._classes else hint
         return self._checked(nodes, unknown, f"{source} has the label value", hint)
 
     def nodes_of_colours(self, colours: Iterable[Colour], source: Location) -> np.ndarray:
@@ -158,6 +173,13 @@ def _translated(values: np.ndarray, meanings: Callable[[list[Any]], np.ndarray])
     return meanings(distinct.tolist())[np.searchsorted(distinct, values)]
 
 
+def distinct_texts(values: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """A field's values, with "" for null, and which of them each feature has."""
+    texts = [str(value) if value is not None and value == value else "" for value in values.tolist()]
+    distinct, inverse = np.unique(np.array(texts, dtype=str), return_inverse=True)
+    return distinct.tolist(), inverse
+
+
 @dataclass(frozen=True)
 class LabelPolygons:
     layer: PolygonLayer
@@ -186,9 +208,8 @@ class LabelPolygons:
     def read(self, image: Grid, window: Window, meaning: LabelValues) -> np.ndarray:
         target = image.part(window)
         shapes, values = self.layer.read(target, self.field)
-        texts = [str(value) if value is not None and value == value else "" for value in values.tolist()]
-        distinct, inverse = np.unique(np.array(texts, dtype=str), return_inverse=True)
-        nodes = meaning.nodes(distinct.tolist(), self.path)[inverse]
+        distinct, inverse = distinct_texts(values)
+        nodes = meaning.nodes(distinct, self.path)[inverse]
         order = np.argsort(meaning.depths(nodes), kind="stable")  # Finer labels are burnt last.
         return burn(shapes[order], nodes[order], target, UNLABELLED)
 
@@ -200,14 +221,19 @@ def open_labels(
     path: Location, layer: str | None = None, field: str | None = None, crs: str | None = None
 ) -> LabelFile:
     if path.suffix.lower() not in (*VECTOR_SUFFIXES, ".zip"):
-        return LabelRaster.open(path)
+        return LabelRaster.open(envi_data(path))
     return LabelPolygons.open(path, layer, field, crs)
 
 
-def read_labels(files: Sequence[LabelFile], image: Grid, window: Window, meaning: LabelValues) -> np.ndarray:
-    """int16 (H, W). Where files overlap the finer label wins, and between equals the earlier file."""
-    nodes = files[0].read(image, window, meaning)
-    for file in files[1:]:
-        more = file.read(image, window, meaning)
-        nodes = np.where(meaning.depths(more) > meaning.depths(nodes), more, nodes)
-    return nodes
+def agreed(taxonomy: Taxonomy, labels: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The finest label that all sources allow, and where they conflict. There it is their common ancestor, if any."""
+    conflict = np.zeros(labels[0].shape, dtype=bool)
+    if len(labels) == 1:
+        return labels[0], conflict
+    nodes, stacked = np.full(labels[0].shape, UNLABELLED, dtype=np.int16), np.stack(labels)
+    for members, of_label in zip(taxonomy.levels, taxonomy.classes_of_label.T.astype(np.int16), strict=True):
+        classes = of_label[stacked]
+        stated = classes.max(0)
+        conflict |= ((classes >= 0) & (classes != stated)).any(0)
+        np.copyto(nodes, np.array(members, dtype=np.int16)[stated], where=(stated >= 0) & ~conflict)
+    return nodes, conflict

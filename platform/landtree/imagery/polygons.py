@@ -86,6 +86,18 @@ class PolygonLayer:
     def values(self, field: str) -> list[Any]:
         return _ogr(pyogrio.raw.read, self.path, layer=self.layer, columns=[field], read_geometry=False)[3][0].tolist()
 
+    def features(self, field: str | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Every feature's id, geometry and value of `field`, as they are. A missing geometry is None."""
+        columns = [field] if field else []
+        _, ids, geometry, values = _ogr(
+            pyogrio.raw.read, self.path, layer=self.layer, columns=columns, return_fids=True
+        )
+        return ids, shapely.from_wkb(geometry, on_invalid="fix"), values[0] if field else np.full(len(ids), None)
+
+    def attributes(self) -> Any:
+        """An Arrow table, which keeps the fields' types and nulls."""
+        return _ogr(pyogrio.read_arrow, self.path, layer=self.layer, read_geometry=False, return_fids=True)[1]
+
     def _reach(self, grid: Grid) -> shapely.Geometry:
         """The grid's area and a margin, in the layer's CRS."""
         outline = grid.outline(self.crs)

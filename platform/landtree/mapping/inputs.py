@@ -93,10 +93,11 @@ def sample_pixels(values: np.ndarray) -> np.ndarray:
 
 
 def scale_warning(name: str, samples: Sequence[np.ndarray], inputs: Inputs) -> str | None:
-    pixels = np.concatenate(samples, 1)
+    own = slice(-inputs.added or None)
+    pixels = np.concatenate(samples, 1)[: len(inputs.image_bands) if inputs.added else None]
     if not pixels.size:
         return None
-    median, mean, std = np.median(pixels, 1), np.array(inputs.mean), np.array(inputs.std)
+    median, mean, std = np.median(pixels, 1), np.array(inputs.mean[own]), np.array(inputs.std[own])
     far = np.median(np.abs(median - mean) / std) > _FAR
     tiny = np.abs(pixels).max() < 0.02 * np.abs(mean).max() or pixels.max() - pixels.min() < 0.002 * std.min()
     if far or tiny:

@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from itertools import islice
 from typing import Any
 
 from landtree.errors import require_format
 from landtree.imagery.scene import Scene
 from landtree.mapping.blocks import BlockMapper, plan_blocks
-from landtree.mapping.cog import map_names, writing_maps
+from landtree.mapping.cog import writing_maps
 from landtree.mapping.inputs import scale_warning
+from landtree.mapping.layers import layers_of
 from landtree.models.saved import Model
 from landtree.runtime import progress
 from landtree.runtime.files import digest, read_json, write_json
@@ -39,8 +40,8 @@ def map_scenes(
     new_pool: Callable[[int], Pool] = Pool.for_tasks,
 ) -> tuple[list[Location], list[str]]:
     """Returns the maps' files and warnings. Scenes that were mapped in the same way before are skipped."""
-    names = map_names(model.taxonomy.depth)
-    recipe = [model.checksum(), model.decoding, window, overlap]
+    layers, recipe = layers_of(model), [model.checksum(), asdict(model.asked), window, overlap]
+    names = [layer.file for layer in layers]
     warnings, pending = [], []
     for order in orders:
         scene, folder, key = order.scene, order.folder, digest([recipe, order.version])
@@ -58,9 +59,9 @@ def map_scenes(
         with closing(map_tasks(BlockMapper(model, pool.threads, pool.gpus > 0), blocks, pool)) as results:
             for scene, folder, key, of_scene in pending:
                 samples = []
-                with writing_maps(folder, scene.grid, model.legend, model_uri) as writer:
+                with writing_maps(folder, scene.grid, layers, model_uri) as write:
                     for block, (prediction, sample) in zip(of_scene, islice(results, len(of_scene)), strict=True):
-                        writer.write(block.area, prediction)
+                        write(block.area, prediction)
                         samples.append(sample)
                         done += 1
                         progress.show("Mapping", done, len(blocks), scene.name)

@@ -13,9 +13,10 @@ from landtree.chips.plan import Chip, Plan
 from landtree.chips.splits import SPLITS
 from landtree.runtime.files import written_whole
 from landtree.runtime.locations import Location
-from landtree.taxonomy import Taxonomy
+from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.entries import colour_text
 from landtree.taxonomy.legend import Legend
+from landtree.taxonomy.sets import deepest
 
 _SAMPLES = 6
 # A class name with dollar signs is no formula.
@@ -52,7 +53,7 @@ def draw_maps(
 def draw_chips(path: Location, plan: Plan, taxonomy: Taxonomy) -> None:
     """A few chips as the network will get them. No data is magenta, and unlabelled is white."""
     legend, chips = Legend(taxonomy), _sample_chips(plan)
-    bands = visible_bands(plan.images.bands)
+    bands, labels = visible_bands(plan.images.bands), [_label_plane(chip, plan, taxonomy) for chip in chips]
     pictures = [
         (chip.image[bands] * chip.units[0, bands, None, None] + chip.units[1, bands, None, None]) for chip in chips
     ]
@@ -66,15 +67,23 @@ def draw_chips(path: Location, plan: Plan, taxonomy: Taxonomy) -> None:
         picture = np.moveaxis(((values - low) / max(high - low, 1e-12)).clip(0, 1), 0, -1)
         picture[~chip.valid] = (1, 0, 1)
         panels[0, column].imshow(picture, interpolation="nearest")
-        panels[1, column].imshow(colours[np.broadcast_to(chip.label, chip.valid.shape)], interpolation="nearest")
+        panels[1, column].imshow(colours[labels[column]], interpolation="nearest")
         panels[0, column].set_title(f"{plan.images.scenes[chip.origin[0]].name[:24]}\n{SPLITS[chip.split]}", fontsize=8)
     for panel in panels.flat:
         panel.set(xticks=[], yticks=[])
-    shown = sorted({node for chip in chips for node in np.unique(chip.label).tolist() if node >= 0})
+    shown = sorted({node for plane in labels for node in np.unique(plane).tolist() if node >= 0})
     patches = [Patch(color=colour_text(legend.colours[node]), label=taxonomy.nodes[node].name[:40]) for node in shown]
     figure.legend(handles=patches, loc="outside lower center", ncols=4, frameon=False, fontsize=8)
     with written_whole(path) as partial:
         figure.savefig(partial, format="png", dpi=90)
+
+
+def _label_plane(chip: Chip, plan: Plan, taxonomy: Taxonomy) -> np.ndarray:
+    """Several labels are stripes, and an object's covers its mask."""
+    if chip.label.ndim == 1:
+        nodes = np.flatnonzero(deepest(taxonomy, chip.label[None]))
+        return np.broadcast_to(nodes, (len(nodes), len(nodes)))
+    return np.where(chip.image[-1] > 0 if plan.images.added else np.ones_like(chip.valid), chip.label, UNLABELLED)
 
 
 def _sample_chips(plan: Plan) -> list[Chip]:

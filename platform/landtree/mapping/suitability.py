@@ -28,7 +28,7 @@ class Candidate:
         except UserError:
             return None
         first = scenes[0]
-        bands = list(range(len(first.bands))) if inputs.time else first.positions(inputs.bands)
+        bands = list(range(len(first.bands))) if inputs.time else first.positions(inputs.image_bands)
         samples = [sample_pixels(first.read_physical(bands, window)) for window in sample_windows(first.grid, 1)]
         doubts = [sensor_warning(first, inputs), resolution_warning(first, inputs)]
         return [*first.doubts, *filter(None, [*doubts, scale_warning(first.name, samples, inputs)])]

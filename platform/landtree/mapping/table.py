@@ -2,16 +2,19 @@
 
 import csv
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from io import BytesIO
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
+from landtree.captions import class_labels
 from landtree.evaluation.scoring import on_worker
 from landtree.imagery.scene import Scene
 from landtree.mapping.inputs import sample_pixels, scale_warning
-from landtree.models.saved import Model, Prediction
+from landtree.models.deciding import Prediction, presences
+from landtree.models.saved import Model
 from landtree.runtime import progress
 from landtree.runtime.files import digest, remove_folder, write_bytes, written_whole
 from landtree.runtime.finding import files_under
@@ -49,34 +52,50 @@ def classify_scenes(
     """Each group's result is kept until the table is whole, so that an interrupted run goes on from there."""
     size = max(1, min(256, _PIXELS_PER_TASK // model.description.chip**2))
     spans, recipe = [slice(first, first + size) for first in range(0, len(scenes), size)], model.checksum()
-    groups = {f"{digest([FORMAT, recipe, model.decoding, versions[span]])}.npz": scenes[span] for span in spans}
+    groups = {f"{digest([FORMAT, recipe, asdict(model.asked), versions[span]])}.npz": scenes[span] for span in spans}
     kept = set() if fresh else {file.name for file in files_under(folder / _PARTS)}
     if pending := [name for name in groups if name not in kept]:
         pool = new_pool(len(pending))
         results = map_tasks(_Classifier(model, pool.threads, pool.gpus > 0), [groups[name] for name in pending], pool)
         for done, (name, (prediction, sample)) in enumerate(zip(pending, results, strict=True), 1):
             content = BytesIO()
-            np.savez(content, prediction.classes, prediction.confidence, sample)
+            np.savez(content, prediction.classes, prediction.confidence, sample, *prediction.nodes.values())
             write_bytes(folder / _PARTS / name, content.getvalue())
             progress.show("Classifying", len(groups) - len(pending) + done, len(groups))
-    levels = [f"level{number}" for number in range(1, model.taxonomy.depth + 1)]
     samples = []
     with written_whole(folder / TABLE) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(["image", *levels, *(f"{level}_{part}" for part in ("code", "confidence") for level in levels)])
+        writer.writerow(["image", *_headings(model)])
         for name, group in groups.items():
-            classes, confidences, sample = np.load(BytesIO((folder / _PARTS / name).read_bytes())).values()
+            classes, confidences, sample, *trusted = np.load(BytesIO((folder / _PARTS / name).read_bytes())).values()
             samples.append(sample)
-            for scene, own, confidence in zip(group, classes.T, confidences.T, strict=True):
-                writer.writerow([as_text(str(scene.path)), *_cells(model, own, confidence)])
+            for scene, *answer in zip(group, classes.T, confidences.T, *trusted, strict=True):
+                cells = [""] * len(_headings(model)) if answer[0][0] == UNLABELLED else _cells(model, *answer)
+                writer.writerow([as_text(str(scene.path)), *cells])
     remove_folder(folder / _PARTS)
     warning = scale_warning("the images", samples, model.description.inputs)
     return [folder / TABLE], [warning] if warning else []
 
 
-def _cells(model: Model, classes: np.ndarray, confidence: np.ndarray) -> Sequence[object]:
-    if classes[0] == UNLABELLED:
-        return [""] * 3 * len(classes)
-    nodes = [of_level[index] for of_level, index in zip(model.taxonomy.levels, classes, strict=True)]
-    names = [as_text(model.taxonomy.nodes[node].name) for node in nodes]
-    return [*names, *(model.legend.codes[node] for node in nodes), *(f"{value:.4f}" for value in confidence)]
+def _labels(model: Model, level: int) -> list[str]:
+    return class_labels([model.taxonomy.nodes[node].path for node in model.taxonomy.levels[level]])
+
+
+def _headings(model: Model) -> list[str]:
+    levels = [f"level{number}" for number in range(1, model.taxonomy.depth + 1)]
+    if model.description.multilabel:
+        return [*levels, *(as_text(f"{label}_confidence") for label in _labels(model, -1))]
+    trusted = [] if model.asked.min_accuracy is None else ["trusted", "trusted_code"]
+    return [*levels, *(f"{level}_{part}" for part in ("code", "confidence") for level in levels), *trusted]
+
+
+def _cells(model: Model, classes: np.ndarray, confidence: np.ndarray, trusted: int | None = None) -> list[Any]:
+    taxonomy, sure = model.taxonomy, [f"{value:.4f}" for value in confidence]
+    if model.description.multilabel:
+        levels = enumerate(presences(taxonomy, classes))
+        return [*(as_text("; ".join(compress(_labels(model, level), own))) for level, own in levels), *sure]
+    nodes = [of_level[index] for of_level, index in zip(taxonomy.levels, classes, strict=True)]
+    cells = [*(as_text(taxonomy.nodes[node].name) for node in nodes), *(model.legend.codes[n] for n in nodes), *sure]
+    if trusted is None or trusted == UNLABELLED:
+        return cells if trusted is None else [*cells, "", ""]
+    return [*cells, as_text(taxonomy.nodes[trusted].name), model.legend.codes[trusted]]

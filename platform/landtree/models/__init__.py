@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from landtree.models.backbones.base import Backbone
     from landtree.models.catalogue import register_backbone, register_method
     from landtree.models.decoding import decode
+    from landtree.models.label_sets import LabelSets
     from landtree.models.methods.base import Method, MethodOptions, Outputs
     from landtree.models.saved import Model
     from landtree.models.targets import Targets
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
 # Imported on first use, so that reading a job file need not load torch.
 _HOMES = {
     "Backbone": "backbones.base",
+    "LabelSets": "label_sets",
     "Method": "methods.base",
     "MethodOptions": "methods.base",
     "Model": "saved",
@@ -26,6 +28,7 @@ _HOMES = {
 
 __all__ = [
     "Backbone",
+    "LabelSets",
     "Method",
     "MethodOptions",
     "Model",

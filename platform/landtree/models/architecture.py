@@ -73,10 +73,11 @@ class BackbonePart(Part):
 
 
 class Architecture(Settings):
-    backbone: BackbonePart = Field(BackbonePart(), description="Any timm name, or `pixel`.")
+    backbone: BackbonePart = Field(BackbonePart(), description="Any timm name, or one of ours.")
     decoder: DecoderPart = Field(DecoderPart(), description="For segmentation. `pixel` needs none.")
     method: MethodPart = Field(MethodPart(), description="The head and its loss.")
-    decode: Decoding = Field("path", description="How the levels' scores become classes.")
+    decode: Decoding = Field("path", description="How the levels' scores become classes. A few methods have their own.")
+    flips: bool = Field(False, description="Predict the mean over an image's four mirrorings, at four times the cost.")
 
     @field_validator("backbone", "decoder", "method")
     @classmethod
@@ -87,6 +88,25 @@ class Architecture(Settings):
             raise ValueError(explain(error)) from None
         return part
 
+    @model_validator(mode="after")
+    def _usual_parts(self) -> "Architecture":
+        """They stay unset, so that they follow when an override changes the method or the backbone."""
+        given, values = self.model_fields_set, self.__dict__
+        if "method" in given:
+            method = METHODS[self.method.name]
+            if "decode" not in given:
+                values["decode"] = method.usual_decoding
+            if "backbone" not in given and method.usual_backbone:
+                values["backbone"] = BackbonePart(**method.usual_backbone)
+        if "backbone" in given and "decoder" not in given and not self.backbone.is_timm():
+            values["decoder"] = DecoderPart(name=BACKBONES[self.backbone.name].usual_decoder or self.decoder.name)
+        return self
+
+    @property
+    def source(self) -> str | None:
+        """The model that the method is transferred from."""
+        return (self.method.model_extra or {}).get("source") if self.method.name == "translu" else None
+
     def complete(self) -> dict[str, Any]:
         parts = {name: getattr(self, name).complete() for name in ("backbone", "decoder", "method")}
-        return parts | {"decode": self.decode}
+        return parts | {"decode": self.decode, "flips": self.flips}

@@ -1,4 +1,4 @@
-"""The decoders of segmentation-models-pytorch, over any backbone's feature maps."""
+"""The decoders of segmentation-models-pytorch and SegNeXt's, over any backbone's feature maps."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
 from landtree.errors import UserError, suggestion
+from landtree.models.hamburger import Hamburger
 from landtree.settings import Settings
 
 _ATROUS = {"atrous_rates": (12, 24, 36), "aspp_dropout": 0.5}
@@ -31,6 +32,12 @@ class Recipe:
     reads_half_scale: bool = False
     output_stride: int = 32
     smallest_input: int = 32
+
+    def kind(self) -> Any:
+        if not self.where:
+            return Hamburger
+        package, _, name = self.where.partition(".")
+        return getattr(import_module(f"segmentation_models_pytorch.decoders.{package}.decoder"), name)
 
 
 def _u_shaped(channels: list[int], width: int) -> dict[str, Any]:
@@ -65,6 +72,7 @@ RECIPES = {
         _named("out_channels", encoder_depth=5, output_stride=16, aspp_separable=True, **_ATROUS),
         output_stride=16,
     ),
+    "hamburger": Recipe("", 256, _named("width")),
     "dpt": Recipe(
         "dpt.DPTDecoder",
         256,
@@ -100,11 +108,11 @@ class Decoder(nn.Module):
     """
 
     def __init__(
-        self, name: str, options: DecoderOptions, bands: int, channels: Sequence[int], strides: Sequence[int]
+        self, name: str, width: int | None, bands: int, channels: Sequence[int], strides: Sequence[int]
     ) -> None:
         super().__init__()
         plan = recipe(name)
-        self.width = options.width or plan.width
+        self.width = width or plan.width
         self.output_stride, self.reads_half_scale = plan.output_stride, plan.reads_half_scale
         self.takes_tokens = plan is RECIPES["dpt"]
         self.taps = _taps(strides)
@@ -114,10 +122,8 @@ class Decoder(nn.Module):
             half_channels = 32 if self.half_tap is None else channels[self.half_tap]
             if self.half_tap is None:
                 self.stem = nn.Sequential(nn.Conv2d(bands, 32, 3, 2, 1, bias=False), nn.BatchNorm2d(32), nn.ReLU())
-        package, _, class_name = plan.where.partition(".")
-        built = getattr(import_module(f"segmentation_models_pytorch.decoders.{package}.decoder"), class_name)
         pyramid = [bands, half_channels, *(channels[tap] for tap in self.taps)]
-        self.body = built(**plan.arguments(pyramid, self.width))
+        self.body = plan.kind()(**plan.arguments(pyramid, self.width))
 
     def forward(self, images: Tensor, maps: Sequence[Tensor]) -> Tensor:
         def at_stride(features: Tensor, stride: int) -> Tensor:

@@ -7,6 +7,8 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from landtree.errors import UserError, require_format
+from landtree.models.calibration import Calibration
+from landtree.models.layout import Layout
 from landtree.runtime.locations import Location
 from landtree.taxonomy import Taxonomy
 
@@ -44,10 +46,30 @@ class Inputs(BaseModel):
     """Metres per pixel, if the training images were placed."""
     time: Time | None = None
     sensor: str | None = None
+    added: int = 0
+    """How many of the last bands are not the image's: an object's further layers, class scores and mask."""
+    scores: tuple[str, str] | None = None
+    """The URI and the checksum of the model that gave those class scores."""
+
+    @property
+    def image_bands(self) -> list[str]:
+        return self.bands[: len(self.bands) - self.added]
 
     @property
     def bands_of_a_date(self) -> list[str]:
-        return self.time.bands if self.time else self.bands
+        return self.time.bands if self.time else self.image_bands
+
+
+class Source(BaseModel):
+    """The model that another was transferred from."""
+
+    model_config = ConfigDict(frozen=True)
+
+    uri: str
+    checksum: str
+    description: "Description"
+    bands: list[int | None]
+    """For each band of the new model, the source's that it stands for."""
 
 
 class Description(BaseModel):
@@ -61,6 +83,10 @@ class Description(BaseModel):
     inputs: Inputs
     job: dict[str, Any]
     data_fingerprint: str
+    patches: bool = False
+    """Whether its chips are cut from larger images, though each has one answer."""
+    source: Source | None = None
+    calibration: Calibration | None = None
 
     @classmethod
     def load(cls, folder: Location) -> "Description":
@@ -84,3 +110,14 @@ class Description(BaseModel):
     @property
     def dense(self) -> bool:
         return self.task == "segmentation"
+
+    @property
+    def multilabel(self) -> bool:
+        return self.task == "multilabel"
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(self.task, self.inputs.bands, self.chip)
+
+
+Source.model_rebuild()

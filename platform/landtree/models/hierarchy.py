@@ -18,17 +18,17 @@ def membership(taxonomy: Taxonomy, level: int, above: int) -> Tensor:
     return torch.as_tensor(taxonomy.ancestors(level, above))[:, None] == torch.arange(taxonomy.sizes[above])
 
 
-def rolled_up(taxonomy: Taxonomy, leaf_log_probabilities: Tensor, level: int) -> Tensor:
-    """The log of the summed probabilities of each class's leaves, exact however small they are."""
-    finest = taxonomy.depth - 1
+def rolled_up(taxonomy: Taxonomy, log_probabilities: Tensor, level: int, start: int | None = None) -> Tensor:
+    """The log of the summed probabilities of each class's leaves, or classes of `start`. Exact however small."""
+    finest = taxonomy.depth - 1 if start is None else start
     if level == finest:
-        return leaf_log_probabilities
-    leaves = rows(leaf_log_probabilities)
+        return log_probabilities
+    leaves = rows(log_probabilities)
     parents = ancestors(taxonomy, finest, level, leaves.device).expand_as(leaves)
-    zeros = leaves.new_zeros(len(leaves), taxonomy.sizes[level])
+    zeros = leaves.new_zeros(leaves.shape[0], taxonomy.sizes[level])
     peaks = zeros.scatter_reduce(1, parents, leaves.detach(), "amax", include_self=False)
     sums = zeros.scatter_add(1, parents, (leaves - peaks.gather(1, parents)).exp())
-    return like(sums.log() + peaks, leaf_log_probabilities)
+    return like(sums.log() + peaks, log_probabilities)
 
 
 def path_scores(taxonomy: Taxonomy, scores: Sequence[Tensor]) -> list[Tensor]:
@@ -38,3 +38,35 @@ def path_scores(taxonomy: Taxonomy, scores: Sequence[Tensor]) -> list[Tensor]:
         parents = ancestors(taxonomy, level, level - 1, scores[0].device)
         sums.append(sums[-1].index_select(1, parents) + rows(scores[level]))
     return [like(summed, scores[0]) for summed in sums]
+
+
+def greatest_below(taxonomy: Taxonomy, values: Tensor, level: int, above: int) -> Tensor:
+    """(samples, classes of `level`) to the greatest value under each class of `above`."""
+    parents = ancestors(taxonomy, level, above, values.device).expand_as(values)
+    start = values.new_zeros(values.shape[0], taxonomy.sizes[above])
+    return start.scatter_reduce(1, parents, values, "amax", include_self=False)
+
+
+def summed_below(taxonomy: Taxonomy, values: Tensor, level: int) -> Tensor:
+    """(samples, classes of `level`) to their sums by parent."""
+    parents = ancestors(taxonomy, level, level - 1, values.device).expand_as(values)
+    return values.new_zeros(values.shape[0], taxonomy.sizes[level - 1]).scatter_add(1, parents, values)
+
+
+def of_parents(taxonomy: Taxonomy, values: Tensor, level: int) -> Tensor:
+    """(samples, classes of the level above) to the value of each class of `level`'s parent."""
+    return values.index_select(1, ancestors(taxonomy, level, level - 1, values.device))
+
+
+def least_on_paths(taxonomy: Taxonomy, values: Sequence[Tensor]) -> list[Tensor]:
+    """Per level, (samples, K): the least of a class's value and its ancestors'."""
+    least = [values[0]]
+    for level in range(1, len(values)):
+        least.append(torch.minimum(of_parents(taxonomy, least[-1], level), values[level]))
+    return least
+
+
+def repeats_parent(taxonomy: Taxonomy, level: int, device: torch.device) -> Tensor:
+    """Which classes of a level are leaves of a coarser one."""
+    repeated = [len(taxonomy.nodes[node].path) <= level for node in taxonomy.levels[level]]
+    return torch.tensor(repeated).to(device, non_blocking=True)

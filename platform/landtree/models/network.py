@@ -2,93 +2,91 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate, pad
+from torch.nn.functional import interpolate
 
-from landtree.errors import UserError
+from landtree.errors import UserError, listing
 from landtree.models.architecture import Architecture
 from landtree.models.backbones.base import Backbone
-from landtree.models.catalogue import BACKBONES, METHODS
-from landtree.models.decoders import Decoder, recipe
+from landtree.models.catalogue import METHODS
+from landtree.models.description import Source
 from landtree.models.hardware import autocast
+from landtree.models.label_sets import LabelSets
+from landtree.models.layout import Layout
 from landtree.models.methods.base import Outputs
 from landtree.models.targets import Targets
+from landtree.models.trunk import Trunk
 from landtree.taxonomy import Taxonomy
-
-_LARGEST_STRIDE = 32
 
 
 class Network(nn.Module):
-    """Takes normalised images (N, bands, H, W). With `dense` it labels pixels, and otherwise whole images."""
+    """Takes normalised images (N, bands, H, W). `source` is the model that it is transferred from, if any."""
 
-    def __init__(self, architecture: Architecture, taxonomy: Taxonomy, bands: int, chip: int, dense: bool) -> None:
+    def __init__(
+        self, architecture: Architecture, taxonomy: Taxonomy, layout: Layout, source: Source | None = None
+    ) -> None:
         super().__init__()
-        self.architecture, self.chip, self.dense = architecture, chip, dense
-        self.smallest_input = recipe(architecture.decoder.name).smallest_input if dense else 1
-        self.backbone = self.new_backbone(bands)
-        self.decoder = None
-        if dense and self.backbone.strides[-1] > 1:
-            part = architecture.decoder
-            self.decoder = Decoder(part.name, part.options(), bands, self.backbone.channels, self.backbone.strides)
-        width = self.backbone.channels[-1] if self.decoder is None else self.decoder.width
-        self.method = METHODS[architecture.method.name](width, taxonomy, architecture.method.options())
+        require_task(architecture, layout.task)
+        self.architecture, self.layout = architecture, layout
+        self.trunk = Trunk(architecture, replace(source.description.layout, chip=layout.chip) if source else layout)
+        self.method = METHODS[architecture.method.name](self.trunk.width, taxonomy, architecture.method.options())
+        self.method.attach(self.trunk, source)
         self._training_outputs: Callable[[Tensor], Outputs] | None = None
 
     def compile_for_training(self) -> None:
         """Scoring stays uncompiled, since its batches vary in size."""
         self._training_outputs = torch.compile(self._outputs)
 
-    def new_backbone(self, bands: int, **loading: Any) -> Backbone:
-        part = self.architecture.backbone
-        if not part.is_timm():
-            return BACKBONES[part.name](bands, part.options())
-        from landtree.models.timm_models import TimmBackbone
-
-        return TimmBackbone(
-            part.name,
-            bands,
-            part.options(),
-            size=self._padded(self.chip) if self.dense else self.chip,
-            dense=self.dense,
-            output_stride=recipe(self.architecture.decoder.name).output_stride,
-            **loading,
-        )
+    @property
+    def backbone(self) -> Backbone:
+        return self.trunk.backbone
 
     @property
     def fixed_size(self) -> bool:
         """Whether it takes chips of its training size alone."""
-        return bool(getattr(self.backbone, "fixed_size", False))
+        return bool(getattr(self.backbone, "fixed_size", False)) or not self.layout.dense
 
-    def forward(self, images: Tensor, targets: Targets | None = None) -> Any:
+    def forward(self, images: Tensor, targets: Targets | LabelSets | None = None) -> Any:
         """The loss if there are targets, and otherwise each level's log-probabilities.
 
         The loss is computed in here so that DistributedDataParallel sees the parameters that only it uses.
         """
+        method = self.method
         outputs = (self._outputs if targets is None else self._training_outputs or self._outputs)(images)
         with autocast(images.device, torch.float32):
-            return self.method.scores(outputs) if targets is None else self.method.loss(outputs, targets)
+            if targets is None:
+                return method.set_scores(outputs) if self.layout.task == "multilabel" else method.scores(outputs)
+            return (
+                method.set_loss(outputs, targets) if isinstance(targets, LabelSets) else method.loss(outputs, targets)
+            )
 
     def _outputs(self, images: Tensor) -> Outputs:
-        height, width = images.shape[2:]
-        if self.decoder is not None:
-            margins = (0, self._padded(width) - width, 0, self._padded(height) - height)
-            images = pad(images, margins) if any(margins) else images
-            outputs = self.method(self.decoder(images, self.backbone(images)))
-        else:
-            features = self.backbone(images)[-1]
-            outputs = self.method(features if self.dense else features.mean((2, 3)))
+        padded = self.trunk.padded(images)
+        outputs = self.method.run(self.trunk, padded)
         logits = [level.to(torch.promote_types(level.dtype, torch.float32)) for level in outputs.logits]
-        if self.dense:
-            if logits[0].shape[2:] != images.shape[2:]:
-                logits = [interpolate(level, images.shape[2:], mode="bilinear") for level in logits]
-            logits = [level[..., :height, :width] for level in logits]
-        return Outputs(logits, outputs.extras)
+        if not self.layout.dense:
+            return Outputs(logits, outputs.extras)
+        size = padded.shape[2:]
+        logits = [level if level.shape[2:] == size else interpolate(level, size, mode="bilinear") for level in logits]
 
-    def _padded(self, side: int) -> int:
-        return max(self.smallest_input, -(-side // _LARGEST_STRIDE) * _LARGEST_STRIDE)
+        def cropped(values: Tensor) -> Tensor:
+            if values.ndim != 4 or padded is images:
+                return values
+            rows, columns = (-(-values.shape[axis] * images.shape[axis] // padded.shape[axis]) for axis in (2, 3))
+            return values[..., :rows, :columns]
+
+        return Outputs(list(map(cropped, logits)), {name: cropped(own) for name, own in outputs.extras.items()})
+
+
+def require_task(architecture: Architecture, task: str) -> None:
+    name = architecture.method.name
+    if task not in METHODS[name].tasks:
+        others = sorted(other for other, kind in METHODS.entries().items() if task in kind.tasks)
+        raise UserError(f"The method '{name}' does not serve the task '{task}'. These do: {listing(others, 20)}.")
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from landtree.errors import UserError, cause_of
+from landtree.models.deciding import tempered
 from landtree.models.decoding import decode
 from landtree.models.saved import Model
 
@@ -29,13 +30,15 @@ class _Graph(nn.Module):
 
     def forward(self, values: Tensor) -> tuple[Tensor, ...]:
         model, valid = self.model, (~values.isfinite()).sum(1) == 0
-        scores = self.network(model.normalise(values, valid))
-        classes = decode(model.taxonomy, scores, model.decoding)
+        scores, several = model.forward(model.normalise(values, valid)), model.description.multilabel
         valid = valid if model.description.dense else valid.sum((1, 2)) > 0
-        codes = [
-            torch.where(valid, own[classes[:, level]], model.legend.nodata) for level, own in enumerate(self.codes)
-        ]
-        return *codes, *(level.exp() for level in scores)
+        if several:
+            present = self.network.method.greatest_leaves((scores[-1].exp() > 0.5).float())
+            codes = [torch.where(valid[:, None], level.long(), 255) for level in present]
+        else:
+            classes = decode(model.taxonomy, scores, model.decoding)
+            codes = [torch.where(valid, own[classes[:, n]], model.legend.nodata) for n, own in enumerate(self.codes)]
+        return *codes, *(tempered(*pair, several).exp() for pair in zip(scores, model.temperatures, strict=True))
 
 
 def export_onnx(model: Model, file: Path) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,37 +12,38 @@ from torch import Tensor
 from landtree.bands import RGB, are_placeholders, find_bands, without_step
 from landtree.errors import UserError, listing
 from landtree.models.network import Network
+from landtree.models.trunk import Trunk
+from landtree.runtime import progress
 from landtree.runtime.locations import Location, locate
 
 
-def load_pretrained(network: Network, bands: Sequence[str]) -> list[str]:
-    """Loads the weights that the architecture names into the network's backbone. Returns warnings."""
+def pretrained_weights(network: Network, bands: Sequence[str]) -> dict[str, Tensor]:
+    """The weights that the architecture names, for each of the network's backbones."""
     part = network.architecture.backbone
     trained_on = part.pretrained_bands or RGB
     with tempfile.TemporaryDirectory() as scratch:
         file = _local_copy(locate(part.pretrained), Path(scratch)) if isinstance(part.pretrained, str) else None
-        weights = _source_weights(network, len(trained_on), file)
+        weights = _source_weights(network.trunk, len(trained_on), file)
     matches = find_bands(list(map(without_step, bands)), trained_on)
-    warnings = []
     if all(match is None for match in matches):
         in_order = are_placeholders(bands) and len(bands) == len(trained_on)
         matches = list(range(len(bands))) if in_order else matches
         outcome = "They are taken to be those, in order" if in_order else "They all get the same filter"
-        warnings.append(
+        progress.warn(
             f"None of the bands ({listing(bands)}) is named like those of the pretrained weights "
             f"({listing(trained_on)}). {outcome}. Name them with data.band_names."
         )
     # The layers that read the image are those whose shape follows the band count.
-    wider = network.new_backbone(len(trained_on) + 1).state_dict()
-    for name, weight in weights.items():
-        if weight.shape != wider[name].shape:
-            if weight.ndim < 2 or weight.shape[1] != len(trained_on):
-                if matches == list(range(len(trained_on))):
-                    continue
-                raise UserError(f"The first layer of '{part.name}' has no filter per band to match by name.")
-            weights[name] = match_filters(weight, matches)
-    network.backbone.load_state_dict(weights)
-    return warnings
+    wider, fitted = network.trunk.new_backbone(replace(network.layout, bands=len(trained_on) + 1)).state_dict(), {}
+    for place, trunk in ((place, own) for place, own in network.named_modules() if isinstance(own, Trunk)):
+        own = [*matches, *[None] * (trunk.layout.bands - len(matches))]
+        for name, weight in weights.items():
+            if weight.shape != wider[name].shape and own != list(range(len(trained_on))):
+                if weight.ndim < 2 or weight.shape[1] != len(trained_on):
+                    raise UserError(f"The first layer of '{part.name}' has no filter per band to match by name.")
+                weight = match_filters(weight, own)
+            fitted[f"{place}.backbone.{name}"] = weight
+    return fitted
 
 
 def match_filters(weight: Tensor, matches: Sequence[int | None]) -> Tensor:
@@ -64,19 +66,19 @@ def _local_copy(file: Location, scratch: Path) -> Path:
     return scratch / file.name
 
 
-def _source_weights(network: Network, bands: int, file: Path | None) -> dict[str, Tensor]:
-    part = network.architecture.backbone
+def _source_weights(trunk: Trunk, bands: int, file: Path | None) -> dict[str, Tensor]:
+    layout, part = replace(trunk.layout, bands=bands), trunk.architecture.backbone
     if not part.is_timm():
         raise UserError(f"model.backbone.pretrained is for timm backbones, and '{part.name}' is not one.")
     overlay: dict[str, Any] = {}
     if file is not None:
         overlay = {"file": str(file), "custom_load": file.suffix == ".npz"}
         if part.pretrained_bands:
-            overlay["input_size"] = (bands, network.chip, network.chip)
+            overlay["input_size"] = (bands, layout.chip, layout.chip)
     source = part.pretrained if overlay else "timm's hub"
     try:
         first, second = (
-            network.new_backbone(bands, pretrained=True, pretrained_cfg_overlay=overlay or None).state_dict()
+            trunk.new_backbone(layout, pretrained=True, pretrained_cfg_overlay=overlay or None).state_dict()
             for _ in range(2)
         )
     except Exception as error:

@@ -2,18 +2,23 @@
 
 import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import get_args
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, get_args
 
 import numpy as np
 import safetensors.torch
 import torch
 from pydantic import ValidationError
 from torch import Tensor
+from torch.nn.functional import pad
 
 from landtree.errors import UserError, listing, suggestion
+from landtree.models.alignment import expanded_tree
 from landtree.models.architecture import Architecture, Decoding
+from landtree.models.calibration import answered_levels, answers
 from landtree.models.catalogue import UserEntries
+from landtree.models.deciding import Prediction, choose, choose_leaves, presences
 from landtree.models.decoding import decode
 from landtree.models.description import DESCRIPTION_FILE, WEIGHTS_FILE, Description
 from landtree.models.hardware import memory_format
@@ -27,14 +32,17 @@ from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.legend import Legend
 
 DEFAULT_OVERLAP = 0.25
+Starts = tuple[Sequence[int], Sequence[int]]
 
 
 @dataclass(frozen=True)
-class Prediction:
-    """Both are (levels, ...). Where there is no data, the class is UNLABELLED and the confidence NaN."""
+class Asked:
+    """How a model answers, apart from its weights."""
 
-    classes: np.ndarray
-    confidence: np.ndarray
+    decoding: Decoding
+    flips: bool
+    min_accuracy: float | None = None
+    expanded: bool = False
 
 
 class Model:
@@ -46,8 +54,8 @@ class Model:
             architecture = Architecture.model_validate(description.architecture)
         except ValidationError as error:
             raise UserError(f"Cannot build this model: {explain(error)}") from None
-        self.decoding: Decoding = architecture.decode
-        self.network = Network(architecture, self.taxonomy, len(self.bands), description.chip, description.dense)
+        self.asked = Asked(architecture.decode, architecture.flips)
+        self.network = Network(architecture, self.taxonomy, description.layout, description.source)
         self.legend = Legend(self.taxonomy)
         self.to(torch.device("cpu"))
 
@@ -59,31 +67,70 @@ class Model:
     def bands(self) -> list[str]:
         return self.description.inputs.bands
 
+    @property
+    def decoding(self) -> Decoding:
+        return self.asked.decoding
+
+    @property
+    def temperatures(self) -> list[float]:
+        calibration = self.description.calibration
+        return calibration.temperatures if calibration else [1.0] * self.taxonomy.depth
+
+    @property
+    def further_legends(self) -> dict[str, Legend]:
+        """Of the layers that were asked for beside the levels."""
+        trusted = {} if self.asked.min_accuracy is None else {"trusted": self.legend}
+        return trusted | ({"expanded": Legend(self._expansion[0])} if self.asked.expanded else {})
+
     def to(self, device: torch.device) -> "Model":
         self.device = device
         self.memory_format = memory_format(self.network, device)
         self.network.to(device, memory_format=self.memory_format)  # type: ignore[call-overload]
         inputs = self.description.inputs
-        self._mean, self._std = torch.tensor([inputs.mean, inputs.std], device=device)[..., None, None]
+        self.mean, self.std = torch.tensor([inputs.mean, inputs.std], device=device)[..., None, None]
         return self
 
-    def decoded(self, how: Decoding) -> "Model":
-        """The same network with another way of decoding."""
-        if how not in get_args(Decoding):
-            raise UserError(f"Unknown decoding '{how}'. {suggestion(how, get_args(Decoding))}")
+    def asking(self, **changes: Any) -> "Model":
+        """The same network with other `decoding` or `flips`, with a `min_accuracy`, or `expanded`."""
+        asked, described = replace(self.asked, **changes), self.description
+        if asked.decoding not in get_args(Decoding):
+            raise UserError(f"Unknown decoding '{asked.decoding}'. {suggestion(asked.decoding, get_args(Decoding))}")
+        if asked.expanded and described.source is None:
+            raise UserError("Only a model of the method 'translu' has a source whose map it can expand.")
+        if asked.min_accuracy is not None:
+            if described.multilabel:
+                raise UserError("A minimum accuracy backs off along one path, so it does not suit multi-label models.")
+            if described.calibration is None:
+                raise UserError("This model had no validation data, so it can promise no accuracy. Set data.split.val.")
+            if [asked.decoding, asked.flips] != [described.architecture[name] for name in ("decode", "flips")]:
+                raise UserError("The model's thresholds hold for its own way of decoding alone. Leave that unchanged.")
+            described.calibration.thresholds_for(asked.min_accuracy)
         other = Model.__new__(Model)
-        other.__dict__ = self.__dict__ | {"decoding": how}
+        other.__dict__ = self.__dict__ | {"asked": asked}
         return other
 
     def normalise(self, values: Tensor, valid: Tensor) -> Tensor:
         """Physical values (..., bands, H, W) as the network takes them. No data becomes the mean."""
-        return ((values - self._mean) / self._std).masked_fill_(~valid.unsqueeze(-3), 0)
+        return (values - self.mean).div_(self.std).masked_fill_(~valid.unsqueeze(-3), 0)
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        if not self.asked.flips:
+            return self.network(images)
+        views = [
+            [level.flip(axes) if level.ndim == 4 else level for level in self.network(images.flip(axes))]
+            for axes in ((2,), (3,), (2, 3))
+        ]
+        return [
+            (torch.stack(level) - np.log(4)).logsumexp(0) for level in zip(self.network(images), *views, strict=True)
+        ]
 
     @torch.inference_mode()
     def score(self, images: Tensor) -> list[Tensor]:
         """Normalised chips to log-probabilities per level."""
-        scores = self.network.eval()(images.contiguous(memory_format=self.memory_format))
-        if any(level.isnan().any() for level in scores):
+        size = max(1, self.network.eval().backbone.pixels_at_once // (images.shape[2] * images.shape[3]))
+        parts = [self.forward(part.contiguous(memory_format=self.memory_format)) for part in images.split(size)]
+        scores = parts[0] if len(parts) == 1 else [torch.cat(level) for level in zip(*parts, strict=True)]
+        if any(level.amax().isnan() for level in scores):
             raise UserError(
                 "The model's scores are NaN. Its training diverged, so lower train.lr, or the image has "
                 "huge values that should be its nodata."
@@ -91,52 +138,115 @@ class Model:
         return scores
 
     @torch.inference_mode()
-    def predict_area(self, values: np.ndarray, window: int, starts: tuple[Sequence[int], Sequence[int]]) -> Prediction:
+    def score_area(self, values: np.ndarray, window: int, starts: Starts) -> tuple[list[Tensor], Tensor]:
+        """Physical values (bands, H, W) to blended scores (1, K, H, W), and (1, H, W) where there is data."""
+        images, valid = self._tensors(values)
+        return blend(self.score, images, valid, window, starts, self.taxonomy.sizes), valid[None]
+
+    @torch.inference_mode()
+    def predict_area(self, values: np.ndarray, window: int, starts: Starts) -> Prediction:
         """Physical values (bands, H, W), seen through the windows that start at these rows and columns."""
-        pixels = torch.tensor(values, device=self.device)
-        valid = pixels.isfinite().all(0)
-        scores = blend(self.score, self.normalise(pixels, valid), valid, window, starts, self.taxonomy.sizes)
-        prediction = self._decide(scores, valid[None])
-        return Prediction(prediction.classes[:, 0], prediction.confidence[:, 0])
+        if self.description.patches:
+            return self._predict_patches(values)
+        prediction = self.decide(*self.score_area(values, window, starts))[0,]
+        if self.asked.expanded:
+            leaves = self._source_leaves(values, window, starts)
+            prediction.nodes["expanded"] = self._expansion[1][leaves, prediction.classes[-1]]
+        return prediction
 
     @torch.inference_mode()
     def predict_scenes(self, images: Sequence[np.ndarray]) -> Prediction:
-        """Physical values (bands, H, W) of any sizes, to a class per image."""
+        """Physical values (bands, H, W) of any sizes, to an answer per image."""
         resized = [resize(image, np.isfinite(image).all(0), self.description.chip) for image in images]
         values, valid = (torch.tensor(np.stack(part), device=self.device) for part in zip(*resized, strict=True))
-        return self._decide(self.score(self.normalise(values, valid)), valid.flatten(1).any(1))
+        return self.decide(self.score(self.normalise(values, valid)), valid.flatten(1).any(1))
 
     def predict(self, images: np.ndarray) -> dict[str, np.ndarray]:
         """Physical values (N, bands, H, W) or (bands, H, W), with NaN for no data, to class codes.
 
-        `level1`, `level2` … are (N, H, W), or (N,) for scenes. `confidence` has the levels as its second
-        axis. For a single image, N is left out.
+        `level1`, `level2` … are (N, H, W), or (N,) for scenes and objects. `confidence` has the levels as its second
+        axis. Of a multi-label model, a level is (N, classes) of 1 and 0, and `confidence` the leaves' probabilities.
+        For a single image, N is left out.
         """
-        images = np.asarray(images, dtype=np.float32)
+        images, described, chip = np.asarray(images, dtype=np.float32), self.description, self.description.chip
         if images.ndim == 3:
             return {name: batch[0] for name, batch in self.predict(images[None]).items()}
-        if images.ndim != 4 or images.shape[1] != len(self.bands) or not images.size:
+        exact = described.patches or described.task == "object"
+        fits = images.ndim == 4 and images.shape[1] == len(self.bands) and images.size
+        if not fits or (exact and images.shape[2:] != (chip, chip)):
             raise UserError(
-                f"The model takes images shaped (N, {len(self.bands)}, rows, columns), with the bands "
-                f"{listing(self.bands)}. It was given {images.shape}."
+                f"The model takes images shaped (N, {len(self.bands)}, {f'{chip}, {chip}' if exact else 'rows, columns'}"
+                f"), with the bands {listing(self.bands)}. It was given {images.shape}."
             )
-        chip = self.description.chip
-        if self.description.dense:
+        if described.dense:
             rows, columns = (window_starts(side, chip, DEFAULT_OVERLAP) for side in images.shape[2:])
-            parts = [self.predict_area(image, chip, (rows, columns)) for image in images]
-            join = np.stack
+            parts = [self.predict_area(image, chip, (rows, columns))[None,] for image in images]
         else:
             parts = [self.predict_scenes(list(images[first : first + 64])) for first in range(0, len(images), 64)]
-            join = np.concatenate  # type: ignore[assignment]
-        classes = join([part.classes for part in parts], 1)
-        codes = {f"level{level + 1}": self.legend.encode(level, of_level) for level, of_level in enumerate(classes)}
-        return codes | {"confidence": join([part.confidence for part in parts], 1).swapaxes(0, 1)}
+        classes = np.concatenate([part.classes for part in parts], 1)
+        if described.multilabel:
+            levels = [level.T.astype(np.uint8) for level in presences(self.taxonomy, classes)]
+        else:
+            levels = [self.legend.encode(level, own) for level, own in enumerate(classes)]
+        found = {f"level{number}": level for number, level in enumerate(levels, 1)}
+        for name, legend in self.further_legends.items():
+            found[name] = legend.encode_nodes(np.concatenate([part.nodes[name] for part in parts]))
+        return found | {"confidence": np.concatenate([part.confidence for part in parts], 1).swapaxes(0, 1)}
 
-    def _decide(self, scores: list[Tensor], valid: Tensor) -> Prediction:
-        classes = decode(self.taxonomy, scores, self.decoding).movedim(1, 0)
-        chosen = [level.gather(1, index[:, None])[:, 0] for level, index in zip(scores, classes, strict=True)]
-        confidence = torch.stack(chosen).exp().clamp_max(1).masked_fill(~valid, torch.nan)
-        return Prediction(classes.masked_fill(~valid, UNLABELLED).short().cpu().numpy(), confidence.cpu().numpy())
+    def decide(self, scores: list[Tensor], valid: Tensor | None = None) -> Prediction:
+        if self.description.multilabel:
+            classes, confidence = choose_leaves(scores, self.temperatures)
+        else:
+            classes, confidence = choose(self.taxonomy, scores, self.decoding, self.temperatures)
+        if valid is not None and not valid.all():
+            classes, confidence = classes.masked_fill(~valid, UNLABELLED), confidence.masked_fill(~valid, torch.nan)
+        prediction = Prediction(classes.short().cpu().numpy(), confidence.cpu().numpy())
+        if self.asked.min_accuracy is not None:
+            prediction.nodes["trusted"] = answers(self.taxonomy, prediction.classes, self.trusted_levels(prediction))
+        return prediction
+
+    def trusted_levels(self, prediction: Prediction) -> np.ndarray:
+        assert self.description.calibration and self.asked.min_accuracy
+        thresholds = self.description.calibration.thresholds_for(self.asked.min_accuracy)
+        return answered_levels(prediction.confidence, thresholds)
+
+    def combined(self, scores: list[Tensor], objects: np.ndarray) -> list[Tensor]:
+        """Tiles' scores to those of their objects, in the order of the objects' numbers."""
+        order = np.argsort(objects, kind="stable")
+        _, firsts, counts = np.unique(objects[order], return_index=True, return_counts=True)
+        whole = [level[order[firsts]] for level in scores]
+        for number in np.flatnonzero(counts > 1).tolist():
+            tiles = order[firsts[number] : firsts[number] + counts[number]]
+            for level, own in zip(whole, self.network.method.combine([level[tiles] for level in scores]), strict=True):
+                level[number] = own
+        return whole
+
+    def _tensors(self, values: np.ndarray) -> tuple[Tensor, Tensor]:
+        pixels = torch.from_numpy(np.require(values, np.float32, "W")).to(self.device)
+        valid = pixels.sum(0).isfinite()
+        return self.normalise(pixels, valid), valid
+
+    def _predict_patches(self, values: np.ndarray) -> Prediction:
+        """Each pixel gets the answer of its patch, counted from the top left corner."""
+        (images, valid), side = self._tensors(values), self.description.chip
+        height, width = valid.shape
+        patches = pad(images, (0, -width % side, 0, -height % side)).unfold(1, side, side).unfold(2, side, side)
+        scores = self.score(patches.movedim(0, 2).flatten(0, 1))
+        places = np.arange(height)[:, None] // side * patches.shape[2] + np.arange(width) // side
+        return self.decide([level[places].movedim(-1, 0)[None] for level in scores], valid[None])[0,]
+
+    @cached_property
+    def _expansion(self) -> tuple[Taxonomy, np.ndarray]:
+        method: Any = self.network.method
+        return expanded_tree(self.taxonomy, method.frozen.method.taxonomy, method.shared)
+
+    def _source_leaves(self, values: np.ndarray, window: int, starts: Starts) -> np.ndarray:
+        method: Any = self.network.method
+        source, tree = method.frozen, method.frozen.method.taxonomy
+        scores = blend(
+            lambda own: source(method.source_images(own)), *self._tensors(values), window, starts, tree.sizes
+        )
+        return decode(tree, scores, source.architecture.decode)[0, -1].cpu().numpy()
 
     def weights(self) -> dict[str, Tensor]:
         """A copy on the CPU."""
@@ -163,11 +273,13 @@ class Model:
 
     def __reduce__(self) -> tuple[object, ...]:
         # The user's own classes come first, since the model is built from them.
-        return _unpickle, (UserEntries(), self.description, safetensors.torch.save(self.weights()), self.decoding)
+        return _unpickle, (UserEntries(), self.description, safetensors.torch.save(self.weights()), self.asked)
 
 
-def _unpickle(_: UserEntries, description: Description, weights: bytes, decoding: Decoding) -> Model:
-    return _rebuild(description, weights).decoded(decoding)
+def _unpickle(_: UserEntries, description: Description, weights: bytes, asked: Asked) -> Model:
+    model = _rebuild(description, weights)
+    model.asked = asked
+    return model
 
 
 def _rebuild(description: Description, weights: bytes) -> Model:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from landtree.models.picks import Picks, Share
 from landtree.taxonomy import UNLABELLED, Taxonomy
 
 
@@ -32,7 +33,9 @@ class Targets:
         labels: Tensor,
         valid: Tensor | None = None,
         class_weights: Sequence[Tensor] | None = None,
+        share: Share | None = None,
     ) -> None:
+        self._shape, self._share = labels.shape, share or Share(len(labels), slice(None))
         labels = labels.reshape(-1).long()
         self.valid = torch.ones_like(labels, dtype=torch.bool) if valid is None else valid.reshape(-1)
         labels = labels.masked_fill(~self.valid, UNLABELLED)
@@ -52,30 +55,37 @@ class Targets:
 
         self.classes = table[:, labels]
         """(levels, samples): the class at each level, or UNLABELLED."""
-        self._stops = stops[:, labels]
+        self._stops, self._nodes, self._weights = stops[:, labels], nodes, weights
         self._class_weights = class_weights
         counted = weights * samples
-        self.totals = torch.cat([counted.sum(1), (counted * stops).sum()[None], self.valid.sum()[None]])
+        self.totals = torch.cat([counted.sum(1), (counted * stops).sum(1), self.valid.sum()[None]])
 
     def level_loss(self, level: int, log_probabilities: Tensor) -> Tensor:
         """Cross-entropy over the samples whose label reaches `level`."""
-        return self._mean(self._summed(level, log_probabilities, self.classes[level]), level)
+        return _mean(self._summed(level, log_probabilities, self.classes[level]), self.totals[level])
 
-    def deepest_loss(self, log_probabilities_at: Callable[[int], Tensor]) -> Tensor:
-        """Cross-entropy of each sample at the one level where its label stops."""
-        finest = len(self.classes) - 1
-        terms = [
-            self._summed(
-                level, log_probabilities_at(level), self.classes[level].masked_fill(~self._stops[level], UNLABELLED)
-            )
-            # The finest level always takes part, so that a batch without labels still has a gradient.
-            for level in sorted({*self._levels_with_stops, finest})
-        ]
-        return self._mean(torch.stack(terms).sum(), -2)
+    def deepest_loss(self, log_probabilities_at: Callable[[int], Tensor], down_to: int | None = None) -> Tensor:
+        """Cross-entropy of each sample at the one level where its label stops, or at `down_to` if it goes further."""
+        depth = len(self.classes)
+        last = depth - 1 if down_to is None else down_to
+        # The last level always takes part, so that a batch without labels still has a gradient.
+        summed = self._summed(last, log_probabilities_at(last), self.classes[last])
+        for level in (own for own in self._levels_with_stops if own < last):
+            stopping = self.classes[level].masked_fill(~self._stops[level], UNLABELLED)
+            summed = summed + self._summed(level, log_probabilities_at(level), stopping)
+        return _mean(summed, self.totals[depth : depth + last].sum() + self.totals[last])
+
+    def mean_at(self, level: int, values: Tensor) -> Tensor:
+        """The mean of one value per sample, over those whose label reaches `level`, with its class weights."""
+        return _mean((values.reshape(-1) * self._weights[level].to(values)[self._nodes]).sum(), self.totals[level])
 
     def mean_over_data(self, values: Tensor) -> Tensor:
         """The mean of one value per sample, over labelled and unlabelled samples that have data."""
-        return self._mean((values.reshape(-1) * self.valid).sum(), -1)
+        return _mean((values.reshape(-1) * self.valid).sum(), self.totals[-1])
+
+    def picks(self, most: int) -> Picks:
+        """For a loss that compares samples with each other. Every worker must ask alike."""
+        return Picks(self.classes, self._shape, self._share, most)
 
     def _summed(self, level: int, log_probabilities: Tensor, classes: Tensor) -> Tensor:
         weight = self._class_weights[level].to(log_probabilities) if self._class_weights else None
@@ -83,5 +93,6 @@ class Targets:
             rows(log_probabilities), classes, weight, ignore_index=UNLABELLED, reduction="sum"
         )
 
-    def _mean(self, summed: Tensor, total: int) -> Tensor:
-        return summed / self.totals[total].clamp_min(1e-12).to(summed.dtype)
+
+def _mean(summed: Tensor, total: Tensor) -> Tensor:
+    return summed / total.clamp_min(1e-12).to(summed.dtype)

@@ -4,10 +4,13 @@ from typing import Any
 
 import timm
 from pydantic import Field
+from timm.models import FeatureGetterNet
+from timm.models.convnext import ConvNeXtStage
+from timm.models.vision_transformer import VisionTransformer
 from torch import Tensor, nn
 
 from landtree.errors import UserError, suggestion
-from landtree.models.backbones.base import Backbone
+from landtree.models.backbones.base import Backbone, Joint, every_third
 from landtree.models.catalogue import BACKBONES
 from landtree.settings import Settings
 
@@ -64,6 +67,21 @@ class TimmBackbone(Backbone):
         if not self.dense:
             return [self.model(images)[..., None, None]]
         return [level.permute(0, 3, 1, 2) if self.channels_last else level for level in self.model(images)]
+
+    def joints(self) -> list[Joint]:
+        """HieraRS's positions: every third block of ConvNeXt, and every block of a ViT. Otherwise each stage."""
+        modules = list(self.model.modules())
+        if stages := [own for own in modules if isinstance(own, ConvNeXtStage)]:
+            blocks = (block for stage in stages for block in every_third(list(stage.blocks.children())))
+            return [Joint(block, block.conv_dw.out_channels) for block in blocks]
+        if plain := next((own for own in modules if isinstance(own, VisionTransformer)), None):
+            return [Joint(block, plain.embed_dim, "tokens", plain.num_prefix_tokens) for block in plain.blocks]
+        named = {name.replace(".", "_"): module for name, module in self.model.named_modules()}
+        ends = [named.get(name.replace(".", "_")) for name in self.model.feature_info.module_name()]
+        if isinstance(self.model, FeatureGetterNet) or None in ends:
+            return []  # Its stages' outputs may be of any form.
+        form: Any = "NHWC" if self.channels_last else "NCHW"
+        return [Joint(end, width, form) for end, width in zip(ends, self.channels, strict=True) if end is not None]
 
 
 def _feature_model(name: str, arguments: dict[str, Any], output_stride: int) -> nn.Module:

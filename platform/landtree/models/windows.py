@@ -16,6 +16,11 @@ def window_starts(length: int, window: int, overlap: float) -> list[int]:
     return [*range(0, last, max(1, round(window * (1 - overlap)))), last]
 
 
+def starts_over(first: int, size: int, starts: Sequence[int], window: int) -> list[int]:
+    """The windows that touch a span."""
+    return [start for start in starts if first - window < start < first + size]
+
+
 def blend(
     score: Callable[[Tensor], list[Tensor]],
     images: Tensor,

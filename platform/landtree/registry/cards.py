@@ -28,7 +28,8 @@ def tree_digest(taxonomy: Taxonomy) -> str:
 
 def card_of(description: Description, outcome: dict[str, Any]) -> Card:
     inputs, parts = description.inputs, description.architecture
-    spread = np.sqrt(np.mean(np.square(inputs.std)) + np.var(inputs.mean))
+    mean, std = (own[: len(inputs.image_bands)] for own in (inputs.mean, inputs.std))
+    spread = np.sqrt(np.mean(np.square(std)) + np.var(mean))
     return {
         "format": FORMAT,
         "task": description.task,
@@ -36,6 +37,7 @@ def card_of(description: Description, outcome: dict[str, Any]) -> Card:
         "tree": tree_digest(description.taxonomy),
         "method": parts["method"]["name"],
         "backbone": parts["backbone"]["name"],
+        "source": description.source and description.source.uri,
         "sensor": inputs.sensor,
         "bands": inputs.bands_of_a_date,
         "resolution": inputs.resolution,
@@ -49,7 +51,7 @@ def card_of(description: Description, outcome: dict[str, Any]) -> Card:
             "sensor": description.job["data"]["sensor"],
             "source_bands": inputs.source_bands if inputs.source_bands != inputs.bands_of_a_date else None,
             "time": inputs.time and [inputs.time.mode, inputs.time.steps],
-            "values": [float(np.mean(inputs.mean)), float(spread)],
+            "values": [float(np.mean(mean)), float(spread)],
         },
     }
 

@@ -25,9 +25,13 @@ def save_pyfunc(destination: Path, model_folder: Path, description: Description)
     place = (-1, -1) if description.dense else ()
     levels, dtype = description.taxonomy.depth, Legend(description.taxonomy).dtype
     outputs = [TensorSpec(dtype, (-1, *place), f"level{number}") for number in range(1, levels + 1)]
+    confidences = levels
+    if description.multilabel:
+        sizes, confidences = description.taxonomy.sizes, description.taxonomy.sizes[-1]
+        outputs = [TensorSpec(np.dtype("uint8"), (-1, size), f"level{number}") for number, size in enumerate(sizes, 1)]
     signature = ModelSignature(
         Schema([TensorSpec(np.dtype("float32"), (-1, len(description.inputs.bands), -1, -1))]),
-        Schema([*outputs, TensorSpec(np.dtype("float32"), (-1, levels, *place), "confidence")]),
+        Schema([*outputs, TensorSpec(np.dtype("float32"), (-1, confidences, *place), "confidence")]),
     )
     mlflow.pyfunc.save_model(
         str(destination),
@@ -49,7 +53,8 @@ class _FromStoredValues:
         inputs, stored = self.model.description.inputs, np.asarray(model_input, dtype=np.float32)
         if inputs.nodata is not None:
             with np.errstate(over="ignore"):
-                stored = np.where(stored == np.float32(inputs.nodata), np.nan, stored)
+                of_image = np.arange(len(inputs.bands))[:, None, None] < len(inputs.image_bands)
+                stored = np.where((stored == np.float32(inputs.nodata)) & of_image, np.nan, stored)
         scale, offset = np.array([inputs.scale, inputs.offset], dtype=np.float32)[..., None, None]
         return self.model.predict(stored * scale + offset)
 

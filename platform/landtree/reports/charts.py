@@ -81,6 +81,29 @@ def trade_off(points: Mapping[str, tuple[float, Spread]], cost: str, label: str)
         return _svg(axes, handles)
 
 
+def accuracy_by_detail(curve: Sequence[Mapping[str, Any]]) -> str:
+    """Detail is the answers' mean level as a share of the finest, where no answer counts 0."""
+    with _chart("Detail", "Accuracy") as axes:
+        details = [point["detail"] for point in curve]
+        styles = {"Reached": ("accuracy", "o-", _colour(0)), "Asked for": ("min_accuracy", ".--", "#888888")}
+        handles = {
+            name: axes.plot(details, [point[key] for point in curve], style, color=colour)[0]
+            for name, (key, style, colour) in styles.items()
+        }
+        return _svg(axes, handles)
+
+
+def answered(curve: Sequence[Mapping[str, Any]]) -> str:
+    with _chart("Accuracy asked for", "Share of the samples") as axes:
+        shares, handles = np.array([point["answered"] for point in curve]), {}
+        for level in reversed(range(shares.shape[1])):
+            colour = colormaps["Blues"](0.25 + 0.7 * (level + 1) / shares.shape[1])
+            asked, below = [f"{point['min_accuracy']:g}" for point in curve], shares[:, level + 1 :].sum(1)
+            handles[f"Level {level + 1}"] = axes.bar(asked, shares[:, level], bottom=below, color=colour)
+        axes.set_ylim(0, 1)
+        return _svg(axes, handles)
+
+
 def _plot_epochs(axes: Axes, line: Sequence[float], colour: Any, width: float) -> Any:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     marker = "." if len(line) < 12 else ""

@@ -29,6 +29,8 @@ class Row:
         for split in ("val", "test"):
             for level in outcome[split]["levels"] if outcome[split] else ():
                 del level["confusion"]  # These would be most of a large grid's memory.
+                for own in level["classes"]:
+                    own.pop("intervals", None)
         self.outcomes[seeds], self.folders[seeds] = outcome, folder
 
     @property

@@ -12,6 +12,7 @@ from landtree.reports.tables import Cell, Score, Table
 from landtree.taxonomy import Taxonomy
 from landtree.taxonomy.entries import colour_text
 from landtree.taxonomy.legend import Legend
+from landtree.taxonomy.sets import deepest
 from landtree.textfiles import yaml_text
 from landtree.training.history import History
 from landtree.training.run_folder import RunFolder
@@ -33,7 +34,9 @@ def run_view(folder: RunFolder) -> dict[str, Any]:
         "split": split and _SPLITS[split].lower(),
         "scores": _scores(outcome) if split else None,
         "tree": tree_rows(outcome[split]) if split else [],
-        "confusions": [confusion(level, number) for number, level in levels if level["samples"]],
+        "intervals": _intervals(outcome[split]) if split and "units" in outcome[split] else None,
+        "confusions": [confusion(own, n) for n, own in levels if own["samples"] and not description.multilabel],
+        **_trust(outcome.get("calibration") or {}, split),
         "curves": _curves(folder.read("history").get("epochs", []), description),
         "matrices": list(filter(None, matrices)),
         "matrices_left_out": matrices.count(None),
@@ -51,6 +54,36 @@ def _scores(outcome: dict[str, Any]) -> Table:
             depth = len(metrics["levels"])
     columns = [(f"Level {level + 1}", name) for level in range(depth) for name in METRIC_NAMES.values()]
     return Table([("", "Split"), ("", "Samples"), *columns, ("", "Hierarchical F1"), ("", "Inconsistent")], rows)
+
+
+def _intervals(metrics: dict[str, Any]) -> Table:
+    rows: list[list[Cell]] = [
+        [
+            f"Level {number}",
+            *(
+                None if end is None else Score(end)
+                for name in METRIC_NAMES
+                for end in own["intervals"][name] or [None] * 2
+            ),
+        ]
+        for number, own in enumerate(metrics["levels"], 1)
+    ]
+    columns = [("", ""), *((name, end) for name in METRIC_NAMES.values() for end in ("from", "to"))]
+    return Table(columns, rows, {"95 % intervals, units resampled": str(metrics["units"])})
+
+
+def _trust(calibration: dict[str, Any], split: str | None) -> dict[str, Any]:
+    if not (measured := calibration.get(split or "")):
+        return {"calibration": None, "trust": []}
+    levels = enumerate(zip(calibration["temperatures"], measured["before"], measured["after"], strict=True), 1)
+    rows: list[list[Cell]] = [
+        [f"Level {number}", f"{temperature:.2f}", *(None if own is None else Score(own) for own in errors)]
+        for number, (temperature, *errors) in levels
+    ]
+    columns = [("", ""), ("", "Temperature"), ("Calibration error", "before"), ("Calibration error", "after")]
+    curve = [point for point in measured["curve"] if point["accuracy"] is not None]
+    drawn = [("Accuracy against detail", charts.accuracy_by_detail), ("Where the answers lie", charts.answered)]
+    return {"calibration": Table(columns, rows), "trust": [(title, draw(curve)) for title, draw in drawn if curve]}
 
 
 def _curves(history: History, description: Description) -> list[tuple[str, str]]:
@@ -96,8 +129,12 @@ def _scenes(exhibits: dict[str, np.ndarray], taxonomy: Taxonomy) -> dict[str, An
     scenes = []
     for pictures, labels, classes in _samples(exhibits):
         for picture, label, predicted in zip(pictures, labels, classes, strict=True):
-            true, guess = taxonomy.nodes[label].path, taxonomy.nodes[taxonomy.levels[-1][predicted[-1]]].path
-            scenes.append(
-                {"picture": charts.png(picture), "true": true, "guess": guess, "right": guess[: len(true)] == true}
-            )
+            if label.ndim:
+                sets = np.flatnonzero(deepest(taxonomy, label[None])), np.compress(predicted > 0, taxonomy.leaves)
+                true, guess = (("; ".join(taxonomy.nodes[node].name for node in own) or "nothing",) for own in sets)
+                shown: list[tuple[str, ...]] = [true, guess]
+            else:
+                shown = [taxonomy.nodes[node].path for node in (label, taxonomy.leaves[predicted[-1]])]
+            right = shown[1][: len(shown[0])] == shown[0]
+            scenes.append({"picture": charts.png(picture), "true": shown[0], "guess": shown[1], "right": right})
     return {"maps": [], "scenes": scenes}

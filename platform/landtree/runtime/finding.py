@@ -21,8 +21,7 @@ _SWAPPED_SIDECARS = {
     ".png": (".pgw", ".wld"),
     ".jpg": (".jgw", ".wld"),
     ".jp2": (".j2w",),
-    ".img": (".hdr",),
-}
+} | dict.fromkeys((".img", ".dat", ".bsq", ".bil", ".bip", ".raw"), (".hdr",))
 
 
 def _sidecar_names(name: str) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any
 from landtree.config.job import Job
 from landtree.config.space import Range
 from landtree.errors import UserError
+from landtree.registry.files import is_uri
 from landtree.runtime.locations import is_url, locate
 from landtree.taxonomy.files import built_in
 
@@ -47,8 +48,10 @@ def data_paths(jobs: Iterable[Job]) -> list[str]:
 def _places(job: Job) -> Iterator[Any]:
     data = job.data
     yield from (*data.images, data.dem, job.model.backbone.pretrained)
+    yield from (own for own in (job.model.source, data.objects.scores) if own and not is_uri(own))
+    labels = [source.path for source in data.labels.sources] if data.labels else []
     splits = data.split.train, data.split.val, data.split.test
-    for own in (data.labels and data.labels.path, data.clouds and data.clouds.path, *splits):
+    for own in (*labels, *data.objects.layers.values(), data.clouds and data.clouds.path, *splits):
         yield from own if isinstance(own, list) else ()
 
 

@@ -40,6 +40,9 @@ class Legend:
         codes = [self.codes[node] for node in self.taxonomy.levels[level]]
         return np.array([*codes, self.nodata], dtype=self.dtype)[classes]
 
+    def encode_nodes(self, nodes: np.ndarray) -> np.ndarray:
+        return np.array([*self.codes, self.nodata], dtype=self.dtype)[nodes]
+
 
 def _colours(taxonomy: Taxonomy) -> list[Colour]:
     """A leaf without a colour gets its own hue; a coarse class without one gets its leaves' mean."""

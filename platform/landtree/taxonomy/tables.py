@@ -1,87 +1,29 @@
-"""A taxonomy as a table with a row per class: CSV in any usual dialect, or an Excel workbook."""
+"""A taxonomy as a table with a row per class."""
 
-import csv
-import io
 import re
-import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from difflib import get_close_matches
 
 from landtree.errors import UserError, listing, suggestion
 from landtree.runtime import progress
 from landtree.runtime.locations import Location
+from landtree.sheets import Rows, heading, read_sheet
 from landtree.taxonomy.entries import Entry, parse_code, parse_colour
-from landtree.textfiles import MOST_BYTES, from_text, read_small, read_text
 
-Rows = Iterator[tuple[int, list[str]]]
 # With LABEL1, LABEL2 … these cover the headings of CORINE's own legend table.
 _HEADINGS = {"color": "colour", "rgb": "colour", "clccode": "code"}
 _PASSED_OVER = ("note", "notes", "description", "gridcode")
-_MOST_ROWS = 100_000
 
 
 def read_table(path: Location) -> list[Entry]:
-    if path.suffix.lower() in (".xls", ".ods"):
-        raise UserError(f"{path} is in a format that landtree does not read. Save it as .xlsx or .csv.")
-    for rows in _sheets(path) if path.suffix.lower() in (".xlsx", ".xlsm") else _dialects(path):
-        header = next((row for _, row in rows if "level1" in map(_heading, row)), None)
-        if header is not None:
-            return list(_entries(header, rows, path))
-    raise UserError(f"{path} has no header row such as: level1,level2,level3,code,colour")
-
-
-def _dialects(path: Location) -> Iterator[Rows]:
-    text = read_text(path, "taxonomy")
-    for delimiter in ",;\t|":
-        lenient = csv.reader(io.StringIO(text[:10_000]), delimiter=delimiter, skipinitialspace=True)
-        if any("level1" in map(_heading, row) for row in lenient):
-            yield _csv_rows(text, delimiter, path)
-
-
-def _csv_rows(text: str, delimiter: str, path: Location) -> Rows:
-    if not _is_strict(text, delimiter):  # Spaces after a closing quote are stray ones too.
-        text = re.sub(rf'(?<=") +(?={re.escape(delimiter)}|$)', "", text, flags=re.MULTILINE)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
-    try:
-        for row in reader:
-            yield reader.line_num, _trimmed(row)
-    except csv.Error as error:
-        raise UserError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from None
-
-
-def _is_strict(text: str, delimiter: str) -> bool:
-    try:
-        list(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True))
-    except csv.Error:
-        return False
-    return True
-
-
-def _sheets(path: Location) -> Iterator[Rows]:
-    import openpyxl
-
-    content = io.BytesIO(read_small(path, "taxonomy"))
-    try:
-        if sum(member.file_size for member in zipfile.ZipFile(content).infolist()) > 4 * MOST_BYTES:
-            raise UserError(f"{path} unpacks to far more than a taxonomy can be.")
-        for sheet in openpyxl.load_workbook(content, read_only=True, data_only=True):
-            sheet.reset_dimensions()
-            cells = sheet.iter_rows(max_row=_MOST_ROWS, max_col=128, values_only=True)
-            rows = [(line, _trimmed(row)) for line, row in enumerate(cells, 1) if any(c is not None for c in row)]
-            yield iter(rows)
-    except (zipfile.BadZipFile, KeyError, SyntaxError, ValueError) as error:
-        if isinstance(error, UserError):
-            raise
-        raise UserError(f"{path} is not a whole Excel workbook: {str(error).splitlines()[0]}") from None
-
-
-def _trimmed(cells: Iterable[object]) -> list[str]:
-    texts = ("" if cell is None else str(cell) for cell in cells)
-    return [from_text(text.replace("\xa0", " ").replace("\u200b", "").strip()) for text in texts]
+    sheet = read_sheet(path, "taxonomy", lambda row: "level1" in map(_heading, row))
+    if sheet is None:
+        raise UserError(f"{path} has no header row such as: level1,level2,level3,code,colour")
+    return list(_entries(*sheet, path))
 
 
 def _heading(cell: str) -> str:
-    name = re.sub(r"^label(?=\d+$)", "level", re.sub(r"[\s_\u200b-]", "", cell.casefold()))
+    name = re.sub(r"^label(?=\d+$)", "level", heading(cell))
     return _HEADINGS.get(name, name)
 
 

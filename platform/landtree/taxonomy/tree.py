@@ -116,6 +116,11 @@ class Taxonomy:
             table[:-1, level] = [position.get(node.path[: level + 1], UNLABELLED) for node in self.nodes]
         return table
 
+    @cached_property
+    def parents(self) -> np.ndarray:
+        """Each node's parent, or UNLABELLED."""
+        return np.array([self._by_path.get(node.path[:-1], UNLABELLED) for node in self.nodes])
+
     def ancestors(self, level: int, above: int) -> np.ndarray:
         """For each class of `level`, its class at the coarser level `above`."""
         return self.classes_of_label[self.levels[level], above]

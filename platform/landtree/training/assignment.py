@@ -15,8 +15,8 @@ class Assignment:
     settings: Train
     store: Store
     run: RunFolder
-    initial_backbone: Location | None = None
-    """Pretrained weights, already fitted to the bands."""
+    initial_weights: Location | None = None
+    """Those that are pretrained or transferred, already fitted to the bands."""
     until: int | None = None
     """Test after this epoch, though the schedule goes on."""
     paced: bool = False

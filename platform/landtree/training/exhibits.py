@@ -8,7 +8,6 @@ import numpy as np
 from landtree.bands import visible_bands
 from landtree.chips.store import Batch, Store
 from landtree.evaluation.scoring import to_tensors
-from landtree.models.decoding import decode
 from landtree.models.saved import Model
 from landtree.taxonomy import UNLABELLED
 
@@ -24,7 +23,7 @@ def exhibit(model: Model, store: Store) -> tuple[dict[str, Any], dict[str, np.nd
     for number, rows in enumerate(_sample_rows(store)):
         batch = store.read("test", rows)
         images, started = to_tensors(batch, model)[0], time.perf_counter()
-        classes = decode(model.taxonomy, model.score(images), model.decoding).short().cpu().numpy()
+        classes = model.decide(model.score(images)).classes.swapaxes(0, 1)
         chips, seconds = chips + len(rows), seconds + time.perf_counter() - started
         for name, array in _sample(batch, classes, store).items():
             arrays[f"{name}-{number}"] = array
@@ -46,13 +45,15 @@ def _sample_rows(store: Store) -> list[np.ndarray]:
 
 
 def _sample(batch: Batch, classes: np.ndarray, store: Store) -> dict[str, np.ndarray]:
-    bands, valid = visible_bands(store.manifest.inputs.bands), batch["valid"].astype(bool)
+    bands, valid = visible_bands(store.manifest.inputs.image_bands), batch["valid"].astype(bool)
     scale, offset = np.moveaxis(batch["units"][..., bands, None, None], 1, 0)
     values = np.moveaxis(batch["image"][:, bands] * scale + offset, 1, -1)
     low, high = np.percentile(values[valid], [1, 99]) if valid.any() else (0, 1)
     stretched = np.where(valid[..., None], (values - low) / max(high - low, 1e-12), 1)
+    if store.manifest.task == "object":  # What surrounds the object is dimmed.
+        stretched = stretched.clip(0, 1) * (0.5 + 0.5 * batch["image"][:, -1, ..., None])
     picture = (255 * stretched.clip(0, 1)).astype(np.uint8)
-    if batch["label"].ndim == 1:
+    if batch["label"].ndim < 3:
         step = -(-picture.shape[1] // _MAP_SIDE)
         return {"picture": picture[:, ::step, ::step], "labels": batch["label"], "classes": classes}
     classes = np.where(valid[..., None], np.moveaxis(classes, 1, -1), UNLABELLED)

@@ -12,13 +12,15 @@ import torch
 
 from landtree.chips.order import TrainingOrder, evaluation_batches
 from landtree.errors import UserError
+from landtree.evaluation.calibrating import assess
 from landtree.evaluation.metrics import finest_score, scalars
-from landtree.evaluation.scoring import tally_batches, to_tensors
+from landtree.evaluation.scoring import Findings, conclude, examine, pixels_per_chip, to_tensors
+from landtree.models.saved import Model
 from landtree.training.assignment import Assignment
 from landtree.training.augment import DRAWS, augment
 from landtree.training.checkpoints import load_checkpoint, prune_checkpoints, save_checkpoint
 from landtree.training.exhibits import exhibit
-from landtree.training.history import MONITORED, History, is_over
+from landtree.training.history import MONITORED, RESTING, History, is_over
 from landtree.training.reporter import Reporter
 from landtree.training.setup import untrained_model
 from landtree.training.stepper import Stepper
@@ -46,9 +48,9 @@ class Loop:
     def __init__(self, assignment: Assignment, feed: "Feed", device: torch.device) -> None:
         self.settings, self.store, self.run = assignment.settings, assignment.store, assignment.run
         self.assignment, self.feed, self.team = assignment, feed, Team()
-        settings, pretrained = self.settings, assignment.initial_backbone
-        backbone = None if pretrained is None else pretrained.read_bytes()
-        self.model = untrained_model(assignment.description, settings.seed, backbone).to(device)
+        settings, initial = self.settings, assignment.initial_weights
+        weights = None if initial is None else initial.read_bytes()
+        self.model = untrained_model(assignment.description, settings.seed, weights).to(device)
         torch.manual_seed(settings.seed * 1000 + self.team.rank + 1)  # Workers must not share dropout masks.
         self.order = TrainingOrder(
             self.store.rows("train"),
@@ -98,10 +100,12 @@ class Loop:
     def _finish(self, resumed_from: int | None) -> None:
         self.model.network.load_state_dict(self.best["weights"])
         self._report("Testing", self.settings.epochs * self.order.steps, now=True)
-        test, workers = self._score("test"), self.team.gather(self.feed.summary())
+        found = {split: self._examine(self.model, split, thorough=True) for split in ("val", "test")}
+        workers = self.team.gather(self.feed.summary())
         if not self.team.leads:
             return
         self._reporter.close()
+        scores = assess(self.model, found["val"], found["test"])
         self.model.save(self.run.model)
         facts, arrays = exhibit(self.model, self.store)
         self.run.write_exhibits(arrays)
@@ -113,8 +117,7 @@ class Loop:
             precision=str(self.stepper.dtype).removeprefix("torch."),
             workers=workers,
             **facts,
-            val=self.best["val"],
-            test=test,
+            **scores,
         )
         prune_checkpoints(self.run.checkpoints, (len(self.history), 0), keep=1)
 
@@ -126,9 +129,9 @@ class Loop:
         for step, batch in enumerate(batches, begun.steps):
             begun.waited += time.perf_counter() - stepped
             rate = self.stepper.optimizer.param_groups[0]["lr"]
-            tensors = augment(
-                *to_tensors(batch, self.model), self.settings.augment, draws[step, team.rank :: team.size]
-            )
+            tiled = torch.as_tensor(batch["compound"] > 0) if self.model.description.task == "object" else None
+            own_draws = draws[step, team.rank :: team.size]
+            tensors = augment(*to_tensors(batch, self.model), self.settings.augment, own_draws, tiled)
             summed += self.stepper.step(*tensors)
             begun.steps, done = step + 1, epoch * steps + step + 1
             saving = every and begun.steps % every == 0 and begun.steps < steps
@@ -167,33 +170,42 @@ class Loop:
 
     def _validate(self, epoch: int, record: dict[str, float]) -> None:
         """Without a validation split, the last epoch is the best."""
-        val = self._score("val")
-        score = finest_score(val, self.settings.monitor) if val else float(epoch)
-        self.history.append(record | (scalars(val, "val") | {MONITORED: score} if val else {}))
-        if not self.best or score > self.best["score"]:
-            self.best = {"epoch": epoch + 1, "score": score, "val": val, "weights": self.model.weights()}
+        if resting := self.model.network.method.rests(epoch):
+            record[RESTING] = 1
+        with self.stepper.average.in_place():
+            self.team.share_buffers(self.model.network)
+            if found := self._examine(self.model.asking(flips=False), "val", thorough=False):
+                val = conclude(self.model, found, thorough=False)
+                record |= scalars(val, "val") | {MONITORED: 0 if resting else finest_score(val, self.settings.monitor)}
+            self.history.append(record)
+            score = -1.0 if resting else record.get(MONITORED, float(epoch))
+            if not self.best or score > self.best["score"]:
+                self.best = {"epoch": epoch + 1, "score": score, "weights": self.model.weights()}
 
-    def _score(self, split: str) -> dict[str, Any] | None:
+    def _examine(self, model: Model, split: str, thorough: bool) -> Findings | None:
+        """The findings of all workers."""
         if not self.store.rows(split):
             return None
         rows = evaluation_batches(self.store.rows(split), self.store.manifest.chip, self.team.rank, self.team.size)
         try:
-            counted: Any = tally_batches(self.model, self.feed.batches(split, rows))
+            own: Any = examine(model, self.feed.batches(split, rows), thorough * pixels_per_chip(self.store, split))
         except UserError as error:
-            counted = error  # Raised by all, after the exchange that the others are waiting in.
-        parts = self.team.gather(counted if isinstance(counted, UserError) else counted.counts)
+            own = error  # Raised by all, after the exchange that the others are waiting in.
+        first, *others = parts = self.team.gather(own)
         for part in parts:
             if isinstance(part, UserError):
                 raise part
-        counted.counts = sum(parts)
-        return counted.metrics()
+        for part in others:
+            first.merge(part)
+        return first
 
     def _checkpoint(self) -> None:
         state = self.stepper.state()
         if self.team.leads:
             # When this epoch is the best, both entries are the same tensors, which are stored once.
             position = len(self.history), self.begun.steps
-            weights = self.best["weights"] if position == (self.best.get("epoch"), 0) else self.model.weights()
+            is_best = position == (self.best.get("epoch"), 0) and not self.settings.average
+            weights = self.best["weights"] if is_best else self.model.weights()
             state |= {"model": weights, "history": self.history, "best": self.best, "begun": asdict(self.begun)}
             save_checkpoint(self.run.checkpoints, position, state, self.settings.keep_checkpoints)
             if not self.begun.steps:  # Only now may the driver log the epoch: it will not be trained again.
@@ -215,7 +227,7 @@ class Loop:
     def _report(self, stage: str, step: int, detail: str = "", now: bool = False) -> None:
         if not self.team.leads or not (now or self._reporter.is_due()):
             return
-        if self.best.get("val"):
+        if self.store.rows("val") and self.best.get("score", -1) >= 0:
             detail += f"  best val {self.settings.monitor} {self.best['score']:.3f}"
         total = self.settings.epochs * self.order.steps
         self._reporter.send(stage=stage, done=step, total=total, detail=detail.strip())

@@ -1,30 +1,51 @@
 """The optimiser, its schedule, and class weights."""
 
 import math
-from collections.abc import Sequence
+from bisect import bisect_left
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from landtree.config.train import Train
 from landtree.errors import UserError
+from landtree.models.methods.base import Stage
 from landtree.taxonomy import Taxonomy
 
 # Keeps a class of a few pixels from taking over the loss.
 _LARGEST_WEIGHT_RATIO = 100
 
 
-def new_optimizer(network: nn.Module, settings: Train) -> torch.optim.Optimizer:
-    trained = [parameter for parameter in network.parameters() if parameter.requires_grad]
-    groups = [
-        {"params": [p for p in trained if p.ndim > 1], "weight_decay": settings.weight_decay},
-        {"params": [p for p in trained if p.ndim <= 1], "weight_decay": 0.0},
-    ]
+def new_optimizer(
+    stages: Sequence[Stage], settings: Train, steps_per_epoch: int
+) -> tuple[torch.optim.Optimizer, torch.optim.lr_scheduler.LambdaLR]:
+    groups: list[dict[str, Any]] = []
+    factors = []
+    for stage in stages:
+        own = settings.model_copy(update={"epochs": len(stage.epochs), **stage.changes})
+        trained = [p for module in stage.modules for p in module.parameters() if p.requires_grad]
+        groups.append({"params": [p for p in trained if p.ndim > 1], "lr": own.lr, "weight_decay": own.weight_decay})
+        groups.append({"params": [p for p in trained if p.ndim <= 1], "lr": own.lr, "weight_decay": 0.0})
+        factors += [_stage_factor(own, stage.epochs, steps_per_epoch)] * 2
+    optimizer: torch.optim.Optimizer
     if settings.optimizer == "sgd":
-        return torch.optim.SGD(groups, settings.lr, momentum=settings.momentum)
-    kind = torch.optim.AdamW if settings.optimizer == "adamw" else torch.optim.Adam
-    return kind(groups, settings.lr, fused=not trained[0].is_meta)
+        optimizer = torch.optim.SGD(groups, settings.lr, momentum=settings.momentum)
+    else:
+        kind = torch.optim.AdamW if settings.optimizer == "adamw" else torch.optim.Adam
+        optimizer = kind(groups, settings.lr, fused=not trained[0].is_meta)
+    return optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, factors)
+
+
+def _stage_factor(settings: Train, epochs: Sequence[int], steps_per_epoch: int) -> Callable[[int], float]:
+    """A stage's schedule advances in its own epochs alone."""
+
+    def factor(step: int) -> float:
+        epoch, within = divmod(step, steps_per_epoch)
+        return rate_factor(settings, steps_per_epoch, bisect_left(epochs, epoch) * steps_per_epoch + within)
+
+    return factor
 
 
 def rate_factor(settings: Train, steps_per_epoch: int, step: int) -> float:

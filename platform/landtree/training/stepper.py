@@ -11,10 +11,13 @@ from torch.nn.modules.batchnorm import _BatchNorm
 from landtree.chips.order import TrainingOrder
 from landtree.config.train import Train
 from landtree.models.hardware import autocast, compute_type, gpu_tuning
+from landtree.models.label_sets import LabelSets
+from landtree.models.picks import Share
 from landtree.models.saved import Model
 from landtree.models.targets import Targets
+from landtree.training.averaging import Average
 from landtree.training.batch_norm import SharedStatistics
-from landtree.training.optimising import class_weights, new_optimizer, rate_factor
+from landtree.training.optimising import class_weights, new_optimizer
 from landtree.training.team import Team
 
 
@@ -24,16 +27,17 @@ class Stepper:
     ) -> None:
         self.model, self.settings, self.team, self.steps_per_epoch = model, settings, team, order.steps
         self.parts = order.slices(team.rank)
+        self.shares = [Share(*own, team.size, order.parts, team.sum) for own in order.places(team.rank)]
         self.dtype = compute_type(settings.precision, model.device)
         if settings.compile:
             model.network.compile_for_training()
         layers = model.network.modules()
         self.synced = team.size > 1 and settings.sync_batchnorm and any(isinstance(own, _BatchNorm) for own in layers)
         self.parallel = team.parallel(model.network, share_buffers=not self.synced)
-        self.optimizer = new_optimizer(model.network, settings)
-        self.schedule = torch.optim.lr_scheduler.LambdaLR(
-            self.optimizer, lambda step: rate_factor(settings, order.steps, step)
-        )
+        model.network.method.plan(settings.epochs)
+        stages = model.network.method.stages(model.network.trunk)
+        self.optimizer, self.schedule = new_optimizer(stages, settings, order.steps)
+        self.average = Average(model.network, settings.average)
         self.scaler = torch.amp.GradScaler(model.device.type, enabled=self.dtype == torch.float16)
         weights = class_weights(settings, model.taxonomy, label_counts)
         self.class_weights = weights and [of_level.to(model.device) for of_level in weights]
@@ -43,8 +47,7 @@ class Stepper:
         network = self.model.network.train()
         network.method.epoch = self.schedule.last_epoch / self.steps_per_epoch
         targets = [
-            Targets(self.model.taxonomy, labels[part], valid[part] if network.dense else None, self.class_weights)
-            for part in self.parts
+            self._targets(labels[own], valid[own], share) for own, share in zip(self.parts, self.shares, strict=True)
         ]
         totals = self.team.sum(torch.stack([own.totals for own in targets]).sum(0)) / self.team.size
         self.optimizer.zero_grad()
@@ -60,9 +63,16 @@ class Stepper:
         self.scaler.step(self.optimizer)
         self.scaler.update()
         self.schedule.step()
+        self.average.update(self.schedule.last_epoch)
         return loss
 
-    def _backward(self, images: Tensor, targets: Targets) -> Tensor:
+    def _targets(self, labels: Tensor, valid: Tensor, share: Share) -> Targets | LabelSets:
+        described = self.model.description
+        if described.multilabel:
+            return LabelSets(described.taxonomy, labels, self.class_weights)
+        return Targets(described.taxonomy, labels, valid if described.dense else None, self.class_weights, share)
+
+    def _backward(self, images: Tensor, targets: Targets | LabelSets) -> Tensor:
         with autocast(images.device, self.dtype), SharedStatistics(self.team) if self.synced else nullcontext():
             loss = self.parallel(images.contiguous(memory_format=self.model.memory_format), targets)
         self.scaler.scale(loss).backward()
@@ -76,12 +86,14 @@ class Stepper:
             "optimizer": self.optimizer.state_dict(),
             "schedule": self.schedule.state_dict(),
             "scaler": self.scaler.state_dict(),
+            "average": self.average.values,
             "random": self.team.gather([torch.get_rng_state(), on_gpu]),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         self.optimizer.load_state_dict(state["optimizer"])
         self.schedule.load_state_dict(state["schedule"])
+        self.average.restore(state["average"])
         if state["scaler"]:
             self.scaler.load_state_dict(state["scaler"])
         on_cpu, on_gpu = state["random"][self.team.rank % len(state["random"])]

@@ -2,24 +2,42 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from pydantic import Field, NonNegativeFloat
 from torch import Tensor, nn
+from torch.nn.functional import logsigmoid
 
 from landtree.errors import UserError
+from landtree.models.architecture import Decoding
+from landtree.models.hierarchy import greatest_below, least_on_paths, path_scores
+from landtree.models.label_sets import LabelSets
+from landtree.models.layout import SINGLE_LABEL
 from landtree.models.targets import Targets
 from landtree.settings import Settings
 from landtree.taxonomy import Taxonomy
 
+if TYPE_CHECKING:
+    from landtree.models.description import Source
+    from landtree.models.trunk import Trunk
+
 
 @dataclass
 class Outputs:
-    """`logits` are (N, K) or (N, K, H, W); the network resizes them to its input. `extras` pass unchanged."""
+    """`logits` are (N, K) or (N, K, H, W); the network resizes them to its input. `extras` keep their size."""
 
     logits: list[Tensor]
     extras: dict[str, Tensor] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Modules that train in `epochs` alone, on a schedule over those, and with these settings of `train` changed."""
+
+    modules: Sequence[nn.Module]
+    epochs: Sequence[int]
+    changes: dict[str, Any] = field(default_factory=dict)
 
 
 class MethodOptions(Settings):
@@ -30,13 +48,23 @@ class Method(nn.Module):
     """A head, a loss and per-level scores, on features shaped (N, C) or (N, C, H, W)."""
 
     Options: ClassVar[type[MethodOptions]] = MethodOptions
+    tasks: ClassVar[tuple[str, ...]] = SINGLE_LABEL
+    usual_decoding: ClassVar[Decoding] = "path"
+    usual_backbone: ClassVar[dict[str, Any] | None] = None
 
     def __init__(self, features: int, taxonomy: Taxonomy, options: Any = None) -> None:
         super().__init__()
         self.taxonomy = taxonomy
         self.options: Any = options or self.Options()
-        self.epoch = 0.0
-        """Epochs trained so far, for losses that change over time."""
+        self.epoch, self.epochs = 0.0, 1
+        """Trained so far and in all, for losses that change over time."""
+
+    def attach(self, trunk: "Trunk", source: "Source | None") -> None:
+        """Builds the layers that depend on the whole network."""
+
+    def run(self, trunk: "Trunk", images: Tensor) -> Outputs:
+        """A method that wraps the network overrides this."""
+        return self(trunk(images))
 
     def forward(self, features: Tensor) -> Outputs:
         raise NotImplementedError
@@ -47,6 +75,37 @@ class Method(nn.Module):
     def scores(self, outputs: Outputs) -> list[Tensor]:
         """Log-probabilities for each level, coarse to fine."""
         return [log_softmax(logits) for logits in outputs.logits]
+
+    def set_loss(self, outputs: Outputs, targets: LabelSets) -> Tensor:
+        """For the task `multilabel`."""
+        raise NotImplementedError
+
+    def set_scores(self, outputs: Outputs) -> list[Tensor]:
+        """For `multilabel`, each class's log-probability of being present, from logits per level or of the leaves.
+
+        A leaf is no likelier than its ancestors' logits allow, and a coarse class is as likely as its likeliest leaf.
+        """
+        leaves = least_on_paths(self.taxonomy, outputs.logits)[-1]
+        return [logsigmoid(level) for level in self.greatest_leaves(leaves)]
+
+    def greatest_leaves(self, leaves: Tensor) -> list[Tensor]:
+        finest = self.taxonomy.depth - 1
+        return [*(greatest_below(self.taxonomy, leaves, finest, level) for level in range(finest)), leaves]
+
+    def combine(self, scores: list[Tensor]) -> list[Tensor]:
+        """An object's scores (K,) from its tiles' (tiles, K): their product, to the power that keeps it a mean."""
+        return [level.mean(0).log_softmax(0) for level in scores]
+
+    def plan(self, epochs: int) -> None:
+        """Called before training, with its length."""
+        self.epochs = epochs
+
+    def stages(self, trunk: "Trunk") -> list[Stage]:
+        return [Stage([trunk, self], range(self.epochs))]
+
+    def rests(self, epoch: int) -> bool:
+        """Whether this epoch, from 0, trains no classifier, so that its scores say nothing."""
+        return False
 
     def matrices(self) -> dict[str, Tensor]:
         """Learned log-joints (coarse classes, fine classes) for reports, by pairs of levels such as "1-3"."""
@@ -63,6 +122,21 @@ def log_softmax(logits: Tensor) -> Tensor:
     return logits.movedim(1, -1).log_softmax(-1).movedim(-1, 1)
 
 
+def focal(log_probabilities: Tensor, gamma: float) -> Tensor:
+    """(1 − p)^γ ln p, which takes the place of ln p in a cross-entropy."""
+    return (-log_probabilities.expm1()).clamp_min(1e-12) ** gamma * log_probabilities
+
+
+def binary_focal(logits: Tensor, gamma: float) -> Tensor:
+    """The focal loss of a sigmoid whose target is 1."""
+    return -focal(logsigmoid(logits), gamma)
+
+
+def hidden_width(features: int) -> int:
+    """The papers' 512 would be most of a small network, and far too much for every pixel."""
+    return min(512, max(64, features))
+
+
 class ChannelLinear(nn.Linear):
     """A linear layer on (N, C), and a 1×1 convolution on (N, C, H, W)."""
 
@@ -70,10 +144,14 @@ class ChannelLinear(nn.Linear):
         return super().forward(features.movedim(1, -1)).movedim(-1, 1)
 
 
-class LevelOptions(MethodOptions):
+class WeightedOptions(MethodOptions):
     level_weights: list[NonNegativeFloat] | None = Field(
-        None, description="λ: the weight of each level's cross-entropy, coarse to fine."
+        None, description="λ: the weight of each level's loss, coarse to fine."
     )
+
+
+class LevelOptions(WeightedOptions):
+    path_weight: NonNegativeFloat = Field(0.0, description="α: the weight of HieraRS's loss over whole paths.")
 
 
 class LevelHeads(Method):
@@ -104,11 +182,23 @@ class LevelHeads(Method):
         return Outputs([head(features) for head in self.heads])
 
     def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
-        return self.weighted_loss([log_softmax(logits) for logits in outputs.logits], targets)
-
-    def weighted_loss(self, log_probabilities: Sequence[Tensor], targets: Targets) -> Tensor:
         terms = [
-            weight * targets.level_loss(level, log_probabilities[level])
+            weight * self.level_loss(level, log_softmax(outputs.logits[level]), outputs, targets)
             for level, weight in enumerate(self.level_weights)
         ]
+        if self.path_weight:
+            # Each level's softmax normaliser is the same for all paths, so raw logits give HieraRS's equation 20.
+            paths = path_scores(self.taxonomy, outputs.logits)
+            terms.append(self.path_weight * targets.deepest_loss(lambda level: log_softmax(paths[level])))
+        return torch.stack(terms).sum()
+
+    @property
+    def path_weight(self) -> float:
+        return getattr(self.options, "path_weight", 0.0)
+
+    def level_loss(self, level: int, scores: Tensor, outputs: Outputs, targets: Targets) -> Tensor:
+        return targets.level_loss(level, scores)
+
+    def weighted_loss(self, scores: Sequence[Tensor], targets: Targets | LabelSets) -> Tensor:
+        terms = [weight * targets.level_loss(level, scores[level]) for level, weight in enumerate(self.level_weights)]
         return torch.stack(terms).sum()

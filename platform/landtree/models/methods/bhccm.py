@@ -8,9 +8,7 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 
 from landtree.models.catalogue import register_method
-from landtree.models.hierarchy import path_scores
-from landtree.models.methods.base import LevelHeads, LevelOptions, Outputs, log_softmax
-from landtree.models.targets import Targets
+from landtree.models.methods.base import LevelHeads, LevelOptions, Outputs
 from landtree.taxonomy import Taxonomy
 
 
@@ -88,7 +86,10 @@ class Bhccm(LevelHeads):
 
     def forward(self, features: Tensor) -> Outputs:
         is_map = features.ndim == 4
-        initial = super().forward(features if is_map else features[..., None, None]).logits
+        fused = self.fused(super().forward(features if is_map else features[..., None, None]).logits)
+        return Outputs(fused if is_map else [level.flatten(1) for level in fused])
+
+    def fused(self, initial: list[Tensor]) -> list[Tensor]:
         fused = middle = list(initial)
         for level, fusion in enumerate(self.downward, 1):
             middle[level] = fusion(initial[:level], initial[level])
@@ -97,12 +98,8 @@ class Bhccm(LevelHeads):
                 fusion(middle[level + 1 :], middle[level], initial[level]) for level, fusion in enumerate(self.upward)
             ]
             fused.append(middle[-1] + self.finest_residual * initial[-1])
-        return Outputs(fused if is_map else [level.flatten(1) for level in fused])
+        return fused
 
-    def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
-        loss = super().loss(outputs, targets)
-        if not self.options.path_loss:
-            return loss
-        # Each level's softmax normaliser is the same for all paths, so raw logits give equation 20.
-        paths = path_scores(self.taxonomy, outputs.logits)
-        return loss + self.options.path_weight * targets.deepest_loss(lambda level: log_softmax(paths[level]))
+    @property
+    def path_weight(self) -> float:
+        return self.options.path_weight if self.options.path_loss else 0.0

@@ -1,11 +1,13 @@
 """The baseline that sees leaves alone."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 from torch import Tensor
 
 from landtree.models.catalogue import register_method
 from landtree.models.hierarchy import rolled_up
+from landtree.models.label_sets import LabelSets
+from landtree.models.layout import TASKS
 from landtree.models.methods.base import ChannelLinear, Method, Outputs, log_softmax
 from landtree.models.targets import Targets
 from landtree.taxonomy import Taxonomy
@@ -16,7 +18,10 @@ class Flat(Method):
     """One softmax over the leaves. A coarse class has the summed probability of its leaves.
 
     A label that stops at a coarse class supervises that sum, and favours none of the leaves in it.
+    With several labels an image, it is a plain sigmoid head.
     """
+
+    tasks: ClassVar[tuple[str, ...]] = TASKS
 
     def __init__(self, features: int, taxonomy: Taxonomy, options: Any = None) -> None:
         super().__init__(features, taxonomy, options)
@@ -28,6 +33,9 @@ class Flat(Method):
     def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
         leaves = log_softmax(outputs.logits[0])
         return targets.deepest_loss(lambda level: rolled_up(self.taxonomy, leaves, level))
+
+    def set_loss(self, outputs: Outputs, targets: LabelSets) -> Tensor:
+        return targets.deepest_loss(self.greatest_leaves(outputs.logits[0]))
 
     def scores(self, outputs: Outputs) -> list[Tensor]:
         leaves = log_softmax(outputs.logits[0])

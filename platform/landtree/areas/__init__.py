@@ -1,0 +1,1 @@
+"""The area of each class on a map, corrected for the map's errors."""

@@ -1,0 +1,110 @@
+"""The commands that apply a trained model."""
+
+from typing import Annotated, Any
+
+import typer
+
+import landtree
+from landtree.cli.options import AsJson, Fresh, JobFile, ModelUri, Overrides, WorkspaceFolder, named_paths, run
+
+app = typer.Typer()
+MinAccuracy = Annotated[
+    float | None, typer.Option(help="Back off up the tree until the answers are this accurate, such as 0.9.")
+]
+
+
+@app.command()
+def evaluate(
+    model: ModelUri,
+    job: JobFile,
+    overrides: Overrides = None,
+    min_accuracy: MinAccuracy = None,
+    top_k_of: Annotated[
+        str | None, typer.Option(metavar="MODEL", help="Answer with as many classes as this multi-label model does.")
+    ] = None,
+    workspace: WorkspaceFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Score a model on the job's test split."""
+
+    def work(place: str | None) -> dict[str, Any]:
+        loaded = landtree.Job.load(job, overrides or ())
+        return landtree.evaluate(model, loaded, workspace=place, min_accuracy=min_accuracy, top_k_of=top_k_of)
+
+    run(work, "views.scores", as_json, workspace)
+
+
+@app.command()
+def predict(
+    model: ModelUri,
+    images: Annotated[list[str], typer.Argument(metavar="IMAGES...", help="Files, folders or globs.")],
+    output: Annotated[str, typer.Option("--output", "-o", metavar="DIR", help="Where the maps go.")],
+    window: Annotated[int | None, typer.Option(help="The side of a window. Default: the training chip.")] = None,
+    overlap: Annotated[float, typer.Option(help="The share of a window that its neighbour covers too.")] = 0.25,
+    decode: Annotated[str | None, typer.Option(help="path, top-down, bottom-up or independent.")] = None,
+    min_accuracy: MinAccuracy = None,
+    flips: Annotated[bool | None, typer.Option(help="Take the mean over four mirrorings. Default: as trained.")] = None,
+    expanded: Annotated[bool, typer.Option("--expanded", help="For TransLU: also refine the source's map.")] = False,
+    objects: Annotated[
+        list[str] | None, typer.Option(metavar="FILE", help="The polygons, for an object model.")
+    ] = None,
+    layer: Annotated[str | None, typer.Option(help="Their layer.")] = None,
+    field: Annotated[str | None, typer.Option(help="Their field of labels, to compare with.")] = None,
+    layers: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=PATH", help="An object model's further rasters.")
+    ] = None,
+    band_names: Annotated[str | None, typer.Option(metavar="B2,B3,...", help="For files that name no bands.")] = None,
+    offset: Annotated[float | None, typer.Option(help="Sentinel-2's offset in DN: 0 or -1000.")] = None,
+    clouds: Annotated[str | None, typer.Option(help="auto, none, or the path of cloud masks.")] = None,
+    dem: Annotated[str | None, typer.Option(help="Heights, for placing level-1A images.")] = None,
+    skip_unreadable: Annotated[
+        bool, typer.Option("--skip-unreadable", help="Leave out what cannot be opened.")
+    ] = False,
+    device: Annotated[str, typer.Option(help="auto, cpu or gpu.")] = "auto",
+    accelerator: Annotated[str | None, typer.Option(help="Ray's name for the type of GPU.")] = None,
+    workspace: WorkspaceFolder = None,
+    fresh: Fresh = False,
+    as_json: AsJson = False,
+) -> None:
+    """Write a map per level, for scenes a table, or for objects a GeoPackage."""
+    names = [name.strip() for name in band_names.split(",")] if band_names else None
+    options: dict[str, Any] = {
+        "window": window,
+        "overlap": overlap,
+        "decode": decode,
+        "band_names": names,
+        "fresh": fresh,
+        "device": device,
+        "accelerator": accelerator,
+    }
+    options |= {"offset": offset, "clouds": clouds, "dem": dem, "skip_unreadable": skip_unreadable}
+    options |= {"min_accuracy": min_accuracy, "flips": flips, "expanded": expanded}
+    options |= {"objects": objects or [], "layer": layer, "field": field, "layers": named_paths(layers)}
+    run(
+        lambda place: landtree.predict(model, images, output, workspace=place, **options),
+        "views.predicted",
+        as_json,
+        workspace,
+    )
+
+
+@app.command()
+def area(
+    maps: Annotated[
+        str, typer.Argument(metavar="MAP", help="A scene's folder of maps, a folder of those, or one file.")
+    ],
+    sample: Annotated[str | None, typer.Argument(metavar="[SAMPLE]", help="Points with their true classes.")] = None,
+    field: Annotated[str, typer.Option(help="The sample's field with the true class.")] = "reference",
+    draw: Annotated[int | None, typer.Option(metavar="N", help="Draw N points to label, and write them.")] = None,
+    output: Annotated[
+        str | None, typer.Option("--output", "-o", metavar="FILE", help="Where to: .gpkg or .csv.")
+    ] = None,
+    per_class: Annotated[int, typer.Option(help="The least that each mapped class gets, as far as N allows.")] = 50,
+    seed: Annotated[int, typer.Option(help="Seeds the drawing.")] = 0,
+    taxonomy: Annotated[str | None, typer.Option(help="For a map that landtree did not write.")] = None,
+    workspace: WorkspaceFolder = None,
+    as_json: AsJson = False,
+) -> None:
+    """Give each class's area, corrected for the map's errors, or draw the sample for that."""
+    options: dict[str, Any] = {"field": field, "draw": draw, "output": output, "per_class": per_class, "seed": seed}
+    run(lambda _: landtree.area(maps, sample, taxonomy=taxonomy, **options), "views.areas", as_json, workspace)

@@ -1,0 +1,29 @@
+"""The shape of what a network reads."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from landtree.bands import without_step
+
+TASKS = ("segmentation", "scene", "multilabel", "object")
+SINGLE_LABEL = ("segmentation", "scene", "object")
+WHOLE_CHIPS = ("scene", "multilabel", "object")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Chips of (bands, chip, chip). A series has all bands of a step together. An object's mask is the last band."""
+
+    task: str
+    bands: int
+    chip: int
+    steps: int = 1
+
+    @classmethod
+    def of(cls, task: str, bands: Sequence[str], chip: int) -> "Layout":
+        steps, odd = divmod(len(bands), len(set(map(without_step, bands))))
+        return cls(task, len(bands), chip, 1 if odd or task == "object" else steps)
+
+    @property
+    def dense(self) -> bool:
+        return self.task == "segmentation"
