@@ -16,6 +16,7 @@ from landtree.chips.build import build_store, fingerprint
 from landtree.chips.feed import DirectFeed
 from landtree.chips.inventory import take_inventory
 from landtree.chips.survey import survey
+from landtree.models.catalogue import METHODS
 from landtree.models.saved import Model
 from landtree.registry.files import load_pinned
 from landtree.runtime.files import write_bytes
@@ -33,6 +34,7 @@ vegetation,forest,,9,
 vegetation,crops,mixed,4,
 water,,,3,#00ccf2
 """
+BUILT_IN = sorted(name for name, kind in METHODS.entries().items() if kind.__module__.startswith("landtree."))
 UTM = "EPSG:32633"
 ORIGIN = Affine(10, 0, 500_000, 0, -10, 5_000_000)
 BANDS = ("B02", "B03", "B04", "B08")
@@ -118,6 +120,19 @@ def write_class_folders(folder, per_class=10):
     return folder
 
 
+def with_method(folder, method, *overrides):
+    """The site's job with any method, and the task, options or source that it needs."""
+    job = load_job(folder, *overrides, f"model.method={method}")
+    if method in ("autoencoder", "tbae"):
+        still = {"model.method.dropout": 0, "model.method.decoder_dropout": 0, "model.method.classifier": [8]}
+        return job.override({"task": "multilabel", "model.backbone": "pixel"} | still)
+    if method != "translu":
+        return job
+    plain, source = job.override({"model.method": "bhccm"}), folder / f"source-{os.getpid()}"
+    loop_of(plain, store_of(plain, source), source).model.save(source)
+    return job.override({"model.method.source": str(source)})
+
+
 def load_job(folder, *overrides):
     return Job.load(folder / "job.yaml", overrides)
 
@@ -161,3 +176,15 @@ def assert_tracked_once(client, name, epochs):
     steps = [point.step for point in client.get_metric_history(run.info.run_id, "train.loss")]
     assert (run.info.status, sorted(steps)) == ("FINISHED", list(range(1, epochs + 1)))
     assert [version.run_id for version in client.search_model_versions(f"name = '{name}'")] == [run.info.run_id]
+
+
+def write_parcels(folder, side=6, count=12):
+    """A job on square polygons of the codes 1 to 4, each numbered in `parcel`."""
+    codes = fields(side * count, side * count, side=side)
+    write_raster(folder / "image.tif", image_of(codes), names=BANDS, nodata=0)
+    corners = [(top, left) for top in range(0, len(codes), side) for left in range(0, len(codes), side)]
+    geometry = shapely.to_wkb([pixel_box(*corner, side, side) for corner in corners])
+    columns = [np.array([codes[corner] for corner in corners], dtype=int), np.arange(len(corners))]
+    pyogrio.raw.write(folder / "parcels.gpkg", geometry, columns, ["code", "parcel"], crs=UTM, geometry_type="Polygon")
+    write_job(folder, "object", labels={"path": "parcels.gpkg", "field": "code"}, chip=8)
+    return folder

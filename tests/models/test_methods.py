@@ -8,8 +8,9 @@ import torch
 
 from landtree import Taxonomy
 from landtree.evaluation.metrics import Tally
-from landtree.models import Outputs, Targets, decode
+from landtree.models import Method, Outputs, Targets, decode
 from landtree.models.catalogue import METHODS
+from tests.generated import BUILT_IN
 
 GOLDEN = json.loads((Path(__file__).parent / "golden.json").read_text())
 TREE = Taxonomy.from_paths([[str(index) for index in path] for path in GOLDEN["paths"]])
@@ -156,8 +157,8 @@ def test_the_four_decodings_differ_as_defined():
     assert chosen == {"path": [1, 2], "top-down": [0, 1], "bottom-up": [2, 3], "independent": [0, 3]}
 
 
-@pytest.mark.parametrize("name", METHODS.entries())
-class TestEveryMethod:
+@pytest.mark.parametrize("name", sorted(name for name in BUILT_IN if METHODS[name].run is Method.run))
+class TestEveryHead:
     @pytest.mark.parametrize("place", [(), (3, 5)], ids=["scenes", "pixels"])
     @pytest.mark.parametrize("paths", TREES.values(), ids=TREES)
     def test_learns_on_any_tree(self, name, paths, place):

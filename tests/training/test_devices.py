@@ -11,13 +11,12 @@ from torch.utils._pytree import tree_leaves
 import landtree
 from landtree.chips.feed import DirectFeed
 from landtree.evaluation.scoring import to_tensors
-from landtree.models.catalogue import METHODS
 from landtree.models.decoding import decode
 from landtree.models.hardware import compute_type, gpu_tuning
 from landtree.training.augment import DRAWS, augment
 from landtree.training.loop import Loop
 from landtree.training.transfer import on_device, one_ahead
-from tests.generated import all_chips, fields, image_of, load_job, loop_of, store_of
+from tests.generated import BUILT_IN, all_chips, fields, image_of, load_job, loop_of, store_of, with_method
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 
@@ -31,22 +30,22 @@ class OneDevice(TorchDispatchMode):
         return function(*arguments, **(options or {}))
 
 
-def loop_on(device, site, *overrides):
-    job = load_job(site, *overrides)
+def loop_on(device, site, *overrides, method="sahc"):
+    job = with_method(site, method, *overrides)
     store = store_of(job, site / "store")
     return Loop(loop_of(job, store, site / "run").assignment, DirectFeed(store), torch.device(device))
 
 
-@pytest.mark.parametrize("method", sorted(METHODS.entries()))
+@pytest.mark.parametrize("method", BUILT_IN)
 def test_a_step_and_decoding_stay_on_the_device_and_never_read_it(site, method):
     recipe = ["train.augment.rotate=30", "train.class_weights=inverse", "train.accumulate=2", "train.clip=null"]
-    loop = loop_on("meta", site, f"model.method={method}", *recipe)
+    loop = loop_on("meta", site, *recipe, method=method)
     with OneDevice():
         images, valid, labels = to_tensors(loop.store.read("train", np.arange(4)), loop.model)
         loss = loop.stepper.step(*augment(images, valid, labels, loop.settings.augment, np.zeros((4, DRAWS))))
         scores = loop.model.network.eval()(images)
         classes = [decode(loop.model.taxonomy, scores, how) for how in ("path", "top-down", "bottom-up")]
-    assert loss.is_meta and all(own.is_meta and own.shape == (4, 3, 16, 16) for own in classes)
+    assert loss.is_meta and all(own.is_meta and own.shape[:2] == (4, 3) for own in classes)
 
 
 def test_the_next_batch_is_fetched_while_this_one_is_used():

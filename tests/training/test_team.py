@@ -5,19 +5,19 @@ import pytest
 import torch
 import torch.multiprocessing
 
-from landtree.models.catalogue import METHODS
 from landtree.taxonomy import UNLABELLED
-from tests.generated import load_job, loop_of, store_of, write_site
+from tests.generated import BUILT_IN, load_job, loop_of, store_of, with_method, write_site
 
 RECIPE = "train={epochs: 2, batch_size: 5, optimizer: sgd, lr: 0.1, precision: float32, class_weights: inverse}"
 RUNS = {
     "whole": [RECIPE, "train.augment.scale=[0.5, 1.5]"],
     "parts": [RECIPE, "train.accumulate=2", "train.epochs=1"],
+    "phases": [RECIPE, "task=multilabel", "model.method={name: tbae, scheme: cascade, autoencoder_epochs: 1}"],
     "bfloat16": [RECIPE, "train.precision=bfloat16", "train.epochs=1"],
 }
 # Its layers of batch normalisation are timm's own kind.
 NETWORK = ["model.backbone=test_efficientnet", "model.decoder={name: unet, width: 4}", "train.clip=null"]
-STEPS = [(method, labels) for method in sorted(METHODS.entries()) for labels in ("uneven", "none on one rank")]
+STEPS = [(method, labels) for method in BUILT_IN for labels in ("uneven", "none on one rank")]
 
 
 def gradients(loop, labelled):
@@ -27,6 +27,9 @@ def gradients(loop, labelled):
     images = torch.randn(5, 4, 16, 16, generator=generator).double()
     labels = torch.randint(len(loop.model.taxonomy.nodes), (5, 16, 16), generator=generator)
     labels[1::2, 0 if labelled == "none on one rank" else 3 :] = UNLABELLED
+    if loop.model.description.multilabel:
+        labels = labels[:, 5, : len(loop.model.taxonomy.nodes)].clamp_max(1)
+    loop.stepper.schedule.last_epoch = loop.order.steps  # Some terms start at zero.
     loop.stepper.parallel = loop.team.parallel(loop.model.network, share_buffers=False)
     loop.stepper.step(images[own], images[own, 0] < 2, labels[own])
     return {name: own.grad for name, own in loop.model.network.named_parameters() if own.grad is not None}
@@ -38,12 +41,14 @@ def work(rank, workers, site, folder):
         torch.distributed.init_process_group("gloo", f"file://{folder}/meet", rank=rank, world_size=workers)
     store, found = store_of(load_job(site), folder / f"store-{workers}-{rank}"), {}
     for name, overrides in (RUNS | {"again": RUNS["whole"]}).items():
-        loop = loop_of(load_job(site, *overrides), store, folder / f"{name}-{workers}")
+        job = load_job(site, *overrides)
+        loop = loop_of(job, store_of(job, folder / f"store-{workers}-{rank}"), folder / f"{name}-{workers}")
         loop.fit()
         found[name] = loop.model.weights(), [record["train.loss"] for record in loop.history]
     for method, labels in STEPS:
-        job = load_job(site, RECIPE, *NETWORK, f"model.method={method}")
-        found[method, labels] = gradients(loop_of(job, store, folder / "step"), labels)
+        job = with_method(site, method, RECIPE, *NETWORK)
+        own = store if job.task == "segmentation" else store_of(job, folder / f"store-{workers}-{rank}")
+        found[method, labels] = gradients(loop_of(job, own, folder / "step"), labels)
     torch.save(found, folder / f"{workers}-{rank}.pt")
 
 
@@ -62,7 +67,7 @@ def test_a_step_on_two_workers_gives_the_gradients_of_one(found, step):
     torch.testing.assert_close(first, alone, rtol=1e-6, atol=1e-8)
 
 
-@pytest.mark.parametrize("run", ["whole", "parts"])
+@pytest.mark.parametrize("run", ["whole", "parts", "phases"])
 def test_two_workers_with_uneven_shares_train_as_one_does(found, run):
     alone, first, second = (own[run] for own in found)
     torch.testing.assert_close(first, second, rtol=0, atol=0)

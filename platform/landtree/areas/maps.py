@@ -40,11 +40,11 @@ def pixel_areas(grid: Grid) -> np.ndarray:
         areas = np.nan_to_num(np.linalg.norm(np.cross(corners[2] - corners[0], corners[3] - corners[1]), axis=-1) / 2e4)
     if step == 1:
         return areas
-    down, across = (
+    of_rows, of_columns = (
         np.stack([np.interp(np.arange(length), known, unit) for unit in np.eye(len(known))], 1)
         for length, known in ((grid.height, rows), (grid.width, columns))
     )
-    return down @ areas @ across.T
+    return of_rows @ areas @ of_columns.T
 
 
 def _on_ellipsoid(longitudes: np.ndarray, latitudes: np.ndarray) -> np.ndarray:

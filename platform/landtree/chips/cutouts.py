@@ -137,7 +137,7 @@ class Cutout:
         if not inside.height or not inside.width:
             return
         stored, valid = self.scene.read_stored(self.positions, inside)
-        valid = valid.all(0)
+        valid = np.logical_and.reduce(valid)
         if added := additions.read(self.scene, inside, scored):
             stored = np.concatenate([stored, *added], dtype=np.float32)
             valid &= np.isfinite(stored).all(0)

@@ -20,7 +20,7 @@ _MARKS = dict.fromkeys(("1", "1.0", "true", "yes", "x"), True) | dict.fromkeys((
 
 def table_labels(taxonomy: Taxonomy, inventory: Inventory) -> Stated:
     """A row has a column of labels, or a column of 1 or 0 for each class. An image may have several rows."""
-    names, stated = ImageNames(inventory.sources.values()), defaultdict(list)
+    names, stated = ImageNames(inventory.sources.values()), defaultdict[Location, list[int]](list)
     for source, files in inventory.labels:
         meaning = LabelValues(taxonomy, source.ignore, classes=source.classes)
         for file in files:

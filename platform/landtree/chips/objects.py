@@ -137,7 +137,7 @@ def _split(
     splits = np.array([inventory.given[scene.path] for scene in scenes], dtype=np.int8)[owners]
     free = splits == TRAIN
     splits[free & (TRAIN in inventory.areas)] = NO_SPLIT
-    for split, path in ((split, path) for split in sorted(inventory.areas) for path in inventory.areas[split]):
+    for split, path in ((own, file) for own in sorted(inventory.areas) for file in inventory.areas[own]):
         layer = PolygonLayer.open(path, crs=data.labels.crs if data.labels else None)
         inside = shapely.STRtree(layer.features()[1]).query(reprojected(points, grid.crs, layer.crs), "intersects")[0]
         splits[inside[free[inside]]] = split
@@ -158,7 +158,7 @@ def _split(
 
 def _warnings(features: Sequence[tuple[str, int]], notes: np.ndarray, used: np.ndarray) -> list[str]:
     groups = defaultdict(list)
-    for index in np.flatnonzero(notes != ""):
+    for index in np.flatnonzero(notes != "").tolist():
         groups[features[index][0], used[index], notes[index]].append(features[index][1])
     return [
         f"{len(ids)} polygons of {file} are {'used, though' if kept else 'left out, since'} for each {note}: "

@@ -31,7 +31,7 @@ class Tally:
         self._units.merge(other._units)
 
     def add(self, labels: np.ndarray, predicted: np.ndarray, units: np.ndarray | None = None) -> None:
-        """Nodes (N, ...), predicted classes (N, levels, ...) and units (N,). A label counts at the levels it reaches."""
+        """Nodes (N, ...), predicted classes (N, levels, ...) and units (N,). Labels count as deep as they go."""
         taxonomy, labelled = self.taxonomy, labels != UNLABELLED
         if not labelled.any():
             return

@@ -108,7 +108,8 @@ def samples_of(model: Model, found: Findings) -> Samples:
     if model.description.task == "object":
         scores = model.combined(scores, kept["unit"][order])
         order = order[np.unique(kept["unit"][order], return_index=True)[1]]
-    return Samples(scores, *(kept[name][order] for name in ("label", "unit", "weight")), kept["compound"][order] > 0)
+    labels, units, weights, compound = (kept[name][order] for name in ("label", "unit", "weight", "compound"))
+    return Samples(scores, labels, units, weights, compound > 0)
 
 
 def conclude(model: Model, found: Findings, thorough: bool = True) -> dict[str, Any]:

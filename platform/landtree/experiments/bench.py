@@ -80,7 +80,7 @@ class Bench:
         settings = job.train.model_dump(mode="json", exclude_defaults=True, exclude=set(job.train.OPERATIONAL))
         identity = [self.supplies.of(job).fingerprint, _backbone_identity(job), parts, model.decode, settings]
         own = [METHODS[model.method.name], *([] if model.backbone.is_timm() else [BACKBONES[model.backbone.name]])]
-        identity += [model.flips] if model.flips else []
+        identity += ["flips"] if model.flips else []
         identity += [source.checksum] if (source := self.source(job)) else []
         identity += [text for entry in own for text in plugin_code(entry)]
         return f"{job.name[:60]}-{digest([job.name, identity])}"

@@ -44,7 +44,7 @@ def _convert(file: Location, folder: Path) -> None:
         local.write_bytes(file.read_bytes())
     with _opened(file, local) as (array, transposed):
         height, width, *bands = array.shape[::-1] if transposed else array.shape
-        if array.dtype.kind not in "biuf" or len(bands) > 1 or not 0 < min(array.shape) or sum(bands) > _MOST_BANDS:
+        if array.dtype.kind not in "biuf" or len(bands) > 1 or 0 in array.shape or sum(bands) > _MOST_BANDS:
             raise UserError(f"{file} holds {array.dtype} of {array.shape}. Save numbers as (rows, columns, bands).")
         dtype = {"b1": "uint8", "f2": "float32"}.get(array.dtype.str[1:], array.dtype.name)
         count = sum(bands) or 1

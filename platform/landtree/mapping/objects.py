@@ -110,7 +110,7 @@ def _real(values: np.ndarray) -> pa.Array:
 
 
 def _columns(model: Model, prediction: Prediction) -> dict[str, pa.Array]:
-    taxonomy, columns = model.taxonomy, {}
+    taxonomy, columns = model.taxonomy, dict[str, pa.Array]()
     names, codes = pa.array([node.name for node in taxonomy.nodes]), pa.array(model.legend.codes)
     layers = {
         f"level{level + 1}": np.array([*members, UNLABELLED])[prediction.classes[level]]

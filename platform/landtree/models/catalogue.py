@@ -83,7 +83,8 @@ class UserEntries:
             import torch
 
             # A class that is defined in a script travels by value. If its code says `classes`, so would this module.
-            copyreg.pickle(type(torch.classes), lambda _: (import_module, ("torch.classes",)))
+            by_name: Any = lambda _: (import_module, ("torch.classes",))  # noqa: E731
+            copyreg.pickle(type(torch.classes), by_name)
         return _adopt, (PluginFiles(), *own)
 
 

@@ -174,9 +174,10 @@ class Model:
         exact = described.patches or described.task == "object"
         fits = images.ndim == 4 and images.shape[1] == len(self.bands) and images.size
         if not fits or (exact and images.shape[2:] != (chip, chip)):
+            sides = f"{chip}, {chip}" if exact else "rows, columns"
             raise UserError(
-                f"The model takes images shaped (N, {len(self.bands)}, {f'{chip}, {chip}' if exact else 'rows, columns'}"
-                f"), with the bands {listing(self.bands)}. It was given {images.shape}."
+                f"The model takes images shaped (N, {len(self.bands)}, {sides}), with the bands "
+                f"{listing(self.bands)}. It was given {images.shape}."
             )
         if described.dense:
             rows, columns = (window_starts(side, chip, DEFAULT_OVERLAP) for side in images.shape[2:])

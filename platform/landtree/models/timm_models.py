@@ -4,7 +4,6 @@ from typing import Any
 
 import timm
 from pydantic import Field
-from timm.models import FeatureGetterNet
 from timm.models.convnext import ConvNeXtStage
 from timm.models.vision_transformer import VisionTransformer
 from torch import Tensor, nn
@@ -78,8 +77,8 @@ class TimmBackbone(Backbone):
             return [Joint(block, plain.embed_dim, "tokens", plain.num_prefix_tokens) for block in plain.blocks]
         named = {name.replace(".", "_"): module for name, module in self.model.named_modules()}
         ends = [named.get(name.replace(".", "_")) for name in self.model.feature_info.module_name()]
-        if isinstance(self.model, FeatureGetterNet) or None in ends:
-            return []  # Its stages' outputs may be of any form.
+        if hasattr(self.model, "model") or None in ends:
+            return []  # It is wrapped whole, and its stages' outputs may be of any form.
         form: Any = "NHWC" if self.channels_last else "NCHW"
         return [Joint(end, width, form) for end, width in zip(ends, self.channels, strict=True) if end is not None]
 

@@ -73,7 +73,7 @@ def map_tasks(
             _Runner,
             fn_constructor_args=work,
             compute=ray.data.ActorPoolStrategy(min_size=least, max_size=pool.size),
-            batch_size=None,
+            batch_size=1,  # Ray Data wants one where there are GPUs.
             num_cpus=0.5 if cluster.is_embedded() else 1,
             num_gpus=pool.gpus or None,
             accelerator_type=pool.accelerator,

@@ -49,7 +49,7 @@ def try_out(job: Job, taxonomy: Taxonomy, bands: list[str], chip: int, source: P
     layout, batch = Layout.of(job.task, bands, chip), min(2, job.train.normalised_together)
     architecture, weights = with_source_parts(job.model, source) if source else job.model, {}
     with blamed_on(architecture, chip, batch), torch.random.fork_rng(devices=[]), torch.no_grad():
-        network = Network(architecture, taxonomy, layout, source and source_record(source, bands))
+        network = Network(architecture, taxonomy, layout, source_record(source, bands) if source else None)
         if source or architecture.backbone.pretrained:
             weights = source_weights(network, source) if source else pretrained_weights(network, bands)
             network.load_state_dict(weights, strict=False)

@@ -31,7 +31,7 @@ class Spectral(Backbone):
         widths = [bands, *self.options.widths]
         self.channels, self.strides = widths[-1:], [1]
         self.layers = nn.Sequential(
-            hidden_layers(widths[:-1], self.options.dropout), nn.Linear(*widths[-2:]), nn.ReLU()
+            hidden_layers(widths[:-1], self.options.dropout), nn.Linear(widths[-2], widths[-1]), nn.ReLU()
         )
 
     def forward(self, images: Tensor) -> list[Tensor]:

@@ -1,14 +1,14 @@
 """The bidirectional hierarchical consistency constraint mechanism of HieraRS (Ai, Liu, Jiang and Gu)."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 
 from landtree.models.catalogue import register_method
-from landtree.models.methods.base import LevelHeads, LevelOptions, Outputs
+from landtree.models.methods.base import LevelHeads, LevelOptions, MethodOptions, Outputs
 from landtree.taxonomy import Taxonomy
 
 
@@ -64,7 +64,7 @@ class Bhccm(LevelHeads):
     paths that stop at the same level.
     """
 
-    Options = BhccmOptions
+    Options: ClassVar[type[MethodOptions]] = BhccmOptions
 
     def __init__(self, features: int, taxonomy: Taxonomy, options: BhccmOptions | None = None) -> None:
         super().__init__(features, taxonomy, options)

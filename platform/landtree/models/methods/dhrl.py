@@ -71,8 +71,8 @@ class Dhrl(Flat):
         leaves = picks.classes[-1]
         odd = (leaves >= 0).cumsum(0) % 2 == 1
         halves = [(leaves >= 0) & odd, (leaves >= 0) & ~odd]
-        sides = (picks.pooled(picks.take(outputs.extras[name])) for name in ("first", "second"))
-        common = torch.where(odd[:, None], *sides)
+        ones, others = (picks.pooled(picks.take(outputs.extras[name])) for name in ("first", "second"))
+        common = torch.where(odd[:, None], ones, others)
 
         unit = normalize(common)
         likeness = unit @ unit.T / 2

@@ -31,7 +31,7 @@ class Hssn(LevelHeads):
     """A sigmoid per node, with the focal tree-min and the tree-triplet losses.
 
     Our choices: the embedding is of the features that the head reads, not of the backbone's last map, whose stride
-    is 32 unless it is dilated. Triplets come from a sample of the batch's pixels. Paths are scored by log-probabilities.
+    is 32 unless it is dilated. Triplets come from a sample of the batch's pixels. Paths sum log-probabilities.
     """
 
     Options = HssnOptions

@@ -26,7 +26,7 @@ Names = Annotated[list[str], BeforeValidator(lambda given: given if isinstance(g
 
 
 class TransluOptions(BhccmOptions):
-    source: str = Field(description="The model to start from: a URI such as models:/name@alias, or its folder.")
+    source: str | None = Field(None, description="Required: the model to start from, as a URI or a folder.")
     cdks: bool = Field(True, description="Let the frozen encoder's features into the trained one.")
     cdsa: bool = Field(True, description="Gate the coarse levels by the source's probabilities of the shared classes.")
     pseudo_labels: bool = Field(True, description="With `cdsa`: the source's classes supervise the coarse levels.")
@@ -52,7 +52,7 @@ class Translu(Bhccm):
 
     def attach(self, trunk: Trunk, source: Source | None) -> None:
         if source is None:
-            raise UserError("The method 'translu' needs its source model.")
+            raise UserError("The method 'translu' needs the model to start from in model.method.source.")
         described = source.description
         self.frozen = Network(Architecture.model_validate(described.architecture), described.taxonomy, trunk.layout)
         if type(self.frozen.method).run is not Method.run:

@@ -1,0 +1,22 @@
+# DHRL, table 1: NWPU-RESISC45. The paper gives neither the batch size nor the ResNet's depth.
+name: dhrl-table1
+task: scene
+taxonomy: resisc45
+data:
+  images: data/NWPU-RESISC45
+  chip: 256
+model:
+  backbone: {name: resnet50, pretrained: true}
+  decode: bottom-up
+train:
+  epochs: 30
+  batch_size: 32
+  optimizer: adam
+  lr: 1e-5
+  weight_decay: 0
+  schedule: constant
+  warmup: 0
+  augment: {quarter_turns: false, rotate: 30}
+grid:
+  model.method: [flat, dhrl]
+  data.split.train: [0.1, 0.2]

@@ -1,0 +1,59 @@
+# HieraRS, table IV: MM-5B from Google Earth, at 2 m.
+# The paper gives no learning rates; these are MMSegmentation's usual ones. SegNeXt starts without pretraining.
+name: hierars-table4
+task: segmentation
+taxonomy: mm-5b
+data:
+  images: data/MM-5B/img_dir/train/Google
+  labels: data/MM-5B/ann_dir/*/Google/*.tif
+  chip: 896
+  split: {val: 0, test: data/MM-5B/img_dir/val/Google}
+train:
+  epochs: 22  # 80,000 steps over 28,679 chips.
+  batch_size: 8
+  lr: 6e-5
+  weight_decay: 0.01
+  schedule: polynomial
+  warmup: 0.02
+  augment: {quarter_turns: false, scale: [0.5, 2]}
+grid:
+  variants:
+    network:
+      resnet101-deeplab:
+        model.backbone: {name: resnet101, pretrained: true}
+        model.decoder: deeplabv3plus
+        train.optimizer: sgd
+        train.lr: 0.01
+        train.weight_decay: 5e-4
+      resnet101-unet: {model.backbone: {name: resnet101, pretrained: true}, model.decoder: unet}
+      segnext-s: {model.backbone: segnext_s}
+      segnext-b: {model.backbone: segnext_b}
+      segnext-l: {model.backbone: segnext_l}
+      convnext-b: {model.backbone: {name: convnext_base, pretrained: true}, model.decoder: {name: upernet, width: 512}}
+      convnext-l: {model.backbone: {name: convnext_large, pretrained: true}, model.decoder: {name: upernet, width: 512}}
+      swin-b:
+        model.backbone: {name: swin_base_patch4_window7_224, pretrained: true}
+        model.decoder: {name: upernet, width: 512}
+      swin-l:
+        model.backbone: {name: swin_large_patch4_window7_224, pretrained: true}
+        model.decoder: {name: upernet, width: 512}
+      deit3-s:
+        model.backbone: {name: deit3_small_patch16_224, pretrained: true}
+        model.decoder: {name: upernet, width: 512}
+      deit3-b:
+        model.backbone: {name: deit3_base_patch16_224, pretrained: true}
+        model.decoder: {name: upernet, width: 512}
+      deit3-l:
+        model.backbone: {name: deit3_large_patch16_224, pretrained: true}
+        model.decoder: {name: upernet, width: 512}
+    method:
+      flat: {model.method: flat, model.decode: bottom-up}
+      hierunet: {model.method: hierunet, model.decode: independent}
+      hssn: {model.method: hssn}
+      bhccm: {model.method: bhccm}
+  exclude:
+    - method: hierunet
+      network: [resnet101-deeplab, segnext-s, segnext-b, segnext-l, convnext-b, convnext-l, swin-b,
+                swin-l, deit3-s, deit3-b, deit3-l]
+    - method: hssn
+      network: [resnet101-unet, segnext-s, segnext-b, segnext-l, convnext-l, swin-l, deit3-s, deit3-b, deit3-l]

@@ -1,0 +1,58 @@
+# The hyperspectral multi-label paper, tables 8, 9 and 15: Pavia University.
+# As there, single patches are dealt out at random, so test patches border on training ones.
+name: hyperspectral-table8-pavia
+task: scene
+taxonomy: pavia
+data:
+  images: data/PaviaU.mat
+  labels: data/PaviaU_gt.mat
+  chip: 3
+  split: {val: 0.09, test: 0.1, block: 3}
+model: {decode: bottom-up}
+train: {optimizer: adam, schedule: step, step_factor: 0.9, warmup: 0, clip: null, augment: false, monitor: oa}
+grid:
+  variants:
+    scheme:
+      iterative:
+        model.method:
+          {name: autoencoder, scheme: iterative, autoencoder_lr: 1e-2, autoencoder_step_epochs: 10,
+           autoencoder_epochs: 95, round_epochs: 20}
+        train.epochs: 355
+        train.batch_size: 240
+        train.lr: 1e-3
+        train.step_epochs: 10
+        train.weight_decay: 9e-4
+      joint:
+        model.method:
+          {name: autoencoder, scheme: joint, autoencoder_lr: 1e-2, autoencoder_step_epochs: 20}
+        train.epochs: 200
+        train.batch_size: 164
+        train.lr: 1e-3
+        train.step_epochs: 20
+        train.weight_decay: 1e-3
+      cascade:
+        model.method:
+          {name: autoencoder, scheme: cascade, autoencoder_lr: 1e-2, autoencoder_step_epochs: 15,
+           autoencoder_epochs: 95}
+        train.epochs: 335
+        train.batch_size: 100
+        train.lr: 1e-5
+        train.step_epochs: 15
+        train.weight_decay: 1e-4
+      hsi-cnn:
+        model.method: flat
+        model.backbone: hsi-cnn
+        train.optimizer: sgd
+        train.epochs: 200
+        train.batch_size: 100
+        train.lr: 1e-3
+        train.step_epochs: 20
+        train.weight_decay: 0.09
+      tbae:
+        model.method: tbae
+        train.epochs: 200
+        train.batch_size: 100
+        train.lr: 1e-2
+        train.step_epochs: 10
+        train.weight_decay: 0
+  baseline: {scheme: joint}

@@ -1,0 +1,94 @@
+"""Every method, a plug-in's too, on every task and every kind of backbone. The trees take turns."""
+
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from landtree import UserError
+from landtree.models.catalogue import METHODS
+from landtree.models.layout import TASKS
+from landtree.models.saved import Model
+from landtree.runtime.plugins import load_plugin
+from landtree.taxonomy import UNLABELLED
+from tests.models import tiny
+
+load_plugin(Path(__file__).with_name("plugin.py"))
+
+BACKBONES = {
+    "convolutional": {"name": "convnext_atto", "arguments": {"dims": [16] * 4, "depths": [1] * 4}},
+    "transformer": {"name": "deit3_small_patch16_224", "arguments": {"embed_dim": 24, "depth": 1, "patch_size": 4}},
+    "pixel": {"name": "pixel", "width": 16, "layers": 1},
+    "series": {"name": "convlstm", "width": 16, "kernel": 1},
+    "plug-in": {"name": "two-convolutions"},
+}
+CASES = [
+    (method, task, kind, list(tiny.TREES)[(row + column + number) % len(tiny.TREES)])
+    for (row, method), (column, task) in product(enumerate(sorted(METHODS.entries())), enumerate(TASKS))
+    for number, kind in enumerate(BACKBONES)
+]
+
+
+def refused_name(method, task, kind, tree):
+    if task not in METHODS[method].tasks:
+        return method
+    if (kind, task) == ("series", "object"):
+        return "convlstm"
+    pooled = method in ("autoencoder", "tbae") and kind in ("convolutional", "transformer")
+    return method if pooled or (method, tree) == ("hierunet", "1 level") else None
+
+
+def built(method, task, kind, tree):
+    parts = {"backbone": BACKBONES[kind], "decoder": {"name": "segformer", "width": 16}}
+    if method == "translu":
+        source = Model(tiny.described(parts | {"method": "bhccm"}, tree=tree))
+        return tiny.transferred(source, tree, task=task, cdsa=tree != "1 level", pseudo_labels=False, heads=2)
+    return Model(tiny.described(parts | {"method": {"name": method, **tiny.SMALL.get(method, {})}}, task, tree))
+
+
+def accuracy(model, images, labels):
+    classes = model.decide(model.score(images)).classes
+    if model.description.multilabel:
+        return (classes.T == labels.numpy()[:, model.taxonomy.leaves]).all(1).mean()
+    return (np.take(model.taxonomy.leaves, classes[-1]) == labels.numpy()).mean()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _process_group():
+    torch.distributed.init_process_group("gloo", store=torch.distributed.HashStore(), rank=0, world_size=1)
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    yield
+    torch.set_num_threads(threads)
+    torch.distributed.destroy_process_group()
+
+
+@pytest.mark.parametrize(("method", "task", "kind", "tree"), CASES)
+def test_it_learns_and_is_saved_or_is_refused_by_name(method, task, kind, tree, tmp_path):
+    torch.manual_seed(0)
+    if name := refused_name(method, task, kind, tree):
+        with pytest.raises(UserError, match=f"'{name}'"):
+            built(method, task, kind, tree)
+        return
+    model = built(method, task, kind, tree)
+    (images, labels), stepper = tiny.small_set(model), tiny.stepper_of(model)
+    stepper.parallel = torch.nn.parallel.DistributedDataParallel(model.network)
+    for _ in range(30):
+        for _ in range(5):
+            tiny.step(stepper, images, labels)
+        if accuracy(model, images, labels) > 0.9:
+            break
+    assert accuracy(model, images, labels) > 0.9
+    trained = {name: own for name, own in model.network.named_parameters() if own.requires_grad}
+    assert [name for name, own in trained.items() if own.grad is None] == []
+
+    model.save(tmp_path)
+    np.testing.assert_equal(Model.load(tmp_path).predict(images[:3].numpy()), model.predict(images[:3].numpy()))
+
+    coarse = tiny.several(model.taxonomy, labels[:, :1] * 0) if task == "multilabel" else labels * 0
+    stepper.dtype = torch.bfloat16
+    for given in (labels, coarse, torch.full_like(labels, UNLABELLED)):
+        assert tiny.step(stepper, images, given).isfinite()
+        assert all(own.grad.isfinite().all() for own in trained.values())

@@ -1,0 +1,80 @@
+"""Tiny models of any method, task and backbone, and small sets for them to learn."""
+
+import numpy as np
+import torch
+
+from landtree import Taxonomy
+from landtree.chips.order import TrainingOrder
+from landtree.config.train import Train
+from landtree.models.architecture import Architecture
+from landtree.models.description import Description, Inputs
+from landtree.models.saved import Model
+from landtree.models.transfer import Pinned, source_record, source_weights, with_source_parts
+from landtree.taxonomy.sets import label_sets
+from landtree.training.stepper import Stepper
+from landtree.training.team import Team
+
+TREES = {
+    "1 level": ["a", "b", "c"],
+    "2 levels": ["ab", "ac", "de", "df"],
+    "3 levels": ["abc", "abd", "aef", "ghi"],
+    "5 levels": ["abcde", "abcdf", "abghi", "jklmn"],
+    "ragged": ["abc", "abd", "aec", "f"],
+}
+BANDS = [f"{band}@{step}" for step in (1, 2) for band in ("red", "green", "blue")]
+CHIP, CHIPS = 8, 12
+SMALL = {
+    "autoencoder": {"classifier": [32], "decoder": [8], "dropout": 0},
+    "hssn": {"embedding": 8},
+}
+
+
+def described(model, task="segmentation", tree="3 levels", bands=BANDS, chip=CHIP, source=None):
+    count, architecture = len(bands), Architecture.model_validate(model)
+    same = {"scale": [1] * count, "offset": [0] * count, "mean": [0] * count, "std": [1] * count}
+    return Description(
+        task=task,
+        classes=(Taxonomy.from_paths(TREES[tree]) if isinstance(tree, str) else tree).to_json(),
+        architecture=(with_source_parts(architecture, source) if source else architecture).complete(),
+        chip=chip,
+        inputs=Inputs(bands=bands, source_bands=bands, nodata=None, resolution=None, **same),
+        job={},
+        data_fingerprint="generated",
+        source=source and source_record(source, bands),
+    )
+
+
+def transferred(source, tree="3 levels", bands=BANDS, chip=CHIP, task="segmentation", **options):
+    pinned = Pinned("models:/source/1", source)
+    method = {"name": "translu", "source": pinned.uri, **options}
+    model = Model(described({"method": method}, task, tree, bands, chip, pinned))
+    model.network.load_state_dict(source_weights(model.network, pinned), strict=False)
+    return model
+
+
+def small_set(model):
+    """Images and labels. Each leaf has its own band, and an image has one leaf or, with several labels, two."""
+    tree, task, side = model.taxonomy, model.description.task, model.description.chip
+    leaves = (torch.arange(CHIPS) % len(tree.leaves))[:, None, None].repeat(1, side, side)
+    if task in ("segmentation", "multilabel"):
+        leaves[CHIPS // 2 :, side // 2 :] = (leaves[CHIPS // 2 :, side // 2 :] + 1) % len(tree.leaves)
+    images = 3 * torch.eye(len(model.bands))[leaves].movedim(-1, 1) - 0.5
+    images += 0.1 * torch.randn(images.shape)
+    nodes = torch.tensor(tree.leaves)[leaves]
+    if task == "multilabel":
+        return images, several(tree, nodes.flatten(1))
+    return images, nodes if task == "segmentation" else nodes[:, 0, 0]
+
+
+def several(tree, nodes):
+    return torch.tensor(label_sets(tree, (nodes.numpy()[..., None] == np.arange(len(tree.nodes))).any(1)))
+
+
+def stepper_of(model, **settings):
+    given = Train(**({"epochs": 1, "lr": 0.01, "warmup": 0, "schedule": "constant", "precision": "float32"} | settings))
+    order = TrainingOrder(CHIPS * 1000, CHIPS, 1, 0)
+    return Stepper(model, given, [1] * len(model.taxonomy.nodes), order, Team())
+
+
+def step(stepper, images, labels):
+    return stepper.step(images, torch.ones_like(images[:, 0], dtype=torch.bool), labels)
