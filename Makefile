@@ -16,7 +16,7 @@ demo: install
 	$(RUN) $(BIN)/landtree demo
 
 test: install
-	$(RUN) $(BIN)/python -m pytest $(ARGS)
+	$(RUN) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 # The cluster's tests across network namespaces, with MLflow on PostgreSQL. Needs root, iproute2 and postgresql.
 test-cluster: install

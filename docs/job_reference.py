@@ -1,16 +1,17 @@
 """Writes job-file.md from the schema: python -m docs.job_reference"""
 
 import json
+from collections import defaultdict
 from pathlib import Path
 
 from pydantic import BaseModel
 
 from landtree import Job
-from landtree.config.data import Clouds, Data, Labels, Search, Split
+from landtree.config.data import Clouds, Data, Labels, Objects, Search, Split
 from landtree.config.experiments import Grid, Tune
 from landtree.config.train import Augment, Train
 from landtree.models.architecture import Architecture, BackbonePart
-from landtree.models.catalogue import BACKBONES, METHODS
+from landtree.models.catalogue import BACKBONES, METHODS, Catalogue
 from landtree.models.decoders import DecoderOptions
 from landtree.models.timm_models import TimmOptions
 
@@ -53,6 +54,14 @@ def table(title: str, settings: type[BaseModel]) -> str:
     return f"\n## {title}\n\n| Key | Default | Meaning |\n|---|---|---|\n{''.join(rows)}" if rows else ""
 
 
+def options_of(catalogue: Catalogue) -> dict[str, type[BaseModel]]:
+    names = defaultdict(list)
+    for name, kind in sorted(catalogue.entries().items()):
+        if kind.__module__.startswith("landtree."):
+            names[kind.Options].append(f"`{name}`")
+    return {f"Options of the {catalogue.kind} {', '.join(own)}": options for options, own in names.items()}
+
+
 def page() -> str:
     sections = {
         "Top level": Job,
@@ -61,12 +70,13 @@ def page() -> str:
         "`data.labels`": Labels,
         "`data.clouds`": Clouds,
         "`data.split`": Split,
+        "`data.objects`": Objects,
         "`model`": Architecture,
         "`model.backbone`": BackbonePart,
         "Options of timm backbones": TimmOptions,
-        **{f"Options of the backbone `{name}`": kind.Options for name, kind in sorted(BACKBONES.entries().items())},
+        **options_of(BACKBONES),
         "Options of `model.decoder`": DecoderOptions,
-        **{f"Options of the method `{name}`": kind.Options for name, kind in sorted(METHODS.entries().items())},
+        **options_of(METHODS),
         "`train`": Train,
         "`train.augment`": Augment,
         "`tune`": Tune,

@@ -3,10 +3,13 @@ import uuid
 from pathlib import Path
 
 import pytest
+import torch
 
 from landtree import Taxonomy
 from landtree.runtime.locations import locate
 from tests import generated, servers
+
+SHARING_RAY = ("commands/", "experiments/", "registry/", "reports/", "runtime/test_object_storage")
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -14,6 +17,7 @@ def _no_outside_services(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI", "LANDTREE_WORKSPACE"):
             patch.delenv(name, raising=False)
+        torch.set_num_threads(1)  # The networks are tiny, and threads that wait for a busy core cost far more.
         patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
         patch.setenv("LANDTREE_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
@@ -62,3 +66,12 @@ def bucket(s3_server, monkeypatch, tmp_path):
 def site(tmp_path):
     """A folder with a generated image, its labels, their taxonomy and `job.yaml`."""
     return generated.write_site(tmp_path / "site")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One of two processes takes all tests that share the embedded Ray. Other files stay whole, for their fixtures."""
+    for item in items:
+        file = item.path.relative_to(Path(__file__).parent).as_posix()
+        item.add_marker(pytest.mark.xdist_group("ray" if file.startswith(SHARING_RAY) else file))
+    items.sort(key=lambda item: "cluster" not in item.path.parts)  # The longest starts first.

@@ -38,7 +38,7 @@ class Team:
         settings = servers.aws_settings(self.s3.url) | wires.environment | {"MLFLOW_TRACKING_URI": self.mlflow.url}
         # A lost node is noticed in seconds.
         settings |= {"RAY_health_check_period_ms": "1000", "RAY_health_check_initial_delay_ms": "0"}
-        settings |= {"RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.3"}
+        settings |= {"RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.3", "RAY_TRAIN_WORKER_GROUP_START_TIMEOUT_S": "5"}
         self.cluster = stack.enter_context(LocalCluster(settings, **wires.new_machine()))
         self.workers = []
 

@@ -59,7 +59,8 @@ def test_finished_work_is_returned(trained, client):
 def test_one_worker_scores_exactly_as_two_did(trained):
     job, workspace, result = trained
     alone = landtree.evaluate(result["model_uri"], job.override({"train.workers": 1}), workspace=workspace)
-    assert alone == {"test": result["test"], "warnings": []}
+    assert (alone["test"], alone["warnings"]) == (result["test"], [])
+    assert alone["calibration"]["test"]["after"] == pytest.approx(result["calibration"]["test"]["after"], abs=1e-4)
     assert result["test"]["samples"] == sum(counted["splits"]["test"] for counted in landtree.check(job)["classes"])
 
 
@@ -77,6 +78,21 @@ def test_maps_of_a_large_and_a_tiny_image(trained, tmp_path):
     written = [Path(output).stat().st_mtime_ns for output in first["outputs"]]
     assert landtree.predict("models:/generated/latest", tmp_path, tmp_path / "maps", workspace=workspace) == first
     assert [Path(output).stat().st_mtime_ns for output in first["outputs"]] == written
+
+
+def test_trusted_answers_and_the_areas_of_the_map(trained, tmp_path):
+    job, workspace, result = trained
+    model = landtree.load_model(result["model_uri"], workspace=workspace)
+    trusted = landtree.evaluate(model, job, workspace=workspace, min_accuracy=0.6)["trusted"]
+    assert trusted["accuracy"] > 0.95 and sum(trusted["answered"]) + trusted["unanswered"] == pytest.approx(1)
+    landtree.predict(model, job.data.images, tmp_path, offset=-1000, min_accuracy=0.6)
+    answered, finest = (
+        landtree.open_scene(tmp_path / "image" / f"{name}.tif").read() for name in ("trusted", "level3")
+    )
+    assert (answered == finest).mean() == pytest.approx(trusted["answered"][-1], abs=0.05)
+    forest = landtree.area(tmp_path)["levels"][1]["classes"][0]
+    assert forest["mapped"] == pytest.approx(np.isin(finest, [1, 2]).sum() / 100, rel=0.002)
+    assert "too little validation data" in model.description.calibration.doubt(0.99)
 
 
 def test_mlflow_alone_predicts_from_stored_values_in_another_process(trained, client, tmp_path):

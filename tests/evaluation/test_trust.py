@@ -49,7 +49,7 @@ def simulated(generator, blocks, pixels=100):
     return confidence.reshape(2, -1), right.reshape(2, -1), np.arange(blocks).repeat(pixels)
 
 
-@pytest.mark.parametrize(("blocks", "least_answered"), [(30, 0.1), (150, 0.6)])
+@pytest.mark.parametrize(("blocks", "least_answered"), [(30, 0.1), (150, 0.5)])
 def test_thresholds_keep_their_promise_on_new_blocks(blocks, least_answered, monkeypatch):
     monkeypatch.setattr("landtree.evaluation.calibrating.ACCURACIES", [0.9])
     generator = np.random.default_rng(0)

@@ -20,7 +20,7 @@ TINY = {
     "resnet": {"name": "test_resnet"},
     "convnext": {"name": "test_convnext"},
     "swin": {"name": "swin_tiny_patch4_window7_224", "arguments": {"embed_dim": 24, "depths": [1] * 4}},
-    "deit3": {"name": "deit3_small_patch16_224", "arguments": {"embed_dim": 24, "depth": 2}},
+    "deit3": {"name": "deit3_small_patch16_224", "arguments": {"embed_dim": 24, "depth": 3}},
     "segnext": {"name": "segnext_t", **STAGES},
     "lwganet": {"name": "lwganet_l0", **STAGES},
     "mobilenet": {"name": "mobilenetv2_050"},
@@ -49,7 +49,8 @@ def shrunk(job, folder):
     model = job.model
     changes = {"data.chip": min(job.data.chip, SIDE), "train.epochs": 1, "train.precision": "float32", "tune": None}
     parts = {"decoder": {"name": model.decoder.name, "width": 8}}
-    parts |= {"backbone": own for family, own in TINY.items() if model.backbone.name.startswith(family)}
+    if family := next((family for family in TINY if model.backbone.name.startswith(family)), None):
+        parts["backbone"] = TINY[family]
     changes |= {f"model.{name}": part for name, part in parts.items()}
     if model.method.name == "autoencoder":
         changes |= {"train.epochs": 2, "model.method.autoencoder_epochs": 1, "model.method.classifier": [8]}

@@ -24,7 +24,7 @@ def model(tmp_path_factory):
 def mapped(model, scene, folder, window=16, overlap=0.25, side=None):
     with writing_maps(folder, scene.grid, layers_of(model), "test") as write:
         for block in plan_blocks(scene, model, window, overlap, side):
-            write(block.area, BlockMapper(model, threads=2)(block)[0])
+            write(block.area, BlockMapper(model)(block)[0])
     with rasterio.open(folder / "level3.tif") as classes, rasterio.open(folder / "confidence.tif") as confidence:
         return classes.read(1), confidence.read()
 

@@ -67,16 +67,17 @@ def test_mobilenet_is_torchvisions_at_that_width():
 )
 @pytest.mark.parametrize("task", ["segmentation", "scene", "object"])
 def test_each_of_ours_trains_on_odd_sizes_and_predicts_repeatably(name, task):
-    layout = Layout(task, 44, 9, 1 if task == "object" else 2)
+    side = 35 if name.startswith("lwganet") else 9
+    layout = Layout(task, 44, side, 1 if task == "object" else 2)
     if task not in BACKBONES[name].tasks:
         with pytest.raises(UserError, match=f"'{name}' is for"):
             network(name, layout)
         return
-    net, images = network(name, layout), torch.randn(2, 44, 9, 9)
+    net, images = network(name, layout), torch.randn(2, 44, side, side)
     form = memory_format(net, images.device)
     net, images = net.to(memory_format=form), images.contiguous(memory_format=form)
     with torch.autocast("cpu", torch.bfloat16):
-        loss = net(images, Targets(net.method.taxonomy, torch.randint(3, (2, 9, 9) if layout.dense else (2,))))
+        loss = net(images, Targets(net.method.taxonomy, torch.randint(3, (2, side, side) if layout.dense else (2,))))
     loss.backward()
     assert all(own.grad is not None and own.grad.isfinite().all() for own in net.parameters())
     with torch.no_grad():

@@ -18,8 +18,8 @@ from tests.models import tiny
 load_plugin(Path(__file__).with_name("plugin.py"))
 
 BACKBONES = {
-    "convolutional": {"name": "convnext_atto", "arguments": {"dims": [16] * 4, "depths": [1] * 4}},
-    "transformer": {"name": "deit3_small_patch16_224", "arguments": {"embed_dim": 24, "depth": 1, "patch_size": 4}},
+    "convolutional": {"name": "test_resnet", "arguments": {"channels": [16] * 4, "stem_width": 8}},
+    "transformer": {"name": "deit3_small_patch16_224", "arguments": {"embed_dim": 24, "depth": 3, "patch_size": 8}},
     "pixel": {"name": "pixel", "width": 16, "layers": 1},
     "series": {"name": "convlstm", "width": 16, "kernel": 1},
     "plug-in": {"name": "two-convolutions"},
@@ -34,10 +34,10 @@ CASES = [
 def refused_name(method, task, kind, tree):
     if task not in METHODS[method].tasks:
         return method
-    if (kind, task) == ("series", "object"):
+    if kind == "series" and task == "object":
         return "convlstm"
     pooled = method in ("autoencoder", "tbae") and kind in ("convolutional", "transformer")
-    return method if pooled or (method, tree) == ("hierunet", "1 level") else None
+    return method if pooled or (method == "hierunet" and tree == "1 level") else None
 
 
 def built(method, task, kind, tree):
@@ -58,10 +58,7 @@ def accuracy(model, images, labels):
 @pytest.fixture(scope="module", autouse=True)
 def _process_group():
     torch.distributed.init_process_group("gloo", store=torch.distributed.HashStore(), rank=0, world_size=1)
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
     yield
-    torch.set_num_threads(threads)
     torch.distributed.destroy_process_group()
 
 
@@ -88,7 +85,7 @@ def test_it_learns_and_is_saved_or_is_refused_by_name(method, task, kind, tree, 
     np.testing.assert_equal(Model.load(tmp_path).predict(images[:3].numpy()), model.predict(images[:3].numpy()))
 
     coarse = tiny.several(model.taxonomy, labels[:, :1] * 0) if task == "multilabel" else labels * 0
-    stepper.dtype = torch.bfloat16
+    stepper = tiny.stepper_of(model, precision="bfloat16")
     for given in (labels, coarse, torch.full_like(labels, UNLABELLED)):
         assert tiny.step(stepper, images, given).isfinite()
         assert all(own.grad.isfinite().all() for own in trained.values())

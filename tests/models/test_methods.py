@@ -169,14 +169,14 @@ class TestEveryHead:
         features = torch.eye(8)[leaves].movedim(-1, 1) * 3
         head, targets = method(name, tree), Targets(tree, torch.tensor(tree.leaves)[leaves])
         optimizer = torch.optim.Adam(head.parameters(), 0.1)
-        for _ in range(40):
+        for _ in range(80):
             optimizer.zero_grad()
             head.loss(head(features), targets).backward()
             optimizer.step()
         assert all(p.grad is not None for p in head.parameters() if p.requires_grad)
         scores = head.scores(head(features))
         assert all(torch.allclose(level.exp().sum(1), torch.ones(()), atol=1e-5) for level in scores)
-        assert torch.equal(decode(tree, scores)[:, -1], leaves)
+        assert torch.equal(decode(tree, scores, head.usual_decoding)[:, -1], leaves)
 
     @pytest.mark.parametrize("labels", [[-1, -1], [0, 1], [2, -1]], ids=["none", "coarse", "leaf"])
     def test_stays_finite_on_huge_features(self, name, labels):

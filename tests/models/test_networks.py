@@ -10,7 +10,7 @@ from landtree import UserError, load_model
 from landtree.models import Targets
 from landtree.models.architecture import Architecture
 from landtree.models.decoders import RECIPES
-from landtree.models.hardware import memory_format
+from landtree.models.hardware import guard_narrow_maps, memory_format
 from landtree.models.layout import Layout
 from landtree.models.network import Network
 from landtree.models.pretrained import pretrained_weights
@@ -58,6 +58,18 @@ def test_channels_last_is_avoided_where_it_corrupts_gradients(tree):
     cpu = torch.device("cpu")
     assert memory_format(network(tree, "fastvit_t8", dense=False), cpu) == torch.contiguous_format
     assert memory_format(network(tree, "resnet10t", dense=False), cpu) == torch.channels_last
+
+
+@pytest.mark.parametrize(("kernel", "stride", "side"), [(1, 2, 1), (3, 2, 1), (7, 4, 3)])
+@pytest.mark.parametrize("groups", [1, 16])
+def test_a_map_narrower_than_the_stride_gets_right_gradients_in_bfloat16(kernel, stride, side, groups):
+    layer = torch.nn.Conv2d(16, 16, kernel, stride, kernel // 2, groups=groups).to(memory_format=torch.channels_last)
+    values = torch.randn(4, 16, side, side)
+    (expected,) = torch.autograd.grad(layer(values).sum(), layer.weight)
+    guard_narrow_maps(layer)
+    with torch.autocast("cpu", torch.bfloat16):
+        (found,) = torch.autograd.grad(layer(values).sum(), layer.weight)
+    torch.testing.assert_close(found, expected, atol=0.05, rtol=0.02)
 
 
 def weights_file(folder, name, bands=3, **arguments):

@@ -75,7 +75,7 @@ def _in_pixels(shapes: np.ndarray, crs: str | None, grid: Grid, longest: float) 
 
 def windows_of(shape: shapely.Geometry, side: int, min_overlap: float, most: int | None) -> list[Window]:
     """One window on the centre of gravity, as far as the object stays inside it, or else tiles of its bounding box."""
-    bounds = np.round(shape.bounds, 6)
+    bounds = np.round(shape.bounds, 2)
     first = np.floor(bounds[:2]).astype(int)
     end = np.maximum(np.ceil(bounds[2:]).astype(int), first + 1)
     counts = -((first - end) // side)

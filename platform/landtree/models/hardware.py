@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
 import torch
 
@@ -59,3 +60,22 @@ def memory_format(network: torch.nn.Module, device: torch.device) -> torch.memor
         for layer in network.modules()
     )
     return torch.contiguous_format if at_risk else torch.channels_last
+
+
+def guard_narrow_maps(network: torch.nn.Module) -> None:
+    """In 16 bits on a CPU, a convolution whose stride exceeds its input's side gets wrong weight gradients.
+
+    Small chips meet that in a backbone's last stages. Zeros up to the stride leave the output as it is.
+    """
+    for layer in network.modules():
+        if isinstance(layer, torch.nn.Conv2d) and layer.stride != (1, 1) and layer.padding_mode == "zeros":
+            layer.register_forward_pre_hook(_widened)
+
+
+def _widened(layer: Any, inputs: tuple[torch.Tensor]) -> torch.Tensor | None:
+    sides = zip(inputs[0].shape[2:], layer.stride, layer.padding, layer.kernel_size, layer.dilation, strict=True)
+    down, across = (
+        max(0, stride - side) if 2 * padding <= dilation * (kernel - 1) else 0
+        for side, stride, padding, kernel, dilation in sides
+    )
+    return torch.nn.functional.pad(inputs[0], (0, across, 0, down)) if down or across else None

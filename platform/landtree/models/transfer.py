@@ -55,7 +55,8 @@ def with_source_parts(architecture: Architecture, source: Pinned) -> Architectur
 
 def source_record(source: Pinned, bands: list[str]) -> Source:
     theirs = source.model.description.inputs
-    ours = bands if theirs.time else list(map(without_step, bands))
+    is_series = any(band != without_step(band) for band in theirs.bands)
+    ours = bands if is_series else list(map(without_step, bands))
     if are_placeholders(theirs.bands) or are_placeholders(ours):
         distinct = list(dict.fromkeys(ours))
         matches = [distinct.index(band) if len(distinct) == len(theirs.bands) else None for band in ours]

@@ -10,7 +10,7 @@ from torch.nn.modules.batchnorm import _BatchNorm
 
 from landtree.chips.order import TrainingOrder
 from landtree.config.train import Train
-from landtree.models.hardware import autocast, compute_type, gpu_tuning
+from landtree.models.hardware import autocast, compute_type, gpu_tuning, guard_narrow_maps
 from landtree.models.label_sets import LabelSets
 from landtree.models.picks import Share
 from landtree.models.saved import Model
@@ -29,6 +29,8 @@ class Stepper:
         self.parts = order.slices(team.rank)
         self.shares = [Share(*own, team.size, order.parts, team.sum) for own in order.places(team.rank)]
         self.dtype = compute_type(settings.precision, model.device)
+        if model.device.type == "cpu" and self.dtype != torch.float32:
+            guard_narrow_maps(model.network)
         if settings.compile:
             model.network.compile_for_training()
         layers = model.network.modules()

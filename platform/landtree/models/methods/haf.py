@@ -6,8 +6,8 @@ from torch import Tensor, nn
 from torch.nn.functional import cosine_similarity, linear, normalize
 
 from landtree.models.catalogue import register_method
-from landtree.models.hierarchy import summed_below
-from landtree.models.methods.base import Method, MethodOptions, Outputs
+from landtree.models.hierarchy import rolled_up, summed_below
+from landtree.models.methods.base import Method, MethodOptions, Outputs, log_softmax
 from landtree.models.targets import Targets, rows
 from landtree.taxonomy import Taxonomy
 
@@ -33,11 +33,12 @@ def divergences_from_mean(one: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
 class Haf(Method):
     """A head of unit-length rows per level. Only the finest has a cross-entropy; three more terms tie the others to it.
 
-    Our choices: a label that stops early gives its own level the cross-entropy. The margin is the mean over all
+    Our choices: a label that stops early supervises the sum of its leaves. The margin is the mean over all
     differing pairs of the batch, of which the authors draw 256, and for segmentation over a sample of pixels.
     """
 
     Options = HafOptions
+    usual_decoding = "bottom-up"
 
     def __init__(self, features: int, taxonomy: Taxonomy, options: HafOptions | None = None) -> None:
         super().__init__(features, taxonomy, options)
@@ -49,8 +50,8 @@ class Haf(Method):
         return Outputs([linear(values, *pair).movedim(-1, 1) for pair in zip(self._rows(), biases, strict=True)])
 
     def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
-        scores, options = self.scores(outputs), self.options
-        loss = targets.deepest_loss(scores.__getitem__)
+        scores, options = super().scores(outputs), self.options
+        loss = targets.deepest_loss(lambda level: rolled_up(self.taxonomy, scores[-1], level))
         if self.taxonomy.depth == 1:
             return loss
         picks = targets.picks(_MOST_PIXELS)
@@ -64,6 +65,11 @@ class Haf(Method):
             of_batch = options.margin_weight * margin + options.geometry_weight * geometry
             loss = loss + options.consistency_weight * consistency + picks.weight * of_batch
         return loss
+
+    def scores(self, outputs: Outputs) -> list[Tensor]:
+        """The finest head's, rolled up. No label reaches the others, so their classes may be in any order."""
+        leaves = log_softmax(outputs.logits[-1])
+        return [rolled_up(self.taxonomy, leaves, level) for level in range(self.taxonomy.depth)]
 
     def _rows(self) -> list[Tensor]:
         return [normalize(head.get_parameter("weight")) for head in self.heads]
