@@ -1,1 +1,1 @@
-"""Measurements against references. They are run by hand, not by the tests."""
+"""Measurements against references: python -m benchmarks NAME --json. They are run by hand, not by the tests."""

@@ -1,12 +1,7 @@
-"""The driver's memory over a grid of tiny cells, and the time that a cell adds to its training.
+"""The driver's memory over a grid of tiny cells, and the time that a cell adds to its training."""
 
-python -m benchmarks.grid_overhead [CELLS]
-"""
-
-import json
 import statistics
 import sys
-import tempfile
 import time
 from pathlib import Path
 
@@ -14,6 +9,7 @@ import psutil
 import torch
 
 import landtree
+from benchmarks.harness import Trial
 from benchmarks.sites import tiny_job
 from landtree.runtime import progress
 from tests.generated import loop_of, store_of
@@ -46,7 +42,8 @@ def bare_seconds(job: landtree.Job, folder: Path) -> float:
     return statistics.median(times)
 
 
-def measure(cells: int, folder: Path) -> dict:
+def measure(trial: Trial) -> dict:
+    cells, folder = trial.size or 500, trial.folder
     job, watcher = tiny_job(folder), Watcher()
     axes = {"model.method": ["flat", "multihead", "sahc", "bhccm"], "train.seed": list(range(cells // 4))}
     started = time.perf_counter()
@@ -66,8 +63,3 @@ def measure(cells: int, folder: Path) -> dict:
         "driver_mb": {mark: round(watcher.seen[mark][1]) for mark in [*marks[first :: len(marks) // 5], last]},
         "driver_mb_after_report": round(after),
     }
-
-
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        print(json.dumps(measure(int(sys.argv[1]) if sys.argv[1:] else 500, Path(scratch)), indent=1))

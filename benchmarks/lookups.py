@@ -1,22 +1,21 @@
-"""Lookups among many versions, beside MLflow's own listing of them: python -m benchmarks.lookups [VERSIONS]"""
+"""Lookups among many versions, beside MLflow's own listing of them."""
 
 import json
 import os
 import random
 import statistics
-import sys
-import tempfile
 import timeit
-from pathlib import Path
 
 import landtree
+from benchmarks.harness import Trial
 from benchmarks.sites import tiny_job
 from landtree.registry.cards import CARD_TAG
 from tests.generated import client_of
 
 
-def measure(versions: int, folder: Path) -> dict:
+def measure(trial: Trial) -> dict:
     """One model is trained. The other versions are its card with generated scores."""
+    versions, folder = trial.size or 2000, trial.folder
     os.environ["LANDTREE_WORKSPACE"] = str(folder / "workspace")
     job = tiny_job(folder)
     uri = landtree.grid(job.override({"grid": {"train.seed": [0]}}))["cells"][0]["model_uri"]
@@ -37,8 +36,3 @@ def measure(versions: int, folder: Path) -> dict:
     }
     seconds = {name: statistics.median(timeit.repeat(call, number=1, repeat=5)) for name, call in lookups.items()}
     return {"versions": versions, "seconds": seconds, "ratio": seconds["mlflow"] / seconds["best"]}
-
-
-if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        print(json.dumps(measure(int(sys.argv[1]) if sys.argv[1:] else 2000, Path(scratch)), indent=1))

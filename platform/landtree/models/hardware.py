@@ -1,5 +1,7 @@
 """The number type and memory format that suit a device."""
 
+import ctypes
+import platform
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -7,6 +9,8 @@ from typing import Any
 import torch
 
 from landtree.errors import UserError
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 
 
 def take_device(threads: int, gpu: bool) -> torch.device:
@@ -79,3 +83,10 @@ def _widened(layer: Any, inputs: tuple[torch.Tensor]) -> torch.Tensor | None:
         for side, stride, padding, kernel, dilation in sides
     )
     return torch.nn.functional.pad(inputs[0], (0, across, 0, down)) if down or across else None
+
+
+def keep_freed_memory() -> None:
+    """For a process that only trains. glibc would return each large tensor to the system, and fault it in again."""
+    if platform.libc_ver()[0] == "glibc":
+        for option, value in ((_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**31 - 1)):
+            ctypes.CDLL(None).mallopt(option, value)

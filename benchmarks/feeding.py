@@ -1,0 +1,95 @@
+"""Shuffled chips as normalised float tensors with their labels, against TorchGeo's sampler and DataLoader."""
+
+import os
+import time
+
+import rasterio
+
+import landtree
+from benchmarks import peer
+from benchmarks.harness import Trial
+from benchmarks.tiles import FULL, tile, tile_job
+from landtree.chips.feed import RayFeed
+from landtree.chips.order import TrainingOrder
+from landtree.chips.store import Store
+from landtree.evaluation.scoring import to_tensors
+from landtree.models.hardware import keep_freed_memory
+from landtree.models.saved import Model
+from landtree.runtime import aws, capacity, cluster
+from landtree.runtime.locations import locate
+from landtree.training.setup import describe
+from tests import servers
+
+BATCH, _SMALL_OBJECT_STORE = 16, 2**29
+
+
+def prepared(job: landtree.Job, workspace: object) -> Store:
+    return Store.open(locate(landtree.prepare(job, workspace=str(workspace), fresh=True)["store"]))
+
+
+def epochs(job: landtree.Job, feed: RayFeed, count: int, first: int = 0) -> float:
+    """As the training loop takes them. Returns chips a second."""
+    store = feed.store
+    model, order = Model(describe(job, job.tree(), store)), TrainingOrder(store.rows("train"), BATCH, 1, 0)
+    started, rows = time.perf_counter(), [own for epoch in range(count) for own in order.batches(first + epoch, 0)]
+    return sum(len(to_tensors(batch, model)[0]) for batch in feed.batches("train", rows)) / (
+        time.perf_counter() - started
+    )
+
+
+def _against_torchgeo(trial: Trial, object_store: int | None) -> dict:
+    place = tile(trial.size or FULL)
+    job = tile_job(place, model__backbone="pixel")
+    with cluster.environment({"RAY_DEFAULT_OBJECT_STORE_MAX_MEMORY_BYTES": str(object_store)} if object_store else {}):
+        cluster.ensure_ray()
+    store, room = prepared(job, trial.folder), sum(capacity.amounts("object_store_memory"))
+    size, inputs = store.rows("train") * store.chip_bytes, store.manifest.inputs
+    assert (size > room) == bool(object_store), f"The store has {size} bytes, and Ray's {room}. Change --size."
+    keep_freed_memory()
+    normalise = peer.Normalise(inputs.mean, inputs.std)
+    loaders = [peer.loader(str(place), 480, BATCH, normalise, workers) for workers in (0, cluster.machine_cores())]
+    best, feed = max(loaders, key=peer.rate), RayFeed(store, room)
+    first = epochs(job, feed, 1)
+    found = trial.rates("chips a second", lambda: epochs(job, feed, 1, 1), lambda: peer.rate(best))
+    return found | {
+        "first_epoch": first,
+        "store_mb": size >> 20,
+        "object_store_mb": int(room) >> 20,
+        "peer_workers": best.num_workers,
+    }
+
+
+def kept(trial: Trial) -> dict:
+    return _against_torchgeo(trial, None)
+
+
+def streamed(trial: Trial) -> dict:
+    return _against_torchgeo(trial, _SMALL_OBJECT_STORE)
+
+
+def from_s3(trial: Trial) -> dict:
+    """Ten epochs. Our side also cuts the chips, into the same bucket."""
+    local = tile(trial.size or FULL)
+    with servers.seaweed(trial.folder) as endpoint:
+        os.environ.update(servers.aws_settings(endpoint) | {"XDG_STATE_HOME": str(trial.folder)})
+        bucket = locate(f"s3://{servers.BUCKET}/tile")
+        for name in ("image.tif", "labels.tif"):
+            (bucket / name).upload(local / name)
+        job, stores = tile_job(bucket, model__backbone="pixel"), []
+        cluster.ensure_ray()
+        keep_freed_memory()
+        os.environ.update(aws.gdal_options() | {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"})
+
+        def ours() -> None:
+            stores.append(prepared(job, f"s3://{servers.BUCKET}/workspace"))
+            epochs(job, RayFeed(stores[-1], sum(capacity.amounts("object_store_memory"))), 10)
+
+        def reference() -> None:
+            inputs, chips = stores[-1].manifest.inputs, stores[-1].rows("train")
+            with rasterio.Env():
+                place, normalise = f"/vsis3/{servers.BUCKET}/tile", peer.Normalise(inputs.mean, inputs.std)
+                batches = peer.loader(place, chips, BATCH, normalise, cluster.machine_cores())
+                for _ in range(10):
+                    peer.rate(batches)
+
+        return trial.times(ours, reference) | {"chips": stores[-1].rows("train")}

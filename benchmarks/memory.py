@@ -1,0 +1,45 @@
+"""The largest process in `prepare` and `predict`, on a full tile and on a tenth of its area."""
+
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+
+import psutil
+
+import landtree
+from benchmarks.harness import Trial, seconds
+from benchmarks.predicting import untrained
+from benchmarks.tiles import FULL, tile, tile_job
+
+
+def watched(work: Callable[[], object]) -> dict:
+    """Resident megabytes, looked at ten times a second. They include the pages of Ray's object store."""
+    driver, peaks, ended = psutil.Process(), {"driver_mb": 0, "largest_mb": 0}, threading.Event()
+
+    def watch() -> None:
+        while not ended.wait(0.1):
+            for process in (driver, *driver.children(recursive=True)):
+                with suppress(psutil.Error):
+                    for name in peaks if process is driver else ["largest_mb"]:
+                        peaks[name] = max(peaks[name], process.memory_info().rss >> 20)
+
+    (watcher := threading.Thread(target=watch)).start()
+    try:
+        return {"seconds": seconds(work)} | peaks
+    finally:
+        ended.set()
+        watcher.join()
+
+
+def measure(trial: Trial) -> dict:
+    """`ratio` is the greater of the two commands' growth."""
+    full, found = trial.size or FULL, {}
+    places = {"tenth": tile(round(full / 10**0.5)), "full": tile(full)}
+    model = untrained(trial, model__backbone="test_resnet", model__decoder={"name": "fpn", "width": 32})
+    commands = {
+        "prepare": lambda place: landtree.prepare(tile_job(place, data__split={}), workspace=trial.folder),
+        "predict": lambda place: landtree.predict(model, place / "image.tif", trial.folder / "maps", offset=-1000),
+    }
+    for name, command in commands.items():
+        found[name] = {size: watched(lambda: command(place)) for size, place in places.items()}  # noqa: B023
+    return {"ratio": max(own["full"]["largest_mb"] / own["tenth"]["largest_mb"] for own in found.values()), **found}

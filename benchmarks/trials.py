@@ -1,0 +1,59 @@
+"""Sixteen short trials with a TorchTrainer in each, against `landtree tune`. Ray is already up for both."""
+
+import uuid
+
+import ray.train
+import torch
+from ray import tune
+from ray.train.torch import TorchTrainer
+
+import landtree
+from benchmarks.harness import Trial
+from benchmarks.sites import tiny_job
+from landtree.chips.feed import DirectFeed
+from landtree.runtime import cluster
+from landtree.training.assignment import Assignment
+from landtree.training.loop import Loop
+from landtree.training.loopback import LoopbackConfig
+from landtree.training.run_folder import RunFolder
+from landtree.training.setup import describe
+from tests.generated import store_of
+
+_TRIALS, _RATES = 16, (1e-3, 1e-1)
+
+
+def measure(trial: Trial) -> dict:
+    """The reference runs the same loop on the same chips, a trial a core, and neither tracks nor registers."""
+    folder, search = trial.folder, {"trials": _TRIALS, "prune": False, "space": {"train.lr": {"log": [*_RATES]}}}
+    job = tiny_job(folder).override({"train.epochs": 2, "tune": search})
+    store = store_of(job, folder)
+    description, settings = describe(job, job.tree(), store), job.train
+    landtree.prepare(job, workspace=folder / "workspace")
+
+    def work(config: dict) -> None:
+        torch.set_num_threads(1)
+        assignment = Assignment(
+            description, settings.model_copy(update=config), store, RunFolder(folder / uuid.uuid4().hex)
+        )
+        list(Loop(assignment, DirectFeed(store), torch.device("cpu")).epochs())
+
+    def one(config: dict) -> None:
+        TorchTrainer(
+            work,
+            train_loop_config=config,
+            torch_config=LoopbackConfig("gloo", folder=str(folder)),
+            run_config=ray.train.RunConfig(name=uuid.uuid4().hex, storage_path=str(folder / "train")),
+        ).fit()
+
+    def reference() -> None:
+        results = tune.Tuner(
+            tune.with_resources(one, {"cpu": 0.1}),
+            param_space={"lr": tune.loguniform(*_RATES)},
+            tune_config=tune.TuneConfig(
+                num_samples=_TRIALS, max_concurrent_trials=cluster.machine_cores(), reuse_actors=True
+            ),
+            run_config=tune.RunConfig(storage_path=str(folder / "tune"), verbose=0),
+        ).fit()
+        assert not results.errors, results.errors[0]
+
+    return trial.times(lambda: landtree.tune(job, workspace=folder / "workspace", fresh=True), reference)
