@@ -16,8 +16,12 @@ grid:
   variants:
     start:
       scratch: {model.method: bhccm}
-      fine-tuned: {model.method: {name: translu, source: &source "models:/s2-terramesh/latest", cdks: false, cdsa: false}}
-      cdks: {model.method: {name: translu, source: *source, cdsa: false}}
-      translu: {model.method: {name: translu, source: *source}}
+      fine-tuned:
+        model.method: {name: translu, source: &source "models:/s2-terramesh/latest", cdks: false, cdsa: false}
+      cdks:
+        model.method: {name: translu, source: *source, cdsa: false}
+      translu:
+        model.method:
+          {name: translu, source: *source, shared: {woody: trees, farmland: [crops, rangeland], artificial: built area}}
   train.seed: [0, 1, 2]
   baseline: {start: scratch}

@@ -118,6 +118,18 @@ def test_large_images_are_checked_by_their_labels_unless_asked(site, monkeypatch
     ]
 
 
+def test_a_store_counts_exactly_where_its_splits_are_drawn_from_the_labels_alone(site, monkeypatch):
+    image = image_of(fields(100, 120))
+    image[:, :10] = 0
+    write_raster(site / "image.tif", image, nodata=0)
+    monkeypatch.setattr(images, "SMALL", 0)
+    monkeypatch.setattr("landtree.chips.segmentation._FEW_BYTES", 0)
+    counts, exact = store_of(load_job(site), site).manifest.counts, check(load_job(site), exact=True)["classes"]
+    for split, of_nodes in counts.items():
+        assert [own for own in of_nodes if own] == [own["splits"][split] for own in exact]
+    assert not plan_of(load_job(site)).exact and sum(map(sum, counts.values())) == 10800
+
+
 def test_limits_are_refused_at_once(site):
     with pytest.raises(UserError, match="at most 32 levels"):
         Taxonomy.from_paths(["x" * 33])

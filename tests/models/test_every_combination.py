@@ -51,7 +51,7 @@ def built(method, task, kind, tree):
 def accuracy(model, images, labels):
     classes = model.decide(model.score(images)).classes
     if model.description.multilabel:
-        return (classes.T == labels.numpy()[:, model.taxonomy.leaves]).all(1).mean()
+        return np.equal(classes.T, labels.numpy()[:, model.taxonomy.leaves]).all(1).mean()
     return (np.take(model.taxonomy.leaves, classes[-1]) == labels.numpy()).mean()
 
 

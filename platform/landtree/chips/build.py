@@ -15,13 +15,14 @@ from landtree.chips.splits import SPLITS, TRAIN
 from landtree.chips.store import FORMAT, MANIFEST, Manifest, Shard, Store, are_whole, file_sizes, write_shard
 from landtree.chips.windows import REGION_BYTES, grouped
 from landtree.config.job import Job
+from landtree.errors import UserError
 from landtree.imagery.series import Series
 from landtree.models.description import Inputs, Time
 from landtree.runtime import progress
 from landtree.runtime.files import digest, read_json, remove_folder, write_json
 from landtree.runtime.finding import stamp
 from landtree.runtime.locations import Location, locate
-from landtree.taxonomy import Taxonomy
+from landtree.taxonomy import UNLABELLED, Taxonomy
 
 
 def fingerprint(job: Job, taxonomy: Taxonomy, inventory: Inventory) -> str:
@@ -50,6 +51,8 @@ class _Part(BaseModel):
     count: int
     mean: list[float]
     squares: list[float]
+    pixels: list[list[int]]
+    """By split and node, the labelled ones. Empty where the plan has counted them already."""
 
 
 def build_store(folder: Location, plan: Plan, job: Job, mapper: Mapper, fresh: bool = False) -> Store:
@@ -61,12 +64,21 @@ def build_store(folder: Location, plan: Plan, job: Job, mapper: Mapper, fresh: b
     key = digest([list(map(len, groups)), plan.counts.tolist(), [str(scene.path) for scene in images.scenes]])
     parts = _finished_parts(folder, key, len(groups))
     pending = [(number, group) for number, group in enumerate(groups) if number not in parts]
-    cut = partial(_cut, folder, key, plan.context, images.dtype, len(images.chip_bands))
+    cut = partial(
+        _cut, folder, key, plan.context, images.dtype, len(images.chip_bands), 0 if plan.exact else plan.counts.shape[1]
+    )
     for (number, _), part in zip(pending, mapper(cut, pending), strict=True):
         parts[number] = part
         progress.show("Cutting chips", len(parts), len(groups))
     ordered = [parts[number] for number in range(len(groups))]
     of_parts = (Moments(part.count, np.array(part.mean), np.array(part.squares)) for part in ordered)
+    counts = plan.counts if plan.exact else np.sum([part.pixels for part in ordered], 0)
+    for name, planned, found in zip(SPLITS, plan.counts, counts, strict=True):
+        if planned.any() and not found.any():
+            raise UserError(f"The images have no data under the {name} split's labels. Change data.split.seed.")
+    lost = int(((plan.counts > 0) & (counts == 0)).any(0).sum())
+    late = [f"{lost} classes lie under cloud or no data in a whole split. `check --exact` lists them."] * bool(lost)
+    progress.warn(*late)
     manifest = Manifest(
         fingerprint=folder.name,
         task=job.task,
@@ -76,10 +88,10 @@ def build_store(folder: Location, plan: Plan, job: Job, mapper: Mapper, fresh: b
         inputs=_inputs(plan, sum(of_parts, Moments.empty(len(images.chip_bands))), job),
         images=[str(scene.path) for scene in images.scenes],
         shards={split: [part.shards[split] for part in ordered if split in part.shards] for split in SPLITS},
-        counts=dict(zip(SPLITS, plan.counts.tolist(), strict=True)),
+        counts=dict(zip(SPLITS, counts.tolist(), strict=True)),
         decisions={scene.name: list(scene.notes) for scene, _ in images.acquisitions if scene.notes},
         skipped=images.skipped,
-        warnings=plan.warnings,
+        warnings=plan.warnings + late,
         patches=job.chips == "patches",
         conflicts=plan.conflicts,
         left_out=plan.left_out,
@@ -123,7 +135,9 @@ def _inputs(plan: Plan, moments: Moments, job: Job) -> Inputs:
     )
 
 
-def _cut(folder: Location, key: str, context: Any, dtype: str, bands: int, task: tuple[int, Sequence[Cutter]]) -> _Part:
+def _cut(
+    folder: Location, key: str, context: Any, dtype: str, bands: int, nodes: int, task: tuple[int, Sequence[Cutter]]
+) -> _Part:
     number, cutters = task
     chips = [chip for cutter in cutters for chip in cutter.chips(context)]
     shards = {
@@ -132,8 +146,10 @@ def _cut(folder: Location, key: str, context: Any, dtype: str, bands: int, task:
         if (own := [chip for chip in chips if chip.split == split])
     }
     moments = sum((Moments.of(chip) for chip in chips if chip.split == TRAIN and chip.counted), Moments.empty(bands))
-    part = _Part(
-        plan=key, shards=shards, count=moments.count, mean=moments.mean.tolist(), squares=moments.squares.tolist()
-    )
+    pixels = np.zeros((len(SPLITS), nodes + 1), dtype=np.int64)
+    for chip in (chip for chip in chips if nodes and chip.counted):
+        pixels[chip.split] += np.bincount(chip.label.ravel() - UNLABELLED, minlength=nodes + 1)
+    sums = {"count": moments.count, "mean": moments.mean.tolist(), "squares": moments.squares.tolist()}
+    part = _Part.model_validate({"plan": key, "shards": shards, "pixels": pixels[:, 1:].tolist(), **sums})
     write_json(folder / _receipt(number), part.model_dump(mode="json"))
     return part

@@ -33,7 +33,7 @@ class DirectFeed:
         return (self.store.read(split, of_batch) for of_batch in rows)
 
     def summary(self) -> dict[str, Any]:
-        return {}
+        return {"streamed": True}
 
 
 class RayFeed:
@@ -60,7 +60,7 @@ class RayFeed:
         return self._stream(split, rows)
 
     def summary(self) -> dict[str, Any]:
-        return {"node": self._node, "chips_fetched": dict(self._fetched)}
+        return {"node": self._node, "chips_fetched": dict(self._fetched), "streamed": "train" not in self._kept}
 
     def _gather(self, split: str, rows: np.ndarray) -> Batch:
         kept, blocks = self._kept[split]

@@ -27,6 +27,7 @@ from landtree.taxonomy import UNLABELLED, Taxonomy
 _FEWEST_BLOCKS = 12
 _PLENTY_OF_BLOCKS = 200
 _MOST_CHIPS_AT_ONCE = 20_000
+_FEW_BYTES = 2**29
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,10 @@ class Region:
         counted &= given != NO_SPLIT
         places = np.where(given == TRAIN, cells, -1 - given)[counted] + len(SPLITS)
         size = len(context.taxonomy.nodes)
-        keys, pixels = np.unique(places * size + nodes[counted], return_counts=True)
+        keys = places * size + nodes[counted]
+        runs = np.flatnonzero(np.diff(keys, prepend=-1))  # Labels come in runs, and sorting every pixel is slow.
+        keys, owners = np.unique(keys[runs], return_inverse=True)
+        pixels = np.bincount(owners, np.diff(runs, append=len(places))).astype(np.int64)
         return np.column_stack([keys // size - len(SPLITS), keys % size, pixels]), int(conflicts.sum())
 
     def chips(self, context: Context) -> Iterator[Chip]:
@@ -138,6 +142,16 @@ def _survey(context: Context, group: Sequence[Region]) -> list[tuple[np.ndarray,
     return [region.survey(context) for region in group]
 
 
+def _tally(regions: Sequence[Region], context: Context, mapper: Mapper) -> tuple[list[np.ndarray], int]:
+    groups = grouped(regions, lambda region: region.window.height * region.window.width, 4 * REGION_PIXELS)
+    tallies, conflicts = list[np.ndarray](), 0
+    for of_group in mapper(partial(_survey, context), groups):
+        tallies += [tally for tally, _ in of_group]
+        conflicts += sum(count for _, count in of_group)
+        progress.show("Reading labels", len(tallies), len(regions))
+    return tallies, conflicts
+
+
 def plan_segmentation(
     data: Data, taxonomy: Taxonomy, inventory: Inventory, images: Images, mapper: Mapper, pixels: str
 ) -> Plan:
@@ -175,13 +189,15 @@ def plan_segmentation(
 
     meanings = [LabelValues(taxonomy, own.ignore, own.values, own.classes) for own, _ in inventory.labels]
     context = Context(taxonomy, meanings, areas, chip, stride, pixels, np.empty(0), np.empty(0), {})
-    groups = grouped(all_regions, lambda region: region.window.height * region.window.width, REGION_PIXELS)
-    tallies, conflicts = list[np.ndarray](), 0
-    for of_group in mapper(partial(_survey, context), groups):
-        tallies += [tally for tally, _ in of_group]
-        conflicts += sum(count for _, count in of_group)
-        progress.show("Reading labels", len(tallies), len(all_regions))
+    tallies, conflicts = _tally(all_regions, replace(context, pixels="all" if pixels == "all" else "none"), mapper)
     labelled = [region for region, tally in zip(all_regions, tallies, strict=True) if len(tally)]
+    # Where that would decode much of the imagery twice, the splits are drawn from the labels alone.
+    unsure = sum(region.nbytes for region in labelled if region.scene.may_have_gaps) * (pixels != "all")
+    few, counted = unsure <= _FEW_BYTES, tallies
+    if exact := bool(unsure) and (pixels == "gaps" or (pixels == "few" and few)):
+        counted = _tally(labelled, replace(context, pixels="gaps"), mapper)[0]
+        labelled = [region for region, tally in zip(labelled, counted, strict=True) if len(tally)]
+        tallies = counted if few else tallies
     if not labelled:
         raise UserError(_why_unlabelled(scenes, files, labels.pair, any_paired=True))
 
@@ -198,14 +214,15 @@ def plan_segmentation(
             cell_splits[used] = assign_blocks(table, inventory.shares, data.split.seed)
         cell_splits = cell_splits[blocks]
     counts = np.zeros((len(SPLITS), len(taxonomy.nodes)), dtype=np.int64)
-    np.add.at(counts, (np.where(drawn, cell_splits[places.clip(0)], -1 - places), nodes), amounts)
+    places, nodes, amounts = np.concatenate(counted).T
+    np.add.at(counts, (np.where(places >= 0, cell_splits[places.clip(0)], -1 - places), nodes), amounts)
     warnings = _warnings(scenes, {region.number for region in labelled}, files, taxonomy)
     given = {number: scene.grid for number, scene in enumerate(scenes) if number not in owners}
     # Images of the same ground share their blocks.
     laid = (own[-1] for own in ground.owners_of(ground.lay_cells(list(given.values()), side * factor)))
     given_blocks = dict(zip(given, laid, strict=True))
     context = replace(context, cell_splits=cell_splits, cell_blocks=blocks, given_blocks=given_blocks)
-    return Plan(images, chip, counts, labelled, context, side * factor, warnings, conflicts=conflicts)
+    return Plan(images, chip, counts, labelled, context, side * factor, warnings, exact or not unsure, conflicts)
 
 
 def _cell_side(grids: Sequence[Grid], chip: int) -> int:

@@ -15,7 +15,7 @@ from pydantic import BaseModel
 from landtree.chips.plan import Chip
 from landtree.errors import UserError, require_format
 from landtree.models.description import Inputs
-from landtree.runtime.files import read_json, write_bytes, write_json
+from landtree.runtime.files import read_json, write_json, written_whole
 from landtree.runtime.finding import files_under
 from landtree.runtime.locations import Location, Url, parts_below, size_of
 
@@ -165,16 +165,14 @@ def write_shard(folder: Location, file: str, chips: Sequence[Chip], dtype: str) 
         "unit": np.array([chip.unit for chip in chips], dtype=np.int64),
         "compound": np.array([chip.compound for chip in chips], dtype=np.uint8),
     }
-    table, sink = (
-        pa.record_batch({name: _to_arrow(column) for name, column in columns.items()}),
-        pa.BufferOutputStream(),
-    )
-    with pa.ipc.new_file(sink, table.schema) as writer:
-        writer.write_batch(table)
-    content = sink.getvalue()
-    written = pa.ipc.open_file(content).get_batch(0)
-    starts = {name: written[name].buffers()[-1].address - content.address for name in columns}
-    write_bytes(folder / file, content.to_pybytes())
+    table = pa.record_batch({name: _to_arrow(column) for name, column in columns.items()})
+    with written_whole(folder / file) as partial:
+        with partial.open("wb") as sink, pa.ipc.new_file(sink, table.schema) as writer:
+            writer.write_batch(table)
+        with pa.memory_map(str(partial)) as mapped:
+            content = mapped.read_buffer()
+            written = pa.ipc.open_file(content).get_batch(0)
+            starts = {name: written[name].buffers()[-1].address - content.address for name in columns}
     return Shard(file=file, rows=len(chips), size=content.size, starts=starts)
 
 

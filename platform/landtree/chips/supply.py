@@ -29,7 +29,13 @@ class Supply:
 
     @cached_property
     def _plan(self) -> Plan:
-        plan = survey(self._job, self.taxonomy, self._inventory, without_ray=self._without_ray, quick=self._without_ray)
+        plan = survey(
+            self._job,
+            self.taxonomy,
+            self._inventory,
+            without_ray=self._without_ray,
+            exact=False if self._without_ray else None,
+        )
         progress.warn(*plan.warnings)
         return plan
 

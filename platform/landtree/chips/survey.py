@@ -26,11 +26,11 @@ MOST_CHIP_BYTES = 2**30
 
 
 def survey(
-    job: Job, taxonomy: Taxonomy, inventory: Inventory, *, without_ray: bool = False, quick: bool = False
+    job: Job, taxonomy: Taxonomy, inventory: Inventory, *, without_ray: bool = False, exact: bool | None = None
 ) -> Plan:
     """Reads the labels and draws the splits. Small data is read whole in this process, which finds damage early.
 
-    Of large data, `quick` reads the labels alone, so its counts include pixels without data.
+    Of large data, the counts include pixels without data unless `exact`. By default it is where that costs little.
     """
     parallel: Mapper = _in_threads if without_ray else map_tasks
     labels: Stated = {}
@@ -42,7 +42,8 @@ def survey(
     if chip**2 * len(images.bands) * np.dtype(images.dtype).itemsize > MOST_CHIP_BYTES:
         raise UserError(f"A chip of {chip} pixels and {len(images.bands)} channels is over 1 GiB. Lower data.chip.")
     small = images.values <= opening.SMALL
-    pixels = "all" if small else "none" if quick else "gaps"
+    usual = "few" if exact is None and job.chips == "dense" else "gaps"
+    pixels = "all" if small else "none" if exact is False else usual
     mapper = map if small else parallel
     if job.chips == "pictures":
         plan = plan_scenes(job, taxonomy, inventory, images, labels, mapper, pixels)
@@ -67,8 +68,8 @@ def survey(
         *plan.warnings,
         *split_doubts(plan, taxonomy, inventory, job),
     ]
-    exact = pixels != "none" or not any(scene.may_have_gaps for scene in images.scenes)
-    return replace(plan, warnings=warnings, exact=exact)
+    read = pixels != "none" or not any(scene.may_have_gaps for scene in images.scenes)
+    return replace(plan, warnings=warnings, exact=plan.exact if job.chips == "dense" else read)
 
 
 def _in_threads(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:

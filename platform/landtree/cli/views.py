@@ -77,7 +77,8 @@ def trained(console: Console, result: Result) -> None:
         console.print(f"Resumed after epoch {result['resumed_from_epoch']}.")
     scores(console, result)
     model = f"Model    {result['model_uri']} (epoch {result['best_epoch']} of {result['epochs']})"
-    lines(console, model, f"Run      {result['run_id']}")
+    pace = "Speed    {chips_per_second:,.1f} chips a second, {share_waiting_for_data:.0%} of the time waiting for data"
+    lines(console, pace.format(**result["training"]), model, f"Run      {result['run_id']}")
 
 
 def demonstrated(console: Console, result: Result) -> None:
@@ -128,7 +129,7 @@ def checked(console: Console, result: Result) -> None:
         console,
         f"Images {result['images']:,}; bands {bands}; chips of {result['chip']} pixels; "
         f"{absent} of {len(result['classes'])} classes without labels.",
-        *([] if result["exact"] else ["The counts include cloud and no data, and the splits may shift. Add --exact."]),
+        *([] if result["exact"] else ["The counts include cloud and no data. Add --exact for those of training."]),
         *([f"Sample chips: {result['picture']}"] if result["picture"] else []),
         "The job is valid.",
     )

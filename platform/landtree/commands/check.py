@@ -30,7 +30,7 @@ def check(
     with progress.collected_warnings() as warnings:
         job = as_job(job)
         taxonomy = job.tree()
-        plan = survey(job, taxonomy, take_inventory(job.data, workspace), without_ray=True, quick=not exact)
+        plan = survey(job, taxonomy, take_inventory(job.data, workspace), without_ray=True, exact=exact)
         progress.warn(*plan.warnings)
         source = load_pinned(job.model.source, workspace) if job.model.source else None
         try_out(job, taxonomy, plan.images.chip_bands, plan.chip, source)

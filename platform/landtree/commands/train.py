@@ -6,8 +6,10 @@ from typing import Any
 from landtree.commands.common import JobSource, as_job
 from landtree.experiments.bench import Bench
 from landtree.runtime import progress
+from landtree.runtime.locations import Url
 from landtree.runtime.workspace import Workspace
 from landtree.training.assignment import Assignment
+from landtree.training.pace import starvation
 from landtree.training.placement import place_team
 
 
@@ -22,7 +24,10 @@ def train(job: JobSource, *, workspace: str | Path | None = None, fresh: bool = 
     run = bench.run(job)
     if fresh:
         run.discard()
-    return run.complete(_fit, shown=True) | {"warnings": run.store.manifest.warnings}
+    result = run.complete(_fit, shown=True)
+    streamed, remote = any(own["streamed"] for own in result["workers"]), isinstance(run.store.folder, Url)
+    progress.warn(*(advice := starvation(result["training"], streamed, remote)))
+    return result | {"warnings": [*run.store.manifest.warnings, *advice]}
 
 
 def _fit(assignment: Assignment) -> None:

@@ -28,8 +28,13 @@ def to_tensors(batch: Mapping[str, Any], model: Model) -> tuple[Tensor, Tensor, 
         (own if isinstance(own, Tensor) else torch.from_numpy(np.require(own, requirements="W"))).to(model.device)
         for own in (batch[name] for name in ("image", "valid", "label", "units"))
     )
-    values = image.float() * units[:, 0, :, None, None] + units[:, 1, :, None, None]
-    return model.normalise(values, valid.bool()), valid.bool(), label
+    scale, offset = units[..., None, None].unbind(1)
+    # One product and one sum take stored values to normalised ones, in place.
+    values, valid = image.to(torch.float32, copy=True), valid.view(torch.bool)
+    torch.addcmul((offset - model.mean) / model.std, values, scale / model.std, out=values)
+    if not valid.is_cpu or not valid.numpy().all():
+        values.masked_fill_(~valid[:, None], 0)
+    return values, valid, label
 
 
 @dataclass(frozen=True)

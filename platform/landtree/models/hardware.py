@@ -16,6 +16,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 def take_device(threads: int, gpu: bool) -> torch.device:
     """For a worker to which Ray gave these. Ray shows it no GPU but its own."""
     torch.set_num_threads(threads)
+    keep_freed_memory()
     if gpu and not torch.cuda.is_available():
         raise UserError("Ray gave this worker a GPU, but its torch cannot use CUDA. Install a build that can.")
     return torch.device("cuda", 0) if gpu else torch.device("cpu")
@@ -86,7 +87,7 @@ def _widened(layer: Any, inputs: tuple[torch.Tensor]) -> torch.Tensor | None:
 
 
 def keep_freed_memory() -> None:
-    """For a process that only trains. glibc would return each large tensor to the system, and fault it in again."""
+    """For a worker. glibc would return each large tensor to the system, and fault it in again."""
     if platform.libc_ver()[0] == "glibc":
         for option, value in ((_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**31 - 1)):
             ctypes.CDLL(None).mallopt(option, value)

@@ -21,6 +21,7 @@ from landtree.training.augment import DRAWS, augment
 from landtree.training.checkpoints import load_checkpoint, prune_checkpoints, save_checkpoint
 from landtree.training.exhibits import exhibit
 from landtree.training.history import MONITORED, RESTING, History, is_over
+from landtree.training.pace import pace_of
 from landtree.training.reporter import Reporter
 from landtree.training.setup import untrained_model
 from landtree.training.stepper import Stepper
@@ -116,6 +117,7 @@ class Loop:
             resumed_from_epoch=resumed_from,
             precision=str(self.stepper.dtype).removeprefix("torch."),
             workers=workers,
+            training=pace_of(self.history),
             **facts,
             **scores,
         )
@@ -152,6 +154,7 @@ class Loop:
             "train.loss": loss,
             "train.lr": rate,
             "train.workers": team.size,
+            "train.seconds": begun.seconds,
             "train.chips_per_second": steps * self.order.lanes / begun.seconds,
             "train.share_waiting_for_data": begun.waited / begun.seconds,
         }

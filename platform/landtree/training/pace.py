@@ -1,0 +1,30 @@
+"""How fast a run trained, and what to change if it waited for its data."""
+
+from statistics import fmean, harmonic_mean
+from typing import Any
+
+from landtree.training.history import History
+
+_STARVED, _LEAST_SECONDS = 0.2, 10
+
+
+def pace_of(history: History) -> dict[str, Any]:
+    """The first epoch also loads the chips, so it counts only if it is the only one."""
+    steady = history[1:] or history
+    return {
+        "chips_per_second": harmonic_mean([record["train.chips_per_second"] for record in steady]),
+        "share_waiting_for_data": fmean(record["train.share_waiting_for_data"] for record in steady),
+        "seconds": sum(record["train.seconds"] for record in steady),
+    }
+
+
+def starvation(pace: dict[str, Any], streamed: bool, remote: bool) -> list[str]:
+    if pace["share_waiting_for_data"] < _STARVED or pace["seconds"] < _LEAST_SECONDS:
+        return []
+    if streamed:
+        cure = "The chips did not fit in Ray's object store, and were read again each epoch. Give the nodes a larger "
+        cure += "--object-store-memory, add workers so that each has fewer chips, or take fewer data.bands"
+        cure += "; or keep the workspace on a disk or in a bucket nearer to the nodes." if remote else "."
+    else:
+        cure = "The steps are so short that handing over a batch shows. Raise train.batch_size."
+    return [f"Training waited for data {pace['share_waiting_for_data']:.0%} of the time. {cure}"]

@@ -1,0 +1,12 @@
+from landtree.training.pace import pace_of, starvation
+
+
+def epoch(waiting):
+    return {"train.chips_per_second": 100, "train.share_waiting_for_data": waiting, "train.seconds": 60}
+
+
+def test_a_starved_run_is_told_what_to_change_but_not_for_loading_its_chips_once():
+    assert starvation(pace_of([epoch(0.9), epoch(0.01)]), streamed=False, remote=False) == []
+    starved = pace_of([epoch(0.9), epoch(0.5)])
+    assert "50%" in starvation(starved, True, True)[0] and "--object-store-memory" in starvation(starved, True, True)[0]
+    assert "train.batch_size" in starvation(starved, False, False)[0]
