@@ -11,10 +11,8 @@ import rasterio
 import shapely
 
 import landtree
-from landtree.commands import evaluate
 from landtree.mapping import maps, table
 from landtree.registry.pyfunc import _FromStoredValues
-from landtree.runtime.parallel import Pool
 from tests import generated
 from tests.generated import UTM, fields, image_of, load_job, pixel_box, trained_model, write_raster
 
@@ -38,14 +36,6 @@ def done(tmp_path_factory):
     assert not result["failed"] and len(cells) == 4
     models = {kind: landtree.load_model(cell["model_uri"], workspace=folder / "ws") for kind, cell in cells.items()}
     return folder, {kind: job.varied(changes) for kind, changes in variants.items()}, cells, models, result
-
-
-@pytest.fixture
-def in_this_process(monkeypatch):
-    """Mapping on Ray Data is tested with segmentation, and each of its pools takes seconds to start."""
-    monkeypatch.setattr(Pool, "for_tasks", lambda *_, **__: Pool(1, 1, 0))
-    for module in (maps, table, evaluate):
-        monkeypatch.setattr(module, "map_tasks", lambda function, tasks, _: (function(task) for task in tasks))
 
 
 def test_scores_lookups_and_the_report(done):
@@ -82,7 +72,7 @@ def test_a_database_is_checked_against_the_image(done, tmp_path):
     assert rows[0]["tiles"] == 4 and "The labels 77" in " ".join(result["warnings"])
 
 
-def test_patch_models_map_the_images_grid(done, tmp_path, in_this_process):
+def test_patch_models_map_the_images_grid(done, tmp_path, mapping_here):
     codes = fields(20, 31, seed=3)
     write_raster(tmp_path / "new.tif", image_of(codes), names=generated.BANDS)
     for kind in ("centre", "several"):
@@ -94,13 +84,13 @@ def test_patch_models_map_the_images_grid(done, tmp_path, in_this_process):
     assert patches["level3"].tolist() == [[0, 0, 0, 1]]
 
 
-def test_the_top_k_comparison(done, in_this_process):
+def test_the_top_k_comparison(done, mapping_here):
     folder, jobs, cells, models, _ = done
     found = landtree.evaluate(models["centre"], jobs["several"], top_k_of=models["several"], workspace=folder / "ws")
     assert found["compared"]["accuracy"] == cells["several"]["test"]["accuracy"] and found["test"]["accuracy"] > 0.9
 
 
-def test_a_transferred_model_needs_its_source_no_more(done, tmp_path, in_this_process):
+def test_a_transferred_model_needs_its_source_no_more(done, tmp_path, mapping_here):
     folder, _, cells, _, _ = done
     shutil.rmtree(folder / "run")
     uri, workspace = cells["transfer"]["model_uri"], folder / "ws"
@@ -108,7 +98,7 @@ def test_a_transferred_model_needs_its_source_no_more(done, tmp_path, in_this_pr
     assert (landtree.open_scene(outputs["outputs"][-1]).read()[0] == fields(100, 120)).mean() > 0.95
 
 
-def test_a_table_of_several_labels_goes_on_after_an_interruption(tmp_path, in_this_process, monkeypatch):
+def test_a_table_of_several_labels_goes_on_after_an_interruption(tmp_path, mapping_here, monkeypatch):
     images = sorted(generated.write_class_folders(tmp_path / "images").rglob("*.*"))
     (tmp_path / "labels.csv").write_text("image,labels\n" + "".join(f"{own.name},{own.name[0]}\n" for own in images))
     generated.write_job(tmp_path, "multilabel", images="images", labels="labels.csv")
@@ -130,7 +120,7 @@ def test_a_table_of_several_labels_goes_on_after_an_interruption(tmp_path, in_th
     assert np.mean([(row["level1"] == "water") == ("Water" in row["image"]) for row in rows]) > 0.9
 
 
-def test_an_interrupted_predict_skips_the_finished_scenes(done, tmp_path, in_this_process, monkeypatch):
+def test_an_interrupted_predict_skips_the_finished_scenes(done, tmp_path, mapping_here, monkeypatch):
     for name in "abc":
         write_raster(tmp_path / "in" / f"{name}.tif", image_of(fields(20, 20)), names=generated.BANDS)
     asked = []

@@ -1,0 +1,135 @@
+"""The docs' commands and code, on generated files under the names that they use."""
+
+import re
+import shlex
+import shutil
+from importlib import import_module
+from pathlib import Path
+
+import pyogrio
+import pytest
+import rasterio
+import shapely
+import torch
+import yaml
+from rich.console import Console
+from typer.testing import CliRunner
+
+import landtree
+from landtree.chips.feed import DirectFeed
+from landtree.cli import session
+from landtree.cli.main import app
+from landtree.imagery.grid import transformer
+from landtree.training.loop import Loop
+from tests import generated
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# These need a cluster, a bucket or a browser. Their own tests run them, and here they are only parsed.
+ELSEWHERE = re.compile(r"landtree (submit|jobs|ui|demo)\b|s3://")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+def commands(page):
+    return [line for block in blocks(page, "sh") for line in block.splitlines() if line.startswith("landtree ")]
+
+
+def invoke(line):
+    line = re.sub(r"\$\((.*?)\)", lambda inner: invoke(inner[1]).strip(), line)
+    done = CliRunner().invoke(app, shlex.split(line, comments=True)[1:], catch_exceptions=False)
+    assert done.exit_code == 0, f"{line}\n{done.output}"
+    return done.stdout
+
+
+def as_a_user_would(line):
+    """What the docs leave to the reader after a command."""
+    if line.startswith("landtree init"):
+        job, tiny = (yaml.safe_load(Path(name).read_text()) for name in ("job.yaml", "tiny/job.yaml"))
+        job |= {"name": "lanjaron", "taxonomy": "tiny/classes.csv", "model": tiny["model"], "train": tiny["train"]}
+        job["data"] |= {"images": "images", "chip": 8}
+        Path("job.yaml").write_text(yaml.safe_dump(job))
+    if "--draw" in line:
+        points = pyogrio.raw.read("sample.gpkg")[2]
+        places = transformer("EPSG:4326", generated.UTM).transform(*shapely.get_coordinates(shapely.from_wkb(points)).T)
+        with rasterio.open("tiny/labels.tif") as labels:
+            truth = labels.read(1)[rasterio.transform.rowcol(labels.transform, *places)]
+        layer = {"crs": "EPSG:4326", "geometry_type": "Point", "layer": "sample"}
+        pyogrio.raw.write("sample.gpkg", points, [truth], ["reference"], **layer)
+
+
+@pytest.fixture
+def reader(tmp_path, monkeypatch, mapping_here):
+    """Commands share this process, since each would take many seconds to start its own Ray and workers."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(session, "run_command", lambda work, show, *_: show(Console(markup=False), work()))
+    monkeypatch.setattr(
+        import_module("landtree.commands.train"),
+        "_fit",
+        lambda assignment: Loop(assignment, DirectFeed(assignment.store), torch.device("cpu")).fit(),
+    )
+    tiny = generated.write_parcels(tmp_path / "tiny", count=20)
+    generated.write_raster(tiny / "labels.tif", generated.fields(120, 120))
+    generated.trained_model(generated.load_job(tiny, "train.epochs=1", "train.batch_size=64"), tiny)
+    for folder in ("images", "tiles", "scenes", "orthophotos"):
+        Path(folder).mkdir()
+        shutil.copy(tiny / "image.tif", folder)
+    for name in ("scene.tif", "new-scene.tif"):
+        shutil.copy(tiny / "image.tif", name)
+    shutil.copy(tiny / "parcels.gpkg", ".")
+    _, _, shapes, (codes, _) = pyogrio.raw.read("parcels.gpkg")
+    generated.write_polygons("labels.gpkg", shapely.from_wkb(shapes), codes)
+    return tmp_path
+
+
+def test_the_commands_and_python_run_in_the_order_of_the_pages(reader, monkeypatch):
+    ran = 0
+    for line in (line for page in PAGES for line in commands(page) if not ELSEWHERE.search(line)):
+        for earlier in ("job.yaml", "taxonomy.csv") if line.startswith("landtree init") else ():
+            Path(earlier).unlink(missing_ok=True)
+        ran += bool(invoke(line.replace("NAME", "lanjaron").replace("models:/parcels/latest", "tiny/run/model")))
+        as_a_user_would(line)
+    assert ran >= 19 and Path("maps/image/trusted.tif").is_file() and Path("lanjaron.onnx").is_file()
+
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{reader}/landtree-workspace/mlflow.db")
+    with rasterio.open("scene.tif") as scene:
+        names = {"pixels": scene.read()[None]}
+    try:
+        for code in blocks(ROOT / "docs" / "prediction.md", "python"):
+            exec(code, names)
+            assert (names["codes"] == generated.fields(120, 120)).mean() > 0.95
+    finally:
+        import_module("mlflow").set_tracking_uri(None)
+
+
+@pytest.mark.parametrize("line", [line for page in PAGES for line in commands(page) if ELSEWHERE.search(line)])
+def test_the_other_commands_parse(line, monkeypatch):
+    def reached(*_):
+        raise SystemExit(77)
+
+    monkeypatch.setattr(session, "run_command", reached)
+    assert CliRunner().invoke(app, shlex.split(line, comments=True)[1:]).exit_code == 77
+
+
+def test_the_example_method_learns(site):
+    (code,) = blocks(ROOT / "docs" / "models.md", "python")
+    (site / "mine.py").write_text(code)
+    job = generated.load_job(site, "plugins=[mine.py]", "model.method=coarse-first")
+    found = generated.trained_model(job, site).predict(landtree.open_scene(site / "image.tif").read())
+    assert (found["level3"] == generated.fields(100, 120)).mean() > 0.95
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_yaml_is_valid_and_links_lead_somewhere(page):
+    base = {"name": "a", "task": "segmentation", "taxonomy": "corine", "data": {"images": "a.tif", "labels": "b.tif"}}
+    for given in map(yaml.safe_load, blocks(page, "yaml")):
+        if page.name != "taxonomies.md":
+            given = {"data": given} if "labels" in given else given
+            assert landtree.Job(**base | given | {"data": base["data"] | given.get("data", {})}).name
+    for file, _, anchor in (own.partition("#") for own in re.findall(r"\]\((?!http)(.*?)\)", page.read_text())):
+        target = page.parent / file if file else page
+        assert target.exists(), file
+        headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else []
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings]
