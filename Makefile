@@ -15,8 +15,9 @@ install: .venv/installed
 demo: install
 	$(RUN) $(BIN)/landtree demo
 
+# The tests start many processes, which should not each compile the package.
 test: install
-	$(RUN) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
+	PYTHONDONTWRITEBYTECODE= $(RUN) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
 
 # The cluster's tests across network namespaces, with MLflow on PostgreSQL. Needs root, iproute2 and postgresql.
 test-cluster: install

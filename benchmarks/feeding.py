@@ -13,10 +13,10 @@ from landtree.chips.feed import RayFeed
 from landtree.chips.order import TrainingOrder
 from landtree.chips.store import Store
 from landtree.evaluation.scoring import to_tensors
-from landtree.models.hardware import keep_freed_memory
 from landtree.models.saved import Model
 from landtree.runtime import aws, capacity, cluster
 from landtree.runtime.locations import locate
+from landtree.runtime.memory import keep_freed_memory
 from landtree.training.setup import describe
 from tests import servers
 

@@ -6,10 +6,10 @@ import landtree
 from benchmarks.feeding import prepared
 from benchmarks.harness import Trial
 from benchmarks.tiles import CHIP, FULL, tile, tile_job
-from landtree.models.hardware import keep_freed_memory
 from landtree.models.saved import DEFAULT_OVERLAP, Model
 from landtree.models.windows import window_starts
 from landtree.runtime import cluster
+from landtree.runtime.memory import keep_freed_memory
 from landtree.training.setup import describe
 
 _BATCH = 4

@@ -12,9 +12,10 @@ from benchmarks.feeding import prepared
 from benchmarks.harness import Trial, median_ratio
 from benchmarks.tiles import CLASSES, tile, tile_job
 from landtree.evaluation.scoring import to_tensors
-from landtree.models.hardware import autocast, compute_type, keep_freed_memory
+from landtree.models.hardware import autocast, compute_type
 from landtree.models.saved import Model
 from landtree.runtime import cluster
+from landtree.runtime.memory import keep_freed_memory
 from landtree.training.run_folder import RunFolder
 from landtree.training.setup import describe
 

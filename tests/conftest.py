@@ -4,12 +4,23 @@ from pathlib import Path
 
 import pytest
 import torch
+from rich.console import Console
 
 from landtree import Taxonomy
 from landtree.runtime.locations import locate
+from landtree.runtime.memory import collect_rarely
+from landtree.runtime.parallel import Pool
 from tests import generated, servers
 
-SHARING_RAY = ("commands/", "experiments/", "registry/", "reports/", "runtime/test_object_storage")
+SHARING_RAY = (
+    "commands/",
+    "experiments/",
+    "registry/",
+    "reports/",
+    "runtime/test_object_storage",
+    "chips/test_feed",
+    "training/test_full_disk",
+)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -17,6 +28,7 @@ def _no_outside_services(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI", "LANDTREE_WORKSPACE"):
             patch.delenv(name, raising=False)
+        collect_rarely()
         torch.set_num_threads(1)  # The networks are tiny, and threads that wait for a busy core cost far more.
         patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
         patch.setenv("LANDTREE_CACHE", str(tmp_path_factory.mktemp("cache")))
@@ -66,6 +78,26 @@ def bucket(s3_server, monkeypatch, tmp_path):
 def site(tmp_path):
     """A folder with a generated image, its labels, their taxonomy and `job.yaml`."""
     return generated.write_site(tmp_path / "site")
+
+
+@pytest.fixture
+def mapping_here(monkeypatch):
+    """Each pool of Ray Data takes seconds to start. The flows' own tests use real ones."""
+    monkeypatch.setattr(Pool, "for_tasks", lambda *_, **__: Pool(1, 1, 0))
+    for module in ("mapping.maps", "mapping.table", "commands.evaluate"):
+        monkeypatch.setattr(f"landtree.{module}.map_tasks", lambda work, tasks, _: (work(task) for task in tasks))
+
+
+@pytest.fixture
+def training_here(monkeypatch):
+    """The same for Ray Train."""
+    monkeypatch.setattr("landtree.commands.train._fit", generated.fit_here)
+
+
+@pytest.fixture
+def commands_here(monkeypatch):
+    """A command would stop the Ray that the tests share."""
+    monkeypatch.setattr("landtree.cli.session.run_command", lambda work, show, *_: show(Console(markup=False), work()))
 
 
 @pytest.hookimpl(tryfirst=True)

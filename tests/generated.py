@@ -160,6 +160,10 @@ def loop_of(job, store, run_folder):
     return Loop(assignment, DirectFeed(store), torch.device("cpu"))
 
 
+def fit_here(assignment):
+    Loop(assignment, DirectFeed(assignment.store), torch.device("cpu")).fit()
+
+
 def trained_model(job, folder):
     loop_of(job, store_of(job, folder), folder / "run").fit()
     return Model.load(folder / "run" / "model")

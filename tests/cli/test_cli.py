@@ -76,7 +76,7 @@ def test_the_embedded_ray_is_private_and_ctrl_c_leaves_a_run_that_resumes(site, 
     first = subprocess.Popen(command, start_new_session=True, **options)
     try:
         deadline = time.monotonic() + 300
-        while not list(site.glob("landtree-workspace/runs/*/history.json")):
+        while not list(site.glob("landtree-workspace/runs/*/checkpoints/*.pt")):
             assert first.poll() is None and time.monotonic() < deadline, first.stderr.read()
             time.sleep(0.05)
         processes = psutil.Process(first.pid).children(recursive=True)

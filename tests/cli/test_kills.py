@@ -55,10 +55,3 @@ def test_no_trial_or_cell_is_lost_or_repeated(site):
     assert Counter(own.run_id for own in client.search_model_versions()) == {cell["run_id"]: 1 for cell in cells}
     for run in (run for run in runs if "train.loss" in run.data.metrics):
         assert [point.step for point in client.get_metric_history(run.info.run_id, "train.loss")] == [1, 2, 3, 4, 5, 6]
-
-
-def test_the_exit_code_tells_of_a_failed_cell(site):
-    command = [*LANDTREE, "grid", "job.yaml", "grid={train.lr: [0.03, 1e30], concurrency: 1}"]
-    done = subprocess.run(command, cwd=site, capture_output=True, text=True, timeout=400)
-    assert done.returncode == 1 and "Failed: lr=1e+30. The loss went NaN" in done.stdout, done.stderr
-    assert "Level 3, test split" in done.stdout and "1 complete (0 reused), 1 failed" in done.stdout

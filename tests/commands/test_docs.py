@@ -10,17 +10,14 @@ import pyogrio
 import pytest
 import rasterio
 import shapely
-import torch
 import yaml
-from rich.console import Console
 from typer.testing import CliRunner
 
 import landtree
-from landtree.chips.feed import DirectFeed
 from landtree.cli import session
 from landtree.cli.main import app
 from landtree.imagery.grid import transformer
-from landtree.training.loop import Loop
+from landtree.textfiles import read_yaml
 from tests import generated
 
 ROOT = Path(__file__).parents[2]
@@ -61,15 +58,9 @@ def as_a_user_would(line):
 
 
 @pytest.fixture
-def reader(tmp_path, monkeypatch, mapping_here):
+def reader(tmp_path, monkeypatch, commands_here, mapping_here, training_here):
     """Commands share this process, since each would take many seconds to start its own Ray and workers."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(session, "run_command", lambda work, show, *_: show(Console(markup=False), work()))
-    monkeypatch.setattr(
-        import_module("landtree.commands.train"),
-        "_fit",
-        lambda assignment: Loop(assignment, DirectFeed(assignment.store), torch.device("cpu")).fit(),
-    )
     tiny = generated.write_parcels(tmp_path / "tiny", count=20)
     generated.write_raster(tiny / "labels.tif", generated.fields(120, 120))
     generated.trained_model(generated.load_job(tiny, "train.epochs=1", "train.batch_size=64"), tiny)
@@ -122,9 +113,11 @@ def test_the_example_method_learns(site):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_yaml_is_valid_and_links_lead_somewhere(page):
+def test_yaml_is_valid_and_links_lead_somewhere(page, tmp_path):
     base = {"name": "a", "task": "segmentation", "taxonomy": "corine", "data": {"images": "a.tif", "labels": "b.tif"}}
-    for given in map(yaml.safe_load, blocks(page, "yaml")):
+    for block in blocks(page, "yaml"):
+        (file := tmp_path / "block.yaml").write_text(block)
+        given = read_yaml(file, "job file")
         if page.name != "taxonomies.md":
             given = {"data": given} if "labels" in given else given
             assert landtree.Job(**base | given | {"data": base["data"] | given.get("data", {})}).name

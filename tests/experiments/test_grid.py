@@ -7,8 +7,10 @@ from pathlib import Path
 
 import pytest
 import torch
+from typer.testing import CliRunner
 
 import landtree
+from landtree.cli.main import app
 from landtree.models.catalogue import METHODS
 from tests.generated import client_of, load_job, write_site
 
@@ -59,6 +61,13 @@ def test_reports_of_the_grid_a_model_and_an_exported_folder(gridded, tmp_path):
     assert all(part in page for part in ("Class tree", "Learning curves", "Learned matrices", "Sample maps"))
     landtree.export_model(uri, tmp_path / "model", workspace=workspace)
     assert "Class tree" in Path(landtree.report(tmp_path / "model")["report"]).read_text()
+
+
+def test_the_exit_code_tells_of_a_failed_cell(site, commands_here):
+    words = ["grid", f"{site}/job.yaml", "grid={train.lr: [0.03, 1e30], concurrency: 1}", "--workspace", f"{site}/ws"]
+    done = CliRunner().invoke(app, words)
+    assert done.exit_code == 1 and "Failed: lr=1e+30. The loss went NaN" in done.stdout, done.output
+    assert "Level 3, test split" in done.stdout and "1 complete (0 reused), 1 failed" in done.stdout
 
 
 @pytest.fixture

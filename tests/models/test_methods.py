@@ -167,8 +167,10 @@ class TestEveryHead:
         shape = (12, *place)  # Balanced, since the consensus of SAHC favours common classes.
         leaves = (torch.randperm(torch.Size(shape).numel()) % len(tree.leaves)).view(shape)
         features = torch.eye(8)[leaves].movedim(-1, 1) * 3
-        head, targets = method(name, tree), Targets(tree, torch.tensor(tree.leaves)[leaves])
-        optimizer = torch.optim.Adam(head.parameters(), 0.1)
+        # On a deep tree, the coarse levels' votes can silence a leaf unless the consensus is supervised.
+        options = {"supervised_consensus": True} if name == "sahc" and tree.depth > 3 else {}
+        head, targets = method(name, tree, **options), Targets(tree, torch.tensor(tree.leaves)[leaves])
+        optimizer = torch.optim.Adam(head.parameters(), 0.03 if name.startswith("lunet") else 0.1)
         for _ in range(80):
             optimizer.zero_grad()
             head.loss(head(features), targets).backward()

@@ -24,7 +24,7 @@ def small_disk(folder, size):
         subprocess.run(["umount", "--lazy", folder], check=True)
 
 
-def test_a_full_disk_is_named_and_the_run_goes_on_from_its_last_checkpoint(site):
+def test_a_full_disk_is_named_and_the_run_goes_on_from_its_last_checkpoint(site, request):
     job, workspace = load_job(site, "model.method={name: sahc, neck: 4096}"), site / "workspace"
     checkpoints = Bench(Workspace.at(workspace)).folder(job).checkpoints
     with small_disk(checkpoints, "2m") as grow:
@@ -32,5 +32,6 @@ def test_a_full_disk_is_named_and_the_run_goes_on_from_its_last_checkpoint(site)
             landtree.train(job, workspace=workspace)
         assert len(load_checkpoint(checkpoints)["history"]) == len(list(checkpoints.iterdir())) == 1
         grow("20m")
+        request.getfixturevalue("training_here")
         assert landtree.train(job, workspace=workspace)["resumed_from_epoch"] == 1
     assert_tracked_once(client_of(workspace), "generated", epochs=4)

@@ -16,6 +16,7 @@ from landtree.chips.store import FORMAT, MANIFEST, Manifest, Shard, Store, are_w
 from landtree.chips.windows import REGION_BYTES, grouped
 from landtree.config.job import Job
 from landtree.errors import UserError
+from landtree.imagery.runs import runs_of
 from landtree.imagery.series import Series
 from landtree.models.description import Inputs, Time
 from landtree.runtime import progress
@@ -148,7 +149,8 @@ def _cut(
     moments = sum((Moments.of(chip) for chip in chips if chip.split == TRAIN and chip.counted), Moments.empty(bands))
     pixels = np.zeros((len(SPLITS), nodes + 1), dtype=np.int64)
     for chip in (chip for chip in chips if nodes and chip.counted):
-        pixels[chip.split] += np.bincount(chip.label.ravel() - UNLABELLED, minlength=nodes + 1)
+        (labels,), lengths = runs_of(chip.label)
+        np.add.at(pixels[chip.split], labels - UNLABELLED, lengths)
     sums = {"count": moments.count, "mean": moments.mean.tolist(), "squares": moments.squares.tolist()}
     part = _Part.model_validate({"plan": key, "shards": shards, "pixels": pixels[:, 1:].tolist(), **sums})
     write_json(folder / _receipt(number), part.model_dump(mode="json"))

@@ -9,6 +9,7 @@ import numpy as np
 
 from landtree.chips.store import Batch, Store
 from landtree.runtime.aws import DriverSettings
+from landtree.runtime.memory import keep_freed_memory
 from landtree.runtime.parallel import numbers
 
 _BLOCK_BYTES = 32 * 2**20
@@ -97,5 +98,6 @@ class RayFeed:
 def _read(batch: Batch, references: list[Any]) -> Batch:
     import ray
 
+    keep_freed_memory()
     _, store, split, rows = ray.get(references[0])
     return store.read(split, np.concatenate([rows[number] for number in batch["id"]]))

@@ -6,6 +6,7 @@ So one place is in one split on every date, in every tile and in any CRS.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,14 @@ class Cells:
     @property
     def end(self) -> int:
         return self.first + self.shape[0] * self.shape[1]
+
+    def locate(self, part: Grid) -> tuple[np.ndarray, np.ndarray]:
+        """The row and column of cells under each pixel, or −1 outside. They broadcast to (H, W)."""
+        rows, columns = part.locate_in(self.grid)
+        return (
+            np.where((rows >= 0) & (rows < self.grid.height), rows // self.side, -1),
+            np.where((columns >= 0) & (columns < self.grid.width), columns // self.side, -1),
+        )
 
     def merged(self, factor: int) -> np.ndarray:
         """For each cell, the first cell of the block of `factor` × `factor` that it lies in."""
@@ -69,16 +78,18 @@ def owners_of(cells: Sequence[Cells]) -> list[tuple[Cells, ...]]:
     return [owners.get(own.grid, (own,)) for own in cells]
 
 
-def cell_numbers(part: Grid, owners: Sequence[Cells]) -> np.ndarray:
-    """(H, W): the cell that each pixel of `part`, a window of the last owner, lies in."""
-    numbers = np.zeros((part.height, part.width), dtype=np.int64)
-    for owner in reversed(owners):
-        if owner is not owners[-1] and not covered_share(part, owner.grid):
-            continue
-        rows, columns = part.locate_in(owner.grid)
-        inside = ((rows >= 0) & (rows < owner.grid.height)) & ((columns >= 0) & (columns < owner.grid.width))
-        np.copyto(numbers, owner.first + rows // owner.side * owner.shape[1] + columns // owner.side, where=inside)
-    return numbers
+def cell_numbers(part: Grid, owners: Sequence[Cells], table: np.ndarray | None = None) -> np.ndarray:
+    """(H, W): the cell that each pixel of `part`, a window of the last owner, lies in, or its entry in `table`."""
+    owners = [owner for owner in owners if owner is owners[-1] or covered_share(part, owner.grid)]
+    places = [owner.locate(part) for owner in owners]
+    alike: Any = slice(None)
+    if all(rows.shape[1] == columns.shape[0] == 1 for rows, columns in places):  # Then few rows differ.
+        distinct, alike = np.unique(np.hstack([rows for rows, _ in places]), axis=0, return_inverse=True)
+        places = [(rows[:, None], columns) for rows, (_, columns) in zip(distinct.T, places, strict=True)]
+    numbers = np.zeros((len(places[-1][0]), part.width), dtype=np.int32 if owners[-1].end < 2**31 else np.int64)
+    for owner, (rows, columns) in zip(reversed(owners), reversed(places), strict=True):
+        np.copyto(numbers, owner.first + rows * owner.shape[1] + columns, where=(rows >= 0) & (columns >= 0))
+    return (numbers if table is None else table[numbers])[alike]
 
 
 def area_splits(part: Grid, areas: Areas) -> np.ndarray:

@@ -21,14 +21,14 @@ class Moments:
     @classmethod
     def of(cls, chip: Chip) -> "Moments":
         """Of the physical values of the pixels that have data."""
-        pixels = chip.image.reshape(len(chip.image), -1) if chip.valid.all() else chip.image[:, chip.valid]
+        pixels = chip.image if chip.valid.all() else chip.image[:, chip.valid]
         if not pixels.size:
             return cls.empty(len(pixels))
-        values = pixels.astype(np.float64)
+        values = pixels.astype(np.float32 if pixels.itemsize <= 2 else np.float64, order="C").reshape(len(pixels), -1)
         mean = values.mean(1)
         values -= mean[:, None]
         scale, offset = chip.units.astype(np.float64)
-        return cls(values.shape[1], mean * scale + offset, np.einsum("ij,ij->i", values, values) * scale**2)
+        return cls(values.shape[1], mean * scale + offset, np.vecdot(values, values) * scale**2)
 
     def __add__(self, other: "Moments") -> "Moments":
         count = self.count + other.count

@@ -20,6 +20,7 @@ from landtree.imagery.grid import Grid, Window
 from landtree.imagery.labels import LabelFile, LabelRaster, LabelValues, agreed, open_labels
 from landtree.imagery.pairing import pair_labels
 from landtree.imagery.polygons import PolygonLayer
+from landtree.imagery.runs import runs_of
 from landtree.imagery.scene import Scene
 from landtree.runtime import progress
 from landtree.taxonomy import UNLABELLED, Taxonomy
@@ -71,14 +72,12 @@ class Region:
             counted &= self.scene.read_stored(self.positions, self.window)[1].all(0)
         if not counted.any():
             return np.empty((0, 3), dtype=np.int64), int(conflicts.sum())
-        given, cells = self._ground(self.window, context)
+        (nodes, counted, given, cells), lengths = runs_of(nodes, counted, *self._ground(self.window, context))
         counted &= given != NO_SPLIT
-        places = np.where(given == TRAIN, cells, -1 - given)[counted] + len(SPLITS)
+        places = np.where(given == TRAIN, cells, -1 - given)[counted].astype(np.int64) + len(SPLITS)
         size = len(context.taxonomy.nodes)
-        keys = places * size + nodes[counted]
-        runs = np.flatnonzero(np.diff(keys, prepend=-1))  # Labels come in runs, and sorting every pixel is slow.
-        keys, owners = np.unique(keys[runs], return_inverse=True)
-        pixels = np.bincount(owners, np.diff(runs, append=len(places))).astype(np.int64)
+        keys, owners = np.unique(places * size + nodes[counted], return_inverse=True)
+        pixels = np.bincount(owners, lengths[counted]).astype(np.int64)
         return np.column_stack([keys // size - len(SPLITS), keys % size, pixels]), int(conflicts.sum())
 
     def chips(self, context: Context) -> Iterator[Chip]:
@@ -115,7 +114,10 @@ class Region:
     def splits(self, window: Window, context: Context) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's split and cell."""
         given, cells = self._ground(window, context)
-        return np.where(given == TRAIN, context.cell_splits[cells], given), cells
+        if self.given == TRAIN:
+            drawn = ground.cell_numbers(self.scene.grid.part(window), self.owners, context.cell_splits)
+            given = np.where(given == TRAIN, drawn, given) if context.areas else drawn
+        return given, cells
 
     def units(self, cells: Any, tops: Any, lefts: Any, context: Context) -> Any:
         """The blocks of the chips at these places. Those of given splits are negative."""
@@ -127,12 +129,14 @@ class Region:
     def _ground(self, window: Window, context: Context) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's given split, which is TRAIN where the blocks decide, and its cell."""
         if self.given != TRAIN:
-            return np.full(window.shape, self.given, dtype=np.int8), np.zeros(window.shape, dtype=np.int64)
+            return np.full(window.shape, self.given, dtype=np.int8), np.zeros(window.shape, dtype=np.int32)
         part = self.scene.grid.part(window)
         return ground.area_splits(part, context.areas), ground.cell_numbers(part, self.owners)
 
 
 def _filled(values: np.ndarray, keep: np.ndarray, side: int, fill: int) -> np.ndarray:
+    if keep.shape == (side, side) and keep.all():
+        return values
     chip = np.full((*values.shape[:-2], side, side), fill, dtype=values.dtype)
     np.copyto(chip[..., : keep.shape[0], : keep.shape[1]], values, where=True if keep.all() else keep)
     return chip

@@ -1,5 +1,6 @@
 """The `landtree` command. Heavy libraries load inside the commands, so that help is instant."""
 
+import gc
 from typing import Annotated, Any
 
 import typer
@@ -7,6 +8,7 @@ import typer
 import landtree
 from landtree.cli import applying, cluster, experiments, models
 from landtree.cli.options import AsJson, Fresh, JobFile, Overrides, WorkspaceFolder, before_command, run
+from landtree.runtime.memory import collect_rarely
 
 app = typer.Typer(
     help="Hierarchical land-cover models: from tiles to a registered model to maps.",
@@ -137,4 +139,8 @@ def show_taxonomy(
 
 
 def main() -> None:
-    app(prog_name="landtree")
+    collect_rarely()
+    try:
+        app(prog_name="landtree")
+    finally:
+        gc.freeze()  # Python would spend seconds searching the imported modules as it exits.

@@ -26,7 +26,13 @@ Result = dict[str, Any]
 def run_command(
     work: Callable[[], Result], show: Callable[[Console, Result], None], as_json: bool, workspace: str | None = None
 ) -> None:
-    signal.signal(signal.SIGTERM, _terminate)
+    stopped = 130  # Ray turns Ctrl-C into an exit, with a status of its own.
+
+    def terminate(*_: object) -> NoReturn:
+        nonlocal stopped
+        raise SystemExit(stopped := 143)
+
+    signal.signal(signal.SIGTERM, terminate)
     with tempfile.TemporaryFile("w+", errors="replace") as log, _diverted_to(log) as (output, terminal):
         status, message, result = 0, "", {}
         try:
@@ -34,9 +40,8 @@ def run_command(
                 result = work()
         except UserError as error:
             status, message = 2, f"Error: {error}"
-        except (KeyboardInterrupt, SystemExit) as stop:
-            status = 130 if isinstance(stop, KeyboardInterrupt) else 143
-            message = "Interrupted. Run the same command again to go on."
+        except (KeyboardInterrupt, SystemExit):
+            status, message = stopped, "Interrupted. Run the same command again to go on."
         except Exception as error:
             print(traceback.format_exc(), file=sys.stderr)
             status, message = 1, f"Failed: {cause_of(error)}"
@@ -53,10 +58,6 @@ def run_command(
         print(json.dumps(result, allow_nan=False))
     else:
         show(Console(markup=False, emoji=False, highlight=False), result)
-
-
-def _terminate(*_: object) -> NoReturn:
-    raise SystemExit(143)
 
 
 def _keep_log(log: TextIO, workspace: str | None) -> Path | None:

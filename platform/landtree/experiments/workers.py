@@ -110,8 +110,10 @@ def failure_text(error: BaseException) -> str:
     error = getattr(error, "cause", None) or error
     if isinstance(error, ray.exceptions.RayActorError):  # Ray's text for this guesses at many causes.
         return DIED
+    if isinstance(error, UserError | Failure):
+        return str(error)
     text = str(error).casefold()
     signs = ("out of memory", "can't allocate memory", "low on memory", "bad_alloc")
     if isinstance(error, MemoryError | ray.exceptions.OutOfMemoryError) or any(sign in text for sign in signs):
         return "Out of memory. Lower train.batch_size or data.chip, or run fewer at once with `concurrency`."
-    return str(error) if isinstance(error, UserError | Failure) else cause_of(error)
+    return cause_of(error)

@@ -13,7 +13,9 @@ from landtree.imagery.footprints import Extent, extent_of
 from landtree.imagery.gdal import RASTER_SUFFIXES, require_whole, with_raster
 from landtree.imagery.grid import Grid, Window
 from landtree.imagery.polygons import VECTOR_SUFFIXES, PolygonLayer, burn
+from landtree.imagery.raster import differs
 from landtree.imagery.resampling import read_aligned
+from landtree.imagery.runs import runs_of
 from landtree.runtime.locations import Location
 from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.entries import Colour, colour_text, parse_code
@@ -135,17 +137,17 @@ class LabelRaster:
 
         values, known = with_raster(self.path, read)
         if self.nodata is not None:
-            known &= (values[:3] != self.nodata).any(0)
+            known &= np.logical_or.reduce([differs(band, self.nodata) for band in values[:3]])
         if not self.coloured:
             return values[0], known
         red, green, blue = values[:3].astype(np.int32)
         return red << 16 | green << 8 | blue, known & (values[3] > 0) if len(values) == 4 else known
 
     def read(self, image: Grid, window: Window, meaning: LabelValues) -> np.ndarray:
-        values, known = self.read_values(image, window)
-        nodes = np.full(window.shape, UNLABELLED, dtype=np.int16)
+        (values, known), lengths = runs_of(*self.read_values(image, window))
+        nodes = np.full(len(values), UNLABELLED, dtype=np.int16)
         nodes[known] = _translated(values[known], lambda distinct: self._nodes(distinct, meaning))
-        return nodes
+        return nodes.repeat(lengths).reshape(window.shape)
 
     def _nodes(self, values: list[Any], meaning: LabelValues) -> np.ndarray:
         if self.coloured:

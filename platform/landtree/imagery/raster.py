@@ -38,14 +38,16 @@ class RasterScene(Scene):
         indexes = [self.indexes[position] for position in positions]
 
         def read(dataset: Any) -> tuple[np.ndarray, np.ndarray]:
-            covered: Any = True
+            covered = None
             if self.grid.sensor is not None:
                 values, covered = read_pixels(dataset, indexes, *self.grid.sensor.pixels_under(self.grid.part(window)))
             else:
                 values = dataset.read(indexes, window=window.ranges)
                 if self.masked:
                     covered = dataset.read_masks(indexes[0], window=window.ranges) > 0
-            valid = has_data(values, [dataset.nodatavals[index - 1] for index in indexes]) & covered
+            valid = has_data(values, [dataset.nodatavals[index - 1] for index in indexes])
+            if covered is not None:
+                valid &= covered
             if self.palette:
                 palette = np.zeros((4, 256), dtype=np.uint8)
                 for index, colour in dataset.colormap(1).items():
@@ -62,8 +64,13 @@ def has_data(values: np.ndarray, nodata: Sequence[float | None]) -> np.ndarray:
     valid = np.abs(values) < _LARGEST_FLOAT32 * 0.99 if floating else np.ones(values.shape, dtype=bool)
     for band, of_band, value in zip(values, valid, nodata, strict=True):
         if value is not None:
-            of_band &= band != value
+            of_band &= differs(band, value)
     return valid
+
+
+def differs(values: np.ndarray, nodata: float) -> np.ndarray:
+    """GDAL gives nodata as a float, against which whole numbers would each be converted."""
+    return values != (int(nodata) if values.dtype.kind in "iu" and float(nodata).is_integer() else nodata)
 
 
 def open_raster_scene(file: RasterFile, path: Location, name: str) -> RasterScene:

@@ -1,7 +1,5 @@
 """The number type and memory format that suit a device."""
 
-import ctypes
-import platform
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
@@ -9,8 +7,7 @@ from typing import Any
 import torch
 
 from landtree.errors import UserError
-
-_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+from landtree.runtime.memory import keep_freed_memory
 
 
 def take_device(threads: int, gpu: bool) -> torch.device:
@@ -84,10 +81,3 @@ def _widened(layer: Any, inputs: tuple[torch.Tensor]) -> torch.Tensor | None:
         for side, stride, padding, kernel, dilation in sides
     )
     return torch.nn.functional.pad(inputs[0], (0, across, 0, down)) if down or across else None
-
-
-def keep_freed_memory() -> None:
-    """For a worker. glibc would return each large tensor to the system, and fault it in again."""
-    if platform.libc_ver()[0] == "glibc":
-        for option, value in ((_M_MMAP_MAX, 0), (_M_TRIM_THRESHOLD, 2**31 - 1)):
-            ctypes.CDLL(None).mallopt(option, value)

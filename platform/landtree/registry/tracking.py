@@ -192,7 +192,7 @@ def _flattened(settings: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
     flat: dict[str, str] = {}
     for key, value in settings.items():
         # A mapping whose keys are the user's own text stays one value, since MLflow would refuse such names.
-        if isinstance(value, dict) and all(re.fullmatch(r"[a-z_]{1,40}", name) for name in value):
+        if isinstance(value, dict) and all(re.fullmatch(r"[a-z_][a-z0-9_]{0,39}", name) for name in value):
             flat |= _flattened(value, f"{prefix}{key}.")
         elif value is not None:
             flat[prefix + key] = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)

@@ -23,6 +23,7 @@ from landtree.runtime import progress, waiting
 
 # Ray's sockets lie about 70 characters below its folder, and a socket's path may have 107.
 _LONGEST_TEMP_FOLDER = 22
+_WORKER_START = "landtree.runtime.memory.collect_rarely"
 _EMBEDDED_SETTINGS = {
     "RAY_AUTH_MODE": "token",
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On Linux too, this makes 127.0.0.1 the node's address.
@@ -116,7 +117,7 @@ def _start_embedded() -> None:
                 include_dashboard=False,
                 log_to_driver=False,
                 logging_level=logging.ERROR,
-                runtime_env={"env_vars": {"HOME": home}},
+                runtime_env={"env_vars": {"HOME": home}, "worker_process_setup_hook": _WORKER_START},
                 # Ray opens its own folder to all users, so that lies inside the private one.
                 _temp_dir=str(folder / "r"),
             )

@@ -11,6 +11,7 @@ import numpy as np
 from landtree.errors import UserError
 from landtree.runtime import capacity, cluster
 from landtree.runtime.aws import DriverSettings
+from landtree.runtime.memory import keep_freed_memory
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -101,6 +102,7 @@ class _Runner:
     def __init__(self, references: list[Any]) -> None:
         import ray
 
+        keep_freed_memory()
         (_, self.function), self.tasks = ray.get(references)
 
     def __call__(self, batch: dict[str, np.ndarray]) -> dict[str, list[bytes]]:
