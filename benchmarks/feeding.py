@@ -47,10 +47,12 @@ def _against_torchgeo(trial: Trial, object_store: int | None) -> dict:
     assert (size > room) == bool(object_store), f"The store has {size} bytes, and Ray's {room}. Change --size."
     keep_freed_memory()
     normalise = peer.Normalise(inputs.mean, inputs.std)
-    loaders = [peer.loader(str(place), 480, BATCH, normalise, workers) for workers in (0, cluster.machine_cores())]
+    loaders = [peer.loader(str(place), 320, BATCH, normalise, workers) for workers in (0, cluster.machine_cores())]
+    for loader in loaders:
+        peer.rate(loader)  # Starts its workers and fills GDAL's cache.
     best, feed = max(loaders, key=peer.rate), RayFeed(store, room)
     first = epochs(job, feed, 1)
-    found = trial.rates("chips a second", lambda: epochs(job, feed, 1, 1), lambda: peer.rate(best))
+    found = trial.rates("chips a second", lambda: epochs(job, feed, 2, 1), lambda: peer.rate(best))
     return found | {
         "first_epoch": first,
         "store_mb": size >> 20,

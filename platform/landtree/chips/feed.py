@@ -12,7 +12,7 @@ from landtree.runtime.aws import DriverSettings
 from landtree.runtime.memory import keep_freed_memory
 from landtree.runtime.parallel import numbers
 
-_BLOCK_BYTES = 32 * 2**20
+_BLOCK_BYTES = 64 * 2**20
 _FETCHES_AT_ONCE = 2
 
 

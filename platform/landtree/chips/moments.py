@@ -6,6 +6,8 @@ import numpy as np
 
 from landtree.chips.plan import Chip
 
+_ROWS = 32
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -20,15 +22,16 @@ class Moments:
 
     @classmethod
     def of(cls, chip: Chip) -> "Moments":
-        """Of the physical values of the pixels that have data."""
-        pixels = chip.image if chip.valid.all() else chip.image[:, chip.valid]
+        """Of the physical values of the pixels that have data. Some rows of a large, full chip stand for all."""
+        count, step = np.count_nonzero(chip.valid), max(1, len(chip.valid) // _ROWS)
+        pixels = chip.image[:, ::step] if count == chip.valid.size else chip.image[:, chip.valid]
         if not pixels.size:
             return cls.empty(len(pixels))
         values = pixels.astype(np.float32 if pixels.itemsize <= 2 else np.float64, order="C").reshape(len(pixels), -1)
         mean = values.mean(1)
         values -= mean[:, None]
         scale, offset = chip.units.astype(np.float64)
-        return cls(values.shape[1], mean * scale + offset, np.vecdot(values, values) * scale**2)
+        return cls(int(count), mean * scale + offset, np.vecdot(values, values) * scale**2 * count / values.shape[1])
 
     def __add__(self, other: "Moments") -> "Moments":
         count = self.count + other.count

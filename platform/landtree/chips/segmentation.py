@@ -76,8 +76,7 @@ class Region:
         counted &= given != NO_SPLIT
         places = np.where(given == TRAIN, cells, -1 - given)[counted].astype(np.int64) + len(SPLITS)
         size = len(context.taxonomy.nodes)
-        keys, owners = np.unique(places * size + nodes[counted], return_inverse=True)
-        pixels = np.bincount(owners, lengths[counted]).astype(np.int64)
+        keys, pixels = _sums(places * size + nodes[counted], lengths[counted])
         return np.column_stack([keys // size - len(SPLITS), keys % size, pixels]), int(conflicts.sum())
 
     def chips(self, context: Context) -> Iterator[Chip]:
@@ -132,6 +131,14 @@ class Region:
             return np.full(window.shape, self.given, dtype=np.int8), np.zeros(window.shape, dtype=np.int32)
         part = self.scene.grid.part(window)
         return ground.area_splits(part, context.areas), ground.cell_numbers(part, self.owners)
+
+
+def _sums(keys: np.ndarray, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if len(keys) and np.ptp(keys) < REGION_PIXELS:  # A table is faster than sorting.
+        sums = np.bincount(keys - keys.min(), amounts).astype(np.int64)
+        return np.flatnonzero(sums) + keys.min(), sums[sums > 0]
+    distinct, owners = np.unique(keys, return_inverse=True)
+    return distinct, np.bincount(owners, amounts).astype(np.int64)
 
 
 def _filled(values: np.ndarray, keep: np.ndarray, side: int, fill: int) -> np.ndarray:

@@ -25,6 +25,8 @@ Batch = dict[str, np.ndarray]
 # Fetching this many unwanted bytes costs less than another request.
 _BRIDGED_BYTES = 2**18
 _REQUESTS_AT_ONCE = 16
+# From this size on, a read costs less than the page faults of a memory map.
+_READ_SINGLY_BYTES = 2**15
 
 
 class Shard(BaseModel):
@@ -137,6 +139,13 @@ def _runs(rows: np.ndarray, row_bytes: int) -> list[np.ndarray]:
 
 
 def _fetch(file: Location, start: int, rows: np.ndarray, column: np.ndarray, places: np.ndarray) -> None:
+    if isinstance(file, Path) and column[0].nbytes >= _READ_SINGLY_BYTES:
+        with file.open("rb") as source:
+            for row, place in zip(rows.tolist(), places.tolist(), strict=True):
+                source.seek(start + row * column[0].nbytes)
+                if source.readinto(column[place].data) != column[0].nbytes:
+                    raise UserError(f"The chip store's {file} is cut off. Run `prepare` again.")
+        return
     first, shape = int(rows.min()), (int(np.ptp(rows)) + 1, *column.shape[1:])
     start += first * column[0].nbytes
     if isinstance(file, Path):

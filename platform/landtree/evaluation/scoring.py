@@ -24,8 +24,9 @@ _SAMPLED_PIXELS = 40_000
 
 def to_tensors(batch: Mapping[str, Any], model: Model) -> tuple[Tensor, Tensor, Tensor]:
     """Normalised images, their masks and their labels, on the model's device."""
+    # DLPack shares the object store's read-only arrays without a copy. None of them is written to.
     image, valid, label, units = (
-        (own if isinstance(own, Tensor) else torch.from_numpy(np.require(own, requirements="W"))).to(model.device)
+        (own if isinstance(own, Tensor) else torch.from_dlpack(own)).to(model.device)
         for own in (batch[name] for name in ("image", "valid", "label", "units"))
     )
     scale, offset = units[..., None, None].unbind(1)

@@ -70,7 +70,7 @@ class Network(nn.Module):
         logits = [level.to(torch.promote_types(level.dtype, torch.float32)) for level in outputs.logits]
         if not self.layout.dense:
             return Outputs(logits, outputs.extras)
-        size = padded.shape[2:]
+        size, enlarged = padded.shape[2:], padded.shape[2] // max(level.shape[2] for level in logits)
         logits = [level if level.shape[2:] == size else interpolate(level, size, mode="bilinear") for level in logits]
 
         def cropped(values: Tensor) -> Tensor:
@@ -79,7 +79,8 @@ class Network(nn.Module):
             rows, columns = (-(-values.shape[axis] * images.shape[axis] // padded.shape[axis]) for axis in (2, 3))
             return values[..., :rows, :columns]
 
-        return Outputs(list(map(cropped, logits)), {name: cropped(own) for name, own in outputs.extras.items()})
+        extras = {name: cropped(own) for name, own in outputs.extras.items()}
+        return Outputs(list(map(cropped, logits)), extras, enlarged)
 
 
 def require_task(architecture: Architecture, task: str) -> None:

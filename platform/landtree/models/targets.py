@@ -83,6 +83,10 @@ class Targets:
         """The mean of one value per sample, over labelled and unlabelled samples that have data."""
         return _mean((values.reshape(-1) * self.valid).sum(), self.totals[-1])
 
+    def shares_of_data(self, dtype: torch.dtype) -> Tensor:
+        """Each sample's weight in `mean_over_data`."""
+        return _mean(self.valid.to(dtype), self.totals[-1])
+
     def picks(self, most: int) -> Picks:
         """For a loss that compares samples with each other. Every worker must ask alike."""
         return Picks(self.classes, self._shape, self._share, most)

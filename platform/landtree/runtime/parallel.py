@@ -13,6 +13,7 @@ from landtree.runtime import capacity, cluster
 from landtree.runtime.aws import DriverSettings
 from landtree.runtime.memory import keep_freed_memory
 
+_CALLS_PER_CORE, _MOST_TASKS_A_CALL = 12, 4
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -38,14 +39,15 @@ class Pool:
         return cls(size, threads=max(1, capacity.cores() // size) if cluster.is_embedded() else 1, gpus=0)
 
 
-def numbers(count: int, **placing: Any) -> Any:
-    """A data set of the numbers below `count`, each its own block, that keeps its order and prints nothing."""
+def numbers(count: int, blocks: int | None = None, **placing: Any) -> Any:
+    """A data set of the numbers below `count`, by default a block each, that keeps its order and prints nothing."""
     import ray.data
     from ray.data._internal.datasource.range_datasource import RangeDatasource
 
     logging.getLogger("ray.data").setLevel(logging.CRITICAL)
     # Each of `ray.data.range`'s tasks needs a whole CPU, and waits for ever where workers hold them all.
-    dataset = ray.data.read_datasource(RangeDatasource(count, column_name="id"), override_num_blocks=count, **placing)
+    source = RangeDatasource(count, column_name="id")
+    dataset = ray.data.read_datasource(source, override_num_blocks=blocks or count, **placing)
     context = dataset.context
     context.enable_progress_bars = False
     context.print_on_execution_start = False
@@ -65,8 +67,11 @@ def map_tasks(
     # Each task is unpickled only by the worker that runs it.
     work = [[ray.put((DriverSettings(), function)), ray.put(_Packed([pickle.dumps(task) for task in tasks]))]]
     if pool is None:
-        strategy = ray.data.TaskPoolStrategy(size=min(len(tasks), capacity.cores()) if cluster.is_embedded() else None)
-        dataset = numbers(len(tasks)).map_batches(_run_once, fn_args=work, compute=strategy, batch_size=None)
+        # Ray Data leaves a gap between a worker's calls, so each call takes several tasks where there are many.
+        calls = max(min(len(tasks), _CALLS_PER_CORE * capacity.cores()), len(tasks) // _MOST_TASKS_A_CALL)
+        # One more than the cores works while another waits for the disk.
+        strategy = ray.data.TaskPoolStrategy(size=min(calls, capacity.cores() + 1) if cluster.is_embedded() else None)
+        dataset = numbers(len(tasks), calls).map_batches(_run_once, fn_args=work, compute=strategy, batch_size=None)
     else:
         # On a cluster, the pool grows as nodes come free or are added.
         least = pool.size if cluster.is_embedded() else 1

@@ -29,6 +29,8 @@ class Outputs:
 
     logits: list[Tensor]
     extras: dict[str, Tensor] = field(default_factory=dict)
+    enlarged: int = 1
+    """By how many times the network has resized the logits."""
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,20 @@
 """Semantics-aware hierarchical consensus (Weikmann, Perantoni and Bruzzone)."""
 
-import math
 from itertools import combinations
 from typing import Any, Literal
 
 import torch
 from pydantic import Field, NonNegativeFloat, PositiveInt, model_validator
 from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d
 
 from landtree.models.catalogue import register_method
+from landtree.models.disagreement import FLOOR, Projections, disagreement
 from landtree.models.hierarchy import membership
 from landtree.models.methods.base import LevelHeads, LevelOptions, Outputs
 from landtree.models.targets import Targets, like, rows
 from landtree.taxonomy import Taxonomy
 
-# Keeps the logarithm of a probability that underflowed, and its gradient, finite in float32.
-_FLOOR = 1e-30
 _JOURNAL = {"supervised_consensus": True, "temperatures": True, "warmup": (5, 15), "sources": "mean", "neck": 256}
 
 
@@ -26,6 +25,9 @@ class SahcOptions(LevelOptions):
         "taxonomy", description="The matrices' start: the tree softened, no knowledge, or the tree exactly."
     )
     frozen: bool = Field(False, description="Keep the matrices as they start.")
+    every_pixel: bool = Field(
+        False, description="Take the consensus loss at every pixel, also of scores that are enlarged fourfold or more."
+    )
     variant: Literal["preprint", "journal"] = Field(
         "preprint", description="`journal` changes the defaults of the five options below to the later version's."
     )
@@ -95,42 +97,35 @@ class Sahc(LevelHeads):
         loss = super().loss(outputs, targets)
         if not self.options.consensus_weight:
             return loss
-        committees = self._committees(outputs.logits)
-        consensus = [_consensus(votes) for votes in committees]
-        penalty = targets.mean_over_data(sum(map(_disagreement, committees, consensus), loss.new_zeros(())))
+        logits, projections, shares = outputs.logits, self._projections(), targets.shares_of_data(loss.dtype)
+        if outputs.enlarged >= 4 and not self.options.every_pixel:
+            shares = avg_pool2d(shares.view_as(logits[0][:, :1]), 2, ceil_mode=True, divisor_override=1).flatten()
+            logits = [level[..., ::2, ::2] for level in logits]
+        penalty = disagreement(self._tempered(logits), projections, shares)
         if self.options.sources == "mean":
             penalty = penalty / self.taxonomy.depth
         if self.options.supervised_consensus:
-            penalty = penalty + self.weighted_loss([level.T for level in consensus], targets)
+            penalty = penalty + self.weighted_loss(_consensus(self._tempered(outputs.logits), projections), targets)
         return loss + self.options.consensus_weight * self._warmed_up() * penalty
 
     def scores(self, outputs: Outputs) -> list[Tensor]:
         if not self.options.consensus_inference:
             return super().scores(outputs)
-        return [like(_consensus(votes).T, outputs.logits[0]) for votes in self._committees(outputs.logits)]
+        consensus = _consensus(self._tempered(outputs.logits), self._projections())
+        return [like(level, outputs.logits[0]) for level in consensus]
 
-    def _committees(self, logits: list[Tensor]) -> list[Tensor]:
-        """Per target level, every level's vote as log-probabilities (levels, K, samples) (equations 7 to 13).
+    def _tempered(self, logits: list[Tensor]) -> list[Tensor]:
+        logits = list(map(rows, logits))
+        if not self.options.temperatures:
+            return logits
+        return [level / own for level, own in zip(logits, self.log_temperatures.exp().clamp(0.1, 10), strict=True)]
 
-        Matrix products need far less time and memory than the paper's broadcast log-sum-exp, and with the
-        samples last, sums over a few classes vectorise.
-        """
-        direct = [rows(level).T.contiguous() for level in logits]
-        if self.options.temperatures:
-            temperatures = self.log_temperatures.exp().clamp(0.1, 10)
-            direct = [level / temperature for level, temperature in zip(direct, temperatures, strict=True)]
-        direct = [level.log_softmax(0) for level in direct]
-        probabilities = [level.exp() for level in direct]
-
-        def vote(source: int, target: int) -> Tensor:
-            if source == target:
-                return direct[target]
-            joint = self.log_joints[f"{min(source, target) + 1}-{max(source, target) + 1}"]
-            projection = (joint if target < source else joint.T).softmax(0)
-            return (projection @ probabilities[source]).clamp_min(_FLOOR).log()
-
-        levels = range(self.taxonomy.depth)
-        return [torch.stack([vote(source, target) for source in levels]) for target in levels]
+    def _projections(self) -> Projections:
+        found = {}
+        for coarse, fine in combinations(range(self.taxonomy.depth), 2):
+            joint = self.log_joints[f"{coarse + 1}-{fine + 1}"]
+            found |= {(fine, coarse): joint.softmax(0), (coarse, fine): joint.T.softmax(0)}
+        return found
 
     def _warmed_up(self) -> float:
         start, end = self.options.warmup or (0, 0)
@@ -144,14 +139,10 @@ def _initial_log_joint(under: Tensor, init: str) -> Tensor:
     return noise if init == "uniform" else noise + torch.where(under, 0.5, -5.0)
 
 
-def _consensus(votes: Tensor) -> Tensor:
-    """Equation 15: (levels, K, samples) to (K, samples)."""
-    return votes.mean(0).log_softmax(0)
-
-
-def _disagreement(votes: Tensor, consensus: Tensor) -> Tensor:
-    """Equations 16 and 17 at one level: per sample, the votes' summed Jensen-Shannon divergences over ln K."""
-    of_votes, of_consensus = votes.exp(), consensus.exp()
-    log_mixture = ((of_votes + of_consensus) / 2).clamp_min(_FLOOR).log()
-    divergences = of_votes * (votes - log_mixture) + of_consensus * (consensus - log_mixture)
-    return divergences.sum((0, 1)) / (2 * math.log(max(len(consensus), 2)))
+def _consensus(logits: list[Tensor], projections: Projections) -> list[Tensor]:
+    """Equations 7 to 15, on (samples, K). Matrix products need far less than the paper's broadcast log-sum-exp."""
+    summed = [level.T.contiguous().log_softmax(0) for level in logits]
+    heads = [level.exp() for level in summed]
+    for (source, target), projection in projections.items():
+        summed[target] = summed[target] + (projection @ heads[source]).clamp_min(FLOOR).log()
+    return [(level / len(logits)).log_softmax(0).T for level in summed]
