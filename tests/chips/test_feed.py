@@ -33,3 +33,12 @@ def test_large_data_is_surveyed_on_ray_with_the_same_result(site, tmp_path, monk
     write_raster(site / "labels.tif", fields(100, 120) * 20)
     with pytest.raises(UserError, match=r"^\S+labels.tif has the label value 20"):
         prepare(job, workspace=tmp_path)
+
+
+@pytest.mark.parametrize("count", [0, 1, 5])
+def test_reading_ahead_keeps_the_order(site, tmp_path, monkeypatch, count):
+    store, rows = store_of(load_job(site), tmp_path), np.arange(2 * count)[::-1].reshape(count, 2)
+    expected = [store.read("train", own) for own in rows]
+    monkeypatch.setattr(feed, "_AHEAD_BYTES", 0)
+    monkeypatch.setattr("landtree.chips.store._READ_SINGLY_BYTES", 0)
+    np.testing.assert_equal(list(feed.DirectFeed(store).batches("train", rows)), expected)

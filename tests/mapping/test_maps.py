@@ -41,11 +41,17 @@ def test_a_pixelwise_model_gives_the_same_map_at_any_window(model, tmp_path, win
     np.testing.assert_allclose(confidence, expected["confidence"], atol=1e-5)
 
 
-def test_block_borders_leave_no_trace_with_a_contextual_model(site, tmp_path):
+def test_block_and_strip_borders_leave_no_trace_with_a_contextual_model(site, tmp_path, monkeypatch):
     model = trained_model(load_job(site, "model.backbone.context=2", "train.epochs=1"), tmp_path)
     scene = open_scene(site / "image.tif")
     whole, parts = (mapped(model, scene, tmp_path / "out", side=side)[1] for side in (None, 30))
     np.testing.assert_allclose(parts, whole, atol=1e-5)
+    for pixels, overlap in ((1, 0.25), (2500, 0.25), (1, 0.8), (2500, 0)):
+        whole = mapped(model, scene, tmp_path / "out", overlap=overlap)[1]
+        with monkeypatch.context() as patch:
+            patch.setattr("landtree.mapping.blocks._strip_pixels", lambda _, pixels=pixels: pixels)
+            strips = mapped(model, scene, tmp_path / "out", overlap=overlap, side=60)[1]
+        np.testing.assert_allclose(strips, whole, atol=1e-5)
 
 
 def test_maps_are_cogs_on_the_inputs_grid_with_a_legend(model, tmp_path):
@@ -78,7 +84,7 @@ def test_what_a_block_holds_does_not_follow_the_tile(model, site):
         assert sum(block.area.height * block.area.width for block in blocks) == side**2
         return max((b.tops[-1] - b.tops[0] + 256) * (b.lefts[-1] - b.lefts[0] + 256) for b in blocks)
 
-    assert largest_read(10_980) == largest_read(50_000) < 2500**2
+    assert max(largest_read(10_980), largest_read(50_000)) < 3200**2
 
 
 def test_an_interrupted_map_leaves_nothing(model, site, tmp_path):

@@ -10,3 +10,4 @@ def test_a_starved_run_is_told_what_to_change_but_not_for_loading_its_chips_once
     starved = pace_of([epoch(0.9), epoch(0.5)])
     assert "50%" in starvation(starved, True, True)[0] and "--object-store-memory" in starvation(starved, True, True)[0]
     assert "train.batch_size" in starvation(starved, False, False)[0]
+    assert "train.workers to 2" in starvation(starved, True, True, direct=True)[0]

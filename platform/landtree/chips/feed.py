@@ -1,8 +1,10 @@
 """A worker's chips, delivered by Ray Data."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,6 +16,7 @@ from landtree.runtime.parallel import numbers
 
 _BLOCK_BYTES = 64 * 2**20
 _FETCHES_AT_ONCE = 2
+_AHEAD_BYTES = 2**17
 
 
 class Feed(Protocol):
@@ -26,15 +29,26 @@ class Feed(Protocol):
 
 @dataclass(frozen=True)
 class DirectFeed:
-    """Reads the store in this process."""
+    """Reads the store in this process, ahead of its use where a read takes long."""
 
     store: Store
 
     def batches(self, split: str, rows: Sequence[np.ndarray]) -> Iterator[Batch]:
-        return (self.store.read(split, of_batch) for of_batch in rows)
+        read = partial(self.store.read, split)
+        return map(read, rows) if self.store.chip_bytes < _AHEAD_BYTES and self.store.is_local else _ahead(read, rows)
 
     def summary(self) -> dict[str, Any]:
-        return {"streamed": True}
+        return {"streamed": True, "direct": True}
+
+
+def _ahead(read: Callable[[np.ndarray], Batch], rows: Sequence[np.ndarray]) -> Iterator[Batch]:
+    with ThreadPoolExecutor(_FETCHES_AT_ONCE) as pool:
+        begun = deque(pool.submit(read, own) for own in rows[:_FETCHES_AT_ONCE])
+        for own in rows[_FETCHES_AT_ONCE:]:
+            begun.append(pool.submit(read, own))
+            yield begun.popleft().result()
+        while begun:
+            yield begun.popleft().result()
 
 
 class RayFeed:

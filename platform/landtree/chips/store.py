@@ -81,6 +81,10 @@ class Store:
         return int(self._starts[split][-1])
 
     @property
+    def is_local(self) -> bool:
+        return isinstance(self.folder, Path)
+
+    @property
     def chip_bytes(self) -> int:
         manifest = self.manifest
         return manifest.chip**2 * (len(manifest.inputs.bands) * np.dtype(manifest.dtype).itemsize + 3)
@@ -143,7 +147,7 @@ def _fetch(file: Location, start: int, rows: np.ndarray, column: np.ndarray, pla
         with file.open("rb") as source:
             for row, place in zip(rows.tolist(), places.tolist(), strict=True):
                 source.seek(start + row * column[0].nbytes)
-                if source.readinto(column[place].data) != column[0].nbytes:
+                if source.readinto(column[place : place + 1].data) != column[0].nbytes:
                     raise UserError(f"The chip store's {file} is cut off. Run `prepare` again.")
         return
     first, shape = int(rows.min()), (int(np.ptp(rows)) + 1, *column.shape[1:])

@@ -6,10 +6,8 @@ from typing import Any
 from landtree.commands.common import JobSource, as_job
 from landtree.experiments.bench import Bench
 from landtree.runtime import progress
-from landtree.runtime.locations import Url
 from landtree.runtime.workspace import Workspace
 from landtree.training.assignment import Assignment
-from landtree.training.pace import starvation
 from landtree.training.placement import place_team
 
 
@@ -25,8 +23,7 @@ def train(job: JobSource, *, workspace: str | Path | None = None, fresh: bool = 
     if fresh:
         run.discard()
     result = run.complete(_fit, shown=True)
-    streamed, remote = any(own["streamed"] for own in result["workers"]), isinstance(run.store.folder, Url)
-    progress.warn(*(advice := starvation(result["training"], streamed, remote)))
+    progress.warn(*(advice := run.advice()))
     return result | {"warnings": [*run.store.manifest.warnings, *advice]}
 
 

@@ -9,6 +9,7 @@ from landtree.experiments.run import tracked_run
 from landtree.experiments.sweep import Sweep
 from landtree.experiments.tuning import BEST_JOB, crown, discard, search
 from landtree.reports.writing import report_sweep
+from landtree.runtime import progress
 from landtree.runtime.workspace import Workspace
 
 
@@ -24,6 +25,7 @@ def tune(job: JobSource, *, workspace: str | Path | None = None, fresh: bool = F
         discard(sweep)
     best = search(sweep)
     winner = crown(sweep, best)
+    progress.warn(*(advice := sweep.run_of(best).advice()))
     page = report_sweep(sweep.folder)
     tracked_run(bench.connection(), sweep.folder, job.name, "sweep").log_files([page])
     return {
@@ -34,5 +36,5 @@ def tune(job: JobSource, *, workspace: str | Path | None = None, fresh: bool = F
         **{key: winner[key] for key in ("run_id", "model_uri", "val", "test")},
         "job": str(sweep.folder.path / BEST_JOB),
         "report": str(page),
-        "warnings": [*bench.supplies.of(job).store().manifest.warnings, *sweep.warnings],
+        "warnings": [*bench.supplies.of(job).store().manifest.warnings, *sweep.warnings, *advice],
     }

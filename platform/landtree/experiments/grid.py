@@ -49,6 +49,7 @@ class GridRun:
     results: dict[int, dict[str, Any]] = field(default_factory=dict)
     _tuned: dict[int, tuple[dict[str, Any], dict[str, Any]]] = field(default_factory=dict)
     """By cell: the changes that its sweep chose, and what the result says of that sweep."""
+    _advised: list[str] = field(default_factory=list)
 
     def run(self) -> list[dict[str, Any]]:
         if self.grid.sweep:
@@ -118,6 +119,9 @@ class GridRun:
         try:
             run = self.bench.run(self._job(number), title=captions(self.cells[number].params), parent=self.parent)
             result = run.complete(fit)
+            if not self._advised:
+                self._advised = run.advice()
+                progress.warn(*self._advised)
             self._record(number, {key: result[key] for key in _KEPT} | {"folder": run.folder.path.name})
         except Exception as error:
             logging.getLogger("landtree").debug("A cell failed", exc_info=True)

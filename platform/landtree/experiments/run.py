@@ -19,6 +19,7 @@ from landtree.runtime.files import exclusively, remove_folder
 from landtree.runtime.locations import Location
 from landtree.taxonomy import Taxonomy
 from landtree.training.assignment import Assignment
+from landtree.training.pace import starvation
 from landtree.training.run_folder import EXHIBITS, RunFolder, StateFolder
 from landtree.training.setup import describe
 
@@ -108,6 +109,12 @@ class Run:
         resumed = outcome["resumed_from_epoch"] if assignment else None
         identity = {"run_id": tracked.run_id, "model_uri": model_uri}
         return identity | outcome | {"resumed_from_epoch": resumed, "reused": not assignment}
+
+    def advice(self) -> list[str]:
+        """For a finished run, what to change if it waited for its data."""
+        outcome = self.folder.read("outcome")
+        streamed, direct = (any(own.get(name) for own in outcome["workers"]) for name in ("streamed", "direct"))
+        return starvation(outcome["training"], streamed, not self.store.is_local, direct)
 
     @contextmanager
     def _followed(self, tracked: "TrackedRun", shown: bool) -> Iterator[None]:

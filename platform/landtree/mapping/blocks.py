@@ -1,6 +1,6 @@
 """A scene as blocks that workers map on their own."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 
@@ -12,10 +12,10 @@ from landtree.imagery.scene import Scene
 from landtree.mapping.inputs import sample_pixels
 from landtree.models.deciding import Prediction
 from landtree.models.saved import Model
-from landtree.models.windows import starts_over, window_starts
+from landtree.models.windows import Seam, starts_over, window_starts
 
-_BLOCK_BYTES = 256 * 2**20
-_LARGEST_BLOCK = 2048
+_STRIP_BYTES, _ANSWER_BYTES = 256 * 2**20, 144 * 2**20
+_LARGEST_BLOCK = 2880
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,14 @@ class Block:
     lefts: Sequence[int]
 
 
+def _strip_pixels(model: Model) -> int:
+    return _STRIP_BYTES // (4 * (sum(model.taxonomy.sizes) + 3 * len(model.bands)))
+
+
 def plan_blocks(scene: Scene, model: Model, window: int, overlap: float, side: int | None = None) -> list[Block]:
-    per_pixel = 4 * (sum(model.taxonomy.sizes) + 3 * len(model.bands))
-    side = side or min(_LARGEST_BLOCK, int((_BLOCK_BYTES / per_pixel) ** 0.5))
+    """Blocks are large, since the windows on their borders are computed twice."""
+    answers = len(model.taxonomy.leaves) if model.description.multilabel else model.taxonomy.depth
+    side = side or min(_LARGEST_BLOCK, _strip_pixels(model) // window, int((_ANSWER_BYTES / (6 * answers)) ** 0.5))
     lattices = (
         (
             length,
@@ -52,7 +57,9 @@ def plan_blocks(scene: Scene, model: Model, window: int, overlap: float, side: i
 def _spans(length: int, starts: list[int], window: int, side: int) -> list[tuple[int, int, list[int]]]:
     """Along one axis: each block's start and length, and the starts of the windows that touch it."""
     step = starts[1] if len(starts) > 2 else window
-    side = max(1, side // step) * step  # Borders on the lattice cut the fewest windows.
+    steps = -(-length // step)
+    blocks = -(-steps // max(1, side // step))
+    side = -(-steps // blocks) * step  # Even, and with borders on the lattice, which cut the fewest windows.
     return [
         (first, min(side, length - first), starts_over(first, side, starts, window)) for first in range(0, length, side)
     ]
@@ -65,9 +72,34 @@ class BlockMapper:
     gpu: bool = False
 
     def __call__(self, block: Block) -> tuple[Prediction, np.ndarray]:
-        """The block's prediction, and a sample of its values."""
+        """The block's prediction, and a sample of its values. It is worked through in strips of whole windows."""
         model, grid = on_worker(self.model, self.threads, self.gpu), block.scene.grid
         seen = Window.spanning(block.tops, block.lefts, block.window).clipped(grid.height, grid.width)
-        values = block.scene.read(model.bands, seen)
-        starts = [start - seen.top for start in block.tops], [start - seen.left for start in block.lefts]
-        return model.predict_area(values, block.window, starts)[block.area.within(seen)], sample_pixels(values)
+        area, lefts, seam = block.area, [start - seen.left for start in block.lefts], Seam()
+        step = block.tops[1] - block.tops[0] if len(block.tops) > 1 else block.window
+        count = max(1, 1 + (_strip_pixels(model) // seen.width - block.window) // step)
+        groups = [block.tops[first : first + count] for first in range(0, len(block.tops), count)]
+        spans = [(tops[0], min(tops[-1] + block.window, grid.height)) for tops in groups]
+        parts, samples = [], []
+        for number, values in enumerate(_strips(block.scene, model.bands, seen, spans)):
+            top = groups[number][0]
+            seam.finished = groups[number + 1][0] - top if number + 1 < len(groups) else None
+            found = model.predict_area(values, block.window, ([own - top for own in groups[number]], lefts), seam)
+            rows = slice(max(0, area.top - top), max(0, area.top + area.height - top))
+            parts.append(found[rows, area.within(seen)[1]])
+            samples.append(sample_pixels(values))
+        nodes = {name: np.concatenate([part.nodes[name] for part in parts]) for name in parts[0].nodes}
+        classes = np.concatenate([part.classes for part in parts], 1)
+        confidence = np.concatenate([part.confidence for part in parts], 1)
+        return Prediction(classes, confidence, nodes), np.concatenate(samples, 1)[:, :: len(samples)]
+
+
+def _strips(scene: Scene, bands: Sequence[str], seen: Window, spans: Sequence[tuple[int, int]]) -> Iterator[np.ndarray]:
+    """The values of each span of rows. Reads end where the file's blocks do, so that few are decoded twice."""
+    held, first, end = np.empty((len(bands), 0, seen.width), np.float32), seen.top, seen.top + seen.height
+    ahead = scene.block[0] if 4 * scene.block[0] * seen.width * len(bands) <= _STRIP_BYTES else 1
+    for top, bottom in spans:
+        if bottom > (reached := first + held.shape[1]):
+            window = Window(reached, seen.left, min(-(-bottom // ahead) * ahead, end) - reached, seen.width)
+            held, first = np.concatenate([held[:, top - first :], scene.read(bands, window)], 1), top
+        yield held[:, top - first : bottom - first]

@@ -23,7 +23,7 @@ from landtree.models.decoding import decode
 from landtree.models.description import DESCRIPTION_FILE, WEIGHTS_FILE, Description
 from landtree.models.hardware import memory_format
 from landtree.models.network import Network
-from landtree.models.windows import blend, window_starts
+from landtree.models.windows import Seam, blend, window_starts
 from landtree.resizing import resize
 from landtree.runtime.files import write_bytes
 from landtree.runtime.locations import Location, locate
@@ -138,19 +138,22 @@ class Model:
         return scores
 
     @torch.inference_mode()
-    def score_area(self, values: np.ndarray, window: int, starts: Starts) -> tuple[list[Tensor], Tensor]:
+    def score_area(
+        self, values: np.ndarray, window: int, starts: Starts, seam: Seam | None = None
+    ) -> tuple[list[Tensor], Tensor]:
         """Physical values (bands, H, W) to blended scores (1, K, H, W), and (1, H, W) where there is data."""
         images, valid = self._tensors(values)
-        return blend(self.score, images, valid, window, starts, self.taxonomy.sizes), valid[None]
+        scores = blend(self.score, images, valid, window, starts, self.taxonomy.sizes, seam)
+        return scores, valid[None, : scores[0].shape[2]]
 
     @torch.inference_mode()
-    def predict_area(self, values: np.ndarray, window: int, starts: Starts) -> Prediction:
+    def predict_area(self, values: np.ndarray, window: int, starts: Starts, seam: Seam | None = None) -> Prediction:
         """Physical values (bands, H, W), seen through the windows that start at these rows and columns."""
         if self.description.patches:
             return self._predict_patches(values)
-        prediction = self.decide(*self.score_area(values, window, starts))[0,]
+        prediction = self.decide(*self.score_area(values, window, starts, seam))[0,]
         if self.asked.expanded:
-            leaves = self._source_leaves(values, window, starts)
+            leaves = self._source_leaves(values, window, starts, seam)
             prediction.nodes["expanded"] = self._expansion[1][leaves, prediction.classes[-1]]
         return prediction
 
@@ -241,11 +244,17 @@ class Model:
         method: Any = self.network.method
         return expanded_tree(self.taxonomy, method.frozen.method.taxonomy, method.shared)
 
-    def _source_leaves(self, values: np.ndarray, window: int, starts: Starts) -> np.ndarray:
+    def _source_leaves(self, values: np.ndarray, window: int, starts: Starts, seam: Seam | None) -> np.ndarray:
         method: Any = self.network.method
         source, tree = method.frozen, method.frozen.method.taxonomy
         scores = blend(
-            lambda own: source(method.source_images(own)), *self._tensors(values), window, starts, tree.sizes
+            lambda own: source(method.source_images(own)),
+            *self._tensors(values),
+            window,
+            starts,
+            tree.sizes,
+            seam,
+            "source",
         )
         return decode(tree, scores, source.architecture.decode)[0, -1].cpu().numpy()
 

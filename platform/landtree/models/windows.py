@@ -1,6 +1,7 @@
 """Scores for an area of any size, blended from overlapping windows."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from itertools import product
 
 import torch
@@ -21,6 +22,15 @@ def starts_over(first: int, size: int, starts: Sequence[int], window: int) -> li
     return [start for start in starts if first - window < start < first + size]
 
 
+@dataclass
+class Seam:
+    """Hands the unfinished rows of one strip of windows on to the strip below."""
+
+    finished: int | None = None
+    """The rows of this strip that no later window touches. None for all."""
+    sums: dict[str, tuple[Tensor, Tensor]] = field(default_factory=dict)
+
+
 def blend(
     score: Callable[[Tensor], list[Tensor]],
     images: Tensor,
@@ -28,10 +38,13 @@ def blend(
     window: int,
     starts: tuple[Sequence[int], Sequence[int]],
     sizes: Sequence[int],
+    seam: Seam | None = None,
+    name: str = "scores",
 ) -> list[Tensor]:
     """Normalised images (bands, H, W) to log-probabilities (1, K, H, W) per level.
 
-    Probabilities are averaged with weights that fall towards a window's edges, where it sees least.
+    Probabilities are averaged with weights that fall towards a window's edges, where it sees least. With a `seam`,
+    which keeps its sums under `name`, only the finished rows are returned.
     """
     height, width = valid.shape
     images = pad(images, (0, max(0, window - width), 0, max(0, window - height)))
@@ -39,6 +52,9 @@ def blend(
     taper = (ramp[:, None] * ramp)[..., None] / window**2
     sums = images.new_zeros(*images.shape[1:], sum(sizes))
     weights = images.new_zeros(*images.shape[1:], 1)
+    seam = seam or Seam()
+    for own, carried in zip((sums, weights), seam.sums.pop(name, ()), strict=False):
+        own[: len(carried)] = carried
     places = [(slice(top, top + window), slice(left, left + window)) for top, left in product(*starts)]
     places = [place for place in places if valid[place].any()]
     per_batch = max(1, _PIXELS_PER_BATCH // window**2)
@@ -49,5 +65,9 @@ def blend(
         for place, of_window in zip(batch, probabilities, strict=True):
             sums[place].addcmul_(of_window, taper)
             weights[place] += taper
+    if seam.finished is not None:
+        height = seam.finished
+        seam.sums[name] = sums[height:].clone(), weights[height:].clone()
+        sums, weights = sums[:height], weights[:height]
     blended = sums.div_(weights.clamp_min_(1e-30)).clamp_min_(1e-37).log_()[None, :height, :width]
     return [level.movedim(-1, 1) for level in blended.split(list(sizes), -1)]

@@ -6,6 +6,8 @@ import platform
 from functools import cache
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+# `keep_freed_memory` holds for the main heap alone, and Ray Train runs the loop in another thread.
+ONE_HEAP = {"MALLOC_ARENA_MAX": "1"}
 
 
 @cache

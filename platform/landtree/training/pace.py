@@ -18,10 +18,13 @@ def pace_of(history: History) -> dict[str, Any]:
     }
 
 
-def starvation(pace: dict[str, Any], streamed: bool, remote: bool) -> list[str]:
+def starvation(pace: dict[str, Any], streamed: bool, remote: bool, direct: bool = False) -> list[str]:
     if pace["share_waiting_for_data"] < _STARVED or pace["seconds"] < _LEAST_SECONDS:
         return []
-    if streamed:
+    if direct:
+        cure = "Trials and cells with one worker read the chip store at every step. Keep the workspace on a fast disk "
+        cure += "that the nodes share, or set train.workers to 2, which keeps the chips in memory."
+    elif streamed:
         cure = "The chips did not fit in Ray's object store, and were read again each epoch. Give the nodes a larger "
         cure += "--object-store-memory, add workers so that each has fewer chips, or take fewer data.bands"
         cure += "; or keep the workspace on a disk or in a bucket nearer to the nodes." if remote else "."

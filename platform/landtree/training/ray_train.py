@@ -23,6 +23,7 @@ from landtree.models.catalogue import UserEntries
 from landtree.models.hardware import take_device
 from landtree.runtime import capacity
 from landtree.runtime.aws import DriverSettings
+from landtree.runtime.memory import ONE_HEAP
 from landtree.training.assignment import Assignment
 from landtree.training.checkpoints import checkpoints_in
 from landtree.training.loop import Loop
@@ -81,6 +82,7 @@ def _fit(assignment: Assignment, placement: Placement) -> None:
             run_config=ray.train.RunConfig(
                 name=f"landtree-{uuid.uuid4().hex[:8]}",
                 storage_path=scratch,
+                worker_runtime_env={"env_vars": dict(ONE_HEAP)},
                 failure_config=ray.train.FailureConfig(max_failures=assignment.settings.retries),
             ),
         ).fit()
