@@ -36,4 +36,4 @@ def forest_metrics(job: Job) -> dict:
 
 if __name__ == "__main__":
     for number, level in enumerate(forest_metrics(Job.load(sys.argv[1], sys.argv[2:]))["levels"], 1):
-        print(f"level {number}: OA {level['oa']:.3f}, mF1 {level['mf1']:.3f}, mIoU {level['miou']:.3f}")
+        print(f"level {number}: OA {level['oa']:.4f}, mF1 {level['mf1']:.3f}, mIoU {level['miou']:.3f}")

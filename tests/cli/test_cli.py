@@ -39,6 +39,12 @@ def test_class_names_are_printed_as_text(tmp_path):
     assert shown["classes"] == [{"path": ["[bold]a[/x]", ":smile:"], "code": 4}]
 
 
+def test_names_that_the_terminal_cannot_show_are_escaped(tmp_path, monkeypatch):
+    (tmp_path / "tree.csv").write_text("level1,code\nforêt,4\n", encoding="utf-8")
+    monkeypatch.setenv("PYTHONIOENCODING", "ascii")
+    assert r"for\xeat" in run("taxonomy", "show", "tree.csv", cwd=tmp_path).stdout
+
+
 def test_a_mistake_is_one_short_message_before_ray(site):
     write_raster(site / "labels.tif", fields(100, 120) + 3)
     done = run("train", "job.yaml", "--json", cwd=site)

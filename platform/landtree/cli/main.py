@@ -1,6 +1,8 @@
 """The `landtree` command. Heavy libraries load inside the commands, so that help is instant."""
 
 import gc
+import io
+import sys
 from typing import Annotated, Any
 
 import typer
@@ -140,6 +142,8 @@ def show_taxonomy(
 
 def main() -> None:
     collect_rarely()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A class's name may not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="landtree")
     finally:
