@@ -57,6 +57,7 @@ def scores(console: Console, result: Result, split: str = "test") -> None:
         notes.append(f"Calibration error by level: {before} before, {after} after")
     if trusted := test.get("trusted"):
         shares = ", ".join(f"{share or 0:.1%} at level {level}" for level, share in enumerate(trusted["answered"], 1))
+        shares += f", {trusted['unanswered'] or 0:.1%} without an answer"
         notes.append(f"Asked for {trusted['min_accuracy']:g}: accuracy {_with_interval(trusted, 'accuracy')}; {shares}")
     lines(console, *notes)
 
