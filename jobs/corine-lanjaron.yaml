@@ -6,8 +6,10 @@ data:
   images: ../../shared/data/corine-lanjaron/landsat8_30m.tif
   labels: {path: ../../shared/data/corine-lanjaron/clc.gpkg, layer: clc, field: CODE_18}
   chip: 32
-  stride: 16
+  stride: 8
 model:
-  backbone: {name: pixel, width: 32, layers: 1, context: 2}
+  backbone: {name: resnet10t, arguments: {channels: [32, 48, 64, 96], stem_width: 16}}
+  decoder: {name: unet, width: 8}
   method: multihead
-train: {epochs: 12, batch_size: 16, lr: 1e-2, average: 0.99, monitor: oa, workers: 2}
+  flips: true
+train: {epochs: 10, batch_size: 32, lr: 5e-3, monitor: oa, workers: 2}

@@ -64,7 +64,7 @@ def draw_chips(path: Location, plan: Plan, taxonomy: Taxonomy) -> None:
     figure = Figure(figsize=(2.1 * _SAMPLES, 6), layout="constrained")
     panels = figure.subplots(2, len(chips), squeeze=False)
     for column, (chip, values) in enumerate(zip(chips, pictures, strict=True)):
-        picture = np.moveaxis(((values - low) / max(high - low, 1e-12)).clip(0, 1), 0, -1)
+        picture = np.moveaxis(((values - low) / max(high - low, 1e-12)).clip(0, 1) ** 0.5, 0, -1)
         picture[~chip.valid] = (1, 0, 1)
         panels[0, column].imshow(picture, interpolation="nearest")
         panels[1, column].imshow(colours[labels[column]], interpolation="nearest")
