@@ -30,6 +30,7 @@ def _no_outside_services(tmp_path_factory):
             patch.delenv(name, raising=False)
         collect_rarely()
         torch.set_num_threads(1)  # The networks are tiny, and threads that wait for a busy core cost far more.
+        patch.setenv("PYTHONPATH", str(Path(__file__).with_name("site")), prepend=os.pathsep)
         patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
         patch.setenv("LANDTREE_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield

@@ -71,37 +71,6 @@ def test_a_job_on_two_nodes_outlives_workers_a_node_and_its_services(team, proje
     assert len({own["node"] for own in result["workers"]}) == 2 and result["test"]["levels"][-1]["oa"] > 0.95
 
 
-def driver_of(team):
-    family = psutil.Process(team.cluster.nodes[0].process.pid).children(recursive=True)
-    (driver,) = (own for own in family if own.status() != "zombie" and "start.py" in " ".join(own.cmdline()[1:2]))
-    return driver
-
-
-def test_a_job_outlives_its_drivers_a_damaged_checkpoint_and_a_twin(team, project, tmp_path):
-    killed = project.start("train", "job.yaml")
-    workers = project.run_to(1.05)
-    driver_of(team).kill()
-    until(lambda: not any(psutil.pid_exists(own["pid"]) for own in workers), lambda: "the workers live on")
-    newest = next(iter(checkpoints_in(checkpoints(project)).values()))
-    newest.write_bytes(newest.read_bytes()[:5000])
-
-    stopped = project.start("train", "job.yaml")
-    project.run_to(3.5)
-    # With its own folder of locks, the twin is as on another machine.
-    twin = project.start("train", "job.yaml", options=["--env", f"XDG_STATE_HOME={tmp_path / 'other'}"])
-    project.says("Waiting for another landtree")
-    assert json.loads(project.landtree("jobs", "stop", stopped, "--json").stdout)["status"] == "STOPPED"
-
-    assert project.finish()["resumed_from_epoch"] == 3
-    assert_tracked_once(team.client, project.name, epochs=8)
-    assert len(project.steps_lost()) == 2 and max(project.steps_lost()) <= INTERVAL + 1
-    listed = {
-        own["job_id"]: own["exit_code"] for own in json.loads(project.landtree("jobs", "list", "--json").stdout)["jobs"]
-    }
-    assert [listed[job] for job in (killed, stopped, twin)] == [137, 143, 0]
-    assert "Model    models:/" in project.landtree("jobs", "logs", twin).stdout
-
-
 def test_an_elastic_job_shrinks_and_grows(team, project):
     project.start("train", "job.yaml", "train.min_workers=1", options=["--env", "LANDTREE_RESIZE_SECONDS=3"])
     team.kill_node(project.run_to(2.5)[1]["node"])
@@ -133,6 +102,38 @@ def test_a_grid_and_a_prediction_are_followed_to_their_exit_status(team, project
     assert done.returncode == 0, done.stderr
     level3 = json.loads(done.stdout)["result"]["outputs"][2]
     assert (landtree.open_scene(level3).read()[0] == fields(30, 30)).mean() > 0.9
+
+
+def driver_of(team):
+    family = psutil.Process(team.cluster.nodes[0].process.pid).children(recursive=True)
+    (driver,) = (own for own in family if own.status() != "zombie" and "start.py" in " ".join(own.cmdline()[1:2]))
+    return driver
+
+
+def test_a_job_outlives_its_drivers_a_damaged_checkpoint_and_a_twin(team, project, tmp_path):
+    """After the elastic job, which would wait three minutes for what the killed driver had reserved."""
+    killed = project.start("train", "job.yaml")
+    workers = project.run_to(1.05)
+    driver_of(team).kill()
+    until(lambda: not any(psutil.pid_exists(own["pid"]) for own in workers), lambda: "the workers live on")
+    newest = next(iter(checkpoints_in(checkpoints(project)).values()))
+    newest.write_bytes(newest.read_bytes()[:5000])
+
+    stopped = project.start("train", "job.yaml")
+    project.run_to(3.5)
+    # With its own folder of locks, the twin is as on another machine.
+    twin = project.start("train", "job.yaml", options=["--env", f"XDG_STATE_HOME={tmp_path / 'other'}"])
+    project.says("Waiting for another landtree")
+    assert json.loads(project.landtree("jobs", "stop", stopped, "--json").stdout)["status"] == "STOPPED"
+
+    assert project.finish()["resumed_from_epoch"] == 3
+    assert_tracked_once(team.client, project.name, epochs=8)
+    assert len(project.steps_lost()) == 2 and max(project.steps_lost()) <= INTERVAL + 1
+    listed = {
+        own["job_id"]: own["exit_code"] for own in json.loads(project.landtree("jobs", "list", "--json").stdout)["jobs"]
+    }
+    assert [listed[job] for job in (killed, stopped, twin)] == [137, 143, 0]
+    assert "Model    models:/" in project.landtree("jobs", "logs", twin).stdout
 
 
 def test_what_would_fail_later_is_refused_at_once_and_no_secret_is_logged(team, project):
