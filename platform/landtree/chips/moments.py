@@ -27,7 +27,8 @@ class Moments:
         pixels = chip.image[:, ::step] if count == chip.valid.size else chip.image[:, chip.valid]
         if not pixels.size:
             return cls.empty(len(pixels))
-        values = pixels.astype(np.float32 if pixels.itemsize <= 2 else np.float64, order="C").reshape(len(pixels), -1)
+        kind = np.float32 if pixels.itemsize <= 2 else np.float64
+        values: np.ndarray = pixels.astype(kind, order="C").reshape(len(pixels), -1)
         mean = values.mean(1)
         values -= mean[:, None]
         scale, offset = chip.units.astype(np.float64)

@@ -121,7 +121,7 @@ class Sahc(LevelHeads):
         return [level / own for level, own in zip(logits, self.log_temperatures.exp().clamp(0.1, 10), strict=True)]
 
     def _projections(self) -> Projections:
-        found = {}
+        found: dict[tuple[int, int], Tensor] = {}
         for coarse, fine in combinations(range(self.taxonomy.depth), 2):
             joint = self.log_joints[f"{coarse + 1}-{fine + 1}"]
             found |= {(fine, coarse): joint.softmax(0), (coarse, fine): joint.T.softmax(0)}
