@@ -35,4 +35,4 @@ def measure(trial: Trial) -> dict:
         "promote": lambda: landtree.promote_model(uri),
     }
     seconds = {name: statistics.median(timeit.repeat(call, number=1, repeat=5)) for name, call in lookups.items()}
-    return {"versions": versions, "seconds": seconds, "ratio": seconds["mlflow"] / seconds["best"]}
+    return {"model_versions": versions, "seconds": seconds, "ratio": seconds["mlflow"] / seconds["best"]}

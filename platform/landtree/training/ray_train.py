@@ -14,7 +14,7 @@ import ray
 import ray.train
 import torch
 from ray.train.torch import TorchConfig, TorchTrainer, get_device
-from ray.train.v2.api.config import RunConfig, ScalingConfig
+from ray.train.v2.api.config import ScalingConfig
 
 from landtree.chips.feed import RayFeed
 from landtree.config.train import Train
@@ -79,7 +79,7 @@ def _fit(assignment: Assignment, placement: Placement) -> None:
             },
             scaling_config=scaling_of(assignment.settings, placement),
             torch_config=process_group(placement, scratch),
-            run_config=RunConfig(
+            run_config=ray.train.RunConfig(  # type: ignore[call-arg]  # Its types are those of the first Ray Train.
                 name=f"landtree-{uuid.uuid4().hex[:8]}",
                 storage_path=scratch,
                 worker_runtime_env={"env_vars": dict(ONE_HEAP)},
