@@ -3,7 +3,7 @@ BIN := .venv/bin
 # A prefix for the commands that start Ray or MLflow, such as a network sandbox.
 RUN ?=
 
-.PHONY: install demo test test-cluster lint
+.PHONY: install demo test test-slow test-cluster lint
 
 install: .venv/installed
 
@@ -17,7 +17,10 @@ demo: install
 
 # The tests start many processes, which should not each compile the package.
 test: install
-	PYTHONDONTWRITEBYTECODE= $(RUN) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder $(ARGS)
+	PYTHONDONTWRITEBYTECODE= $(RUN) $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup --no-loadscope-reorder -m "not slow" $(ARGS)
+
+test-slow: install
+	PYTHONDONTWRITEBYTECODE= $(RUN) $(BIN)/python -m pytest -m slow $(ARGS)
 
 # The cluster's tests across network namespaces, with MLflow on PostgreSQL. Needs root, iproute2 and postgresql.
 test-cluster: install

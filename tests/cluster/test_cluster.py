@@ -71,6 +71,7 @@ def test_a_job_on_two_nodes_outlives_workers_a_node_and_its_services(team, proje
     assert len({own["node"] for own in result["workers"]}) == 2 and result["test"]["levels"][-1]["oa"] > 0.95
 
 
+@pytest.mark.slow
 def test_an_elastic_job_shrinks_and_grows(team, project):
     project.start("train", "job.yaml", "train.min_workers=1", options=["--env", "LANDTREE_RESIZE_SECONDS=3"])
     team.kill_node(project.run_to(2.5)[1]["node"])
@@ -83,6 +84,7 @@ def test_an_elastic_job_shrinks_and_grows(team, project):
     assert_tracked_once(team.client, project.name, epochs=8)
 
 
+@pytest.mark.slow
 def test_a_grid_and_a_prediction_are_followed_to_their_exit_status(team, project):
     grid = "grid={train.lr: [0.03, 1e30], train.seed: [0, 1]}"
     done = project.landtree("submit", "--", "grid", "job.yaml", "train.workers=1", "train.epochs=4", grid)
@@ -110,6 +112,7 @@ def driver_of(team):
     return driver
 
 
+@pytest.mark.slow
 def test_a_job_outlives_its_drivers_a_damaged_checkpoint_and_a_twin(team, project, tmp_path):
     """After the elastic job, which would wait three minutes for what the killed driver had reserved."""
     killed = project.start("train", "job.yaml")

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import pytest
+import ray
 
 import landtree
 from landtree.experiments import sampler
@@ -29,6 +30,7 @@ def swept(tmp_path_factory):
         patch.setattr(sampler, "propose", interrupting)
         with pytest.raises(KeyboardInterrupt):
             landtree.tune(job, workspace=workspace)
+        assert {group["state"] for group in ray.util.placement_group_table().values()} == {"REMOVED"}
         before = Ledger(StateFolder(next((workspace / "sweeps").glob("[!.]*")))).trials
         return job, workspace, landtree.tune(job, workspace=workspace), before, seen[1:]
 

@@ -29,6 +29,7 @@ _KEPT = ("run_id", "model_uri", "val", "test", "reused")
 def grid_folder(bench: Bench, job: Job, grid: Grid) -> StateFolder:
     """The same while values are added to the axes."""
     base = {key: value for key, value in job.record(defaults=False).items() if key not in ("tune", "grid", "plugins")}
+    base["train"] = {key: value for key, value in base.get("train", {}).items() if key not in job.train.OPERATIONAL}
     return StateFolder(bench.workspace.grid(f"{job.name[:60]}-{digest([base, sorted(grid.axes), grid.sweep])}"))
 
 

@@ -4,6 +4,7 @@ import logging
 import math
 import shutil
 import tempfile
+from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
 
@@ -35,6 +36,7 @@ class _Link:
     def __init__(self, sweep: Sweep, placement: Placement) -> None:
         self.sweep, self.placement = sweep, placement
         self.trials: dict[str, Trial] = {}
+        self.controller: Any = None
 
     def __deepcopy__(self, _: object) -> "_Link":
         return self
@@ -80,6 +82,10 @@ class _Pruner(ASHAScheduler):
             self._known.add(number)
             super().on_trial_add(unused, named)
         return super().on_trial_result(unused, named, result)
+
+    def on_trial_add(self, tune_controller: Any, trial: Any) -> None:
+        self.link.controller = tune_controller
+        super().on_trial_add(tune_controller, trial)
 
     def on_trial_result(self, tune_controller: Any, trial: Any, result: dict[str, Any]) -> str:
         sweep, own = self.link.sweep, self.link.trials[trial.trial_id]
@@ -145,5 +151,9 @@ def run_trials(sweep: Sweep) -> None:
                 storage_path=scratch,
                 verbose=0,
             )
+    except BaseException:
+        with suppress(Exception):  # Tune would leave its actors holding their cores, and the next sweep waiting.
+            link.controller._actor_manager.cleanup()
+        raise
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
