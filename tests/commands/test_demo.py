@@ -16,7 +16,7 @@ def test_the_demo_learns_maps_and_draws(tmp_path, monkeypatch, training_here, ma
     monkeypatch.setattr(demo, "_JOB", demo._JOB.replace("epochs: 25", "epochs: 10"))
     result = landtree.demo(workspace=tmp_path)
     # Always answering the commonest class is right for about a quarter of the labels.
-    assert result["test"]["levels"][2]["oa"] > 0.5 and result["test"]["inconsistent"] == 0
+    assert result["test"]["levels"][2]["oa"] > 0.55 and result["test"]["inconsistent"] == 0
     assert [Path(output).name for output in result["outputs"]] == [
         *(f"level{n}.tif" for n in (1, 2, 3)),
         "confidence.tif",
