@@ -75,6 +75,14 @@ def test_maps_are_cogs_on_the_inputs_grid_with_a_legend(model, tmp_path):
     assert set(level2[np.isin(classes, [1, 2])]) == {9} and set(level2[classes == 3]) == {3}
 
 
+def test_in_16_bits_the_map_is_nearly_the_same(model, site, tmp_path):
+    scene = open_scene(site / "image.tif")
+    exact, fast = (mapped(own, scene, tmp_path / "out") for own in (model, model.asking(precision="bfloat16")))
+    assert (exact[0] == fast[0]).mean() > 0.99 and 1e-5 < np.abs(exact[1] - fast[1]).max() < 0.05
+    with pytest.raises(UserError, match="Unknown precision 'bf16'"):
+        model.asking(precision="bf16")
+
+
 def test_what_a_block_holds_does_not_follow_the_tile(model, site):
     scene = open_scene(site / "image.tif")
 

@@ -18,7 +18,7 @@ from landtree.imagery.sources import find_cloud_files
 from landtree.mapping.inputs import open_for_model, resolution_warning, sensor_warning
 from landtree.mapping.maps import Order, map_scenes
 from landtree.mapping.table import classify_scenes
-from landtree.models.architecture import Decoding
+from landtree.models.architecture import Decoding, Precision
 from landtree.models.saved import DEFAULT_OVERLAP, Model
 from landtree.runtime import progress
 from landtree.runtime.files import make_folder
@@ -46,6 +46,7 @@ def predict(
     skip_unreadable: bool = False,
     device: str = "auto",
     accelerator: str | None = None,
+    precision: Precision | None = None,
     fresh: bool = False,
     min_accuracy: float | None = None,
     expanded: bool = False,
@@ -71,6 +72,7 @@ def predict(
     target, new_pool = locate(output), partial(Pool.for_tasks, device=device, accelerator=accelerator)
     loaded = model if isinstance(model, Model) else load_model(model, workspace=workspace)
     asked = {"decoding": decode, "flips": flips, "min_accuracy": min_accuracy, "expanded": expanded or None}
+    asked["precision"] = precision
     loaded = loaded.asking(**{name: value for name, value in asked.items() if value is not None})
     description, data = loaded.description, loaded.description.job["data"]
     if window not in (None, description.chip) and loaded.network.fixed_size:

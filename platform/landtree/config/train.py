@@ -4,6 +4,7 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
+from landtree.models.architecture import Precision
 from landtree.settings import Settings
 
 
@@ -72,9 +73,7 @@ class Train(Settings):
     sync_batchnorm: bool = Field(True, description="Batch normalisation sees all workers' chips, as one worker would.")
     device: Literal["auto", "cpu", "gpu"] = Field("auto", description="`auto` takes GPUs if Ray has any.")
     accelerator: str | None = Field(None, description="Ray's name for the type of GPU, such as A10G or H100.")
-    precision: Literal["auto", "float32", "bfloat16", "float16"] = Field(
-        "auto", description="`auto` takes a 16-bit type where the hardware computes in it."
-    )
+    precision: Precision = Field("auto", description="`auto` takes a 16-bit type where the hardware computes in it.")
     tf32: bool = Field(True, description="Let GPUs multiply float32 in TF32 while training.")
     compile: bool = Field(False, description="Train through `torch.compile`.")
     checkpoint_steps: int | None = Field(None, ge=1, description="Also take a checkpoint every so many steps.")

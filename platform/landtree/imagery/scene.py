@@ -71,8 +71,11 @@ class Scene:
         stored, valid = self.read_stored(positions, window)
         scale, offset = self.units(positions)[..., None, None]
         with np.errstate(over="ignore", invalid="ignore"):
-            values = stored.astype(np.float32) * scale + offset
-        values[~valid] = np.nan
+            values = stored.astype(np.float32)
+            values *= scale
+            values += offset
+        if not valid.all():
+            values[~valid] = np.nan
         return values
 
     def units(self, positions: Sequence[int]) -> np.ndarray:

@@ -44,7 +44,8 @@ def writing_maps(
             file.write(layer.values(prediction), window=area.ranges)
 
     try:
-        with gdal_settings():
+        # Compressing the overviews' scratch file would take as long as all the rest.
+        with gdal_settings({"COG_TMP_COMPRESSION": "NONE"}):
             with ExitStack() as stack:
                 for layer in layers:
                     kind = {"count": len(layer.bands), "dtype": layer.dtype, "nodata": layer.nodata}

@@ -43,12 +43,20 @@ def layers_of(model: Model) -> list[Layer]:
                 Layer(name, [name], legend.dtype, legend.nodata, partial(_codes, legend, level), legend, nodes)
             )
     bands = layers[-1].bands if model.description.multilabel else names
-    layers.append(Layer("confidence", bands, "float32", np.nan, lambda prediction: prediction.confidence))
+    layers.append(Layer("confidence", bands, "float32", np.nan, _confidence))
     for name, own in model.further_legends.items():
         layers.append(
             Layer(name, [name], own.dtype, own.nodata, partial(_nodes, own, name), own, range(len(own.codes)))
         )
     return layers
+
+
+def _confidence(prediction: Prediction) -> np.ndarray:
+    """Rounded to five digits. The last byte is noise, which would be half of the compressed file."""
+    bits = prediction.confidence.astype(np.float32).view(np.uint32)
+    bits += 0x80
+    bits &= 0xFFFFFF00
+    return bits.view(np.float32)
 
 
 def _presences(legend: Legend, level: int, prediction: Prediction) -> np.ndarray:

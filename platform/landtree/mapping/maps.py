@@ -20,6 +20,7 @@ from landtree.runtime.parallel import Pool, map_tasks
 
 FORMAT = 1
 _RECEIPT = ".landtree.json"
+_PIXELS_WORTH_A_WORKER = 2**21
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ def map_scenes(
     window: int,
     overlap: float,
     fresh: bool,
-    new_pool: Callable[[int], Pool] = Pool.for_tasks,
+    new_pool: Callable[[int, int | None], Pool] = Pool.for_tasks,
 ) -> tuple[list[Location], list[str]]:
     """Returns the maps' files and warnings. Scenes that were mapped in the same way before are skipped."""
     layers, recipe = layers_of(model), [model.checksum(), asdict(model.asked), window, overlap]
@@ -54,7 +55,8 @@ def map_scenes(
             pending.append((scene, folder, key, plan_blocks(scene, model, window, overlap)))
     blocks = [block for *_, of_scene in pending for block in of_scene]
     if blocks:
-        pool, done = new_pool(len(blocks)), 0
+        large = max(block.area.height * block.area.width for block in blocks) >= _PIXELS_WORTH_A_WORKER
+        pool, done = new_pool(len(blocks), len(blocks) if large else None), 0
         progress.show("Mapping", 0, len(blocks))
         with closing(map_tasks(BlockMapper(model, pool.threads, pool.gpus > 0), blocks, pool)) as results:
             for scene, folder, key, of_scene in pending:

@@ -9,6 +9,7 @@ from landtree.models.catalogue import BACKBONES, METHODS
 from landtree.settings import Settings, explain
 
 Decoding = Literal["path", "top-down", "bottom-up", "independent"]
+Precision = Literal["auto", "float32", "bfloat16", "float16"]
 
 
 class Part(Settings):

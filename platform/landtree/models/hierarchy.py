@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from landtree.models.targets import like, rows
+from landtree.models.targets import are_planes, like, rows
 from landtree.taxonomy import Taxonomy
 
 
@@ -33,11 +33,11 @@ def rolled_up(taxonomy: Taxonomy, log_probabilities: Tensor, level: int, start: 
 
 def path_scores(taxonomy: Taxonomy, scores: Sequence[Tensor]) -> list[Tensor]:
     """Per level, each class's score plus those of its ancestors."""
-    sums = [rows(scores[0])]
+    planes = are_planes(scores[-1])
+    sums = list(scores if planes else map(rows, scores))
     for level in range(1, len(scores)):
-        parents = ancestors(taxonomy, level, level - 1, scores[0].device)
-        sums.append(sums[-1].index_select(1, parents) + rows(scores[level]))
-    return [like(summed, scores[0]) for summed in sums]
+        sums[level] = of_parents(taxonomy, sums[level - 1], level) + sums[level]
+    return sums if planes else [like(summed, scores[0]) for summed in sums]
 
 
 def greatest_below(taxonomy: Taxonomy, values: Tensor, level: int, above: int) -> Tensor:

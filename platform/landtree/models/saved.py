@@ -15,13 +15,13 @@ from torch.nn.functional import pad
 
 from landtree.errors import UserError, listing, suggestion
 from landtree.models.alignment import expanded_tree
-from landtree.models.architecture import Architecture, Decoding
+from landtree.models.architecture import Architecture, Decoding, Precision
 from landtree.models.calibration import answered_levels, answers
 from landtree.models.catalogue import UserEntries
 from landtree.models.deciding import Prediction, choose, choose_leaves, presences
 from landtree.models.decoding import decode
 from landtree.models.description import DESCRIPTION_FILE, WEIGHTS_FILE, Description
-from landtree.models.hardware import memory_format
+from landtree.models.hardware import autocast, compute_type, memory_format
 from landtree.models.network import Network
 from landtree.models.windows import Seam, blend, window_starts
 from landtree.resizing import resize
@@ -43,6 +43,7 @@ class Asked:
     flips: bool
     min_accuracy: float | None = None
     expanded: bool = False
+    precision: Precision = "float32"
 
 
 class Model:
@@ -91,10 +92,11 @@ class Model:
         return self
 
     def asking(self, **changes: Any) -> "Model":
-        """The same network with other `decoding` or `flips`, with a `min_accuracy`, or `expanded`."""
+        """The same network with other `decoding`, `flips` or `precision`, with a `min_accuracy`, or `expanded`."""
         asked, described = replace(self.asked, **changes), self.description
-        if asked.decoding not in get_args(Decoding):
-            raise UserError(f"Unknown decoding '{asked.decoding}'. {suggestion(asked.decoding, get_args(Decoding))}")
+        for name, known in (("decoding", get_args(Decoding)), ("precision", get_args(Precision))):
+            if (given := getattr(asked, name)) not in known:
+                raise UserError(f"Unknown {name} '{given}'. {suggestion(given, known)}")
         if asked.expanded and described.source is None:
             raise UserError("Only a model of the method 'translu' has a source whose map it can expand.")
         if asked.min_accuracy is not None:
@@ -128,7 +130,8 @@ class Model:
     def score(self, images: Tensor) -> list[Tensor]:
         """Normalised chips to log-probabilities per level."""
         size = max(1, self.network.eval().backbone.pixels_at_once // (images.shape[2] * images.shape[3]))
-        parts = [self.forward(part.contiguous(memory_format=self.memory_format)) for part in images.split(size)]
+        with autocast(self.device, compute_type(self.asked.precision, self.device)):
+            parts = [self.forward(part.contiguous(memory_format=self.memory_format)) for part in images.split(size)]
         scores = parts[0] if len(parts) == 1 else [torch.cat(level) for level in zip(*parts, strict=True)]
         if any(level.amax().isnan() for level in scores):
             raise UserError(

@@ -14,6 +14,11 @@ def rows(scores: Tensor) -> Tensor:
     return scores.movedim(1, -1).reshape(-1, scores.shape[1])
 
 
+def are_planes(scores: Tensor) -> bool:
+    """Whether each class's map lies in one piece, so that `rows` would copy."""
+    return scores.ndim == 4 and scores.stride(3) == 1
+
+
 def like(flat: Tensor, scores: Tensor) -> Tensor:
     """Undoes `rows`."""
     return flat.reshape(scores.shape[0], *scores.shape[2:], -1).movedim(-1, 1)
@@ -93,9 +98,9 @@ class Targets:
 
     def _summed(self, level: int, log_probabilities: Tensor, classes: Tensor) -> Tensor:
         weight = self._class_weights[level].to(log_probabilities) if self._class_weights else None
-        return torch.nn.functional.nll_loss(
-            rows(log_probabilities), classes, weight, ignore_index=UNLABELLED, reduction="sum"
-        )
+        scores = log_probabilities if are_planes(log_probabilities) else rows(log_probabilities)
+        classes = classes.view(len(scores), *scores.shape[2:])
+        return torch.nn.functional.nll_loss(scores, classes, weight, ignore_index=UNLABELLED, reduction="sum")
 
 
 def _mean(summed: Tensor, total: Tensor) -> Tensor:

@@ -49,25 +49,24 @@ def blend(
     height, width = valid.shape
     images = pad(images, (0, max(0, window - width), 0, max(0, window - height)))
     ramp = torch.minimum(torch.arange(1, window + 1), torch.arange(window, 0, -1)).to(images)
-    taper = (ramp[:, None] * ramp)[..., None] / window**2
-    sums = images.new_zeros(*images.shape[1:], sum(sizes))
-    weights = images.new_zeros(*images.shape[1:], 1)
+    taper = ramp[:, None] * ramp / window**2
+    sums, weights = (images.new_zeros(planes, *images.shape[1:]) for planes in (sum(sizes), 1))
     seam = seam or Seam()
     for own, carried in zip((sums, weights), seam.sums.pop(name, ()), strict=False):
-        own[: len(carried)] = carried
+        own[:, : carried.shape[1]] = carried
     places = [(slice(top, top + window), slice(left, left + window)) for top, left in product(*starts)]
     places = [place for place in places if valid[place].any()]
     per_batch = max(1, _PIXELS_PER_BATCH // window**2)
     for first in range(0, len(places), per_batch):
         batch = places[first : first + per_batch]
         scores = score(torch.stack([images[:, rows, columns] for rows, columns in batch]))
-        probabilities = torch.cat([level.movedim(1, -1) for level in scores], -1).exp_()
-        for place, of_window in zip(batch, probabilities, strict=True):
-            sums[place].addcmul_(of_window, taper)
-            weights[place] += taper
+        for number, (rows, columns) in enumerate(batch):
+            for summed, level in zip(sums.split(list(sizes)), scores, strict=True):
+                summed[:, rows, columns].addcmul_(level[number].exp(), taper)
+            weights[:, rows, columns] += taper
     if seam.finished is not None:
         height = seam.finished
-        seam.sums[name] = sums[height:].clone(), weights[height:].clone()
-        sums, weights = sums[:height], weights[:height]
-    blended = sums.div_(weights.clamp_min_(1e-30)).clamp_min_(1e-37).log_()[None, :height, :width]
-    return [level.movedim(-1, 1) for level in blended.split(list(sizes), -1)]
+        seam.sums[name] = sums[:, height:].clone(), weights[:, height:].clone()
+        sums, weights = sums[:, :height], weights[:, :height]
+    blended = sums.div_(weights.clamp_min_(1e-30)).clamp_min_(1e-37).log_()
+    return list(blended[None, :, :height, :width].split(list(sizes), 1))

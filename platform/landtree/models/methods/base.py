@@ -14,13 +14,15 @@ from landtree.models.architecture import Decoding
 from landtree.models.hierarchy import greatest_below, least_on_paths, path_scores
 from landtree.models.label_sets import LabelSets
 from landtree.models.layout import SINGLE_LABEL
-from landtree.models.targets import Targets
+from landtree.models.targets import Targets, are_planes
 from landtree.settings import Settings
 from landtree.taxonomy import Taxonomy
 
 if TYPE_CHECKING:
     from landtree.models.description import Source
     from landtree.models.trunk import Trunk
+
+_VECTOR = 16
 
 
 @dataclass
@@ -120,7 +122,9 @@ class Method(nn.Module):
 
 
 def log_softmax(logits: Tensor) -> Tensor:
-    """Over the classes, keeping a channels-last layout."""
+    """Over the classes. A CPU is ten times faster plane by plane where they are too few to fill a vector register."""
+    if logits.is_cpu and logits.ndim == 4 and (logits.shape[1] < _VECTOR or are_planes(logits)):
+        return logits.contiguous().log_softmax(1)
     return logits.movedim(1, -1).log_softmax(-1).movedim(-1, 1)
 
 
