@@ -9,6 +9,8 @@ from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
+import psutil
+
 from benchmarks.harness import Trial
 
 HOMES = {
@@ -39,7 +41,10 @@ def main() -> None:
     module, function = HOMES[given.name].split(".")
     with tempfile.TemporaryDirectory(prefix="landtree-") as folder, redirect_stdout(sys.stderr):
         measure = getattr(import_module(f"benchmarks.{module}"), function)
+        psutil.cpu_times_percent()
         result = measure(Trial(Path(folder), given.rounds, given.size))
+    # On a virtual machine, the time that the host gave to others. It makes every figure noisy.
+    result["percent_stolen"] = getattr(psutil.cpu_times_percent(), "steal", 0)
     result = {"name": given.name, **result, "versions": {name: version(name) for name in ("torch", "ray", "rasterio")}}
     print(json.dumps(result) if given.json else "\n".join(f"{name}: {value}" for name, value in result.items()))
 

@@ -74,14 +74,14 @@ def main(job_file: str, folder: Path) -> None:
     split, (fine, *coarse) = (_write_scenes if job.task == "scene" else _write_rasters)(folder, store, job.tree())
     variants = {"a tenth": {"data.labels": fine, "train.epochs": round(job.train.epochs / _KEPT)}}  # As many steps.
     variants |= {f"with level {level}": {"data.labels": [fine, own]} for level, own in enumerate(coarse, 1)}
-    grid = {"variants": {"labels": variants}, "train.seed": [0, 1, 2]}
+    grid = {"variants": {"labels": variants}, "model.method": ["haf", "multihead"], "train.seed": [0, 1, 2]}
     for row in landtree.grid(job.override({"data.split": split, "grid": grid}), workspace=workspace)["summary"]:
         scores = (
             f"{name} {own[name]['mean']:.3f} ({own[name]['sd']:.3f})"
             for own in row["levels"]
             for name in ("oa", "miou")
         )
-        print(f"{row['params']['labels']}: {', '.join(scores)}")
+        print(f"{row['params']['labels']}, {row['params']['model.method']}: {', '.join(scores)}")
 
 
 if __name__ == "__main__":

@@ -1,10 +1,14 @@
 """The bare forward passes over the same windows, against `predict` from the file to finished maps."""
 
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+
 import torch
 
 import landtree
 from benchmarks.feeding import prepared
-from benchmarks.harness import Trial
+from benchmarks.harness import Trial, seconds
 from benchmarks.tiles import CHIP, FULL, tile, tile_job
 from landtree.models.saved import DEFAULT_OVERLAP, Model
 from landtree.models.windows import window_starts
@@ -12,7 +16,7 @@ from landtree.runtime import cluster
 from landtree.runtime.memory import keep_freed_memory
 from landtree.training.setup import describe
 
-_BATCH = 4
+_held: list[Model] = []
 
 
 def untrained(trial: Trial, **settings: object) -> Model:
@@ -20,19 +24,38 @@ def untrained(trial: Trial, **settings: object) -> Model:
     return Model(describe(job, job.tree(), prepared(job, trial.folder)))
 
 
-def speed(trial: Trial) -> dict:
-    """The default network, ResNet-18 with U-Net, in float32. Ray is already up."""
-    side, model = trial.size or FULL, untrained(trial)
-    image, windows = tile(side) / "image.tif", len(window_starts(side, CHIP, DEFAULT_OVERLAP)) ** 2
-    images = torch.randn(_BATCH, 10, CHIP, CHIP).contiguous(memory_format=model.memory_format)
-    network = model.network.eval()
-    torch.set_num_threads(cluster.machine_cores())
+def _hold(model: Model) -> None:
     keep_freed_memory()
+    _held.append(model)
 
-    @torch.inference_mode()
-    def bare() -> None:
-        for first in range(0, windows, _BATCH):
-            network(images[: windows - first])
 
-    found = trial.times(lambda: landtree.predict(model, image, trial.folder / "maps", offset=-1000, fresh=True), bare)
-    return found | {"windows": windows}
+@torch.inference_mode()
+def _forward(threads: int, batch: int, windows: int) -> None:
+    torch.set_num_threads(threads)
+    images = torch.randn(batch, 10, CHIP, CHIP).contiguous(memory_format=_held[0].memory_format)
+    for first in range(0, windows, batch):
+        _held[0].network(images[: windows - first])
+
+
+def speed(trial: Trial) -> dict:
+    """The default network, ResNet-18 with U-Net, in float32. Ray is already up.
+
+    The reference's processes are up too, and it takes the fastest batch and division of the cores.
+    """
+    side, model, cores = trial.size or FULL, untrained(trial), cluster.machine_cores()
+    image, windows = tile(side) / "image.tif", len(window_starts(side, CHIP, DEFAULT_OVERLAP)) ** 2
+    ours = partial(landtree.predict, model, image, trial.folder / "maps", offset=-1000, fresh=True)
+    with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn"), _hold, (model,)) as pool:
+
+        def bare(count: int, processes: int, batch: int) -> None:
+            shares = [len(range(own, count, processes)) for own in range(processes)]
+            list(pool.map(partial(_forward, cores // processes, batch), shares))
+
+        ways = [(processes, batch) for processes in {1, cores} for batch in (1, 4, 8)]
+        best = min(ways, key=lambda way: min(seconds(partial(bare, 8 * cores, *way)) for _ in range(2)))
+        found = trial.times(ours, partial(bare, windows, *best))
+    return found | {
+        "windows": windows,
+        "reference_processes_and_batch": best,
+        "ours_at_precision_auto": seconds(partial(ours, precision="auto")),
+    }

@@ -1,5 +1,7 @@
 """`prepare` with Ray already up, against GDAL decoding the image once on the same cores."""
 
+import os
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -7,7 +9,7 @@ import numpy as np
 import rasterio
 
 import landtree
-from benchmarks.harness import Trial
+from benchmarks.harness import Trial, median_ratio, seconds
 from benchmarks.tiles import CHIP, FULL, tile, tile_job
 from landtree.runtime import cluster
 
@@ -24,11 +26,33 @@ def decode(file: Path, threads: int) -> None:
         list(pool.map(share, range(threads)))
 
 
+def write(folder: Path, size: int, threads: int) -> None:
+    """What the disk alone takes, which the reference does not touch."""
+    content = os.urandom(2**25)
+
+    def one(number: int) -> None:
+        with (folder / f"{number}.bytes").open("wb") as file:
+            file.write(content)
+            os.fsync(file.fileno())
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(one, range(size // len(content))))
+
+
 def speed(trial: Trial) -> dict:
     place = tile(trial.size or FULL)
     job = tile_job(place, data__split={})
     landtree.prepare(tile_job(tile(2048)), workspace=trial.folder)
-    return trial.times(
-        lambda: landtree.prepare(job, workspace=trial.folder, fresh=True),
-        lambda: decode(place / "image.tif", cluster.machine_cores()),
+    workspace = trial.folder / "workspace"
+
+    def ours() -> float:
+        shutil.rmtree(workspace, ignore_errors=True)
+        return seconds(lambda: landtree.prepare(job, workspace=workspace))
+
+    found = trial.turns(
+        ours=ours, reference=lambda: seconds(lambda: decode(place / "image.tif", cluster.machine_cores()))
     )
+    stored = sum(file.stat().st_size for file in workspace.rglob("*.arrow"))
+    shutil.rmtree(workspace)
+    found["writing_as_many_bytes"] = seconds(lambda: write(trial.folder, stored, cluster.machine_cores()))
+    return {"ratio": median_ratio(found["reference"], found["ours"]), "unit": "seconds", **found}

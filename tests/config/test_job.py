@@ -40,6 +40,15 @@ def test_a_full_job_and_its_relative_paths(tmp_path, encoding):
     assert Job.model_validate(job.model_dump(mode="json")) == job
 
 
+@pytest.mark.parametrize(("task", "method"), [("segmentation", "haf"), ("multilabel", "multihead")])
+def test_the_default_method_serves_the_task_and_follows_overrides(task, method):
+    job = Job(name="a", task=task, taxonomy="corine", data={"images": "a.tif", "labels": "b.tif"})
+    assert job.model.method.name == job.override({"model.backbone": "pixel"}).model.method.name == method
+    usual = job.override({"task": "segmentation"}).model
+    assert usual.complete() == job.override({"model.method": "haf"}).model.complete()
+    assert job.override({"model.method": "flat"}).model.decode == "path"
+
+
 def test_overrides_reach_into_short_forms(site):
     job = load_job(site, "model.method=bhccm", "model.method.fusion=none", "data.labels.ignore=[7]", "train.lr=1e-4")
     assert (job.model.method.name, job.model.method.options().fusion) == ("bhccm", "none")

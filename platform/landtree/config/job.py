@@ -148,6 +148,12 @@ class Job(Settings):
         return Taxonomy.from_json([*taxonomy.to_json(), {"path": [BACKGROUND], "codes": [], "colours": []}])
 
     @model_validator(mode="after")
+    def _method_for_the_task(self) -> "Job":
+        if self.task == "multilabel":
+            self.__dict__["model"] = self.model.for_label_sets()
+        return self
+
+    @model_validator(mode="after")
     def _suits_the_task(self) -> "Job":
         data, labels, chips = self.data, self.data.labels, self.chips
         if self.task != "scene" and not (labels and labels.path):

@@ -35,7 +35,7 @@ class Part(Settings):
 
 
 class MethodPart(Part):
-    name: str = "multihead"
+    name: str = "haf"
 
     def options_type(self) -> type[Settings]:
         return METHODS[self.name].Options
@@ -76,8 +76,12 @@ class BackbonePart(Part):
 class Architecture(Settings):
     backbone: BackbonePart = Field(BackbonePart(), description="Any timm name, or one of ours.")
     decoder: DecoderPart = Field(DecoderPart(), description="For segmentation. `pixel` needs none.")
-    method: MethodPart = Field(MethodPart(), description="The head and its loss.")
-    decode: Decoding = Field("path", description="How the levels' scores become classes. A few methods have their own.")
+    method: MethodPart = Field(
+        MethodPart(), description="The head and its loss. For `multilabel`, by default `multihead`."
+    )
+    decode: Decoding = Field(
+        "path", description="How scores become classes. `haf` and a few others have their own default."
+    )
     flips: bool = Field(False, description="Predict the mean over an image's four mirrorings, at four times the cost.")
 
     @field_validator("backbone", "decoder", "method")
@@ -99,9 +103,19 @@ class Architecture(Settings):
                 values["decode"] = method.usual_decoding
             if "backbone" not in given and method.usual_backbone:
                 values["backbone"] = BackbonePart(**method.usual_backbone)
+        elif "decode" not in given:
+            values["decode"] = "bottom-up"  # The default method's. Asking it would load torch.
         if "backbone" in given and "decoder" not in given and not self.backbone.is_timm():
             values["decoder"] = DecoderPart(name=BACKBONES[self.backbone.name].usual_decoder or self.decoder.name)
         return self
+
+    def for_label_sets(self) -> "Architecture":
+        """The default method chooses one path, so `multihead` stands in for it, unset too."""
+        if "method" in self.model_fields_set:
+            return self
+        other = self.model_copy()
+        other.__dict__["method"] = MethodPart(name="multihead")
+        return other
 
     @property
     def source(self) -> str | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,12 +24,23 @@ def rolled_up(taxonomy: Taxonomy, log_probabilities: Tensor, level: int, start: 
     finest = taxonomy.depth - 1 if start is None else start
     if level == finest:
         return log_probabilities
+    if log_probabilities.is_cpu and log_probabilities.ndim == 4:  # Siblings lie together, and a CPU scatters slowly.
+        families = log_probabilities.contiguous().split(np.bincount(taxonomy.ancestors(finest, level)).tolist(), 1)
+        return torch.cat([own if own.shape[1] == 1 else own.logsumexp(1, keepdim=True) for own in families], 1)
     leaves = rows(log_probabilities)
     parents = ancestors(taxonomy, finest, level, leaves.device).expand_as(leaves)
     zeros = leaves.new_zeros(leaves.shape[0], taxonomy.sizes[level])
     peaks = zeros.scatter_reduce(1, parents, leaves.detach(), "amax", include_self=False)
     sums = zeros.scatter_add(1, parents, (leaves - peaks.gather(1, parents)).exp())
     return like(sums.log() + peaks, log_probabilities)
+
+
+def at_every_level(taxonomy: Taxonomy, leaves: Tensor) -> list[Tensor]:
+    """The leaves' log-probabilities, rolled up to each level, coarse to fine."""
+    levels = [leaves]
+    for level in reversed(range(taxonomy.depth - 1)):
+        levels.insert(0, rolled_up(taxonomy, levels[0], level, level + 1))
+    return levels
 
 
 def path_scores(taxonomy: Taxonomy, scores: Sequence[Tensor]) -> list[Tensor]:
@@ -48,9 +60,14 @@ def greatest_below(taxonomy: Taxonomy, values: Tensor, level: int, above: int) -
 
 
 def summed_below(taxonomy: Taxonomy, values: Tensor, level: int) -> Tensor:
-    """(samples, classes of `level`) to their sums by parent."""
-    parents = ancestors(taxonomy, level, level - 1, values.device).expand_as(values)
-    return values.new_zeros(values.shape[0], taxonomy.sizes[level - 1]).scatter_add(1, parents, values)
+    """(N, classes of `level`, ...) to their sums by parent."""
+    parents = ancestors(taxonomy, level, level - 1, values.device)
+    sums = values.new_zeros(values.shape[0], taxonomy.sizes[level - 1], *values.shape[2:])
+    return (
+        sums.index_add(1, parents, values)
+        if values.ndim > 2
+        else sums.scatter_add(1, parents.expand_as(values), values)
+    )
 
 
 def of_parents(taxonomy: Taxonomy, values: Tensor, level: int) -> Tensor:

@@ -1,5 +1,6 @@
 """A saved model in MLflow's pyfunc flavour. Stored models name this module, so it must keep its name."""
 
+import warnings
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -33,6 +34,8 @@ def save_pyfunc(destination: Path, model_folder: Path, description: Description)
         Schema([TensorSpec(np.dtype("float32"), (-1, len(description.inputs.bands), -1, -1))]),
         Schema([*outputs, TensorSpec(np.dtype("float32"), (-1, confidences, *place), "confidence")]),
     )
+    # The signature is given, so an example would add nothing but pixels of the user's.
+    warnings.filterwarnings("ignore", ".*An input example was not provided")
     mlflow.pyfunc.save_model(
         str(destination),
         loader_module=__name__,

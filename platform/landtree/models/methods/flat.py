@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from landtree.models.catalogue import register_method
-from landtree.models.hierarchy import rolled_up
+from landtree.models.hierarchy import at_every_level, rolled_up
 from landtree.models.label_sets import LabelSets
 from landtree.models.layout import TASKS
 from landtree.models.methods.base import ChannelLinear, Method, Outputs, log_softmax
@@ -38,5 +38,4 @@ class Flat(Method):
         return targets.deepest_loss(self.greatest_leaves(outputs.logits[0]))
 
     def scores(self, outputs: Outputs) -> list[Tensor]:
-        leaves = log_softmax(outputs.logits[0])
-        return [rolled_up(self.taxonomy, leaves, level) for level in range(self.taxonomy.depth)]
+        return at_every_level(self.taxonomy, log_softmax(outputs.logits[0]))

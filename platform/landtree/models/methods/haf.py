@@ -6,9 +6,9 @@ from torch import Tensor, nn
 from torch.nn.functional import cosine_similarity, linear, normalize
 
 from landtree.models.catalogue import register_method
-from landtree.models.hierarchy import rolled_up, summed_below
+from landtree.models.hierarchy import at_every_level, rolled_up, summed_below
 from landtree.models.methods.base import Method, MethodOptions, Outputs, log_softmax
-from landtree.models.targets import Targets, rows
+from landtree.models.targets import Targets
 from landtree.taxonomy import Taxonomy
 
 _FLOOR = 1e-30
@@ -23,9 +23,9 @@ class HafOptions(MethodOptions):
 
 
 def divergences_from_mean(one: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
-    """Of probabilities along the last axis: each one's Kullback-Leibler divergence from their mean."""
+    """Of probabilities (N, K, ...): each one's Kullback-Leibler divergence from their mean."""
     mixture = ((one + other) / 2).clamp_min(_FLOOR).log()
-    first, second = ((own * (own.clamp_min(_FLOOR).log() - mixture)).sum(-1) for own in (one, other))
+    first, second = ((own * (own.clamp_min(_FLOOR).log() - mixture)).sum(1) for own in (one, other))
     return first, second
 
 
@@ -46,8 +46,9 @@ class Haf(Method):
 
     def forward(self, features: Tensor) -> Outputs:
         values = features.movedim(1, -1)
-        biases = (head.get_parameter("bias") for head in self.heads)
-        return Outputs([linear(values, *pair).movedim(-1, 1) for pair in zip(self._rows(), biases, strict=True)])
+        biases = [head.get_parameter("bias") for head in self.heads]
+        logits = linear(values, torch.cat(self._rows()), torch.cat(biases)).movedim(-1, 1).contiguous()
+        return Outputs(list(logits.split(list(self.taxonomy.sizes), 1)))
 
     def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
         scores, options = super().scores(outputs), self.options
@@ -55,7 +56,7 @@ class Haf(Method):
         if self.taxonomy.depth == 1:
             return loss
         picks = targets.picks(_MOST_PIXELS)
-        probabilities, weights = [rows(level).exp() for level in scores], self._rows()
+        probabilities, weights = [level.exp() for level in scores], self._rows()
         for level in range(self.taxonomy.depth - 1):
             children = summed_below(self.taxonomy, probabilities[level + 1], level + 1)
             consistency = targets.mean_over_data(torch.add(*divergences_from_mean(probabilities[level], children)) / 2)
@@ -68,8 +69,7 @@ class Haf(Method):
 
     def scores(self, outputs: Outputs) -> list[Tensor]:
         """The finest head's, rolled up. No label reaches the others, so their classes may be in any order."""
-        leaves = log_softmax(outputs.logits[-1])
-        return [rolled_up(self.taxonomy, leaves, level) for level in range(self.taxonomy.depth)]
+        return at_every_level(self.taxonomy, log_softmax(outputs.logits[-1]))
 
     def _rows(self) -> list[Tensor]:
         return [normalize(head.get_parameter("weight")) for head in self.heads]
@@ -77,5 +77,5 @@ class Haf(Method):
     def _margin(self, probabilities: Tensor, classes: Tensor) -> Tensor:
         differ = (classes[:, None] != classes) & (classes[:, None] >= 0) & (classes >= 0)
         # Each pair is there in both orders, so one side's hinge stands for both.
-        divergence, _ = divergences_from_mean(probabilities[:, None], probabilities)
+        divergence, _ = divergences_from_mean(probabilities[..., None], probabilities.T)
         return ((self.options.margin - divergence).relu() * differ).sum() / differ.sum().clamp_min(1)
