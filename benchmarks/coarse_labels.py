@@ -72,7 +72,8 @@ def main(job_file: str, folder: Path) -> None:
     job, workspace = landtree.Job.load(job_file), folder / "workspace"
     store = Store.open(locate(landtree.prepare(job.override({"data.stride": None}), workspace=workspace)["store"]))
     split, (fine, *coarse) = (_write_scenes if job.task == "scene" else _write_rasters)(folder, store, job.tree())
-    variants = {"a tenth": {"data.labels": fine, "train.epochs": round(job.train.epochs / _KEPT)}}  # As many steps.
+    longer = {"data.labels": fine, "train.epochs": round(job.train.epochs / _KEPT)}
+    variants = {"a tenth": {"data.labels": fine}, "a tenth, as many steps": longer}
     variants |= {f"with level {level}": {"data.labels": [fine, own]} for level, own in enumerate(coarse, 1)}
     grid = {"variants": {"labels": variants}, "model.method": ["haf", "multihead"], "train.seed": [0, 1, 2]}
     for row in landtree.grid(job.override({"data.split": split, "grid": grid}), workspace=workspace)["summary"]:

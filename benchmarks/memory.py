@@ -13,11 +13,11 @@ from benchmarks.tiles import FULL, tile, tile_job
 
 
 def watched(work: Callable[[], object]) -> dict:
-    """Resident megabytes, looked at ten times a second. They include the pages of Ray's object store."""
+    """Resident megabytes, looked at four times a second. They include the pages of Ray's object store."""
     driver, peaks, ended = psutil.Process(), {"driver_mb": 0, "largest_mb": 0}, threading.Event()
 
     def watch() -> None:
-        while not ended.wait(0.1):
+        while not ended.wait(0.25):
             for process in (driver, *driver.children(recursive=True)):
                 with suppress(psutil.Error):
                     for name in peaks if process is driver else ["largest_mb"]:
@@ -32,10 +32,10 @@ def watched(work: Callable[[], object]) -> dict:
 
 
 def measure(trial: Trial) -> dict:
-    """`ratio` is the greater of the two commands' growth."""
+    """`ratio` is the greater of the two commands' growth. The network is the default one."""
     full, found = trial.size or FULL, {}
     places = {"tenth": tile(round(full / 10**0.5)), "full": tile(full)}
-    model = untrained(trial, model__backbone="test_resnet", model__decoder={"name": "fpn", "width": 32})
+    model = untrained(trial)
     commands = {
         "prepare": lambda place: landtree.prepare(tile_job(place, data__split={}), workspace=trial.folder),
         "predict": lambda place: landtree.predict(model, place / "image.tif", trial.folder / "maps", offset=-1000),

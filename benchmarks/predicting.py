@@ -51,7 +51,7 @@ def speed(trial: Trial) -> dict:
             shares = [len(range(own, count, processes)) for own in range(processes)]
             list(pool.map(partial(_forward, cores // processes, batch), shares))
 
-        ways = [(processes, batch) for processes in {1, cores} for batch in (1, 4, 8)]
+        ways = [(processes, batch) for processes in {1, cores} for batch in (2, 4, 8)]
         best = min(ways, key=lambda way: min(seconds(partial(bare, 8 * cores, *way)) for _ in range(2)))
         found = trial.times(ours, partial(bare, windows, *best))
     return found | {

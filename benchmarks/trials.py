@@ -1,5 +1,6 @@
 """Sixteen short trials with a TorchTrainer in each, against `landtree tune`. Ray is already up for both."""
 
+import os
 import uuid
 
 import ray.train
@@ -38,6 +39,7 @@ def measure(trial: Trial) -> dict:
         list(Loop(assignment, DirectFeed(store), torch.device("cpu")).epochs())
 
     def one(config: dict) -> None:
+        os.environ["RAY_TRAIN_HEALTH_CHECK_INTERVAL_S"] = "0.1"  # At Ray's default, it would mostly wait.
         TorchTrainer(
             work,
             train_loop_config=config,

@@ -85,8 +85,11 @@ def site(tmp_path):
 def mapping_here(monkeypatch):
     """Each pool of Ray Data takes seconds to start. The flows' own tests use real ones."""
     monkeypatch.setattr(Pool, "for_tasks", lambda *_, **__: Pool(1, 1, 0))
-    for module in ("mapping.maps", "mapping.table", "commands.evaluate"):
+    for module in ("mapping.table", "commands.evaluate"):
         monkeypatch.setattr(f"landtree.{module}.map_tasks", lambda work, tasks, _: (work(task) for task in tasks))
+    monkeypatch.setattr(
+        "landtree.mapping.maps.stream_tasks", lambda work, tasks, _: (piece for task in tasks for piece in work(task))
+    )
 
 
 @pytest.fixture

@@ -24,7 +24,10 @@ def model(tmp_path_factory):
 def mapped(model, scene, folder, window=16, overlap=0.25, side=None):
     with writing_maps(folder, scene.grid, layers_of(model), "test") as write:
         for block in plan_blocks(scene, model, window, overlap, side):
-            write(block.area, BlockMapper(model)(block)[0])
+            strips = list(BlockMapper(model)(block))
+            assert sum(place.height for place, *_ in strips) == block.area.height
+            for place, prediction, _ in strips:
+                write(place, prediction)
     with rasterio.open(folder / "level3.tif") as classes, rasterio.open(folder / "confidence.tif") as confidence:
         return classes.read(1), confidence.read()
 
@@ -90,9 +93,18 @@ def test_what_a_block_holds_does_not_follow_the_tile(model, site):
         tile = RasterScene(**vars(scene) | {"grid": Grid(side, side, ORIGIN, None)})
         blocks = plan_blocks(tile, model, 256, 0.25)
         assert sum(block.area.height * block.area.width for block in blocks) == side**2
-        return max((b.tops[-1] - b.tops[0] + 256) * (b.lefts[-1] - b.lefts[0] + 256) for b in blocks)
+        return [
+            max(own[-1] - own[0] + 256 for own in axis)
+            for axis in zip(*((b.tops, b.lefts) for b in blocks), strict=True)
+        ]
 
-    assert max(largest_read(10_980), largest_read(50_000)) < 3200**2
+    assert (np.max([largest_read(10_980), largest_read(50_000)], 0) < (4200, 3200)).all()
+
+
+def test_a_block_is_handed_on_strip_by_strip(model, site, monkeypatch):
+    (block,) = plan_blocks(open_scene(site / "image.tif"), model, 16, 0.25)
+    monkeypatch.setattr("landtree.mapping.blocks._strip_pixels", lambda _: 16 * 120)
+    assert [place.height for place, *_ in BlockMapper(model)(block)] == [12] * 7 + [16]
 
 
 def test_an_interrupted_map_leaves_nothing(model, site, tmp_path):

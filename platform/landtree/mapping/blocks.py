@@ -14,8 +14,10 @@ from landtree.models.deciding import Prediction
 from landtree.models.saved import Model
 from landtree.models.windows import Seam, starts_over, window_starts
 
-_STRIP_BYTES, _ANSWER_BYTES = 256 * 2**20, 144 * 2**20
-_LARGEST_BLOCK = 2880
+_STRIP_BYTES = 256 * 2**20
+# A block's answers wait in the object store until those of the blocks before it are written.
+_ANSWER_BYTES = 192 * 2**20
+_WIDEST_BLOCK, _TALLEST_BLOCK = 2880, 3840
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,9 @@ def _strip_pixels(model: Model) -> int:
 def plan_blocks(scene: Scene, model: Model, window: int, overlap: float, side: int | None = None) -> list[Block]:
     """Blocks are large, since the windows on their borders are computed twice."""
     answers = len(model.taxonomy.leaves) if model.description.multilabel else model.taxonomy.depth
-    side = side or min(_LARGEST_BLOCK, _strip_pixels(model) // window, int((_ANSWER_BYTES / (6 * answers)) ** 0.5))
+    pixels = _ANSWER_BYTES // (6 * answers)
+    wide = side or max(1, min(_WIDEST_BLOCK, _strip_pixels(model) // window, int(pixels**0.5)))
+    tall = side or min(_TALLEST_BLOCK, pixels // wide)
     lattices = (
         (
             length,
@@ -47,7 +51,7 @@ def plan_blocks(scene: Scene, model: Model, window: int, overlap: float, side: i
         )
         for length in (scene.grid.height, scene.grid.width)
     )
-    rows, columns = (_spans(length, starts, window, side) for length, starts in lattices)
+    rows, columns = (_spans(*lattice, window, most) for lattice, most in zip(lattices, (tall, wide), strict=True))
     return [
         Block(scene, Window(top, left, height, width), window, tops, lefts)
         for (top, height, tops), (left, width, lefts) in product(rows, columns)
@@ -71,8 +75,8 @@ class BlockMapper:
     threads: int = 1
     gpu: bool = False
 
-    def __call__(self, block: Block) -> tuple[Prediction, np.ndarray]:
-        """The block's prediction, and a sample of its values. It is worked through in strips of whole windows."""
+    def __call__(self, block: Block) -> Iterator[tuple[Window, Prediction, np.ndarray]]:
+        """The block in strips of whole windows: each one's place, its prediction and a sample of its values."""
         model, grid = on_worker(self.model, self.threads, self.gpu), block.scene.grid
         seen = Window.spanning(block.tops, block.lefts, block.window).clipped(grid.height, grid.width)
         area, lefts, seam = block.area, [start - seen.left for start in block.lefts], Seam()
@@ -80,18 +84,18 @@ class BlockMapper:
         count = max(1, 1 + (_strip_pixels(model) // seen.width - block.window) // step)
         groups = [block.tops[first : first + count] for first in range(0, len(block.tops), count)]
         spans = [(tops[0], min(tops[-1] + block.window, grid.height)) for tops in groups]
-        parts, samples = [], []
         for number, values in enumerate(_strips(block.scene, model.bands, seen, spans)):
             top = groups[number][0]
             seam.finished = groups[number + 1][0] - top if number + 1 < len(groups) else None
             found = model.predict_area(values, block.window, ([own - top for own in groups[number]], lefts), seam)
-            rows = slice(max(0, area.top - top), max(0, area.top + area.height - top))
-            parts.append(found[rows, area.within(seen)[1]])
-            samples.append(sample_pixels(values))
-        nodes = {name: np.concatenate([part.nodes[name] for part in parts]) for name in parts[0].nodes}
-        classes = np.concatenate([part.classes for part in parts], 1)
-        confidence = np.concatenate([part.confidence for part in parts], 1)
-        return Prediction(classes, confidence, nodes), np.concatenate(samples, 1)[:, :: len(samples)]
+            first, end = max(area.top, top), min(area.top + area.height, top + found.classes.shape[1])
+            if first < end:
+                place, sample = Window(first, area.left, end - first, area.width), sample_pixels(values)
+                yield (
+                    place,
+                    found[first - top : end - top, area.within(seen)[1]],
+                    sample[:, :: min(len(groups), 16)].copy(),
+                )
 
 
 def _strips(scene: Scene, bands: Sequence[str], seen: Window, spans: Sequence[tuple[int, int]]) -> Iterator[np.ndarray]:

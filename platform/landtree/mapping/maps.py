@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import asdict, dataclass
-from itertools import islice
 from typing import Any
 
 from landtree.errors import require_format
@@ -16,7 +15,7 @@ from landtree.models.saved import Model
 from landtree.runtime import progress
 from landtree.runtime.files import digest, read_json, write_json
 from landtree.runtime.locations import Location, size_of
-from landtree.runtime.parallel import Pool, map_tasks
+from landtree.runtime.parallel import Pool, stream_tasks
 
 FORMAT = 1
 _RECEIPT = ".landtree.json"
@@ -56,17 +55,19 @@ def map_scenes(
     blocks = [block for *_, of_scene in pending for block in of_scene]
     if blocks:
         large = max(block.area.height * block.area.width for block in blocks) >= _PIXELS_WORTH_A_WORKER
-        pool, done = new_pool(len(blocks), len(blocks) if large else None), 0
-        progress.show("Mapping", 0, len(blocks))
-        with closing(map_tasks(BlockMapper(model, pool.threads, pool.gpus > 0), blocks, pool)) as results:
+        pool = new_pool(len(blocks), len(blocks) if large else None)
+        done, rows = 0, sum(block.area.height for block in blocks)
+        progress.show("Mapping", 0, rows)
+        with closing(stream_tasks(BlockMapper(model, pool.threads, pool.gpus > 0), blocks, pool)) as results:
             for scene, folder, key, of_scene in pending:
-                samples = []
+                samples, end = [], done + sum(block.area.height for block in of_scene)
                 with writing_maps(folder, scene.grid, layers, model_uri) as write:
-                    for block, (prediction, sample) in zip(of_scene, islice(results, len(of_scene)), strict=True):
-                        write(block.area, prediction)
+                    while done < end:
+                        place, prediction, sample = next(results)
+                        write(place, prediction)
                         samples.append(sample)
-                        done += 1
-                        progress.show("Mapping", done, len(blocks), scene.name)
+                        done += place.height
+                        progress.show("Mapping", done, rows, scene.name)
                     (folder / _RECEIPT).unlink(missing_ok=True)
                 warning = scale_warning(scene.name, samples, model.description.inputs)
                 own = [warning] if warning else []

@@ -50,7 +50,7 @@ class Targets:
         for level, of_classes in enumerate(class_weights or ()):
             weights[level] *= of_classes.to(labels.device)[table[level]]
         stops = known & ~torch.cat([known[1:], torch.zeros_like(known[:1])])
-        nodes = labels % table.shape[1]
+        nodes = labels.masked_fill(labels < 0, table.shape[1] - 1)
         if labels.is_cpu:
             samples = torch.bincount(nodes, minlength=table.shape[1])
             self._levels_with_stops = (stops * samples).sum(1).nonzero().flatten().tolist()
@@ -58,9 +58,9 @@ class Targets:
             samples = torch.zeros_like(table[0]).index_add_(0, nodes, torch.ones_like(nodes))
             self._levels_with_stops = list(range(taxonomy.depth))
 
-        self.classes = table[:, labels]
+        self.classes = table.index_select(1, nodes)
         """(levels, samples): the class at each level, or UNLABELLED."""
-        self._stops, self._nodes, self._weights = stops[:, labels], nodes, weights
+        self._stops, self._nodes, self._weights = stops, nodes, weights
         self._class_weights = class_weights
         counted = weights * samples
         self.totals = torch.cat([counted.sum(1), (counted * stops).sum(1), self.valid.sum()[None]])
@@ -76,7 +76,7 @@ class Targets:
         # The last level always takes part, so that a batch without labels still has a gradient.
         summed = self._summed(last, log_probabilities_at(last), self.classes[last])
         for level in (own for own in self._levels_with_stops if own < last):
-            stopping = self.classes[level].masked_fill(~self._stops[level], UNLABELLED)
+            stopping = self.classes[level].masked_fill(~self._stops[level][self._nodes], UNLABELLED)
             summed = summed + self._summed(level, log_probabilities_at(level), stopping)
         return _mean(summed, self.totals[depth : depth + last].sum() + self.totals[last])
 

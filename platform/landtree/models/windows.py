@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-_PIXELS_PER_BATCH = 2**18
+# A CPU is no faster with more.
+_PIXELS_PER_BATCH, _PIXELS_PER_BATCH_ON_A_GPU = 2**17, 2**20
 
 
 def window_starts(length: int, window: int, overlap: float) -> list[int]:
@@ -56,7 +57,7 @@ def blend(
         own[:, : carried.shape[1]] = carried
     places = [(slice(top, top + window), slice(left, left + window)) for top, left in product(*starts)]
     places = [place for place in places if valid[place].any()]
-    per_batch = max(1, _PIXELS_PER_BATCH // window**2)
+    per_batch = max(1, (_PIXELS_PER_BATCH if images.is_cpu else _PIXELS_PER_BATCH_ON_A_GPU) // window**2)
     for first in range(0, len(places), per_batch):
         batch = places[first : first + per_batch]
         scores = score(torch.stack([images[:, rows, columns] for rows, columns in batch]))

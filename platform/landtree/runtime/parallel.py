@@ -2,8 +2,9 @@
 
 import logging
 import pickle
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from landtree.runtime.aws import DriverSettings
 from landtree.runtime.memory import keep_freed_memory
 
 _CALLS_PER_CORE, _MOST_TASKS_A_CALL = 12, 4
+_BYTES_SENT_AT_ONCE = 2**20
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
@@ -59,6 +61,17 @@ def map_tasks(
     function: Callable[[Task], Result], tasks: Sequence[Task], pool: Pool | None = None
 ) -> Generator[Result, None, None]:
     """Yields the results in the order of the tasks. A UserError in a task is raised here as itself."""
+    return stream_tasks(partial(_whole, function), tasks, pool)
+
+
+def _whole(function: Callable[[Task], Result], task: Task) -> list[Result]:
+    return [function(task)]
+
+
+def stream_tasks(
+    function: Callable[[Task], Iterable[Result]], tasks: Sequence[Task], pool: Pool | None = None
+) -> Generator[Result, None, None]:
+    """The same for a function that yields its result in pieces, so that no process holds all of it."""
     if not tasks:
         return
     cluster.ensure_ray()
@@ -75,16 +88,22 @@ def map_tasks(
     else:
         # On a cluster, the pool grows as nodes come free or are added.
         least = pool.size if cluster.is_embedded() else 1
+        # Of a few long tasks, one that queues at a worker leaves another worker idle.
+        queued = 1 if len(tasks) < _CALLS_PER_CORE * pool.size else 2
         dataset = numbers(len(tasks), num_cpus=0, compute=ray.data.TaskPoolStrategy(size=1)).map_batches(
             _Runner,
             fn_constructor_args=work,
-            compute=ray.data.ActorPoolStrategy(min_size=least, max_size=pool.size),
+            compute=ray.data.ActorPoolStrategy(
+                min_size=least, max_size=pool.size, max_tasks_in_flight_per_actor=queued
+            ),
             batch_size=1,  # Ray Data wants one where there are GPUs.
             num_cpus=0.5 if cluster.is_embedded() else 1,
             num_gpus=pool.gpus or None,
             accelerator_type=pool.accelerator,
         )
-    for batch in dataset.iter_batches(batch_size=None):
+    dataset.context.target_max_block_size = _BYTES_SENT_AT_ONCE
+    # Prefetching would hold each result back until later ones are there.
+    for batch in dataset.iter_batches(batch_size=None, prefetch_batches=0):
         for packed in batch["result"]:
             result = pickle.loads(packed)
             if isinstance(result, UserError):
@@ -110,15 +129,17 @@ class _Runner:
         keep_freed_memory()
         (_, self.function), self.tasks = ray.get(references)
 
-    def __call__(self, batch: dict[str, np.ndarray]) -> dict[str, list[bytes]]:
-        return {"result": [pickle.dumps(self._attempt(index)) for index in batch["id"]]}
+    def __call__(self, batch: dict[str, np.ndarray]) -> Iterator[dict[str, list[bytes]]]:
+        for index in batch["id"]:
+            for piece in self._attempt(index):
+                yield {"result": [pickle.dumps(piece, pickle.HIGHEST_PROTOCOL)]}
 
-    def _attempt(self, index: int) -> Any:
+    def _attempt(self, index: int) -> Iterator[Any]:
         try:
-            return self.function(pickle.loads(self.tasks[index]))
+            yield from self.function(pickle.loads(self.tasks[index]))
         except UserError as error:
-            return error
+            yield error
 
 
-def _run_once(batch: dict[str, np.ndarray], references: list[Any]) -> dict[str, list[bytes]]:
-    return _Runner(references)(batch)
+def _run_once(batch: dict[str, np.ndarray], references: list[Any]) -> Iterator[dict[str, list[bytes]]]:
+    yield from _Runner(references)(batch)
