@@ -2,8 +2,8 @@
 
 import os
 import time
-
-import rasterio
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import landtree
 from benchmarks import peer
@@ -69,6 +69,12 @@ def streamed(trial: Trial) -> dict:
     return _against_torchgeo(trial, _SMALL_OBJECT_STORE)
 
 
+def _in_new_thread(work: Callable[[], object]) -> object:
+    """GDAL keeps a connection per thread. Forked workers that inherit one stall on it for two minutes."""
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(work).result()
+
+
 def from_s3(trial: Trial) -> dict:
     """Ten epochs. Our side also cuts the chips, into the same bucket."""
     local = tile(trial.size or FULL)
@@ -88,10 +94,8 @@ def from_s3(trial: Trial) -> dict:
 
         def reference() -> None:
             inputs, chips = stores[-1].manifest.inputs, stores[-1].rows("train")
-            with rasterio.Env():
-                place, normalise = f"/vsis3/{servers.BUCKET}/tile", peer.Normalise(inputs.mean, inputs.std)
-                batches = peer.loader(place, chips, BATCH, normalise, cluster.machine_cores())
-                for _ in range(10):
-                    peer.rate(batches)
+            place, normalise = f"/vsis3/{servers.BUCKET}/tile", peer.Normalise(inputs.mean, inputs.std)
+            batches = _in_new_thread(lambda: peer.loader(place, chips, BATCH, normalise, cluster.machine_cores()))
+            _in_new_thread(lambda: [peer.rate(batches) for _ in range(10)])
 
         return trial.times(ours, reference) | {"chips": stores[-1].rows("train")}
