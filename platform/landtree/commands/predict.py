@@ -71,8 +71,8 @@ def predict(
         raise UserError(f"The device is auto, cpu or gpu, not '{device}'.")
     target, new_pool = locate(output), partial(Pool.for_tasks, device=device, accelerator=accelerator)
     loaded = model if isinstance(model, Model) else load_model(model, workspace=workspace)
-    asked = {"decoding": decode, "flips": flips, "min_accuracy": min_accuracy, "expanded": expanded or None}
-    asked["precision"] = precision
+    asked: dict[str, Any] = {"decoding": decode, "flips": flips, "precision": precision}
+    asked |= {"min_accuracy": min_accuracy, "expanded": expanded or None}
     loaded = loaded.asking(**{name: value for name, value in asked.items() if value is not None})
     description, data = loaded.description, loaded.description.job["data"]
     if window not in (None, description.chip) and loaded.network.fixed_size:

@@ -46,7 +46,7 @@ class Haf(Method):
 
     def forward(self, features: Tensor) -> Outputs:
         values = features.movedim(1, -1)
-        biases = [head.get_parameter("bias") for head in self.heads]
+        biases: list[Tensor] = [head.get_parameter("bias") for head in self.heads]
         logits = linear(values, torch.cat(self._rows()), torch.cat(biases)).movedim(-1, 1).contiguous()
         return Outputs(list(logits.split(list(self.taxonomy.sizes), 1)))
 
