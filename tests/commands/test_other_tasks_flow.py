@@ -127,10 +127,11 @@ def test_an_interrupted_predict_skips_the_finished_scenes(done, tmp_path, mappin
 
     def interrupted(function, blocks, _):
         asked.append([block.scene.name for block in blocks])
-        yield from map(function, blocks[:2])
+        for block in blocks[:2]:
+            yield from function(block)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(maps, "map_tasks", interrupted)
+    monkeypatch.setattr(maps, "stream_tasks", interrupted)
     with pytest.raises(KeyboardInterrupt):
         landtree.predict(done[3]["centre"], tmp_path / "in", tmp_path / "out")
     assert len(landtree.predict(done[3]["centre"], tmp_path / "in", tmp_path / "out")["outputs"]) == 12
