@@ -80,7 +80,7 @@ class Architecture(Settings):
         MethodPart(), description="The head and its loss. For `multilabel`, by default `multihead`."
     )
     decode: Decoding = Field(
-        "path", description="How scores become classes. `haf` and a few others have their own default."
+        "path", description="How scores become classes. Some methods change this: `haf` to `bottom-up`."
     )
     flips: bool = Field(False, description="Predict the mean over an image's four mirrorings, at four times the cost.")
 
