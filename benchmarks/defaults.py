@@ -16,8 +16,8 @@ from landtree.chips.feed import DirectFeed
 from landtree.chips.order import evaluation_batches
 from landtree.chips.store import Store
 from landtree.evaluation.metrics import Tally
-from landtree.evaluation.scoring import to_tensors
 from landtree.evaluation.statistics import mean_interval
+from landtree.evaluation.tensors import to_tensors
 from landtree.models.decoding import decode
 from landtree.models.saved import Model
 from landtree.runtime.files import read_json, write_json

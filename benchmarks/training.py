@@ -11,7 +11,7 @@ import landtree
 from benchmarks.feeding import prepared
 from benchmarks.harness import Trial, median_ratio
 from benchmarks.tiles import CLASSES, tile, tile_job
-from landtree.evaluation.scoring import to_tensors
+from landtree.evaluation.tensors import to_tensors
 from landtree.models.hardware import autocast, compute_type
 from landtree.models.saved import Model
 from landtree.runtime import cluster

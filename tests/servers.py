@@ -46,7 +46,7 @@ def seaweed(folder):
     command += [
         "-master.telemetry=false",
         "-master.volumeSizeLimitMB=256",
-        "-volume.max=40",
+        "-volume.max=400",
         "-volume.preStopSeconds=0",
     ]
     command += [

@@ -13,6 +13,7 @@ import pytest
 
 import landtree
 from landtree import UserError, open_scene
+from landtree.chips.store import Store
 from landtree.errors import UnreadableFile, redacted
 from landtree.runtime import aws, cluster
 from landtree.runtime.files import copy_folder
@@ -131,6 +132,32 @@ def test_passing_faults_are_retried(image, tmp_path, s3_server, monkeypatch, fau
         scene = despite_two_faults(lambda: open_scene(image))
         np.testing.assert_array_equal(despite_two_faults(scene.read), PIXELS)
         assert despite_two_faults(lambda: locate(image).read_bytes((0, 2))) == b"II"
+
+
+def test_neighbouring_chips_and_columns_share_a_request(bucket, site, tmp_path, s3_server, monkeypatch):
+    local = store_of(load_job(site), tmp_path)
+    remote = Store.open(copy_folder(local.folder, bucket / "store"))
+    rows, (shard,) = np.array([9, 0, 1, 9, 20]), local.manifest.shards["train"]
+    with servers.WebServer(lambda request: request.relay(s3_server)) as relay:
+        monkeypatch.setenv("AWS_ENDPOINT_URL", relay.url)
+        np.testing.assert_equal(remote.read("train", rows), local.read("train", rows))
+        assert len(relay.requests) == 1
+        monkeypatch.setattr("landtree.chips.fetching._BRIDGED_BYTES", 0)
+        np.testing.assert_equal(remote.read("train", rows), local.read("train", rows))
+        assert sum(request["sent"] for request in relay.requests[1:]) < 4.1 * shard.size / shard.rows
+    monkeypatch.setenv("AWS_ENDPOINT_URL", s3_server)
+    for store in (local, remote):
+        file = store.folder / shard.file
+        file.write_bytes(file.read_bytes()[: shard.starts["valid"] - 8])
+        with pytest.raises(UserError, match="is cut off"):
+            store.read("train", np.array([shard.rows - 1]), ["image"])
+
+
+def test_a_large_file_is_uploaded_in_parts(bucket, tmp_path, monkeypatch):
+    monkeypatch.setattr("landtree.runtime.s3._LARGEST_IN_ONE_REQUEST", 2**20)
+    (tmp_path / "large").write_bytes(content := os.urandom(9 * 2**20))
+    (bucket / "large").upload(tmp_path / "large")
+    assert (bucket / "large").read_bytes() == content and (bucket / "large").version()[1].endswith("-2")
 
 
 def test_retries_are_bounded(image, monkeypatch):

@@ -10,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 import landtree
 from landtree.chips.feed import DirectFeed
-from landtree.evaluation.scoring import to_tensors
+from landtree.evaluation.tensors import to_tensors
 from landtree.models.decoding import decode
 from landtree.models.hardware import compute_type, gpu_tuning
 from landtree.training.augment import DRAWS, augment

@@ -1,8 +1,6 @@
 """The chip store: Arrow shards per split, and a manifest that is written last."""
 
-import math
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,21 +10,17 @@ import numpy as np
 import pyarrow as pa
 from pydantic import BaseModel
 
+from landtree.chips.fetching import Wanted, fetch
 from landtree.chips.plan import Chip
 from landtree.errors import UserError, require_format
 from landtree.models.description import Inputs
 from landtree.runtime.files import read_json, write_json, written_whole
 from landtree.runtime.finding import files_under
-from landtree.runtime.locations import Location, Url, parts_below, size_of
+from landtree.runtime.locations import Location, parts_below, size_of
 
 FORMAT = 1
 MANIFEST = "manifest.json"
 Batch = dict[str, np.ndarray]
-# Fetching this many unwanted bytes costs less than another request.
-_BRIDGED_BYTES = 2**18
-_REQUESTS_AT_ONCE = 16
-# From this size on, a read costs less than the page faults of a memory map.
-_READ_SINGLY_BYTES = 2**15
 
 
 class Shard(BaseModel):
@@ -115,49 +109,19 @@ class Store:
         owners = np.searchsorted(starts, rows, side="right") - 1
         wanted = {name: self._columns[name] for name in columns or self._columns}
         batch = {name: np.empty((len(rows), *shape), dtype) for name, (dtype, shape) in wanted.items()}
-        fetches = []
+        of_files = {}
         for owner in np.unique(owners):
             shard, places = self.manifest.shards[split][owner], np.flatnonzero(owners == owner)
-            file, local = self.folder / shard.file, rows[places] - starts[owner]
-            for name, column in batch.items():
-                runs = _runs(local, column[0].nbytes) if isinstance(file, Url) else [np.arange(len(local))]
-                fetches += [(file, shard.starts[name], local[run], column, places[run]) for run in runs]
+            of_files[self.folder / shard.file] = [
+                Wanted(shard.starts[name], rows[places] - starts[owner], own, places) for name, own in batch.items()
+            ]
         try:
-            if isinstance(self.folder, Url):
-                with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-                    list(pool.map(lambda fetch: _fetch(*fetch), fetches))
-            else:
-                for fetch in fetches:
-                    _fetch(*fetch)
+            fetch(of_files)
         except FileNotFoundError as error:
             raise UserError(
                 f"The chip store's {error.filename} is missing. On a cluster, every node must see the workspace."
             ) from None
         return batch
-
-
-def _runs(rows: np.ndarray, row_bytes: int) -> list[np.ndarray]:
-    """Positions in `rows`, in groups that lie close enough together to share a request."""
-    order = np.argsort(rows)
-    return np.split(order, np.flatnonzero((np.diff(rows[order]) - 1) * row_bytes > _BRIDGED_BYTES) + 1)
-
-
-def _fetch(file: Location, start: int, rows: np.ndarray, column: np.ndarray, places: np.ndarray) -> None:
-    if isinstance(file, Path) and column[0].nbytes >= _READ_SINGLY_BYTES:
-        with file.open("rb") as source:
-            for row, place in zip(rows.tolist(), places.tolist(), strict=True):
-                source.seek(start + row * column[0].nbytes)
-                if source.readinto(column[place : place + 1].data) != column[0].nbytes:
-                    raise UserError(f"The chip store's {file} is cut off. Run `prepare` again.")
-        return
-    first, shape = int(rows.min()), (int(np.ptp(rows)) + 1, *column.shape[1:])
-    start += first * column[0].nbytes
-    if isinstance(file, Path):
-        stored: np.ndarray = np.memmap(file, column.dtype, "r", start, shape)
-    else:
-        content = file.read_bytes((start, start + math.prod(shape) * column.itemsize))
-        stored = np.frombuffer(content, column.dtype).reshape(shape)
-    column[places] = stored[rows - first]
 
 
 def file_sizes(folder: Location) -> dict[str, int]:

@@ -1,6 +1,6 @@
 """A model's predictions on stored chips: examined by workers, and concluded from all their findings."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ from landtree.chips.store import Batch, Store
 from landtree.evaluation.metrics import Tally
 from landtree.evaluation.resampling import UnitSums
 from landtree.evaluation.set_metrics import set_metrics
+from landtree.evaluation.tensors import to_tensors
 from landtree.evaluation.trust import trust_metrics, trust_sums
 from landtree.models.decoding import decode
 from landtree.models.hardware import take_device
@@ -20,22 +21,6 @@ from landtree.models.saved import Model
 from landtree.taxonomy import UNLABELLED
 
 _SAMPLED_PIXELS = 40_000
-
-
-def to_tensors(batch: Mapping[str, Any], model: Model) -> tuple[Tensor, Tensor, Tensor]:
-    """Normalised images, their masks and their labels, on the model's device."""
-    # DLPack shares the object store's read-only arrays without a copy. None of them is written to.
-    image, valid, label, units = (
-        (own if isinstance(own, Tensor) else torch.from_dlpack(own)).to(model.device)
-        for own in (batch[name] for name in ("image", "valid", "label", "units"))
-    )
-    scale, offset = units[..., None, None].unbind(1)
-    # One product and one sum take stored values to normalised ones, in place.
-    values, valid = image.to(torch.float32, copy=True), valid.view(torch.bool)
-    torch.addcmul((offset - model.mean) / model.std, values, scale / model.std, out=values)
-    if not valid.is_cpu or not valid.numpy().all():
-        values.masked_fill_(~valid[:, None], 0)
-    return values, valid, label
 
 
 @dataclass(frozen=True)

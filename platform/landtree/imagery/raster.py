@@ -60,6 +60,8 @@ class RasterScene(Scene):
 
 def has_data(values: np.ndarray, nodata: Sequence[float | None]) -> np.ndarray:
     floating = values.dtype.kind == "f"
+    if not floating and len(set(nodata)) == 1 and nodata[0] is not None:
+        return differs(values, nodata[0])
     # The ends of float32's range are a common nodata that files forget to declare.
     valid = np.abs(values) < _LARGEST_FLOAT32 * 0.99 if floating else np.ones(values.shape, dtype=bool)
     for band, of_band, value in zip(values, valid, nodata, strict=True):

@@ -14,6 +14,7 @@ from landtree.runtime import aws
 Result = TypeVar("Result")
 _REFUSED = ("ExpiredToken", "InvalidAccessKeyId", "InvalidToken", "SignatureDoesNotMatch", "AccessDenied", "403", "400")
 _USUAL_PATIENCE = 120
+_LARGEST_IN_ONE_REQUEST = 2**26
 _answered: set[str] = set()
 _patient = ContextVar("patient", default=True)
 
@@ -141,7 +142,10 @@ def put_if(bucket: str, key: str, content: bytes, version: str | None) -> None:
 
 
 def upload(bucket: str, key: str, file: Path) -> None:
-    _request(bucket, key, lambda s3, _: s3.upload_file(str(file), bucket, key, ExtraArgs=aws.payer()))
+    if file.stat().st_size < _LARGEST_IN_ONE_REQUEST:
+        put(bucket, key, file.read_bytes())
+    else:
+        _request(bucket, key, lambda s3, _: s3.upload_file(str(file), bucket, key, ExtraArgs=aws.payer()))
 
 
 def delete(bucket: str, key: str) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from landtree.bands import visible_bands
 from landtree.chips.store import Batch, Store
-from landtree.evaluation.scoring import to_tensors
+from landtree.evaluation.tensors import to_tensors
 from landtree.models.saved import Model
 from landtree.taxonomy import UNLABELLED
 

@@ -14,7 +14,8 @@ from landtree.chips.order import TrainingOrder, evaluation_batches
 from landtree.errors import UserError
 from landtree.evaluation.calibrating import assess
 from landtree.evaluation.metrics import finest_score, scalars
-from landtree.evaluation.scoring import Findings, conclude, examine, pixels_per_chip, to_tensors
+from landtree.evaluation.scoring import Findings, conclude, examine, pixels_per_chip
+from landtree.evaluation.tensors import to_tensors
 from landtree.models.saved import Model
 from landtree.training.assignment import Assignment
 from landtree.training.augment import DRAWS, augment
