@@ -88,7 +88,8 @@ def mapping_here(monkeypatch):
     for module in ("mapping.table", "commands.evaluate"):
         monkeypatch.setattr(f"landtree.{module}.map_tasks", lambda work, tasks, _: (work(task) for task in tasks))
     monkeypatch.setattr(
-        "landtree.mapping.maps.stream_tasks", lambda work, tasks, _: (piece for task in tasks for piece in work(task))
+        "landtree.mapping.maps.stream_tasks",
+        lambda work, tasks, _: ((number, piece) for number, task in enumerate(tasks) for piece in work(task)),
     )
 
 

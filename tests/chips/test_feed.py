@@ -15,6 +15,7 @@ def test_ray_data_delivers_exactly_the_batches_asked_for(site, tmp_path, monkeyp
     ensure_ray()
     store = store_of(load_job(site), tmp_path)
     monkeypatch.setattr(feed, "_BLOCK_BYTES", 7 * store.chip_bytes)
+    monkeypatch.setattr(feed, "_BLOCKS_PLANNED_AT_ONCE", 3)
     order = TrainingOrder(store.rows("train"), 5, 2, seed=0)
     rows = [*order.batches(0, 0), *order.batches(1, 0)]
     for of_batch, batch in zip(rows, feed.RayFeed(store, memory).batches("train", rows), strict=True):
@@ -40,5 +41,5 @@ def test_reading_ahead_keeps_the_order(site, tmp_path, monkeypatch, count):
     store, rows = store_of(load_job(site), tmp_path), np.arange(2 * count)[::-1].reshape(count, 2)
     expected = [store.read("train", own) for own in rows]
     monkeypatch.setattr(feed, "_AHEAD_BYTES", 0)
-    monkeypatch.setattr("landtree.chips.store._READ_SINGLY_BYTES", 0)
+    monkeypatch.setattr("landtree.chips.fetching._READ_SINGLY_BYTES", 0)
     np.testing.assert_equal(list(feed.DirectFeed(store).batches("train", rows)), expected)

@@ -127,9 +127,10 @@ def test_an_interrupted_predict_skips_the_finished_scenes(done, tmp_path, mappin
 
     def interrupted(function, blocks, _):
         asked.append([block.scene.name for block in blocks])
-        for block in blocks[:2]:
-            yield from function(block)
-        raise KeyboardInterrupt
+        for number, block in enumerate(blocks):
+            if number == 2:
+                raise KeyboardInterrupt
+            yield from ((number, piece) for piece in function(block))
 
     monkeypatch.setattr(maps, "stream_tasks", interrupted)
     with pytest.raises(KeyboardInterrupt):

@@ -2,15 +2,17 @@ import numpy as np
 import pytest
 import rasterio
 
-from landtree import UserError, open_scene
+from landtree import UserError, open_scene, predict
+from landtree.errors import Failure
 from landtree.imagery.discovery import find_sources
 from landtree.imagery.grid import Grid
 from landtree.imagery.raster import RasterScene
 from landtree.imagery.source import Reading
-from landtree.mapping.blocks import BlockMapper, plan_blocks
+from landtree.mapping.blocks import block_counts, pixel_bytes, plan_blocks, workers_worth
 from landtree.mapping.cog import writing_maps
 from landtree.mapping.inputs import open_for_model, sample_pixels, scale_warning
 from landtree.mapping.layers import layers_of
+from landtree.mapping.pieces import BlockMapper
 from landtree.textfiles import as_text
 from tests.generated import BANDS, ORIGIN, fields, image_of, load_job, trained_model, write_raster, write_site
 
@@ -21,40 +23,51 @@ def model(tmp_path_factory):
     return trained_model(load_job(folder), folder)
 
 
-def mapped(model, scene, folder, window=16, overlap=0.25, side=None):
+def mapped(model, scene, folder, window=16, overlap=0.25, count=1):
+    written = np.zeros(scene.grid.whole.shape)
     with writing_maps(folder, scene.grid, layers_of(model), "test") as write:
-        for block in plan_blocks(scene, model, window, overlap, side):
-            strips = list(BlockMapper(model)(block))
-            assert sum(place.height for place, *_ in strips) == block.area.height
-            for place, prediction, _ in strips:
-                write(place, prediction)
+        for block in plan_blocks(scene, model, window, overlap, count):
+            for place, pixels, _ in BlockMapper(model)(block):
+                write(place, pixels)
+                written[place.within(scene.grid.whole)] += 1
+    assert (written == 1).all()
     with rasterio.open(folder / "level3.tif") as classes, rasterio.open(folder / "confidence.tif") as confidence:
         return classes.read(1), confidence.read()
 
 
-@pytest.mark.parametrize(("window", "overlap", "side"), [(16, 0, 32), (24, 0.5, 30), (7, 0.3, None), (200, 0.25, None)])
-def test_a_pixelwise_model_gives_the_same_map_at_any_window(model, tmp_path, window, overlap, side):
+@pytest.mark.parametrize(
+    ("window", "overlap", "count"), [(16, 0, 9), (24, 0.5, 12), (7, 0.3, 1), (80, 0.9, 50), (200, 0.25, 2)]
+)
+def test_a_pixelwise_model_gives_the_same_map_at_any_window(model, tmp_path, window, overlap, count):
     rows, columns = np.mgrid[:70, :93]
     smooth = np.stack([10 * rows, 12 * columns, 1500 - 15 * columns, 40 * rows + 3 * columns]).astype("float32")
     scene = open_scene(write_raster(tmp_path / "a.tif", smooth, names=BANDS))
-    classes, confidence = mapped(model, scene, tmp_path / "out", window, overlap, side)
+    classes, confidence = mapped(model, scene, tmp_path / "out", window, overlap, count)
     expected = model.predict(smooth)
     assert len(np.unique(classes)) > 2
     np.testing.assert_array_equal(classes, expected["level3"])
     np.testing.assert_allclose(confidence, expected["confidence"], atol=1e-5)
 
 
-def test_block_and_strip_borders_leave_no_trace_with_a_contextual_model(site, tmp_path, monkeypatch):
+def test_borders_of_blocks_stripes_and_pieces_leave_no_trace_with_a_contextual_model(site, tmp_path, monkeypatch):
     model = trained_model(load_job(site, "model.backbone.context=2", "train.epochs=1"), tmp_path)
-    scene = open_scene(site / "image.tif")
-    whole, parts = (mapped(model, scene, tmp_path / "out", side=side)[1] for side in (None, 30))
-    np.testing.assert_allclose(parts, whole, atol=1e-5)
-    for pixels, overlap in ((1, 0.25), (2500, 0.25), (1, 0.8), (2500, 0)):
+    image = image_of(fields(61, 83))
+    image[:, 20:45, 10:50] = 0
+    scene = open_scene(write_raster(tmp_path / "a.tif", image, names=BANDS, nodata=0))
+    for overlap, pixels, widest, count in (
+        (0.25, 10**6, 100, 9),
+        (0.25, 1, 100, 1),
+        (0.25, 1600, 40, 2),
+        (0.8, 600, 22, 4),
+        (0, 1200, 32, 1),
+    ):
         whole = mapped(model, scene, tmp_path / "out", overlap=overlap)[1]
         with monkeypatch.context() as patch:
-            patch.setattr("landtree.mapping.blocks._strip_pixels", lambda _, pixels=pixels: pixels)
-            strips = mapped(model, scene, tmp_path / "out", overlap=overlap, side=60)[1]
-        np.testing.assert_allclose(strips, whole, atol=1e-5)
+            patch.setattr("landtree.mapping.pieces._PIECE_BYTES", pixels * pixel_bytes(model))
+            patch.setattr("landtree.mapping.pieces._WIDEST_STRIPE", widest)
+            patch.setattr("landtree.models.windows._CACHED_VALUES", 2000)
+            parts = mapped(model, scene, tmp_path / "out", overlap=overlap, count=count)[1]
+        np.testing.assert_allclose(parts, whole, atol=2**-16)  # One step of the stored confidence.
 
 
 def test_maps_are_cogs_on_the_inputs_grid_with_a_legend(model, tmp_path):
@@ -86,25 +99,60 @@ def test_in_16_bits_the_map_is_nearly_the_same(model, site, tmp_path):
         model.asking(precision="bf16")
 
 
-def test_what_a_block_holds_does_not_follow_the_tile(model, site):
-    scene = open_scene(site / "image.tif")
-
-    def largest_read(side):
-        tile = RasterScene(**vars(scene) | {"grid": Grid(side, side, ORIGIN, None)})
-        blocks = plan_blocks(tile, model, 256, 0.25)
-        assert sum(block.area.height * block.area.width for block in blocks) == side**2
-        return [
-            max(own[-1] - own[0] + 256 for own in axis)
-            for axis in zip(*((b.tops, b.lefts) for b in blocks), strict=True)
-        ]
-
-    assert (np.max([largest_read(10_980), largest_read(50_000)], 0) < (4200, 3200)).all()
+def tile_like(site, height, width):
+    return RasterScene(**vars(open_scene(site / "image.tif")) | {"grid": Grid(height, width, ORIGIN, None)})
 
 
-def test_a_block_is_handed_on_strip_by_strip(model, site, monkeypatch):
+@pytest.mark.parametrize(
+    ("tiles", "workers", "blocks", "windows"),
+    [(1, 2, 2, 58 * 57), (1, 16, 16, 60 * 60), (1, 13, 12, 60 * 59), (2, 3, 6, 2 * 59 * 57), (6, 6, 6, 6 * 57 * 57)],
+)
+def test_workers_get_even_shares_with_few_windows_twice(model, site, tiles, workers, blocks, windows):
+    scenes = [tile_like(site, 10_980, 10_980)] * tiles
+    counts = block_counts(scenes, model, workers)
+    planned = [own for count in counts for own in plan_blocks(scenes[0], model, 256, 0.25, count)]
+    shares = [len(block.tops) * len(block.lefts) for block in planned]
+    assert (len(planned), sum(shares)) == (blocks, windows) and max(shares) < 1.15 * min(shares)
+    assert sum(block.area.height * block.area.width for block in planned) == tiles * 10_980**2
+
+
+def test_a_small_scene_starts_one_worker_and_a_tall_one_is_cut_for_its_seams(model, site):
+    assert workers_worth([tile_like(site, 500, 500)], model) == 1
+    assert workers_worth([tile_like(site, 10_980, 10_980)], model) > 16
+    tall = plan_blocks(tile_like(site, 200_000, 4000), model, 256, 0.25)
+    assert max(block.area.height for block in tall) * 64 * 4 * sum(model.taxonomy.sizes) < 1.02 * 2**27
+
+
+def test_a_block_is_handed_on_in_pieces_and_no_window_is_computed_twice(model, site, monkeypatch):
     (block,) = plan_blocks(open_scene(site / "image.tif"), model, 16, 0.25)
-    monkeypatch.setattr("landtree.mapping.blocks._strip_pixels", lambda _: 16 * 120)
-    assert [place.height for place, *_ in BlockMapper(model)(block)] == [12] * 7 + [16]
+    monkeypatch.setattr("landtree.mapping.pieces._PIECE_BYTES", 16 * 64 * pixel_bytes(model))
+    scored, score = [], model.score
+    monkeypatch.setattr(model, "score", lambda images: scored.append(len(images)) or score(images))
+    shapes = [place.shape for place, *_ in BlockMapper(model)(block)]
+    assert shapes == [(height, 60) for height in [12] * 7 + [16]] * 2
+    assert sum(scored) == len(block.tops) * len(block.lefts)
+
+
+def test_scenes_whose_pieces_arrive_mixed_or_twice_get_their_own_maps(model, tmp_path, mapping_here, monkeypatch):
+    codes = {name: fields(40, 50 + 10 * number) for number, name in enumerate("abc")}
+    for name, own in codes.items():
+        write_raster(tmp_path / "in" / f"{name}.tif", image_of(own), names=BANDS)
+
+    def mixed(function, blocks, _):
+        pieces = [(number, piece) for number, block in enumerate(blocks) for piece in function(block)]
+        yield from sorted(pieces + pieces[1:4], key=lambda own: (own[1].place, own[0] % 2))[lost:]
+
+    monkeypatch.setattr("landtree.mapping.pieces._PIECE_BYTES", 1)
+    monkeypatch.setattr("landtree.mapping.maps.stream_tasks", mixed)
+    lost = 1
+    with pytest.raises(Failure, match="delivered 7,056 of 7,200 pixels"):
+        predict(model, tmp_path / "in", tmp_path / "out")
+    assert sorted(folder.name for folder in (tmp_path / "out").iterdir()) == ["b", "c"]
+    lost = 0
+    predict(model, tmp_path / "in", tmp_path / "out")
+    for name, own in codes.items():
+        with rasterio.open(tmp_path / "out" / name / "level3.tif") as dataset:
+            np.testing.assert_array_equal(dataset.read(1), own)
 
 
 def test_an_interrupted_map_leaves_nothing(model, site, tmp_path):

@@ -215,3 +215,11 @@ def test_class_weights_act_as_in_torch():
     targets = Targets(TREE, LABELS, class_weights=weights)
     torch.testing.assert_close(method("flat").loss(Outputs(LOGITS[-1:]), targets), expected)
     torch.testing.assert_close(targets.level_loss(2, LOGITS[-1].log_softmax(1)), expected)
+
+
+@pytest.mark.parametrize("how", ["path", "top-down", "bottom-up", "independent"])
+def test_planes_decode_as_rows_do_with_ties_and_impossible_classes(how):
+    torch.manual_seed(0)
+    planes = [torch.randint(3, (2, size, 9, 11)).log() for size in TREE.sizes]
+    as_rows = decode(TREE, [level.movedim(1, -1).flatten(0, 2) for level in planes], how)
+    assert torch.equal(decode(TREE, planes, how).movedim(1, -1).flatten(0, 2), as_rows)

@@ -1,5 +1,6 @@
 """A worker's chips, delivered by Ray Data."""
 
+import pickle
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -12,10 +13,12 @@ import numpy as np
 from landtree.chips.store import Batch, Store
 from landtree.runtime.aws import DriverSettings
 from landtree.runtime.memory import keep_freed_memory
-from landtree.runtime.parallel import numbers
+from landtree.runtime.parallel import dataset_of
 
 _BLOCK_BYTES = 64 * 2**20
 _FETCHES_AT_ONCE = 2
+# A long run has millions, and Ray Data holds an object for each before it fetches the first.
+_BLOCKS_PLANNED_AT_ONCE = 1024
 _AHEAD_BYTES = 2**17
 
 
@@ -96,22 +99,22 @@ class RayFeed:
 
         # Fetching is mostly waiting. It reserves no CPU, so it cannot starve, and stays on the worker's node.
         placing: Any = {"num_cpus": 0, "label_selector": {"ray.io/node-id": self._node}}
-        placing["compute"] = ray.data.TaskPoolStrategy(size=_FETCHES_AT_ONCE)
-        dataset = numbers(len(rows), **placing)
-        dataset.context.target_max_block_size = None  # A task's rows must arrive as one block.
-        dataset = dataset.map_batches(
-            _read, fn_args=[[ray.put((DriverSettings(), self.store, split, rows))]], batch_size=None, **placing
-        )
-        for expected, block in zip(rows, dataset.iter_batches(batch_size=None), strict=True):
-            if len(block["label"]) != len(expected):
-                raise RuntimeError(f"Ray Data delivered {len(block['label'])} chips in a block of {len(expected)}.")
-            self._fetched[split] += len(expected)
-            yield block
+        shared = [[ray.put((DriverSettings(), self.store, split))]]
+        for first in range(0, len(rows), _BLOCKS_PLANNED_AT_ONCE):
+            planned = rows[first : first + _BLOCKS_PLANNED_AT_ONCE]
+            placing["compute"] = ray.data.TaskPoolStrategy(size=min(len(planned), _FETCHES_AT_ONCE))
+            dataset = dataset_of(planned).map_batches(_read, fn_args=shared, batch_size=None, **placing)
+            dataset.context.target_max_block_size = None  # A task's rows must arrive as one block.
+            for expected, block in zip(planned, dataset.iter_batches(batch_size=None), strict=True):
+                if len(block["label"]) != len(expected):
+                    raise RuntimeError(f"Ray Data delivered {len(block['label'])} chips in a block of {len(expected)}.")
+                self._fetched[split] += len(expected)
+                yield block
 
 
 def _read(batch: Batch, references: list[Any]) -> Batch:
     import ray
 
     keep_freed_memory()
-    _, store, split, rows = ray.get(references[0])
-    return store.read(split, np.concatenate([rows[number] for number in batch["id"]]))
+    _, store, split = ray.get(references[0])
+    return store.read(split, np.concatenate([pickle.loads(rows) for rows in batch["task"]]))

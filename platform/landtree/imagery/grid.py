@@ -34,8 +34,12 @@ class Window(NamedTuple):
 
     def clipped(self, height: int, width: int) -> "Window":
         """The part that lies inside a raster of this size."""
-        top, left = max(0, self.top), max(0, self.left)
-        bottom, right = min(height, self.top + self.height), min(width, self.left + self.width)
+        return self.shared_with(Window(0, 0, height, width))
+
+    def shared_with(self, other: "Window") -> "Window":
+        top, left = max(other.top, self.top), max(other.left, self.left)
+        bottom = min(other.top + other.height, self.top + self.height)
+        right = min(other.left + other.width, self.left + self.width)
         return Window(top, left, max(0, bottom - top), max(0, right - left))
 
     def within(self, outer: "Window") -> tuple[slice, slice]:

@@ -1,22 +1,25 @@
-"""A scene's maps, written block by block and then published as Cloud-Optimised GeoTIFFs."""
+"""A scene's maps, written piece by piece and then published as Cloud-Optimised GeoTIFFs."""
 
 import json
 import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
 import rasterio
 import rasterio.shutil
+from rasterio.session import DummySession
 
 from landtree.imagery.gdal import gdal_settings
 from landtree.imagery.grid import Grid, Window
 from landtree.mapping.layers import Layer
-from landtree.models.deciding import Prediction
 from landtree.runtime.files import make_folder, move_file
 from landtree.runtime.finding import files_under
 from landtree.runtime.locations import Location, Url
@@ -30,34 +33,30 @@ _OURS = re.compile(r"(level\d+|confidence|trusted|expanded)\.tif(\.aux\.xml|\.ov
 @contextmanager
 def writing_maps(
     folder: Location, grid: Grid, layers: Sequence[Layer], model_uri: str
-) -> Iterator[Callable[[Window, Prediction], None]]:
-    """Gives the function that writes a block. The maps appear in `folder` only once all are whole."""
+) -> Iterator[Callable[[Window, Sequence[np.ndarray]], None]]:
+    """Gives the function that writes a window of each layer. The maps appear in `folder` only once all are whole.
+
+    Several may be open, and end in any order, so none keeps GDAL's settings entered.
+    """
     scratch = _scratch_for(folder)
-    layout = {"driver": "GTiff", "height": grid.height, "width": grid.width, "tiled": True, "bigtiff": "if_safer"}
-    layout |= {"interleave": "band", "photometric": "minisblack"}
-    if grid.crs or not grid.transform.is_identity:
-        layout |= {"crs": grid.crs, "transform": grid.transform}
     files: list[Any] = []
 
-    def write(area: Window, prediction: Prediction) -> None:
-        for file, layer in zip(files, layers, strict=True):
-            file.write(layer.values(prediction), window=area.ranges)
+    def write(area: Window, pixels: Sequence[np.ndarray]) -> None:
+        with gdal_settings():
+            for file, own in zip(files, pixels, strict=True):
+                file.write(own, window=area.ranges)
 
     try:
-        # Compressing the overviews' scratch file would take as long as all the rest.
-        with gdal_settings({"COG_TMP_COMPRESSION": "NONE"}):
-            with ExitStack() as stack:
+        with ExitStack() as stack:
+            with gdal_settings():
                 for layer in layers:
-                    kind = {"count": len(layer.bands), "dtype": layer.dtype, "nodata": layer.nodata}
-                    own = {key: value for key, value in layout.items() if key != "photometric" or not layer.legend}
-                    files.append(stack.enter_context(rasterio.open(scratch / f"raw-{layer.file}", "w", **own, **kind)))
-                    files[-1].update_tags(LANDTREE_MODEL=model_uri)
-                    files[-1].descriptions = layer.bands
-                    if layer.legend:
-                        _describe_classes(files[-1], layer.legend, layer.nodes)
-                yield write
-            for layer in layers:
-                _publish(scratch, layer)
+                    files.append(_create(scratch / f"raw-{layer.file}", grid, layer))
+                    stack.callback(files[-1].close)
+                    _describe(files[-1], layer, model_uri)
+            yield write
+        # GDAL compresses on all cores, but reads and makes overviews on one.
+        with gdal_settings(), ThreadPoolExecutor(2) as pool:
+            list(pool.map(partial(_publish, scratch), sorted(layers, key=lambda layer: -len(layer.bands))))
         for earlier in files_under(folder):
             if earlier.parent == folder and _OURS.fullmatch(earlier.name):
                 earlier.unlink()
@@ -67,11 +66,25 @@ def writing_maps(
         shutil.rmtree(scratch, ignore_errors=True)
 
 
+def _create(path: Path, grid: Grid, layer: Layer) -> Any:
+    layout = {"driver": "GTiff", "height": grid.height, "width": grid.width, "tiled": True, "bigtiff": "if_safer"}
+    layout |= {"count": len(layer.bands), "dtype": layer.dtype, "nodata": layer.nodata, "interleave": "band"}
+    if not layer.legend:
+        layout["photometric"] = "minisblack"
+    if grid.crs or not grid.transform.is_identity:
+        layout |= {"crs": grid.crs, "transform": grid.transform}
+    return rasterio.open(path, "w", **layout)
+
+
 def _publish(scratch: Path, layer: Layer) -> None:
-    options = {"resampling": "average", "predictor": "yes", "level": 1} if layer.dtype == "float32" else {}
-    options = {"driver": "COG", "compress": "deflate", "resampling": "nearest"} | options
+    options = {"predictor": "yes", "level": 1} if layer.dtype == "float32" else {}
+    # With the nearest pixel, an overview's confidence is that of the class which the same overview shows.
+    options |= {"driver": "COG", "compress": "deflate", "resampling": "nearest"}
     raw = scratch / f"raw-{layer.file}"
-    rasterio.shutil.copy(raw, scratch / layer.file, bigtiff="if_safer", num_threads="all_cpus", **options)
+    # Compressing the overviews' scratch file would take as long as all the rest.
+    # This runs in several threads, which `gdal_settings` is not made for.
+    with rasterio.Env(session=DummySession(), COG_TMP_COMPRESSION="NONE"):
+        rasterio.shutil.copy(raw, scratch / layer.file, bigtiff="if_safer", num_threads="all_cpus", **options)
     raw.unlink()
     if layer.legend:
         _write_category_names(scratch / f"{layer.file}.aux.xml", layer.legend, layer.nodes)
@@ -86,7 +99,12 @@ def _scratch_for(folder: Location) -> Path:
     return make_folder(scratch)
 
 
-def _describe_classes(dataset: Any, legend: Legend, nodes: Sequence[int]) -> None:
+def _describe(dataset: Any, layer: Layer, model_uri: str) -> None:
+    dataset.update_tags(LANDTREE_MODEL=model_uri)
+    dataset.descriptions = layer.bands
+    legend, nodes = layer.legend, layer.nodes
+    if legend is None:
+        return
     dataset.update_tags(**{f"CLASS_{legend.codes[n]}": path_text(legend.taxonomy.nodes[n].path) for n in nodes})
     dataset.update_tags(LANDTREE_TAXONOMY=json.dumps(legend.taxonomy.to_json()))
     if legend.dtype.kind == "u":  # A TIFF's colour table ends at 16 bits.

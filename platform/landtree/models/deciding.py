@@ -32,6 +32,15 @@ class Prediction:
         inner = (slice(None), *place)
         return Prediction(self.classes[inner], self.confidence[inner], {k: v[place] for k, v in self.nodes.items()})
 
+    @classmethod
+    def joined(cls, parts: Sequence["Prediction"]) -> "Prediction":
+        """Along the first of the samples' axes."""
+        return cls(
+            np.concatenate([part.classes for part in parts], 1),
+            np.concatenate([part.confidence for part in parts], 1),
+            {name: np.concatenate([part.nodes[name] for part in parts]) for name in parts[0].nodes},
+        )
+
 
 def tempered(scores: Tensor, temperature: float, multilabel: bool = False) -> Tensor:
     if temperature == 1:

@@ -8,6 +8,7 @@ from torch import Tensor
 from landtree.errors import UserError
 from landtree.models.architecture import Decoding
 from landtree.models.hierarchy import ancestors, path_scores
+from landtree.models.targets import are_planes
 from landtree.taxonomy import Taxonomy
 
 
@@ -29,12 +30,16 @@ def decode(taxonomy: Taxonomy, scores: Sequence[Tensor], how: Decoding = "path")
             classes.append(_best(finite.masked_fill(~children, -torch.inf)))
     elif how in ("path", "bottom-up"):
         leaves = _best((path_scores(taxonomy, scores) if how == "path" else scores)[-1])
-        classes = [ancestors(taxonomy, finest, level, device)[leaves] for level in range(taxonomy.depth)]
+        classes = [*(ancestors(taxonomy, finest, level, device)[leaves] for level in range(finest)), leaves]
     else:
         raise UserError(f"Unknown decoding '{how}'. Choose path, top-down, bottom-up or independent.")
     return torch.stack(classes, 1)
 
 
 def _best(scores: Tensor) -> Tensor:
-    """Over planes, `argmax` takes several times as long."""
-    return scores.max(1).indices
+    """The first of the highest. Over planes, a CPU takes five times as long to find its index directly."""
+    if torch.compiler.is_exporting() or not (scores.is_cpu and are_planes(scores) and scores.dtype == torch.float32):
+        return scores.max(1).indices
+    scores, last = scores.detach(), scores.shape[1] - 1
+    highest = torch.eq(scores, scores.amax(1, keepdim=True), out=torch.empty_like(scores))
+    return last - highest.mul_(torch.arange(last, -1.0, -1)[:, None, None]).amax(1).long()

@@ -23,7 +23,7 @@ from landtree.models.decoding import decode
 from landtree.models.description import DESCRIPTION_FILE, WEIGHTS_FILE, Description
 from landtree.models.hardware import autocast, compute_type, memory_format
 from landtree.models.network import Network
-from landtree.models.windows import Seam, blend, window_starts
+from landtree.models.windows import Seams, blend, window_starts
 from landtree.resizing import resize
 from landtree.runtime.files import write_bytes
 from landtree.runtime.locations import Location, locate
@@ -141,22 +141,25 @@ class Model:
         return scores
 
     @torch.inference_mode()
-    def score_area(
-        self, values: np.ndarray, window: int, starts: Starts, seam: Seam | None = None
-    ) -> tuple[list[Tensor], Tensor]:
+    def score_area(self, values: np.ndarray, window: int, starts: Starts) -> tuple[list[Tensor], Tensor]:
         """Physical values (bands, H, W) to blended scores (1, K, H, W), and (1, H, W) where there is data."""
         images, valid = self._tensors(values)
-        scores = blend(self.score, images, valid, window, starts, self.taxonomy.sizes, seam)
-        return scores, valid[None, : scores[0].shape[2]]
+        parts = blend(self.score, images, valid, window, starts, self.taxonomy.sizes)
+        return [torch.cat(level, 2) for level in zip(*parts, strict=True)], valid[None]
 
     @torch.inference_mode()
-    def predict_area(self, values: np.ndarray, window: int, starts: Starts, seam: Seam | None = None) -> Prediction:
+    def predict_area(self, values: np.ndarray, window: int, starts: Starts, seams: Seams | None = None) -> Prediction:
         """Physical values (bands, H, W), seen through the windows that start at these rows and columns."""
         if self.description.patches:
             return self._predict_patches(values)
-        prediction = self.decide(*self.score_area(values, window, starts, seam))[0,]
+        (images, valid), parts, top = self._tensors(values), [], 0
+        for scores in blend(self.score, images, valid, window, starts, self.taxonomy.sizes, seams):
+            rows, columns = scores[0].shape[2:]
+            parts.append(self.decide(scores, valid[None, top : top + rows, :columns])[0,])
+            top += rows
+        prediction = Prediction.joined(parts)
         if self.asked.expanded:
-            leaves = self._source_leaves(values, window, starts, seam)
+            leaves = self._source_leaves(images, valid, window, starts, seams)
             prediction.nodes["expanded"] = self._expansion[1][leaves, prediction.classes[-1]]
         return prediction
 
@@ -190,15 +193,15 @@ class Model:
             parts = [self.predict_area(image, chip, (rows, columns))[None,] for image in images]
         else:
             parts = [self.predict_scenes(list(images[first : first + 64])) for first in range(0, len(images), 64)]
-        classes = np.concatenate([part.classes for part in parts], 1)
+        whole = Prediction.joined(parts)
         if described.multilabel:
-            levels = [level.T.astype(np.uint8) for level in presences(self.taxonomy, classes)]
+            levels = [level.T.astype(np.uint8) for level in presences(self.taxonomy, whole.classes)]
         else:
-            levels = [self.legend.encode(level, own) for level, own in enumerate(classes)]
+            levels = [self.legend.encode(level, own) for level, own in enumerate(whole.classes)]
         found = {f"level{number}": level for number, level in enumerate(levels, 1)}
         for name, legend in self.further_legends.items():
-            found[name] = legend.encode_nodes(np.concatenate([part.nodes[name] for part in parts]))
-        return found | {"confidence": np.concatenate([part.confidence for part in parts], 1).swapaxes(0, 1)}
+            found[name] = legend.encode_nodes(whole.nodes[name])
+        return found | {"confidence": whole.confidence.swapaxes(0, 1)}
 
     def decide(self, scores: list[Tensor], valid: Tensor | None = None) -> Prediction:
         if self.description.multilabel:
@@ -231,7 +234,7 @@ class Model:
     def _tensors(self, values: np.ndarray) -> tuple[Tensor, Tensor]:
         pixels = torch.from_numpy(np.require(values, np.float32, "W")).to(self.device)
         valid = pixels.sum(0).isfinite()
-        return self.normalise(pixels, valid), valid
+        return (pixels - self.mean).div_(self.std) if valid.all() else self.normalise(pixels, valid), valid
 
     def _predict_patches(self, values: np.ndarray) -> Prediction:
         """Each pixel gets the answer of its patch, counted from the top left corner."""
@@ -247,19 +250,15 @@ class Model:
         method: Any = self.network.method
         return expanded_tree(self.taxonomy, method.frozen.method.taxonomy, method.shared)
 
-    def _source_leaves(self, values: np.ndarray, window: int, starts: Starts, seam: Seam | None) -> np.ndarray:
+    def _source_leaves(
+        self, images: Tensor, valid: Tensor, window: int, starts: Starts, seams: Seams | None
+    ) -> np.ndarray:
         method: Any = self.network.method
         source, tree = method.frozen, method.frozen.method.taxonomy
-        scores = blend(
-            lambda own: source(method.source_images(own)),
-            *self._tensors(values),
-            window,
-            starts,
-            tree.sizes,
-            seam,
-            "source",
+        parts = blend(
+            lambda own: source(method.source_images(own)), images, valid, window, starts, tree.sizes, seams, "source"
         )
-        return decode(tree, scores, source.architecture.decode)[0, -1].cpu().numpy()
+        return torch.cat([decode(tree, scores, source.architecture.decode)[0, -1] for scores in parts]).cpu().numpy()
 
     def weights(self) -> dict[str, Tensor]:
         """A copy on the CPU."""

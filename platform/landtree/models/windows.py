@@ -1,15 +1,19 @@
 """Scores for an area of any size, blended from overlapping windows."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import product
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-# A CPU is no faster with more.
-_PIXELS_PER_BATCH, _PIXELS_PER_BATCH_ON_A_GPU = 2**17, 2**20
+# A CPU rearranges the weights for every batch, and is no faster with more than this.
+_PIXELS_PER_BATCH, _PIXELS_PER_BATCH_ON_A_GPU = 2**18, 2**20
+_CACHED_VALUES = 2**20
+Carried = dict[str, Tensor]
 
 
 def window_starts(length: int, window: int, overlap: float) -> list[int]:
@@ -24,12 +28,26 @@ def starts_over(first: int, size: int, starts: Sequence[int], window: int) -> li
 
 
 @dataclass
-class Seam:
-    """Hands the unfinished rows of one strip of windows on to the strip below."""
+class Seams:
+    """Hands the sums that an area's windows leave unfinished on to the areas below it and to its right."""
 
-    finished: int | None = None
-    """The rows of this strip that no later window touches. None for all."""
-    sums: dict[str, tuple[Tensor, Tensor]] = field(default_factory=dict)
+    rows: int | None = None
+    columns: int | None = None
+    """How many no later window touches. None for all."""
+    below: Carried = field(default_factory=dict)
+    beside: Carried = field(default_factory=dict)
+
+    def take(self, name: str, sums: Tensor) -> None:
+        for carried in (side.pop(name) for side in (self.below, self.beside) if name in side):
+            sums[:, : carried.shape[1], : carried.shape[2]] += carried
+
+    def hand_on(self, name: str, sums: Tensor) -> Tensor:
+        """Returns the finished part. The corner goes down, and from there to the right."""
+        if self.rows is not None:
+            sums, self.below[name] = sums[:, : self.rows], sums[:, self.rows :].clone()
+        if self.columns is not None:
+            sums, self.beside[name] = sums[..., : self.columns], sums[..., self.columns :].clone()
+        return sums
 
 
 def blend(
@@ -39,35 +57,45 @@ def blend(
     window: int,
     starts: tuple[Sequence[int], Sequence[int]],
     sizes: Sequence[int],
-    seam: Seam | None = None,
+    seams: Seams | None = None,
     name: str = "scores",
-) -> list[Tensor]:
-    """Normalised images (bands, H, W) to log-probabilities (1, K, H, W) per level.
+) -> Iterator[list[Tensor]]:
+    """Normalised images (bands, H, W) to log-probabilities (1, K, rows, W) per level, a few rows at a time.
 
-    Probabilities are averaged with weights that fall towards a window's edges, where it sees least. With a `seam`,
-    which keeps its sums under `name`, only the finished rows are returned.
+    Probabilities are averaged with weights that fall towards a window's edges, where it sees least. With `seams`,
+    which keep their sums under `name`, only the finished part is given.
     """
-    height, width = valid.shape
-    images = pad(images, (0, max(0, window - width), 0, max(0, window - height)))
+    (height, width), seams = valid.shape, seams or Seams()
+    if min(height, width) < window:
+        images = pad(images, (0, max(0, window - width), 0, max(0, window - height)))
     ramp = torch.minimum(torch.arange(1, window + 1), torch.arange(window, 0, -1)).to(images)
     taper = ramp[:, None] * ramp / window**2
-    sums, weights = (images.new_zeros(planes, *images.shape[1:]) for planes in (sum(sizes), 1))
-    seam = seam or Seam()
-    for own, carried in zip((sums, weights), seam.sums.pop(name, ()), strict=False):
-        own[:, : carried.shape[1]] = carried
+    sums = images.new_zeros(sum(sizes) + 1, *images.shape[1:])
+    *levels, weights = sums.split([*sizes, 1])
+    seams.take(name, sums)
     places = [(slice(top, top + window), slice(left, left + window)) for top, left in product(*starts)]
-    places = [place for place in places if valid[place].any()]
+    places = places if valid.all() else [place for place in places if valid[place].any()]
     per_batch = max(1, (_PIXELS_PER_BATCH if images.is_cpu else _PIXELS_PER_BATCH_ON_A_GPU) // window**2)
-    for first in range(0, len(places), per_batch):
-        batch = places[first : first + per_batch]
+    batches = math.ceil(len(places) / per_batch)
+    for batch in (places[first::batches] for first in range(batches)):
         scores = score(torch.stack([images[:, rows, columns] for rows, columns in batch]))
+        probabilities = list(map(_exp, scores))
         for number, (rows, columns) in enumerate(batch):
-            for summed, level in zip(sums.split(list(sizes)), scores, strict=True):
-                summed[:, rows, columns].addcmul_(level[number].exp(), taper)
+            for summed, level in zip(levels, probabilities, strict=True):
+                summed[:, rows, columns].addcmul_(level[number], taper)
             weights[:, rows, columns] += taper
-    if seam.finished is not None:
-        height = seam.finished
-        seam.sums[name] = sums[:, height:].clone(), weights[:, height:].clone()
-        sums, weights = sums[:, :height], weights[:, :height]
-    blended = sums.div_(weights.clamp_min_(1e-30)).clamp_min_(1e-37).log_()
-    return list(blended[None, :, :height, :width].split(list(sizes), 1))
+    sums = seams.hand_on(name, sums[:, :height, :width])
+    for part in sums.split(max(1, _CACHED_VALUES // sums[:, 0].numel()), 1) if sums.is_cpu else [sums]:
+        yield list(_log_((part[:-1] / part[-1].clamp_min(1e-30)).clamp_min_(1e-37))[None].split(list(sizes), 1))
+
+
+def _exp(values: Tensor) -> Tensor:
+    """torch leaves `exp` and `log` to MKL, which on AMD's CPUs takes two to three times as long as these."""
+    return values.mul(1 / math.log(2)).exp2_() if values.is_cpu else values.exp()
+
+
+def _log_(values: Tensor) -> Tensor:
+    if not values.is_cpu:
+        return values.log_()
+    np.log(values.numpy(), out=values.numpy())
+    return values

@@ -6,7 +6,7 @@ import platform
 from functools import cache
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
-# `keep_freed_memory` holds for the main heap alone, and Ray Train runs the loop in another thread.
+# `keep_freed_memory` holds for the main heap alone, and Ray Train and Ray Data call our code in other threads.
 ONE_HEAP = {"MALLOC_ARENA_MAX": "1"}
 
 

@@ -3,7 +3,9 @@
 import logging
 import pickle
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,7 +14,7 @@ import numpy as np
 from landtree.errors import UserError
 from landtree.runtime import capacity, cluster
 from landtree.runtime.aws import DriverSettings
-from landtree.runtime.memory import keep_freed_memory
+from landtree.runtime.memory import ONE_HEAP, keep_freed_memory
 
 _CALLS_PER_CORE, _MOST_TASKS_A_CALL = 12, 4
 _BYTES_SENT_AT_ONCE = 2**20
@@ -41,15 +43,14 @@ class Pool:
         return cls(size, threads=max(1, capacity.cores() // size) if cluster.is_embedded() else 1, gpus=0)
 
 
-def numbers(count: int, blocks: int | None = None, **placing: Any) -> Any:
-    """A data set of the numbers below `count`, by default a block each, that keeps its order and prints nothing."""
+def dataset_of(tasks: Sequence[Any], blocks: int | None = None) -> Any:
+    """The tasks, pickled in the column `task`, by default a block each. It keeps its order and prints nothing."""
     import ray.data
-    from ray.data._internal.datasource.range_datasource import RangeDatasource
 
     logging.getLogger("ray.data").setLevel(logging.CRITICAL)
-    # Each of `ray.data.range`'s tasks needs a whole CPU, and waits for ever where workers hold them all.
-    source = RangeDatasource(count, column_name="id")
-    dataset = ray.data.read_datasource(source, override_num_blocks=blocks or count, **placing)
+    # With `ray.data.range`, each block would take milliseconds to plan, and a whole CPU to make.
+    items = [{"number": number, "task": pickle.dumps(task)} for number, task in enumerate(tasks)]
+    dataset = ray.data.from_items(items, override_num_blocks=blocks or len(items))
     context = dataset.context
     context.enable_progress_bars = False
     context.print_on_execution_start = False
@@ -61,7 +62,12 @@ def map_tasks(
     function: Callable[[Task], Result], tasks: Sequence[Task], pool: Pool | None = None
 ) -> Generator[Result, None, None]:
     """Yields the results in the order of the tasks. A UserError in a task is raised here as itself."""
-    return stream_tasks(partial(_whole, function), tasks, pool)
+    with closing(_messages(partial(_whole, function), tasks, pool, ordered=True)) as messages:
+        for _, content in messages:
+            if isinstance(content, UserError):
+                raise content
+            if content is not _Signal.ENDED:
+                yield content
 
 
 def _whole(function: Callable[[Task], Result], task: Task) -> list[Result]:
@@ -70,27 +76,53 @@ def _whole(function: Callable[[Task], Result], task: Task) -> list[Result]:
 
 def stream_tasks(
     function: Callable[[Task], Iterable[Result]], tasks: Sequence[Task], pool: Pool | None = None
-) -> Generator[Result, None, None]:
-    """The same for a function that yields its result in pieces, so that no process holds all of it."""
+) -> Generator[tuple[int, Result], None, None]:
+    """For a function that yields its result in pieces: each piece as soon as it is there, with its task's number.
+
+    A UserError is raised once the tasks before its own have ended, so that their work is not lost.
+    """
+    ends: dict[int, UserError | _Signal] = {}
+    awaited = 0
+    with closing(_messages(function, tasks, pool, ordered=False)) as messages:
+        for number, content in messages:
+            if not isinstance(content, UserError | _Signal):
+                yield number, content
+                continue
+            ends[number] = content
+            while awaited in ends:
+                if isinstance(end := ends.pop(awaited), UserError):
+                    raise end
+                awaited += 1
+
+
+class _Signal(Enum):
+    ENDED = auto()
+
+
+def _messages(
+    function: Callable[[Task], Iterable[Any]], tasks: Sequence[Task], pool: Pool | None, ordered: bool
+) -> Generator[tuple[int, Any], None, None]:
+    """A task's number with each of its pieces, and last with its UserError or ENDED."""
     if not tasks:
         return
     cluster.ensure_ray()
     import ray.data
 
-    # Each task is unpickled only by the worker that runs it.
-    work = [[ray.put((DriverSettings(), function)), ray.put(_Packed([pickle.dumps(task) for task in tasks]))]]
+    work = [[ray.put((DriverSettings(), function))]]
     if pool is None:
-        # Ray Data leaves a gap between a worker's calls, so each call takes several tasks where there are many.
+        # A call costs milliseconds in Ray Data, so each takes several tasks where there are many.
         calls = max(min(len(tasks), _CALLS_PER_CORE * capacity.cores()), len(tasks) // _MOST_TASKS_A_CALL)
-        # One more than the cores works while another waits for the disk.
-        strategy = ray.data.TaskPoolStrategy(size=min(calls, capacity.cores() + 1) if cluster.is_embedded() else None)
-        dataset = numbers(len(tasks), calls).map_batches(_run_once, fn_args=work, compute=strategy, batch_size=None)
+        alone = cluster.is_embedded()
+        strategy = ray.data.TaskPoolStrategy(size=min(calls, 2 * (capacity.cores() + 1)) if alone else None)
+        dataset = dataset_of(tasks, calls).map_batches(_run_once, fn_args=work, compute=strategy, batch_size=None)
+        # Within its budget, Ray Data runs one call at a time for the first second, and never queues the next.
+        dataset.context.op_resource_reservation_enabled = not alone
     else:
         # On a cluster, the pool grows as nodes come free or are added.
         least = pool.size if cluster.is_embedded() else 1
         # Of a few long tasks, one that queues at a worker leaves another worker idle.
         queued = 1 if len(tasks) < _CALLS_PER_CORE * pool.size else 2
-        dataset = numbers(len(tasks), num_cpus=0, compute=ray.data.TaskPoolStrategy(size=1)).map_batches(
+        dataset = dataset_of(tasks).map_batches(
             _Runner,
             fn_constructor_args=work,
             compute=ray.data.ActorPoolStrategy(
@@ -100,26 +132,13 @@ def stream_tasks(
             num_cpus=0.5 if cluster.is_embedded() else 1,
             num_gpus=pool.gpus or None,
             accelerator_type=pool.accelerator,
+            runtime_env={"env_vars": dict(ONE_HEAP)},
         )
     dataset.context.target_max_block_size = _BYTES_SENT_AT_ONCE
+    dataset.context.execution_options.preserve_order = ordered
     # Prefetching would hold each result back until later ones are there.
     for batch in dataset.iter_batches(batch_size=None, prefetch_batches=0):
-        for packed in batch["result"]:
-            result = pickle.loads(packed)
-            if isinstance(result, UserError):
-                raise result
-            yield result
-
-
-class _Packed:
-    """Byte strings as arrays, which Ray's object store shares without copying."""
-
-    def __init__(self, items: list[bytes]) -> None:
-        self.content = np.frombuffer(b"".join(items), dtype=np.uint8)
-        self.bounds = np.cumsum([0, *map(len, items)])
-
-    def __getitem__(self, index: int) -> bytes:
-        return self.content[self.bounds[index] : self.bounds[index + 1]].tobytes()
+        yield from map(pickle.loads, batch["result"])
 
 
 class _Runner:
@@ -127,18 +146,20 @@ class _Runner:
         import ray
 
         keep_freed_memory()
-        (_, self.function), self.tasks = ray.get(references)
+        _, self.function = ray.get(references[0])
 
     def __call__(self, batch: dict[str, np.ndarray]) -> Iterator[dict[str, list[bytes]]]:
-        for index in batch["id"]:
-            for piece in self._attempt(index):
-                yield {"result": [pickle.dumps(piece, pickle.HIGHEST_PROTOCOL)]}
+        for number, task in zip(batch["number"].tolist(), batch["task"], strict=True):
+            for piece in self._attempt(task):
+                yield {"result": [pickle.dumps((number, piece), pickle.HIGHEST_PROTOCOL)]}
 
-    def _attempt(self, index: int) -> Iterator[Any]:
+    def _attempt(self, task: bytes) -> Iterator[Any]:
         try:
-            yield from self.function(pickle.loads(self.tasks[index]))
+            yield from self.function(pickle.loads(task))
         except UserError as error:
             yield error
+        else:
+            yield _Signal.ENDED
 
 
 def _run_once(batch: dict[str, np.ndarray], references: list[Any]) -> Iterator[dict[str, list[bytes]]]:

@@ -38,7 +38,7 @@ class Legend:
     def encode(self, level: int, classes: np.ndarray) -> np.ndarray:
         """Class indices of a level as pixel values, with nodata for UNLABELLED."""
         codes = [self.codes[node] for node in self.taxonomy.levels[level]]
-        return np.array([*codes, self.nodata], dtype=self.dtype)[classes]
+        return np.array([*codes, self.nodata], dtype=self.dtype).take(classes)
 
     def encode_nodes(self, nodes: np.ndarray) -> np.ndarray:
         return np.array([*self.codes, self.nodata], dtype=self.dtype)[nodes]
