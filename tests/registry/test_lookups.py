@@ -157,7 +157,12 @@ def test_ui_serves_the_registry_on_loopback_until_ctrl_c(registry):
     if registry.kind == "server":
         assert landtree.ui(browser=False) == {"url": os.environ["MLFLOW_TRACKING_URI"]}
         return
-    ui = subprocess.Popen([sys.executable, "-m", "landtree", "ui", "--no-browser"], stderr=subprocess.PIPE, text=True)
+    ui = subprocess.Popen(
+        [sys.executable, "-m", "landtree", "ui", "--no-browser"],
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # A shell's background job ignores it.
+    )
     try:
         address = next(line for line in ui.stderr if "MLflow is at" in line).split()[3].removeprefix("http://")
         connection = HTTPConnection(address)

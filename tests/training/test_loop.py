@@ -1,13 +1,17 @@
+import time
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 from landtree import UserError
+from landtree.chips.feed import DirectFeed
 from landtree.config.train import Train
 from landtree.models import Model
 from landtree.training.checkpoints import load_checkpoint
 from landtree.training.optimising import class_weights, rate_factor
+from landtree.training.pace import starvation
 from tests.generated import load_job, loop_of, store_of
 
 # Dropout in the decoder makes the result depend on the random state.
@@ -127,3 +131,22 @@ def test_class_weights(tree):
     assert [level.tolist() for level in weights] == [[1, 5], [1, 4, 4], [1, 4, 2, 2]]
     weights = class_weights(Train(class_weights={"water": 3, 2: 7}), tree, counts)
     assert [level.tolist() for level in weights] == [[1, 3], [1, 1, 3], [1, 7, 1, 3]]
+
+
+def test_a_run_records_how_long_it_waited_for_its_batches(site, tmp_path, monkeypatch):
+    clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now, time=time.time, monotonic=time.monotonic)
+    monkeypatch.setattr("landtree.training.loop.time", clock)
+    job = load_job(site, "train.batch_size=12", "train.epochs=2")
+    loop = loop_of(job, store_of(job, tmp_path / "store"), tmp_path / "run")
+    batches, step = DirectFeed.batches, loop.stepper.step
+
+    def after(seconds, result):
+        clock.now += seconds
+        return result
+
+    monkeypatch.setattr(DirectFeed, "batches", lambda *asked: (after(9, batch) for batch in batches(*asked)))
+    loop.stepper.step = lambda *batch: after(3, step(*batch))
+    loop.fit()
+    pace = loop.run.read("outcome")["training"]
+    assert pace == {"chips_per_second": 1, "share_waiting_for_data": 0.75, "seconds": 12 * loop.order.steps}
+    assert "waited for data 75%" in starvation(pace, streamed=True, remote=False)[0]
