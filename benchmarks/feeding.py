@@ -4,15 +4,16 @@ import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import landtree
 from benchmarks import peer
-from benchmarks.harness import Trial
+from benchmarks.harness import Trial, median_ratio, seconds
 from benchmarks.tiles import FULL, tile, tile_job
 from landtree.chips.feed import RayFeed
 from landtree.chips.order import TrainingOrder
 from landtree.chips.store import Store
-from landtree.evaluation.scoring import to_tensors
+from landtree.evaluation.tensors import to_tensors
 from landtree.models.saved import Model
 from landtree.runtime import aws, capacity, cluster
 from landtree.runtime.locations import locate
@@ -47,17 +48,15 @@ def _against_torchgeo(trial: Trial, object_store: int | None) -> dict:
     assert (size > room) == bool(object_store), f"The store has {size} bytes, and Ray's {room}. Change --size."
     keep_freed_memory()
     normalise = peer.Normalise(inputs.mean, inputs.std)
-    loaders = [peer.loader(str(place), 320, BATCH, normalise, workers) for workers in (0, cluster.machine_cores())]
-    for loader in loaders:
-        peer.rate(loader)  # Starts its workers and fills GDAL's cache.
-    best, feed = max(loaders, key=peer.rate), RayFeed(store, room)
+    theirs = peer.loader(str(place), 640, BATCH, normalise, cluster.machine_cores(), warm=True)
+    peer.rate(theirs)
+    feed = RayFeed(store, room)
     first = epochs(job, feed, 1)
-    found = trial.rates("chips a second", lambda: epochs(job, feed, 2, 1), lambda: peer.rate(best))
+    found = trial.rates("chips a second", lambda: epochs(job, feed, 2, 1), lambda: peer.rate(theirs))
     return found | {
         "first_epoch": first,
         "store_mb": size >> 20,
         "object_store_mb": int(room) >> 20,
-        "peer_workers": best.num_workers,
     }
 
 
@@ -76,7 +75,7 @@ def _in_new_thread(work: Callable[[], object]) -> object:
 
 
 def from_s3(trial: Trial) -> dict:
-    """Ten epochs. Our side also cuts the chips, into the same bucket."""
+    """Ten epochs. Our side also cuts the chips: into the same bucket, as a cluster may, and onto the local disk."""
     local = tile(trial.size or FULL)
     with servers.seaweed(trial.folder) as endpoint:
         os.environ.update(servers.aws_settings(endpoint) | {"XDG_STATE_HOME": str(trial.folder)})
@@ -87,9 +86,10 @@ def from_s3(trial: Trial) -> dict:
         cluster.ensure_ray()
         keep_freed_memory()
         os.environ.update(aws.gdal_options() | {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"})
+        os.environ["GDAL_HTTP_MERGE_CONSECUTIVE_RANGES"] = "YES"
 
-        def ours() -> None:
-            stores.append(prepared(job, f"s3://{servers.BUCKET}/workspace"))
+        def ours(workspace: object) -> None:
+            stores.append(prepared(job, workspace))
             epochs(job, RayFeed(stores[-1], sum(capacity.amounts("object_store_memory"))), 10)
 
         def reference() -> None:
@@ -98,4 +98,15 @@ def from_s3(trial: Trial) -> dict:
             batches = _in_new_thread(lambda: peer.loader(place, chips, BATCH, normalise, cluster.machine_cores()))
             _in_new_thread(lambda: [peer.rate(batches) for _ in range(10)])
 
-        return trial.times(ours, reference) | {"chips": stores[-1].rows("train")}
+        found = trial.turns(
+            ours=partial(seconds, partial(ours, f"s3://{servers.BUCKET}/workspace")),
+            ours_with_local_store=partial(seconds, partial(ours, trial.folder / "workspace")),
+            reference=partial(seconds, reference),
+        )
+    return {
+        "ratio": median_ratio(found["reference"], found["ours"]),
+        "ratio_with_local_store": median_ratio(found["reference"], found["ours_with_local_store"]),
+        "unit": "seconds",
+        **found,
+        "chips": stores[-1].rows("train"),
+    }

@@ -1,6 +1,7 @@
 """Taking turns, and the ratio of the results."""
 
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ class Trial:
         for _ in range(self.rounds):
             for name, side in sides.items():
                 found[name].append(side())
+                print(f"{name}: {found[name][-1]}", file=sys.stderr)
         return found
 
     def rates(self, unit: str, ours: Side, reference: Side) -> dict:

@@ -1,13 +1,17 @@
 """TorchGeo on the same tiles. Install it with the extra `bench`."""
 
 import time
+from functools import partial
 
 import torch
+from rasterio.env import set_gdal_config
 from torch.utils.data import DataLoader
-from torchgeo.datasets import RasterDataset, stack_samples
-from torchgeo.samplers import RandomGeoSampler
+from torchgeo.datasets import GeoDataset, RasterDataset, stack_samples
+from torchgeo.samplers import GridGeoSampler, RandomGeoSampler
 
 from benchmarks.tiles import CHIP
+
+_CACHE_BYTES = 2**32
 
 
 class Images(RasterDataset):
@@ -28,12 +32,23 @@ class Normalise:
         return {"image": batch["image"].sub_(self.mean + 1000).div_(self.std), "mask": batch["mask"].squeeze(1) - 1}
 
 
-def loader(place: str, chips: int, batch: int, normalise: Normalise, workers: int) -> DataLoader:
-    """Its workers stay, so their open files and GDAL's cache of decoded blocks do too."""
+def _start(dataset: GeoDataset, warm: bool, _: int) -> None:
+    set_gdal_config("GDAL_CACHEMAX", _CACHE_BYTES)
+    for index in GridGeoSampler(dataset, size=4 * CHIP) if warm else ():
+        dataset[index]
+
+
+def loader(place: str, chips: int, batch: int, normalise: Normalise, workers: int, warm: bool = False) -> DataLoader:
+    """Its workers stay, and each has room in GDAL's cache for the whole decoded tile. If `warm`, they fill it first."""
     dataset = Images(f"{place}/image.tif") & Labels(f"{place}/labels.tif")
-    sampler = RandomGeoSampler(dataset, size=CHIP, length=chips)
     return DataLoader(
-        dataset, batch, sampler=sampler, num_workers=workers, collate_fn=normalise, persistent_workers=workers > 0
+        dataset,
+        batch,
+        sampler=RandomGeoSampler(dataset, size=CHIP, length=chips),
+        num_workers=workers,
+        collate_fn=normalise,
+        persistent_workers=True,
+        worker_init_fn=partial(_start, dataset, warm),
     )
 
 

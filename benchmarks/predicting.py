@@ -1,6 +1,7 @@
 """The bare forward passes over the same windows, against `predict` from the file to finished maps."""
 
 import multiprocessing
+import statistics
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
@@ -10,18 +11,23 @@ import landtree
 from benchmarks.feeding import prepared
 from benchmarks.harness import Trial, seconds
 from benchmarks.tiles import CHIP, FULL, tile, tile_job
+from landtree.models.calibration import Calibration
+from landtree.models.hardware import compute_type
 from landtree.models.saved import DEFAULT_OVERLAP, Model
 from landtree.models.windows import window_starts
 from landtree.runtime import cluster
 from landtree.runtime.memory import keep_freed_memory
 from landtree.training.setup import describe
 
+# A trained model has temperatures, which cost time in every pixel.
+_CALIBRATION = Calibration(temperatures=[1.2] * 3, units=0, accuracies=[], thresholds=[])
 _held: list[Model] = []
 
 
 def untrained(trial: Trial, **settings: object) -> Model:
     job = tile_job(tile(2048), **settings)
-    return Model(describe(job, job.tree(), prepared(job, trial.folder)))
+    description = describe(job, job.tree(), prepared(job, trial.folder))
+    return Model(description.model_copy(update={"calibration": _CALIBRATION}))
 
 
 def _hold(model: Model) -> None:
@@ -52,10 +58,10 @@ def speed(trial: Trial) -> dict:
             list(pool.map(partial(_forward, cores // processes, batch), shares))
 
         ways = [(processes, batch) for processes in {1, cores} for batch in (2, 4, 8)]
-        best = min(ways, key=lambda way: min(seconds(partial(bare, 8 * cores, *way)) for _ in range(2)))
+        # The ways differ by less than the machine drifts, so they take turns. The first turn warms them up.
+        probes = [{way: seconds(partial(bare, 24 * cores, *way)) for way in ways} for _ in range(7)][1:]
+        best = min(ways, key=lambda way: statistics.median(probe[way] for probe in probes))
         found = trial.times(ours, partial(bare, windows, *best))
-    return found | {
-        "windows": windows,
-        "reference_processes_and_batch": best,
-        "ours_at_precision_auto": seconds(partial(ours, precision="auto")),
-    }
+    if compute_type("auto", model.device) != compute_type(model.asked.precision, model.device):
+        found["ours_at_precision_auto"] = seconds(partial(ours, precision="auto"))
+    return found | {"windows": windows, "reference_processes_and_batch": best}

@@ -3,6 +3,7 @@
 import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,18 +12,20 @@ import rasterio
 import landtree
 from benchmarks.harness import Trial, median_ratio, seconds
 from benchmarks.tiles import CHIP, FULL, tile, tile_job
+from landtree.chips.windows import tiles
+from landtree.imagery.grid import Window
 from landtree.runtime import cluster
 
 
-def decode(file: Path, threads: int) -> None:
+def decode(file: Path, threads: int, width: int = FULL, cache: int = 2**27) -> None:
     def share(first: int) -> None:
-        with rasterio.Env(GDAL_CACHEMAX=2**26), rasterio.open(file) as dataset:
-            buffer = np.empty((dataset.count, CHIP, dataset.width), dataset.dtypes[0])
+        with rasterio.open(file) as dataset:
+            buffer = np.empty((dataset.count, CHIP, width), dataset.dtypes[0])
             for top in range(first * CHIP, dataset.height, threads * CHIP):
-                rows = min(CHIP, dataset.height - top)
-                dataset.read(window=((top, top + rows), (0, dataset.width)), out=buffer[:, :rows])
+                for own in tiles(Window(top, 0, min(CHIP, dataset.height - top), dataset.width), CHIP, width):
+                    dataset.read(window=own.ranges, out=buffer[:, : own.height, : own.width])
 
-    with ThreadPoolExecutor(threads) as pool:
+    with rasterio.Env(GDAL_CACHEMAX=cache), ThreadPoolExecutor(threads) as pool:
         list(pool.map(share, range(threads)))
 
 
@@ -40,6 +43,7 @@ def write(folder: Path, size: int, threads: int) -> None:
 
 
 def speed(trial: Trial) -> dict:
+    """The reference takes the fastest width of its reads and size of GDAL's cache."""
     place = tile(trial.size or FULL)
     job = tile_job(place, data__split={})
     landtree.prepare(tile_job(tile(2048)), workspace=trial.folder)
@@ -49,9 +53,11 @@ def speed(trial: Trial) -> dict:
         shutil.rmtree(workspace, ignore_errors=True)
         return seconds(lambda: landtree.prepare(job, workspace=workspace))
 
-    found = trial.turns(
-        ours=ours, reference=lambda: seconds(lambda: decode(place / "image.tif", cluster.machine_cores()))
-    )
+    reference = partial(decode, place / "image.tif", cluster.machine_cores())
+    ways = [(FULL, 2**26), (FULL, 2**28), (8 * CHIP, 2**25), (CHIP, 2**22)]
+    best = min(ways, key=lambda way: min(seconds(partial(reference, *way)) for _ in range(2)))
+    found: dict = trial.turns(ours=ours, reference=partial(seconds, partial(reference, *best)))
+    found["reference_width_and_cache"] = best
     stored = sum(file.stat().st_size for file in workspace.rglob("*.arrow"))
     shutil.rmtree(workspace)
     found["writing_as_many_bytes"] = seconds(lambda: write(trial.folder, stored, cluster.machine_cores()))
