@@ -125,12 +125,12 @@ def test_an_interrupted_predict_skips_the_finished_scenes(done, tmp_path, mappin
         write_raster(tmp_path / "in" / f"{name}.tif", image_of(fields(20, 20)), names=generated.BANDS)
     asked = []
 
-    def interrupted(function, blocks, _):
-        asked.append([block.scene.name for block in blocks])
-        for number, block in enumerate(blocks):
+    def interrupted(function, shares, _):
+        asked.append([share.order.scene.name for share in shares])
+        for number, share in enumerate(shares):
             if number == 2:
                 raise KeyboardInterrupt
-            yield from ((number, piece) for piece in function(block))
+            yield from ((number, piece) for piece in function(share))
 
     monkeypatch.setattr(maps, "stream_tasks", interrupted)
     with pytest.raises(KeyboardInterrupt):

@@ -1,35 +1,31 @@
+from contextlib import closing
+
 import numpy as np
 import pytest
 import rasterio
 
-from landtree import UserError, open_scene, predict
-from landtree.errors import Failure
+from landtree import UserError, open_scene
 from landtree.imagery.discovery import find_sources
 from landtree.imagery.grid import Grid
 from landtree.imagery.raster import RasterScene
 from landtree.imagery.source import Reading
 from landtree.mapping.blocks import block_counts, pixel_bytes, plan_blocks, workers_worth
-from landtree.mapping.cog import writing_maps
+from landtree.mapping.cog import MapWriter
 from landtree.mapping.inputs import open_for_model, sample_pixels, scale_warning
 from landtree.mapping.layers import layers_of
 from landtree.mapping.pieces import BlockMapper
 from landtree.textfiles import as_text
-from tests.generated import BANDS, ORIGIN, fields, image_of, load_job, trained_model, write_raster, write_site
-
-
-@pytest.fixture(scope="module")
-def model(tmp_path_factory):
-    folder = write_site(tmp_path_factory.mktemp("mapping"))
-    return trained_model(load_job(folder), folder)
+from tests.generated import BANDS, ORIGIN, fields, image_of, load_job, trained_model, write_raster
 
 
 def mapped(model, scene, folder, window=16, overlap=0.25, count=1):
     written = np.zeros(scene.grid.whole.shape)
-    with writing_maps(folder, scene.grid, layers_of(model), "test") as write:
+    with closing(MapWriter(folder, scene.grid, layers_of(model), "test")) as writer:
         for block in plan_blocks(scene, model, window, overlap, count):
             for place, pixels, _ in BlockMapper(model)(block):
-                write(place, pixels)
+                writer.write(place, pixels)
                 written[place.within(scene.grid.whole)] += 1
+        writer.publish()
     assert (written == 1).all()
     with rasterio.open(folder / "level3.tif") as classes, rasterio.open(folder / "confidence.tif") as confidence:
         return classes.read(1), confidence.read()
@@ -116,6 +112,12 @@ def test_workers_get_even_shares_with_few_windows_twice(model, site, tiles, work
     assert sum(block.area.height * block.area.width for block in planned) == tiles * 10_980**2
 
 
+@pytest.mark.parametrize(("tiles", "workers", "divided"), [(3, 2, 1), (100, 64, 36), (1000, 64, 0), (130, 64, 2)])
+def test_fewer_scenes_than_workers_are_divided(model, site, tiles, workers, divided):
+    counts = block_counts([tile_like(site, 10_980, 10_980)] * tiles, model, workers)
+    assert [count > 1 for count in counts] == [False] * (tiles - divided) + [True] * divided
+
+
 def test_a_small_scene_starts_one_worker_and_a_tall_one_is_cut_for_its_seams(model, site):
     assert workers_worth([tile_like(site, 500, 500)], model) == 1
     assert workers_worth([tile_like(site, 10_980, 10_980)], model) > 16
@@ -131,35 +133,6 @@ def test_a_block_is_handed_on_in_pieces_and_no_window_is_computed_twice(model, s
     shapes = [place.shape for place, *_ in BlockMapper(model)(block)]
     assert shapes == [(height, 60) for height in [12] * 7 + [16]] * 2
     assert sum(scored) == len(block.tops) * len(block.lefts)
-
-
-def test_scenes_whose_pieces_arrive_mixed_or_twice_get_their_own_maps(model, tmp_path, mapping_here, monkeypatch):
-    codes = {name: fields(40, 50 + 10 * number) for number, name in enumerate("abc")}
-    for name, own in codes.items():
-        write_raster(tmp_path / "in" / f"{name}.tif", image_of(own), names=BANDS)
-
-    def mixed(function, blocks, _):
-        pieces = [(number, piece) for number, block in enumerate(blocks) for piece in function(block)]
-        yield from sorted(pieces + pieces[1:4], key=lambda own: (own[1].place, own[0] % 2))[lost:]
-
-    monkeypatch.setattr("landtree.mapping.pieces._PIECE_BYTES", 1)
-    monkeypatch.setattr("landtree.mapping.maps.stream_tasks", mixed)
-    lost = 1
-    with pytest.raises(Failure, match="delivered 7,056 of 7,200 pixels"):
-        predict(model, tmp_path / "in", tmp_path / "out")
-    assert sorted(folder.name for folder in (tmp_path / "out").iterdir()) == ["b", "c"]
-    lost = 0
-    predict(model, tmp_path / "in", tmp_path / "out")
-    for name, own in codes.items():
-        with rasterio.open(tmp_path / "out" / name / "level3.tif") as dataset:
-            np.testing.assert_array_equal(dataset.read(1), own)
-
-
-def test_an_interrupted_map_leaves_nothing(model, site, tmp_path):
-    grid = open_scene(site / "image.tif").grid
-    with pytest.raises(KeyboardInterrupt), writing_maps(tmp_path / "maps" / "a", grid, layers_of(model), "test"):
-        raise KeyboardInterrupt
-    assert not list((tmp_path / "maps").iterdir())
 
 
 def test_bands_are_found_by_name_or_assumed_aloud(model, tmp_path):

@@ -16,7 +16,8 @@ from landtree.imagery.series import Series
 from landtree.imagery.source import Reading
 from landtree.imagery.sources import find_cloud_files
 from landtree.mapping.inputs import open_for_model, resolution_warning, sensor_warning
-from landtree.mapping.maps import Order, map_scenes
+from landtree.mapping.maps import map_scenes
+from landtree.mapping.publishing import Order
 from landtree.mapping.table import classify_scenes
 from landtree.models.architecture import Decoding, Precision
 from landtree.models.saved import DEFAULT_OVERLAP, Model

@@ -11,8 +11,9 @@ from landtree.imagery.scene import Scene
 from landtree.models.saved import Model
 from landtree.models.windows import starts_over, window_starts
 
-# Work is counted in the bytes that it goes through. With 10 bands and 31 classes, these are 2 and 70 million pixels.
-_WORTH_A_WORKER, _MOST_OF_A_BLOCK = 2**29, 2**34
+# Work is counted in the bytes that it goes through. With 10 bands and 31 classes, these are 2 and 280 million pixels.
+_WORTH_A_WORKER, _MOST_OF_A_BLOCK = 2**29, 2**36
+_UNEVEN = 1.1
 _SEAM_BYTES = 2**27
 
 
@@ -45,18 +46,25 @@ def workers_worth(scenes: Sequence[Scene], model: Model) -> int:
 
 
 def block_counts(scenes: Sequence[Scene], model: Model, workers: int) -> list[int]:
-    """As few for each scene as give the workers even shares, since the windows on borders are computed twice."""
-    works = [_work(scene, model) for scene in scenes]
-    each = sum(works) / workers
-    fewest = math.ceil(each / _MOST_OF_A_BLOCK)
+    """As few for each scene as give the workers even shares, since the windows on borders are computed twice.
+
+    Scenes stay whole while they fit in a worker's share, so that only the last few are divided.
+    """
+    works, loads = [_work(scene, model) for scene in scenes], [0.0] * workers
+    each, whole = sum(works) / workers, 0
+    while whole < len(works) and works[whole] <= min(_MOST_OF_A_BLOCK, _UNEVEN * each - loads[0]):
+        heapq.heapreplace(loads, loads[0] + works[whole])
+        whole += 1
+    rest, counts, left = works[whole:], list[int](), sum(works[whole:]) / workers
+    fewest = math.ceil(left / _MOST_OF_A_BLOCK)
     for turns in range(fewest, fewest + 4):
-        counts, loads = [max(1, round(work * turns / each)) for work in works], [0.0] * workers
-        for work, count in zip(works, counts, strict=True):
+        counts, later = [max(1, round(work * turns / left)) for work in rest], loads.copy()
+        for work, count in zip(rest, counts, strict=True):
             for _ in range(count):
-                heapq.heapreplace(loads, loads[0] + work / count)
-        if max(loads) <= 1.1 * each:
+                heapq.heapreplace(later, later[0] + work / count)
+        if max(later) <= _UNEVEN * each:
             break
-    return counts
+    return [1] * whole + counts
 
 
 def plan_blocks(scene: Scene, model: Model, window: int, overlap: float, count: int = 1) -> list[Block]:

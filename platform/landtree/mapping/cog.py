@@ -2,11 +2,9 @@
 
 import json
 import re
-import shutil
-import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,9 +18,10 @@ from rasterio.session import DummySession
 from landtree.imagery.gdal import gdal_settings
 from landtree.imagery.grid import Grid, Window
 from landtree.mapping.layers import Layer
-from landtree.runtime.files import make_folder, move_file
+from landtree.mapping.scratch import scratch_for
+from landtree.runtime.files import move_file
 from landtree.runtime.finding import files_under
-from landtree.runtime.locations import Location, Url
+from landtree.runtime.locations import Location
 from landtree.taxonomy.entries import path_text
 from landtree.taxonomy.legend import Legend
 
@@ -30,40 +29,40 @@ _LONGEST_CATEGORY_LIST = 2**16
 _OURS = re.compile(r"(level\d+|confidence|trusted|expanded)\.tif(\.aux\.xml|\.ovr)?")
 
 
-@contextmanager
-def writing_maps(
-    folder: Location, grid: Grid, layers: Sequence[Layer], model_uri: str
-) -> Iterator[Callable[[Window, Sequence[np.ndarray]], None]]:
-    """Gives the function that writes a window of each layer. The maps appear in `folder` only once all are whole.
+class MapWriter:
+    """The maps appear in `folder` only through `publish`. Closing it discards whatever is not published.
 
     Several may be open, and end in any order, so none keeps GDAL's settings entered.
     """
-    scratch = _scratch_for(folder)
-    files: list[Any] = []
 
-    def write(area: Window, pixels: Sequence[np.ndarray]) -> None:
+    def __init__(self, folder: Location, grid: Grid, layers: Sequence[Layer], model_uri: str) -> None:
+        self._folder, self._layers, self._files = folder, layers, list[Any]()
+        with ExitStack() as stack, gdal_settings():
+            self._scratch = stack.enter_context(scratch_for(folder))
+            for layer in layers:
+                self._files.append(file := _create(self._scratch / f"raw-{layer.file}", grid, layer))
+                stack.callback(file.close)
+                _describe(file, layer, model_uri)
+            self.close = stack.pop_all().close
+
+    def write(self, area: Window, pixels: Sequence[np.ndarray]) -> None:
+        """A window of each layer."""
         with gdal_settings():
-            for file, own in zip(files, pixels, strict=True):
+            for file, own in zip(self._files, pixels, strict=True):
                 file.write(own, window=area.ranges)
 
-    try:
-        with ExitStack() as stack:
-            with gdal_settings():
-                for layer in layers:
-                    files.append(_create(scratch / f"raw-{layer.file}", grid, layer))
-                    stack.callback(files[-1].close)
-                    _describe(files[-1], layer, model_uri)
-            yield write
+    def publish(self, threads: int | None = None) -> None:
+        largest_first = sorted(self._layers, key=lambda layer: -len(layer.bands))
         # GDAL compresses on all cores, but reads and makes overviews on one.
-        with gdal_settings(), ThreadPoolExecutor(2) as pool:
-            list(pool.map(partial(_publish, scratch), sorted(layers, key=lambda layer: -len(layer.bands))))
-        for earlier in files_under(folder):
-            if earlier.parent == folder and _OURS.fullmatch(earlier.name):
+        with gdal_settings(), ThreadPoolExecutor(min(2, threads or 2)) as pool:
+            for file in self._files:
+                file.close()
+            list(pool.map(partial(_compress, self._scratch, threads), largest_first))
+        for earlier in files_under(self._folder):
+            if earlier.parent == self._folder and _OURS.fullmatch(earlier.name):
                 earlier.unlink()
-        for file in scratch.iterdir():
-            move_file(file, folder / file.name)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+        for made in self._scratch.iterdir():
+            move_file(made, self._folder / made.name)
 
 
 def _create(path: Path, grid: Grid, layer: Layer) -> Any:
@@ -76,7 +75,7 @@ def _create(path: Path, grid: Grid, layer: Layer) -> Any:
     return rasterio.open(path, "w", **layout)
 
 
-def _publish(scratch: Path, layer: Layer) -> None:
+def _compress(scratch: Path, threads: int | None, layer: Layer) -> None:
     options = {"predictor": "yes", "level": 1} if layer.dtype == "float32" else {}
     # With the nearest pixel, an overview's confidence is that of the class which the same overview shows.
     options |= {"driver": "COG", "compress": "deflate", "resampling": "nearest"}
@@ -84,19 +83,12 @@ def _publish(scratch: Path, layer: Layer) -> None:
     # Compressing the overviews' scratch file would take as long as all the rest.
     # This runs in several threads, which `gdal_settings` is not made for.
     with rasterio.Env(session=DummySession(), COG_TMP_COMPRESSION="NONE"):
-        rasterio.shutil.copy(raw, scratch / layer.file, bigtiff="if_safer", num_threads="all_cpus", **options)
+        rasterio.shutil.copy(
+            raw, scratch / layer.file, bigtiff="if_safer", num_threads=threads or "all_cpus", **options
+        )
     raw.unlink()
     if layer.legend:
         _write_category_names(scratch / f"{layer.file}.aux.xml", layer.legend, layer.nodes)
-
-
-def _scratch_for(folder: Location) -> Path:
-    """Beside a local folder, so that the finished maps only need renaming."""
-    if isinstance(folder, Url):
-        return Path(tempfile.mkdtemp(prefix="landtree-"))
-    scratch = folder.with_name(f".{folder.name}.partial")
-    shutil.rmtree(scratch, ignore_errors=True)
-    return make_folder(scratch)
 
 
 def _describe(dataset: Any, layer: Layer, model_uri: str) -> None:

@@ -1,36 +1,24 @@
-"""Maps of whole scenes. Workers predict blocks, and the driver writes their pieces as they arrive."""
+"""Maps of whole scenes. A worker writes the scenes that are its alone, and the driver those that several share."""
 
-from collections.abc import Callable, Generator, Iterable, Sequence
-from contextlib import ExitStack, closing
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+import os
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
 
-import numpy as np
-
-from landtree.errors import Failure, require_format
+from landtree.errors import Failure, listing
 from landtree.imagery.grid import Window
-from landtree.imagery.scene import Scene
-from landtree.mapping.blocks import block_counts, plan_blocks, workers_worth
-from landtree.mapping.cog import writing_maps
-from landtree.mapping.inputs import scale_warning
-from landtree.mapping.layers import Layer, layers_of
+from landtree.mapping.blocks import Block, block_counts, plan_blocks, workers_worth
 from landtree.mapping.pieces import BlockMapper, Piece
+from landtree.mapping.publishing import Drafts, Edition, Order
+from landtree.mapping.scratch import clear_scratch
 from landtree.models.saved import Model
 from landtree.runtime import progress
-from landtree.runtime.files import digest, read_json, write_json
-from landtree.runtime.locations import Location, size_of
+from landtree.runtime.files import write_bytes
+from landtree.runtime.locations import Location
 from landtree.runtime.parallel import Pool, stream_tasks
-
-FORMAT = 1
-_RECEIPT = ".landtree.json"
-
-
-@dataclass(frozen=True)
-class Order:
-    scene: Scene
-    folder: Location
-    version: Any
-    """What tells that the scene's files or the way of reading them changed."""
 
 
 def map_scenes(
@@ -43,81 +31,97 @@ def map_scenes(
     new_pool: Callable[[int, int | None], Pool] = Pool.for_tasks,
 ) -> tuple[list[Location], list[str]]:
     """Returns the maps' files and warnings. Scenes that were mapped in the same way before are skipped."""
-    layers, recipe = layers_of(model), [model.checksum(), asdict(model.asked), window, overlap]
-    names = [layer.file for layer in layers]
-    keys = {order.folder: digest([recipe, order.version]) for order in orders}
-    warnings: dict[Location, list[str]] = {}
-    for folder, key in keys.items():
-        if receipt := None if fresh else read_json(folder / _RECEIPT):
-            require_format(receipt.get("format"), FORMAT, str(folder / _RECEIPT))
-            if receipt["key"] == key and receipt["sizes"] == _sizes(folder, names):
-                warnings[folder] = receipt["warnings"]
-    if pending := [order for order in orders if order.folder not in warnings]:
-        pieces = _pieces(model, pending, window, overlap, new_pool)
-        with closing(pieces), closing(_written(pieces, layers, model_uri)) as written:
-            for order, samples in written:
-                warning, folder = scale_warning(order.scene.name, samples, model.description.inputs), order.folder
-                warnings[folder] = own = [warning] if warning else []
-                receipt = {"format": FORMAT, "key": keys[folder], "sizes": _sizes(folder, names), "warnings": own}
-                write_json(folder / _RECEIPT, receipt)
-    return [folder / name for folder in keys for name in names], [own for folder in keys for own in warnings[folder]]
+    edition = Edition(model, model_uri, window, overlap)
+    warnings = {order.folder: None if fresh else edition.published(order) for order in orders}
+    if pending := [order for order in orders if warnings[order.folder] is None]:
+        scenes = [order.scene for order in pending]
+        pool = new_pool(most := workers_worth(scenes, model), most)
+        shares: list[_Share] = []
+        for order, count in zip(pending, block_counts(scenes, model, pool.size), strict=True):
+            blocks = plan_blocks(order.scene, model, window, overlap, count)
+            shares += [_Share(order, blocks, True)] if count == 1 else [_Share(order, [own], False) for own in blocks]
+        warnings |= _map(model, edition, shares, replace(pool, size=min(pool.size, len(shares))))
+    files = [file for order in orders for file in edition.files(order)]
+    return files, [warning for own in warnings.values() for warning in own or ()]
 
 
-def _pieces(
-    model: Model, orders: Sequence[Order], window: int, overlap: float, new_pool: Callable[[int, int | None], Pool]
-) -> Generator[tuple[Order, Piece], None, None]:
-    scenes = [order.scene for order in orders]
-    pool = new_pool(most := workers_worth(scenes, model), most)
-    owned = [
-        (order, block)
-        for order, count in zip(orders, block_counts(scenes, model, pool.size), strict=True)
-        for block in plan_blocks(order.scene, model, window, overlap, count)
-    ]
-    done, pixels = 0, sum(scene.grid.height * scene.grid.width for scene in scenes)
-    progress.show("Mapping", 0, 100)
-    mapper, pool = BlockMapper(model, pool.threads, pool.gpus > 0), replace(pool, size=min(pool.size, len(owned)))
-    arrived: set[tuple[int, Window]] = set()
-    with closing(stream_tasks(mapper, [block for _, block in owned], pool)) as results:
-        for number, piece in results:
-            if (number, piece.place) in arrived:  # A block whose worker died starts again.
-                continue
-            arrived.add((number, piece.place))
-            order, done = owned[number][0], done + piece.place.height * piece.place.width
-            progress.show("Mapping", 100 * done // pixels, 100, order.scene.name)
-            yield order, piece
-    if done != pixels:
-        raise Failure(f"The workers delivered {done:,} of {pixels:,} pixels. Run the same command again.")
+class _Share(NamedTuple):
+    order: Order
+    blocks: Sequence[Block]
+    whole: bool
+
+
+class _Written(NamedTuple):
+    """A piece that its worker wrote. The scene's last one has its warnings."""
+
+    place: Window
+    warnings: list[str] | None
+
+
+@dataclass(frozen=True)
+class _Witness:
+    """A file that tells a worker whether the output folder on its node is the driver's."""
+
+    file: Path
+    token: bytes
+
+    def is_here(self) -> bool:
+        try:
+            return self.file.read_bytes() == self.token and os.access(self.file.parent, os.W_OK)
+        except OSError:
+            return False
+
+
+@contextmanager
+def _witness_in(folder: Location) -> Iterator[_Witness | None]:
+    if not isinstance(folder, Path):
+        yield None
+        return
+    witness = _Witness(folder / ".landtree-predicting", uuid.uuid4().hex.encode())
+    write_bytes(witness.file, witness.token, durable=False)
+    try:
+        yield witness
+    finally:
+        witness.file.unlink(missing_ok=True)
 
 
 @dataclass
-class _Draft:
-    files: ExitStack
-    write: Callable[[Window, Sequence[np.ndarray]], None]
-    missing: int
-    samples: list[np.ndarray] = field(default_factory=list)
+class _ShareMapper:
+    mapper: BlockMapper
+    edition: Edition
+    witness: _Witness | None
+
+    def __call__(self, share: _Share) -> Iterator[Piece | _Written]:
+        pieces = (piece for block in share.blocks for piece in self.mapper(block))
+        if not share.whole or (self.witness and not self.witness.is_here()):
+            yield from pieces
+            return
+        with closing(Drafts(self.edition, self.mapper.threads)) as drafts:
+            for piece in pieces:
+                yield _Written(piece.place, drafts.add(share.order, piece))
 
 
-def _written(
-    pieces: Iterable[tuple[Order, Piece]], layers: Sequence[Layer], model_uri: str
-) -> Generator[tuple[Order, list[np.ndarray]], None, None]:
-    """Each scene once its maps are published, with the samples of its values."""
-    drafts: dict[Location, _Draft] = {}
-    with ExitStack() as unfinished:
-        for order, piece in pieces:
-            folder, grid = order.folder, order.scene.grid
-            if folder not in drafts:
-                files = unfinished.enter_context(ExitStack())
-                write = files.enter_context(writing_maps(folder, grid, layers, model_uri))
-                drafts[folder] = _Draft(files, write, grid.height * grid.width)
-            draft = drafts[folder]
-            draft.write(piece.place, piece.layers)
-            draft.samples.append(piece.sample)
-            draft.missing -= piece.place.height * piece.place.width
-            if not draft.missing:
-                (folder / _RECEIPT).unlink(missing_ok=True)
-                drafts.pop(folder).files.close()
-                yield order, draft.samples
-
-
-def _sizes(folder: Location, names: Sequence[str]) -> list[int | None]:
-    return [size_of(folder / name) if (folder / name).is_file() else None for name in names]
+def _map(model: Model, edition: Edition, shares: Sequence[_Share], pool: Pool) -> dict[Location, list[str]]:
+    """Each scene's warnings, by its folder."""
+    scenes = {share.order.folder: share.order.scene for share in shares}
+    done, pixels = 0, sum(scene.grid.height * scene.grid.width for scene in scenes.values())
+    published: dict[Location, list[str]] = {}
+    progress.show("Mapping", 0, 100)
+    try:
+        with _witness_in(shares[0].order.folder.parent) as witness, closing(Drafts(edition)) as drafts:
+            mapper = _ShareMapper(BlockMapper(model, pool.threads, pool.gpus > 0), edition, witness)
+            with closing(stream_tasks(mapper, shares, pool)) as results:
+                for number, piece in results:
+                    order = shares[number].order
+                    done = min(pixels, done + piece.place.height * piece.place.width)
+                    progress.show("Mapping", 100 * done // pixels, 100, order.scene.name)
+                    if order.folder not in published:
+                        warnings = piece.warnings if isinstance(piece, _Written) else drafts.add(order, piece)
+                        if warnings is not None:
+                            published[order.folder] = warnings
+    finally:
+        for folder in scenes.keys() - published.keys():
+            clear_scratch(folder)
+    if unfinished := [scene.name for folder, scene in scenes.items() if folder not in published]:
+        raise Failure(f"The workers did not deliver all of {listing(unfinished)}. Run the same command again.")
+    return published

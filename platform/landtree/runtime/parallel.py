@@ -134,7 +134,8 @@ def _messages(
             accelerator_type=pool.accelerator,
             runtime_env={"env_vars": dict(ONE_HEAP)},
         )
-    dataset.context.target_max_block_size = _BYTES_SENT_AT_ONCE
+    # Ray Data gathers results up to this size, and a stream's may be small news that should not wait.
+    dataset.context.target_max_block_size = _BYTES_SENT_AT_ONCE if ordered else 1
     dataset.context.execution_options.preserve_order = ordered
     # Prefetching would hold each result back until later ones are there.
     for batch in dataset.iter_batches(batch_size=None, prefetch_batches=0):

@@ -1,0 +1,126 @@
+import tempfile
+
+import numpy as np
+import pytest
+import rasterio
+
+from landtree import open_scene, predict
+from landtree.errors import Failure
+from landtree.mapping.cog import MapWriter
+from landtree.mapping.layers import layers_of
+from landtree.mapping.pieces import Piece
+from landtree.mapping.scratch import scratch_for
+from landtree.runtime.locations import locate
+from landtree.runtime.parallel import Pool
+from tests.generated import BANDS, fields, image_of, write_raster
+
+CODES = {name: fields(40, 50 + 10 * number) for number, name in enumerate("abc")}
+
+
+@pytest.fixture
+def run(model, tmp_path, monkeypatch):
+    """Maps three scenes, with a function in the place of Ray Data."""
+    for name, own in CODES.items():
+        write_raster(tmp_path / "in" / f"{name}.tif", image_of(own), names=BANDS)
+    monkeypatch.setattr("landtree.mapping.pieces._PIECE_BYTES", 1)
+    monkeypatch.setattr(Pool, "for_tasks", lambda *_, **__: Pool(2, 1, 0))
+
+    def run(stream):
+        monkeypatch.setattr("landtree.mapping.maps.stream_tasks", lambda work, shares, _: stream(work, shares))
+        return predict(model, tmp_path / "in", tmp_path / "out")
+
+    return run
+
+
+def in_turn(work, shares):
+    return ((number, piece) for number, share in enumerate(shares) for piece in work(share))
+
+
+def mapped_rightly(folder):
+    """The names in the folder, each of which must be a scene with its right map."""
+    for scene in folder.iterdir():
+        with rasterio.open(scene / "level3.tif") as dataset:
+            np.testing.assert_array_equal(dataset.read(1), CODES[scene.name])
+    return sorted(scene.name for scene in folder.iterdir())
+
+
+@pytest.mark.parametrize(("shared_folder", "sent"), [(True, {"c"}), (False, {"a", "b", "c"})])
+def test_the_driver_gets_pixels_only_of_divided_scenes_or_from_nodes_without_its_folder(
+    run, tmp_path, shared_folder, sent
+):
+    with_pixels = set()
+
+    def watched(work, shares):
+        if not shared_folder:
+            work.witness.file.write_bytes(b"another machine's")
+        for number, piece in in_turn(work, shares):
+            if isinstance(piece, Piece):
+                with_pixels.add(shares[number].order.scene.name)
+            yield number, piece
+
+    assert not run(watched)["warnings"]
+    assert with_pixels == sent and mapped_rightly(tmp_path / "out") == ["a", "b", "c"]
+
+
+def test_a_workers_warning_reaches_the_user_and_is_kept(run, tmp_path):
+    write_raster(tmp_path / "in" / "a.tif", image_of(CODES["a"]) / 1e4, names=BANDS)
+    (warning,) = run(in_turn)["warnings"]
+    assert "The values of a" in warning and run(None)["warnings"] == [warning]
+
+
+def test_scenes_whose_pieces_arrive_mixed_or_twice_get_their_own_maps(run, tmp_path):
+    def mixed(work, shares):
+        work.witness.file.unlink()
+        pieces = list(in_turn(work, shares))
+        yield from sorted(pieces + pieces[1:4], key=lambda own: (own[1].place, own[0] % 2))[lost:]
+        yield pieces[-1]
+
+    lost = 1
+    with pytest.raises(Failure, match=r"did not deliver all of a\."):
+        run(mixed)
+    assert mapped_rightly(tmp_path / "out") == ["b", "c"]
+    lost = 0
+    run(mixed)
+    assert mapped_rightly(tmp_path / "out") == ["a", "b", "c"]
+
+
+def test_a_worker_that_was_taken_for_dead_cannot_publish_its_successors_draft(run, tmp_path):
+    def twice(work, shares):
+        first, second = work(shares[0]), work(shares[0])
+        yield from ((0, next(attempt)) for attempt in (first, second))
+        with pytest.raises(Exception, match="No such file"):
+            list(first)
+        assert not (tmp_path / "out" / "a").exists()
+        yield from ((0, piece) for piece in second)
+        yield from ((number + 1, piece) for number, piece in in_turn(work, shares[1:]))
+
+    run(twice)
+    assert mapped_rightly(tmp_path / "out") == ["a", "b", "c"]
+
+
+def test_an_interrupt_clears_the_drafts_of_workers_that_cannot(run, tmp_path):
+    abandoned = []
+
+    def interrupted(work, shares):
+        yield from in_turn(work, shares[:1])
+        abandoned.append(work(shares[1]))
+        yield 1, next(abandoned[0])
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(interrupted)
+    assert mapped_rightly(tmp_path / "out") == ["a"]
+
+
+def test_an_unpublished_map_leaves_nothing(model, site, tmp_path):
+    grid = open_scene(site / "image.tif").grid
+    MapWriter(tmp_path / "maps" / "a", grid, layers_of(model), "test").close()
+    assert not list((tmp_path / "maps").iterdir())
+
+
+def test_drafts_for_a_bucket_are_cleared_once_no_process_holds_them(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    (dead := tmp_path / "landtree-maps-1.partial").mkdir()
+    with scratch_for(locate("s3://maps/a")) as first, scratch_for(locate("s3://maps/b")) as second:
+        assert first.is_dir() and second.is_dir() and not dead.exists()
+    assert not list(tmp_path.iterdir())
