@@ -18,6 +18,7 @@ SHARING_RAY = (
     "registry/",
     "reports/",
     "runtime/test_object_storage",
+    "runtime/test_parallel",
     "chips/test_feed",
     "training/test_full_disk",
 )

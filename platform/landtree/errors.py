@@ -38,13 +38,14 @@ def is_disk_full(error: BaseException) -> bool:
 
 def cause_of(error: BaseException) -> str:
     """One line on an error that is not the user's."""
-    error = cause if isinstance(cause := getattr(error, "cause", None), Failure) else error
+    # Ray wraps a worker's error, and Ray Data ends its text with advice on retries.
+    error = cause if isinstance(cause := getattr(error, "cause", None), BaseException) else error
     if isinstance(error, Failure):
         return str(error)
     if is_disk_full(error):
         return "The disk is full. Free some space and run the same command again."
     lines = [line for line in str(error).splitlines() if any(map(str.isalnum, line))]
-    # Ray's errors end with the worker's own.
+    # Those that quote a traceback end with the cause.
     return redacted(f"{type(error).__name__}: {lines[-1].strip() if lines else ''}")
 
 
