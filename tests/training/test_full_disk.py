@@ -1,6 +1,3 @@
-import subprocess
-from contextlib import contextmanager
-
 import pytest
 
 import landtree
@@ -8,20 +5,8 @@ from landtree.errors import Failure
 from landtree.experiments.bench import Bench
 from landtree.runtime.workspace import Workspace
 from landtree.training.checkpoints import load_checkpoint
+from tests.disks import small_disk
 from tests.generated import assert_tracked_once, client_of, load_job
-
-
-@contextmanager
-def small_disk(folder, size):
-    folder.mkdir(parents=True)
-    if subprocess.run(
-        ["sh", "-c", f'mount -t tmpfs -o size={size} tmpfs "$0"', folder], capture_output=True
-    ).returncode:
-        pytest.skip("mounting a small file system needs root on Linux")
-    try:
-        yield lambda larger: subprocess.run(["mount", "-o", f"remount,size={larger}", folder], check=True)
-    finally:
-        subprocess.run(["umount", "--lazy", folder], check=True)
 
 
 def test_a_full_disk_is_named_and_the_run_goes_on_from_its_last_checkpoint(site, request):

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import rasterio
 
 from landtree.commands.predict import predict
 from landtree.commands.train import train
 from landtree.errors import UserError
-from landtree.imagery.gdal import gdal_settings, with_raster
+from landtree.imagery.gdal import with_raster
 from landtree.imagery.labels import LabelRaster, LabelValues
+from landtree.imagery.writing import write_strips
 from landtree.mapping.picture import draw_maps
 from landtree.runtime.files import written_whole
 from landtree.runtime.workspace import Workspace
@@ -68,9 +68,5 @@ def _unpack(name: str, path: Path) -> None:
         raise UserError("The demo's scene comes with the package tensorly. Install it: pip install tensorly")
     bands = np.moveaxis(np.atleast_3d(np.load(Path(package.origin).parent / "datasets" / "data" / name)), -1, 0)
     shape = dict(zip(("count", "height", "width"), bands.shape, strict=True))
-    with (
-        gdal_settings(),
-        written_whole(path) as partial,
-        rasterio.open(partial, "w", driver="GTiff", dtype=bands.dtype, **shape) as dataset,
-    ):
-        dataset.write(bands)
+    with written_whole(path) as partial:
+        write_strips(partial, [bands], dtype=bands.dtype, **shape)

@@ -1,6 +1,5 @@
 """Arrays of NumPy and MATLAB, shaped (rows, columns[, bands]), and ENVI's headers."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -8,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import rasterio
 
 from landtree.errors import UnreadableFile, UserError, listing
 from landtree.imagery.archives import cached
+from landtree.imagery.writing import write_strips
 from landtree.runtime.locations import Location
 
 ARRAY_SUFFIXES = (".npy", ".mat")
@@ -49,11 +48,11 @@ def _convert(file: Location, folder: Path) -> None:
         dtype = {"b1": "uint8", "f2": "float32"}.get(array.dtype.str[1:], array.dtype.name)
         count = sum(bands) or 1
         rows = max(1, _STRIP_BYTES // (width * count * array.dtype.itemsize))
+        tops = range(0, height, rows)
         shape = {"height": height, "width": width, "count": count, "dtype": dtype, "photometric": "minisblack"}
-        with warnings.catch_warnings(action="ignore"), rasterio.open(folder / "array.tif", "w", **shape) as tiff:
-            for top in range(0, height, rows):
-                strip = np.atleast_3d(array[..., top : top + rows].T if transposed else array[top : top + rows])
-                tiff.write(np.moveaxis(strip, 2, 0).astype(dtype), window=((top, top + len(strip)), (0, width)))
+        strips = (array[..., top : top + rows].T if transposed else array[top : top + rows] for top in tops)
+        by_band = (np.moveaxis(np.atleast_3d(strip), 2, 0).astype(dtype) for strip in strips)
+        write_strips(folder / "array.tif", by_band, **shape)
     (folder / "download").unlink(missing_ok=True)
 
 

@@ -17,6 +17,7 @@ from rasterio.session import DummySession
 
 from landtree.imagery.gdal import gdal_settings
 from landtree.imagery.grid import Grid, Window
+from landtree.imagery.writing import checksum, require_intact, writing_to
 from landtree.mapping.layers import Layer
 from landtree.mapping.scratch import scratch_for
 from landtree.runtime.files import move_file
@@ -37,7 +38,8 @@ class MapWriter:
 
     def __init__(self, folder: Location, grid: Grid, layers: Sequence[Layer], model_uri: str) -> None:
         self._folder, self._layers, self._files = folder, layers, list[Any]()
-        with ExitStack() as stack, gdal_settings():
+        self._sums = dict.fromkeys((layer.name for layer in layers), 0)
+        with ExitStack() as stack, gdal_settings(), writing_to(folder):
             self._scratch = stack.enter_context(scratch_for(folder))
             for layer in layers:
                 self._files.append(file := _create(self._scratch / f"raw-{layer.file}", grid, layer))
@@ -47,17 +49,20 @@ class MapWriter:
 
     def write(self, area: Window, pixels: Sequence[np.ndarray]) -> None:
         """A window of each layer."""
-        with gdal_settings():
-            for file, own in zip(self._files, pixels, strict=True):
+        with gdal_settings(), writing_to(self._folder):
+            for layer, file, own in zip(self._layers, self._files, pixels, strict=True):
                 file.write(own, window=area.ranges)
+                self._sums[layer.name] += checksum(own)
 
     def publish(self, threads: int | None = None) -> None:
         largest_first = sorted(self._layers, key=lambda layer: -len(layer.bands))
         # GDAL compresses on all cores, but reads and makes overviews on one.
-        with gdal_settings(), ThreadPoolExecutor(min(2, threads or 2)) as pool:
+        with gdal_settings(), writing_to(self._folder), ThreadPoolExecutor(min(2, threads or 2)) as pool:
             for file in self._files:
                 file.close()
             list(pool.map(partial(_compress, self._scratch, threads), largest_first))
+            for layer in self._layers:
+                require_intact(self._scratch / layer.file, self._sums[layer.name], threads)
         for earlier in files_under(self._folder):
             if earlier.parent == self._folder and _OURS.fullmatch(earlier.name):
                 earlier.unlink()
