@@ -51,19 +51,21 @@ def checksum(pixels: np.ndarray) -> int:
 
 def require_intact(file: Path, written: int, threads: int | None = None) -> None:
     """Decodes the file and its overviews. `written` is the checksum of its pixels."""
-    with rasterio.open(file) as dataset:
-        overviews = len(dataset.overviews(1))
-    found, *_ = (_read_back(file, level, threads) for level in (None, *range(overviews)))
-    if (found - written) % 2**64:
-        raise RasterioIOError(f"{file.name} does not hold what was written to it.")
+    # Looking the CRS up would take longer than reading a small file.
+    options = {"georef_sources": "none", "num_threads": threads or "all_cpus"}
+    with rasterio.open(file, **options) as dataset:
+        if (_read_back(dataset) - written) % 2**64:
+            raise RasterioIOError(f"{file.name} does not hold what was written to it.")
+        for level in range(len(dataset.overviews(1))):
+            with rasterio.open(file, overview_level=level, **options) as overview:
+                _read_back(overview)
 
 
-def _read_back(file: Path, overview: int | None, threads: int | None) -> int:
-    with rasterio.open(file, overview_level=overview, num_threads=threads or "all_cpus") as dataset:
-        rows, columns = dataset.block_shapes[0]
-        columns *= max(1, _VALUES_READ_AT_ONCE // (rows * columns * dataset.count))
-        return sum(
-            checksum(dataset.read(window=((top, top + rows), (left, left + columns))))
-            for top in range(0, dataset.height, rows)
-            for left in range(0, dataset.width, columns)
-        )
+def _read_back(dataset: Any) -> int:
+    rows, columns = dataset.block_shapes[0]
+    columns *= max(1, _VALUES_READ_AT_ONCE // (rows * columns * dataset.count))
+    return sum(
+        checksum(dataset.read(window=((top, top + rows), (left, left + columns))))
+        for top in range(0, dataset.height, rows)
+        for left in range(0, dataset.width, columns)
+    )

@@ -57,10 +57,11 @@ class MapWriter:
     def publish(self, threads: int | None = None) -> None:
         largest_first = sorted(self._layers, key=lambda layer: -len(layer.bands))
         # GDAL compresses on all cores, but reads and makes overviews on one.
-        with gdal_settings(), writing_to(self._folder), ThreadPoolExecutor(min(2, threads or 2)) as pool:
+        with gdal_settings(), writing_to(self._folder), ThreadPoolExecutor(2) as pool:
             for file in self._files:
                 file.close()
-            list(pool.map(partial(_compress, self._scratch, threads), largest_first))
+            # A new thread opens the database of CRSs anew, which a single core gains nothing for.
+            list((map if threads == 1 else pool.map)(partial(_compress, self._scratch, threads), largest_first))
             for layer in self._layers:
                 require_intact(self._scratch / layer.file, self._sums[layer.name], threads)
         for earlier in files_under(self._folder):
