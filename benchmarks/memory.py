@@ -1,5 +1,6 @@
 """The largest process in `prepare` and `predict`, on a full tile and on a tenth of its area."""
 
+import shutil
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,6 +11,7 @@ import landtree
 from benchmarks.harness import Trial, seconds
 from benchmarks.predicting import untrained
 from benchmarks.tiles import FULL, tile, tile_job
+from landtree.runtime import cluster
 
 
 def watched(work: Callable[[], object]) -> dict:
@@ -42,4 +44,12 @@ def measure(trial: Trial) -> dict:
     }
     for name, command in commands.items():
         found[name] = {size: watched(lambda: command(place)) for size, place in places.items()}  # noqa: B023
-    return {"ratio": max(own["full"]["largest_mb"] / own["tenth"]["largest_mb"] for own in found.values()), **found}
+    ratio = max(own["full"]["largest_mb"] / own["tenth"]["largest_mb"] for own in found.values())
+    # With a tile each, the workers also write the maps.
+    images = trial.folder / "images"
+    images.mkdir()
+    for number in range(cluster.machine_cores()):
+        shutil.copy(places["full"] / "image.tif", images / f"{number}.tif")
+    maps = trial.folder / "maps"
+    found["predict"]["a_tile_each"] = watched(lambda: landtree.predict(model, images, maps, offset=-1000))
+    return {"ratio": ratio, **found}
