@@ -6,6 +6,7 @@ import subprocess
 import time
 import uuid
 from collections import Counter
+from pathlib import Path
 
 import psutil
 
@@ -29,9 +30,12 @@ def test_no_trial_or_cell_is_lost_or_repeated(site):
             while not has_come() and driver.poll() is None and time.monotonic() < deadline:
                 time.sleep(0.02)
             assert driver.poll() is None, driver.stderr.read()
+            (raylet,) = (own for own in psutil.Process(driver.pid).children() if own.name() == "raylet")
+            assert (private_home := Path(raylet.environ()["HOME"])).is_dir()
             driver.kill()
-        left = psutil.wait_procs(family(marker), timeout=60)[1]
+        left = psutil.wait_procs(family(marker), timeout=30)[1]
         assert not [process for process in left if process.status() != psutil.STATUS_ZOMBIE]
+        assert not private_home.exists()
         return stored(site, "**/history.json")
 
     kill_when(

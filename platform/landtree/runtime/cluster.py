@@ -8,6 +8,7 @@ import shutil
 import signal
 import site
 import socket
+import subprocess
 import sys
 import tempfile
 import threading
@@ -20,6 +21,7 @@ import psutil
 
 from landtree.errors import UserError
 from landtree.runtime import progress, waiting
+from landtree.runtime.janitor import kill, start_janitor, with_descendants
 
 # Ray's sockets lie about 70 characters below its folder, and a socket's path may have 107.
 _LONGEST_TEMP_FOLDER = 22
@@ -40,6 +42,7 @@ _EMBEDDED_SETTINGS = {
 class _Embedded:
     folder: Path
     processes: list[psutil.Process] = field(default_factory=list)
+    janitor: "subprocess.Popen[bytes] | None" = None
 
 
 _embedded: _Embedded | None = None
@@ -127,6 +130,7 @@ def _start_embedded() -> None:
         atexit.register(stop_ray)
         if callable(handles_sigterm) and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, handles_sigterm)
+    _embedded.janitor = start_janitor(_embedded.processes, folder)
 
 
 def stop_ray(keep_logs_in: Path | None = None) -> None:
@@ -135,22 +139,20 @@ def stop_ray(keep_logs_in: Path | None = None) -> None:
     embedded, _embedded = _embedded, None
     if embedded is None:
         return
-    family = list(embedded.processes)
-    for process in embedded.processes:
-        with suppress(psutil.Error):
-            family += process.children(recursive=True)
+    family = with_descendants(embedded.processes)
     try:
         if hasattr(sys.modules.get("ray"), "shutdown"):
             sys.modules["ray"].shutdown()
     finally:
-        for process in family:
-            with suppress(psutil.Error):
-                process.kill()
+        kill(family)
         psutil.wait_procs(embedded.processes, timeout=5)
         if keep_logs_in is not None:
             with suppress(OSError):
                 shutil.copytree(embedded.folder / "r" / "session_latest" / "logs", keep_logs_in)
         shutil.rmtree(embedded.folder, ignore_errors=True)
+        if embedded.janitor:
+            with embedded.janitor:
+                embedded.janitor.kill()
 
 
 @contextmanager
