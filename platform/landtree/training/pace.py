@@ -1,6 +1,6 @@
 """How fast a run trained, and what to change if it waited for its data."""
 
-from statistics import fmean, harmonic_mean
+from statistics import fmean
 from typing import Any
 
 from landtree.training.history import History
@@ -11,10 +11,11 @@ _STARVED, _LEAST_SECONDS = 0.2, 10
 def pace_of(history: History) -> dict[str, Any]:
     """The first epoch also loads the chips, so it counts only if it is the only one."""
     steady = history[1:] or history
+    seconds = [record["train.seconds"] for record in steady]
     return {
-        "chips_per_second": harmonic_mean([record["train.chips_per_second"] for record in steady]),
-        "share_waiting_for_data": fmean(record["train.share_waiting_for_data"] for record in steady),
-        "seconds": sum(record["train.seconds"] for record in steady),
+        "chips_per_second": fmean((record["train.chips_per_second"] for record in steady), seconds),
+        "share_waiting_for_data": fmean((record["train.share_waiting_for_data"] for record in steady), seconds),
+        "seconds": sum(seconds),
     }
 
 
