@@ -1,10 +1,15 @@
 """Two real DDP processes against one, without Ray."""
 
+import time
+from types import SimpleNamespace
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import torch
 import torch.multiprocessing
 
+from landtree.chips.feed import DirectFeed
 from landtree.taxonomy import UNLABELLED
 from tests.generated import BUILT_IN, load_job, loop_of, store_of, with_method, write_site
 
@@ -35,6 +40,24 @@ def gradients(loop, labelled):
     return {name: own.grad for name, own in loop.model.network.named_parameters() if own.grad is not None}
 
 
+def share_waiting(loop):
+    """On a clock by which a step takes a second, and the second worker alone waits three for each batch."""
+    clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now, time=time.time, monotonic=time.monotonic)
+    batches, step, late = DirectFeed.batches, loop.stepper.step, 3 * loop.team.rank
+
+    def after(seconds, result):
+        clock.now += seconds
+        return result
+
+    loop.stepper.step = lambda *batch: after(4 - late, step(*batch))
+    with (
+        patch("landtree.training.loop.time", clock),
+        patch.object(DirectFeed, "batches", lambda *asked: (after(late, batch) for batch in batches(*asked))),
+    ):
+        loop.fit()
+    return loop.history[0]["train.share_waiting_for_data"]
+
+
 def work(rank, workers, site, folder):
     if workers > 1:
         torch.set_num_threads(1)
@@ -49,6 +72,9 @@ def work(rank, workers, site, folder):
         job = with_method(site, method, RECIPE, *NETWORK)
         own = store if job.task == "segmentation" else store_of(job, folder / f"store-{workers}-{rank}")
         found[method, labels] = gradients(loop_of(job, own, folder / "step"), labels)
+    found["waiting"] = share_waiting(
+        loop_of(load_job(site, RECIPE, "train.epochs=1"), store, folder / f"waiting-{workers}")
+    )
     torch.save(found, folder / f"{workers}-{rank}.pt")
 
 
@@ -77,6 +103,10 @@ def test_two_workers_with_uneven_shares_train_as_one_does(found, run):
 
 def test_shared_statistics_in_bfloat16(found):
     assert found[1]["bfloat16"][1] == pytest.approx(found[0]["bfloat16"][1], rel=0.02)
+
+
+def test_the_leader_records_the_waiting_of_the_worker_that_holds_all_up(found):
+    assert found[1]["waiting"] == 0.75
 
 
 def test_a_seeded_run_repeats_exactly(found):

@@ -157,7 +157,8 @@ class Loop:
             "train.workers": team.size,
             "train.seconds": begun.seconds,
             "train.chips_per_second": steps * self.order.lanes / begun.seconds,
-            "train.share_waiting_for_data": begun.waited / begun.seconds,
+            # One starved worker holds all up, and to the others that looks like a slow step.
+            "train.share_waiting_for_data": max(team.gather(begun.waited / begun.seconds)),
         }
 
     def _settle(self, epoch: int) -> None:
