@@ -12,17 +12,18 @@ import psutil
 
 from tests.cli.test_cli import LANDTREE, family
 from tests.generated import client_of
+from tests.runtime.test_plugins import PLUGIN
 
 
 def stored(site, pattern):
     return {file: json.loads(file.read_text()) for file in site.glob(f"landtree-workspace/{pattern}")}
 
 
-def test_no_trial_or_cell_is_lost_or_repeated(site):
-    marker = uuid.uuid4().hex
+def test_no_trial_or_cell_is_lost_or_repeated(site, tmp_path_factory):
+    marker, temp = uuid.uuid4().hex, tmp_path_factory.mktemp("temp")
     sections = ["tune={trials: 6, prune: false}", "grid={train.seed: [0, 1, 2, 3, 4, 5], sweep: true}"]
-    command = [*LANDTREE, "grid", "job.yaml", "train.epochs=6", *sections, "--json"]
-    options = {"cwd": site, "env": os.environ | {"LANDTREE_TEST_MARKER": marker}, "text": True}
+    command = [*LANDTREE, "grid", "job.yaml", "train.epochs=6", f"plugins=[{PLUGIN}]", *sections, "--json"]
+    options = {"cwd": site, "env": os.environ | {"LANDTREE_TEST_MARKER": marker, "TMPDIR": str(temp)}, "text": True}
 
     def kill_when(has_come):
         with subprocess.Popen(command, stderr=subprocess.PIPE, **options) as driver:
@@ -36,6 +37,7 @@ def test_no_trial_or_cell_is_lost_or_repeated(site):
         left = psutil.wait_procs(family(marker), timeout=30)[1]
         assert not [process for process in left if process.status() != psutil.STATUS_ZOMBIE]
         assert not private_home.exists()
+        assert not list(temp.glob("landtree-*"))
         return stored(site, "**/history.json")
 
     kill_when(
@@ -47,6 +49,7 @@ def test_no_trial_or_cell_is_lost_or_repeated(site):
     assert len(stored(site, "runs/*/outcome.json")) < 6
     done = subprocess.run(command, capture_output=True, timeout=400, **options)
     assert done.returncode == 0, done.stderr
+    assert not list(temp.glob("landtree-*"))
 
     trials, histories = stored(site, "sweeps/*/trials/*/trial.json"), stored(site, "**/history.json")
     assert [own["state"] for own in trials.values()] == ["complete"] * 6

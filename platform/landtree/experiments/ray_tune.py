@@ -18,7 +18,7 @@ from landtree.experiments.trainable import Order, TrialRunner
 from landtree.experiments.workers import DIED, failure_text
 from landtree.models.catalogue import UserEntries
 from landtree.runtime.aws import DriverSettings
-from landtree.runtime.cluster import environment
+from landtree.runtime.cluster import environment, private_folder
 from landtree.training.placement import Placement, place_many
 
 _TUNE_SETTINGS = {
@@ -129,7 +129,7 @@ def run_trials(sweep: Sweep) -> None:
         sweep.settings,
         keep_a_core=any(key.partition(".")[0] == "data" for key in space),  # For building further chip stores.
     )
-    link, scratch = _Link(sweep, placement), tempfile.mkdtemp(prefix="landtree-")
+    link, scratch = _Link(sweep, placement), tempfile.mkdtemp(prefix="landtree-", dir=private_folder())
     logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
     # The object store carries these, since Tune writes a configuration to disk.
     runner = tune.with_parameters(TrialRunner, carried=[UserEntries(), DriverSettings()])

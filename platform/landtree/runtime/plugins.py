@@ -13,6 +13,7 @@ from types import ModuleType
 from typing import Any
 
 from landtree.errors import UserError, cause_of
+from landtree.runtime.cluster import private_folder
 from landtree.runtime.locations import local_path
 from landtree.runtime.shipped import arrived
 
@@ -82,7 +83,7 @@ class PluginFiles:
 def _import_copies(plugins: dict[str, dict[str, bytes]]) -> PluginFiles:
     for name, files in plugins.items():
         if Path(name).stem not in sys.modules:
-            folder = Path(tempfile.mkdtemp(prefix="landtree-"))
+            folder = Path(tempfile.mkdtemp(prefix="landtree-", dir=private_folder()))
             atexit.register(shutil.rmtree, folder, ignore_errors=True)
             for file, content in files.items():
                 (folder / file).parent.mkdir(parents=True, exist_ok=True)

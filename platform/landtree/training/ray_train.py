@@ -23,6 +23,7 @@ from landtree.models.catalogue import UserEntries
 from landtree.models.hardware import take_device
 from landtree.runtime import capacity
 from landtree.runtime.aws import DriverSettings
+from landtree.runtime.cluster import private_folder
 from landtree.runtime.memory import ONE_HEAP
 from landtree.training.assignment import Assignment
 from landtree.training.checkpoints import checkpoints_in
@@ -69,7 +70,10 @@ def train_on_ray(assignment: Assignment, placement: Placement) -> None:
 
 def _fit(assignment: Assignment, placement: Placement) -> None:
     # Checkpoints are ours, so that their format does not change with Ray's. Its own state is scratch.
-    with tempfile.TemporaryDirectory(prefix="landtree-", ignore_cleanup_errors=True) as scratch, _interruptible():
+    with (
+        tempfile.TemporaryDirectory(prefix="landtree-", dir=private_folder(), ignore_cleanup_errors=True) as scratch,
+        _interruptible(),
+    ):
         TorchTrainer(
             _work,
             train_loop_config={
