@@ -21,12 +21,11 @@ import psutil
 
 from landtree.errors import UserError
 from landtree.runtime import progress, waiting
-from landtree.runtime.janitor import kill, start_janitor, with_descendants
+from landtree.runtime.janitor import PRIVATE_FOLDER, kill, start_janitor, with_descendants
 
 # Ray's sockets lie about 70 characters below its folder, and a socket's path may have 107.
 _LONGEST_TEMP_FOLDER = 22
 _WORKER_START = "landtree.runtime.memory.collect_rarely"
-_PRIVATE_FOLDER = "LANDTREE_PRIVATE_RAY_FOLDER"
 _EMBEDDED_SETTINGS = {
     "RAY_AUTH_MODE": "token",
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On Linux too, this makes 127.0.0.1 the node's address.
@@ -63,7 +62,7 @@ def is_embedded() -> bool:
 
 def private_folder() -> str | None:
     """The embedded Ray's folder, in the driver and its workers. It goes with Ray, however they end."""
-    return str(_embedded.folder) if _embedded else os.environ.get(_PRIVATE_FOLDER)
+    return str(_embedded.folder) if _embedded else os.environ.get(PRIVATE_FOLDER)
 
 
 def ensure_ray() -> None:
@@ -107,7 +106,7 @@ def _start_embedded() -> None:
     token.write_text(secrets.token_hex(32))
     home = str(Path.home())
     settings = {"HOME": str(folder), "RAY_AUTH_TOKEN_PATH": str(token), **_EMBEDDED_SETTINGS}
-    settings |= {"PYTHONUSERBASE": site.getuserbase(), _PRIVATE_FOLDER: str(folder)}
+    settings |= {"PYTHONUSERBASE": site.getuserbase(), PRIVATE_FOLDER: str(folder)}
     earlier = psutil.Process().children()
     handles_sigterm = signal.getsignal(signal.SIGTERM)
     try:

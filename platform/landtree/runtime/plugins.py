@@ -1,6 +1,7 @@
 """The user's own modules, which register methods and backbones."""
 
 import atexit
+import os
 import shutil
 import sys
 import tempfile
@@ -13,7 +14,7 @@ from types import ModuleType
 from typing import Any
 
 from landtree.errors import UserError, cause_of
-from landtree.runtime.cluster import private_folder
+from landtree.runtime.janitor import PRIVATE_FOLDER
 from landtree.runtime.locations import local_path
 from landtree.runtime.shipped import arrived
 
@@ -83,7 +84,7 @@ class PluginFiles:
 def _import_copies(plugins: dict[str, dict[str, bytes]]) -> PluginFiles:
     for name, files in plugins.items():
         if Path(name).stem not in sys.modules:
-            folder = Path(tempfile.mkdtemp(prefix="landtree-", dir=private_folder()))
+            folder = Path(tempfile.mkdtemp(prefix="landtree-", dir=os.environ.get(PRIVATE_FOLDER)))
             atexit.register(shutil.rmtree, folder, ignore_errors=True)
             for file, content in files.items():
                 (folder / file).parent.mkdir(parents=True, exist_ok=True)
