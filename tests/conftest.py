@@ -88,6 +88,7 @@ def mapping_here(monkeypatch):
     monkeypatch.setattr(Pool, "for_tasks", lambda *_, **__: Pool(1, 1, 0))
     for module in ("mapping.table", "commands.evaluate"):
         monkeypatch.setattr(f"landtree.{module}.map_tasks", lambda work, tasks, _: (work(task) for task in tasks))
+    monkeypatch.setattr("landtree.mapping.maps.Resident", generated.ResidentHere)
     monkeypatch.setattr(
         "landtree.mapping.maps.stream_tasks",
         lambda work, tasks, _: ((number, piece) for number, task in enumerate(tasks) for piece in work(task)),

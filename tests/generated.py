@@ -192,3 +192,13 @@ def write_parcels(folder, side=6, count=12):
     pyogrio.raw.write(folder / "parcels.gpkg", geometry, columns, ["code", "parcel"], crs=UTM, geometry_type="Polygon")
     write_job(folder, "object", labels={"path": "parcels.gpkg", "field": "code"}, chip=8)
     return folder
+
+
+class ResidentHere:
+    """A `Resident` without Ray."""
+
+    def __init__(self, server):
+        self.server, self.close = server, server.close
+
+    def map(self, items):
+        return map(self.server, items)

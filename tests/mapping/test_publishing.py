@@ -1,14 +1,15 @@
+import pickle
 import tempfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import rasterio
 
-from landtree import open_scene, predict
+from landtree import UserError, open_scene, predict
 from landtree.errors import Failure
 from landtree.mapping.cog import MapWriter
 from landtree.mapping.layers import layers_of
-from landtree.mapping.pieces import Piece
 from landtree.mapping.scratch import scratch_for
 from landtree.runtime.locations import locate
 from landtree.runtime.parallel import Pool
@@ -18,7 +19,7 @@ CODES = {name: fields(40, 50 + 10 * number) for number, name in enumerate("abc")
 
 
 @pytest.fixture
-def run(model, tmp_path, monkeypatch):
+def run(model, tmp_path, monkeypatch, mapping_here):
     """Maps three scenes, with a function in the place of Ray Data."""
     for name, own in CODES.items():
         write_raster(tmp_path / "in" / f"{name}.tif", image_of(own), names=BANDS)
@@ -44,22 +45,46 @@ def mapped_rightly(folder):
     return sorted(scene.name for scene in folder.iterdir())
 
 
+def elsewhere(work):
+    """The work as on a node that lacks the driver's folder."""
+    return replace(work, witness=replace(work.witness, token=b"another machine's"))
+
+
 @pytest.mark.parametrize(("shared_folder", "sent"), [(True, {"c"}), (False, {"a", "b", "c"})])
-def test_the_driver_gets_pixels_only_of_divided_scenes_or_from_nodes_without_its_folder(
-    run, tmp_path, shared_folder, sent
-):
+def test_pixels_go_to_the_scribe_only_where_they_must_and_never_to_the_driver(run, tmp_path, shared_folder, sent):
     with_pixels = set()
 
     def watched(work, shares):
-        if not shared_folder:
-            work.witness.file.write_bytes(b"another machine's")
-        for number, piece in in_turn(work, shares):
-            if isinstance(piece, Piece):
-                with_pixels.add(shares[number].order.scene.name)
-            yield number, piece
+        scribe = work.common.server
+        work.common.server = lambda delivery: with_pixels.add(delivery[0].scene.name) or scribe(delivery)
+        for number, news in in_turn(work if shared_folder else elsewhere(work), shares):
+            assert b"numpy" not in pickle.dumps(news)
+            yield number, news
 
     assert not run(watched)["warnings"]
     assert with_pixels == sent and mapped_rightly(tmp_path / "out") == ["a", "b", "c"]
+
+
+def test_a_folder_that_rays_processes_do_not_share_is_refused(run, tmp_path):
+    def apart(work, shares):
+        work.witness.file.unlink()
+        return in_turn(work, shares)
+
+    with pytest.raises(UserError, match="Ray's processes cannot write to .*out"):
+        run(apart)
+    assert not mapped_rightly(tmp_path / "out")
+
+
+def test_another_command_may_map_other_scenes_into_the_same_folder(run, model, tmp_path, monkeypatch):
+    other = (tmp_path / "in" / "b.tif").rename(tmp_path / "b.tif")
+
+    def meanwhile(work, shares):
+        monkeypatch.setattr("landtree.mapping.maps.stream_tasks", lambda own, tasks, _: in_turn(own, tasks))
+        predict(model, other, tmp_path / "out")
+        return in_turn(work, shares)
+
+    run(meanwhile)
+    assert mapped_rightly(tmp_path / "out") == ["a", "b", "c"]
 
 
 def test_a_workers_warning_reaches_the_user_and_is_kept(run, tmp_path):
@@ -70,10 +95,10 @@ def test_a_workers_warning_reaches_the_user_and_is_kept(run, tmp_path):
 
 def test_scenes_whose_pieces_arrive_mixed_or_twice_get_their_own_maps(run, tmp_path):
     def mixed(work, shares):
-        work.witness.file.unlink()
-        pieces = list(in_turn(work, shares))
-        yield from sorted(pieces + pieces[1:4], key=lambda own: (own[1].place, own[0] % 2))[lost:]
-        yield pieces[-1]
+        pieces = [(n, own) for n, share in enumerate(shares) for block in share.blocks for own in work.mapper(block)]
+        arriving = sorted(pieces + pieces[1:4], key=lambda own: (own[1].place, own[0] % 2))[lost:]
+        for number, piece in [*arriving, pieces[-1]]:
+            yield number, work.common.server((shares[number].order, piece))
 
     lost = 1
     with pytest.raises(Failure, match=r"did not deliver all of a\."):

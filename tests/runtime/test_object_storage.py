@@ -238,11 +238,12 @@ def test_a_signed_url_is_read_and_never_repeated(image, site, tmp_path, caplog):
     assert redacted("see https://me:pw@host/a.tif?sig=x%2F, then") == "see https://host/a.tif?..., then"
 
 
-def test_prepare_train_and_predict_with_everything_in_the_bucket(bucket, site, tmp_path):
+def test_prepare_train_and_predict_with_everything_in_the_bucket(bucket, site, tmp_path, monkeypatch):
     copy_folder(site, bucket / "site")
     job, workspace = str(bucket / "site" / "job.yaml"), str(bucket / "workspace")
     assert landtree.prepare(job, workspace=workspace)["store"].startswith(workspace)
     result = landtree.train(job, workspace=workspace)
+    monkeypatch.setattr("landtree.mapping.maps.block_counts", lambda *_: [2])  # So the scribe needs the keys too.
     maps = landtree.predict(result["model_uri"], f"{bucket}/site/im*.tif", str(bucket / "maps"), workspace=workspace)
     assert maps["outputs"][2] == f"{bucket}/maps/image/level3.tif"
     assert (open_scene(maps["outputs"][2]).read()[0] == fields(100, 120)).mean() > 0.95

@@ -1,8 +1,13 @@
+import os
+from contextlib import closing
+
 import pytest
 
 from landtree import UserError
-from landtree.errors import cause_of
+from landtree.errors import Failure, cause_of
+from landtree.runtime.cluster import ensure_ray
 from landtree.runtime.parallel import _Signal, map_tasks, stream_tasks
+from landtree.runtime.resident import Resident
 
 
 def test_a_tasks_error_waits_for_the_tasks_before_it_and_no_others(monkeypatch):
@@ -21,3 +26,29 @@ def test_a_workers_fault_is_told_in_its_own_words():
     with pytest.raises(ValueError) as raised:
         list(map_tasks(int, ["seven"]))
     assert cause_of(raised.value) == "ValueError: invalid literal for int() with base 10: 'seven'"
+
+
+def test_workers_feed_one_resident_and_learn_of_its_errors_and_its_death(tmp_path):
+    class Adder:
+        total = 0
+
+        def __call__(self, amount):
+            if amount < 0:
+                raise UserError("No debts.")
+            self.total += amount
+            return os.getpid(), self.total
+
+        def close(self):
+            (tmp_path / "total").write_text(str(self.total))
+
+    ensure_ray()
+    with closing(Resident(Adder())) as resident:
+        answers = list(stream_tasks(resident.map, [[1] * 20, [100] * 20]))
+        (pid,) = {pid for _, (pid, _) in answers}
+        totals = [total for number, (_, total) in answers if number == 0]
+        assert pid != os.getpid() and len(answers) == 40 and totals == sorted(set(totals))
+        with pytest.raises(UserError, match=r"^No debts\.$"):
+            list(stream_tasks(resident.map, [[-1]]))
+    assert (tmp_path / "total").read_text() == "2020"
+    with pytest.raises(Failure, match="writes the results died"):
+        list(resident.map([1]))

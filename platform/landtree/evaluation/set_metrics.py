@@ -7,8 +7,8 @@ import numpy as np
 
 from landtree.evaluation.metrics import OF_LABEL_SETS, class_scores, level_metrics
 from landtree.evaluation.resampling import Scores, UnitSums, intervals, place_intervals, plain, ratio
-from landtree.models.deciding import presences
 from landtree.taxonomy import Taxonomy
+from landtree.taxonomy.sets import presences
 
 _OF_THE_TREE, _OF_A_LEVEL = 3, 4
 

@@ -3,14 +3,17 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from landtree.models.deciding import Prediction, presences
-from landtree.models.saved import Model
 from landtree.taxonomy.entries import path_text
 from landtree.taxonomy.legend import Legend
+from landtree.taxonomy.sets import presences
+
+if TYPE_CHECKING:
+    from landtree.models.deciding import Prediction
+    from landtree.models.saved import Model
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,7 @@ class Layer:
     bands: Sequence[str]
     dtype: Any
     nodata: float
-    values: Callable[[Prediction], np.ndarray]
+    values: Callable[["Prediction"], np.ndarray]
     """(bands, H, W)."""
     legend: Legend | None = None
     nodes: Sequence[int] = ()
@@ -30,7 +33,7 @@ class Layer:
         return f"{self.name}.tif"
 
 
-def layers_of(model: Model) -> list[Layer]:
+def layers_of(model: "Model") -> list[Layer]:
     """A level of a multi-label model has a band per class, and its confidence one per leaf."""
     taxonomy, legend, layers = model.taxonomy, model.legend, []
     names = [f"level{number}" for number in range(1, taxonomy.depth + 1)]
@@ -51,7 +54,7 @@ def layers_of(model: Model) -> list[Layer]:
     return layers
 
 
-def _confidence(prediction: Prediction) -> np.ndarray:
+def _confidence(prediction: "Prediction") -> np.ndarray:
     """Rounded to five digits. The last byte is noise, which would be half of the compressed file."""
     bits = prediction.confidence.astype(np.float32).view(np.uint32)
     bits += 0x80
@@ -59,13 +62,13 @@ def _confidence(prediction: Prediction) -> np.ndarray:
     return bits.view(np.float32)
 
 
-def _presences(legend: Legend, level: int, prediction: Prediction) -> np.ndarray:
+def _presences(legend: Legend, level: int, prediction: "Prediction") -> np.ndarray:
     return presences(legend.taxonomy, prediction.classes)[level].astype(np.uint8)
 
 
-def _codes(legend: Legend, level: int, prediction: Prediction) -> np.ndarray:
+def _codes(legend: Legend, level: int, prediction: "Prediction") -> np.ndarray:
     return legend.encode(level, prediction.classes[level : level + 1])
 
 
-def _nodes(legend: Legend, name: str, prediction: Prediction) -> np.ndarray:
+def _nodes(legend: Legend, name: str, prediction: "Prediction") -> np.ndarray:
     return legend.encode_nodes(prediction.nodes[name][None])

@@ -1,24 +1,21 @@
-"""Maps of whole scenes. A worker writes the scenes that are its alone, and the driver those that several share."""
+"""Maps of whole scenes. A worker writes the scenes that are its alone, and one scribe those that several share."""
 
-import os
-import uuid
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import NamedTuple
 
 from landtree.errors import Failure, listing
-from landtree.imagery.grid import Window
 from landtree.mapping.blocks import Block, block_counts, plan_blocks, workers_worth
-from landtree.mapping.pieces import BlockMapper, Piece
-from landtree.mapping.publishing import Drafts, Edition, Order
+from landtree.mapping.pieces import BlockMapper
+from landtree.mapping.publishing import Edition, Order, Piece, Scribe, Written
 from landtree.mapping.scratch import clear_scratch
+from landtree.mapping.witness import Witness, witness_beside
 from landtree.models.saved import Model
-from landtree.runtime import progress
-from landtree.runtime.files import write_bytes
+from landtree.runtime import cluster, progress
 from landtree.runtime.locations import Location
 from landtree.runtime.parallel import Pool, stream_tasks
+from landtree.runtime.resident import Resident
 
 
 def map_scenes(
@@ -40,7 +37,8 @@ def map_scenes(
         for order, count in zip(pending, block_counts(scenes, model, pool.size), strict=True):
             blocks = plan_blocks(order.scene, model, window, overlap, count)
             shares += [_Share(order, blocks, True)] if count == 1 else [_Share(order, [own], False) for own in blocks]
-        warnings |= _map(model, edition, shares, replace(pool, size=min(pool.size, len(shares))))
+        with witness_beside(list(warnings)) as witness:
+            warnings |= _map(model, edition, shares, replace(pool, size=min(pool.size, len(shares))), witness)
     files = [file for order in orders for file in edition.files(order)]
     return files, [warning for own in warnings.values() for warning in own or ()]
 
@@ -51,74 +49,42 @@ class _Share(NamedTuple):
     whole: bool
 
 
-class _Written(NamedTuple):
-    """A piece that its worker wrote. The scene's last one has its warnings."""
-
-    place: Window
-    warnings: list[str] | None
-
-
-@dataclass(frozen=True)
-class _Witness:
-    """A file that tells a worker whether the output folder on its node is the driver's."""
-
-    file: Path
-    token: bytes
-
-    def is_here(self) -> bool:
-        try:
-            return self.file.read_bytes() == self.token and os.access(self.file.parent, os.W_OK)
-        except OSError:
-            return False
-
-
-@contextmanager
-def _witness_in(folder: Location) -> Iterator[_Witness | None]:
-    if not isinstance(folder, Path):
-        yield None
-        return
-    witness = _Witness(folder / ".landtree-predicting", uuid.uuid4().hex.encode())
-    write_bytes(witness.file, witness.token, durable=False)
-    try:
-        yield witness
-    finally:
-        witness.file.unlink(missing_ok=True)
-
-
 @dataclass
 class _ShareMapper:
     mapper: BlockMapper
     edition: Edition
-    witness: _Witness | None
+    witness: Witness | None
+    common: Resident[tuple[Order, Piece], Written] | None
+    """The scribe on the driver's node."""
 
-    def __call__(self, share: _Share) -> Iterator[Piece | _Written]:
-        pieces = (piece for block in share.blocks for piece in self.mapper(block))
-        if not share.whole or (self.witness and not self.witness.is_here()):
-            yield from pieces
+    def __call__(self, share: _Share) -> Iterator[Written]:
+        pieces = ((share.order, piece) for block in share.blocks for piece in self.mapper(block))
+        if self.common and (not share.whole or (self.witness and not self.witness.is_here())):
+            yield from self.common.map(pieces)
             return
-        with closing(Drafts(self.edition, self.mapper.threads)) as drafts:
-            for piece in pieces:
-                yield _Written(piece.place, drafts.add(share.order, piece))
+        with closing(Scribe(self.edition, self.witness, self.mapper.threads)) as own:
+            yield from map(own, pieces)
 
 
-def _map(model: Model, edition: Edition, shares: Sequence[_Share], pool: Pool) -> dict[Location, list[str]]:
+def _map(
+    model: Model, edition: Edition, shares: Sequence[_Share], pool: Pool, witness: Witness | None
+) -> dict[Location, list[str]]:
     """Each scene's warnings, by its folder."""
     scenes = {share.order.folder: share.order.scene for share in shares}
     done, pixels = 0, sum(scene.grid.height * scene.grid.width for scene in scenes.values())
     published: dict[Location, list[str]] = {}
     progress.show("Mapping", 0, 100)
     try:
-        with _witness_in(shares[0].order.folder.parent) as witness, closing(Drafts(edition)) as drafts:
-            mapper = _ShareMapper(BlockMapper(model, pool.threads, pool.gpus > 0), edition, witness)
-            with closing(stream_tasks(mapper, shares, pool)) as results:
-                for number, piece in results:
-                    order = shares[number].order
-                    done = min(pixels, done + piece.place.height * piece.place.width)
-                    progress.show("Mapping", 100 * done // pixels, 100, order.scene.name)
-                    if order.folder not in published:
-                        warnings = piece.warnings if isinstance(piece, _Written) else drafts.add(order, piece)
-                        if warnings is not None:
-                            published[order.folder] = warnings
+        with ExitStack() as stack:
+            common = None
+            if not all(share.whole for share in shares) or (witness and not cluster.is_embedded()):
+                common = stack.enter_context(closing(Resident(Scribe(edition, witness))))
+            mapper = _ShareMapper(BlockMapper(model, pool.threads, pool.gpus > 0), edition, witness, common)
+            for number, (place, warnings) in stack.enter_context(closing(stream_tasks(mapper, shares, pool))):
+                order, done = shares[number].order, min(pixels, done + place.height * place.width)
+                progress.show("Mapping", 100 * done // pixels, 100, order.scene.name)
+                if warnings is not None:
+                    published[order.folder] = warnings
     finally:
         for folder in scenes.keys() - published.keys():
             clear_scratch(folder)

@@ -14,19 +14,12 @@ from landtree.imagery.scene import Scene
 from landtree.mapping.blocks import Block, pixel_bytes
 from landtree.mapping.inputs import sample_pixels
 from landtree.mapping.layers import layers_of
+from landtree.mapping.publishing import Piece
 from landtree.models.saved import Model
 from landtree.models.windows import Carried, Seams
 
 _PIECE_BYTES = 96 * 2**20
 _WIDEST_STRIPE = 3072
-
-
-class Piece(NamedTuple):
-    place: Window
-    layers: list[np.ndarray]
-    """The pixels (bands, H, W) of each of the model's maps."""
-    sample: np.ndarray
-    """Some of the image's values."""
 
 
 class _Run(NamedTuple):

@@ -2,20 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from landtree.errors import require_format
+from landtree.errors import UserError, require_format
 from landtree.imagery.grid import Window
 from landtree.imagery.scene import Scene
 from landtree.mapping.cog import MapWriter
 from landtree.mapping.inputs import scale_warning
 from landtree.mapping.layers import layers_of
-from landtree.mapping.pieces import Piece
-from landtree.models.saved import Model
+from landtree.mapping.witness import Witness
 from landtree.runtime.files import digest, read_json, write_json
 from landtree.runtime.locations import Location, size_of
+
+if TYPE_CHECKING:
+    from landtree.models.saved import Model
 
 FORMAT = 1
 _RECEIPT = ".landtree.json"
@@ -29,10 +31,24 @@ class Order:
     """What tells that the scene's files or the way of reading them changed."""
 
 
+class Piece(NamedTuple):
+    place: Window
+    layers: list[np.ndarray]
+    """The pixels (bands, H, W) of each of the model's maps."""
+    sample: np.ndarray
+    """Some of the image's values."""
+
+
+class Written(NamedTuple):
+    place: Window
+    warnings: list[str] | None
+    """The scene's, once it is published."""
+
+
 class Edition:
     """The maps of one model under one set of options."""
 
-    def __init__(self, model: Model, model_uri: str, window: int, overlap: float) -> None:
+    def __init__(self, model: "Model", model_uri: str, window: int, overlap: float) -> None:
         self.layers, self.model_uri, self._inputs = layers_of(model), model_uri, model.description.inputs
         self._recipe = [model.checksum(), asdict(model.asked), window, overlap]
 
@@ -68,17 +84,28 @@ class _Draft:
     samples: dict[Window, np.ndarray] = field(default_factory=dict)
 
 
-class Drafts:
-    """The scenes that one process is writing."""
+class Scribe:
+    """Writes pieces into their scenes' maps, and publishes each scene once it is whole."""
 
-    def __init__(self, edition: Edition, threads: int | None = None) -> None:
-        self._edition, self._threads = edition, threads
+    def __init__(self, edition: Edition, witness: Witness | None, threads: int | None = None) -> None:
+        self._edition, self._witness, self._threads = edition, witness, threads
         self._open: dict[Location, _Draft] = {}
+        self._published: dict[Location, list[str]] = {}
 
-    def add(self, order: Order, piece: Piece) -> list[str] | None:
-        """Once this completes the scene, publishes it and returns its warnings."""
+    def __call__(self, delivery: tuple[Order, Piece]) -> Written:
+        order, piece = delivery
+        if order.folder not in self._published and (warnings := self._add(order, piece)) is not None:
+            self._published[order.folder] = warnings
+        return Written(piece.place, self._published.get(order.folder))
+
+    def _add(self, order: Order, piece: Piece) -> list[str] | None:
         folder, grid, edition = order.folder, order.scene.grid, self._edition
         if folder not in self._open:
+            if self._witness and not self._witness.is_here():
+                raise UserError(
+                    f"Ray's processes cannot write to {self._witness.file.parent}, or another command maps the same "
+                    "images there. Choose a folder that the user who started Ray may write to, or one in S3."
+                )
             writer = MapWriter(folder, grid, edition.layers, edition.model_uri)
             self._open[folder] = _Draft(writer, grid.height * grid.width)
         draft = self._open[folder]

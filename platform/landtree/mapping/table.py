@@ -13,7 +13,7 @@ from landtree.captions import class_labels
 from landtree.evaluation.scoring import on_worker
 from landtree.imagery.scene import Scene
 from landtree.mapping.inputs import sample_pixels, scale_warning
-from landtree.models.deciding import Prediction, presences
+from landtree.models.deciding import Prediction
 from landtree.models.saved import Model
 from landtree.runtime import progress
 from landtree.runtime.files import digest, remove_folder, write_bytes, written_whole
@@ -21,6 +21,7 @@ from landtree.runtime.finding import files_under
 from landtree.runtime.locations import Location
 from landtree.runtime.parallel import Pool, map_tasks
 from landtree.taxonomy import UNLABELLED
+from landtree.taxonomy.sets import presences
 from landtree.textfiles import as_text
 
 FORMAT = 1

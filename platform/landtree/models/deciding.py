@@ -12,7 +12,7 @@ from torch.nn.functional import logsigmoid
 from landtree.models.architecture import Decoding
 from landtree.models.decoding import decode
 from landtree.models.methods.base import log_softmax
-from landtree.taxonomy import UNLABELLED, Taxonomy
+from landtree.taxonomy import Taxonomy
 
 
 @dataclass(frozen=True)
@@ -67,12 +67,3 @@ def choose_leaves(scores: Sequence[Tensor], temperatures: Sequence[float]) -> tu
     """Presences and probabilities, (leaves, N, ...)."""
     leaves = scores[-1].movedim(1, 0)
     return (leaves > math.log(0.5)).long(), tempered(leaves, temperatures[-1], multilabel=True).exp()
-
-
-def presences(taxonomy: Taxonomy, leaves: np.ndarray) -> list[np.ndarray]:
-    """(leaves, ...) to (classes, ...) per level. A coarse class is present when one of its leaves is."""
-    starts = (
-        np.flatnonzero(np.diff(taxonomy.ancestors(taxonomy.depth - 1, level), prepend=UNLABELLED))
-        for level in range(taxonomy.depth)
-    )
-    return [np.maximum.reduceat(leaves, own) for own in starts]

@@ -18,7 +18,7 @@ from landtree.models.alignment import expanded_tree
 from landtree.models.architecture import Architecture, Decoding, Precision
 from landtree.models.calibration import answered_levels, answers
 from landtree.models.catalogue import UserEntries
-from landtree.models.deciding import Prediction, choose, choose_leaves, presences
+from landtree.models.deciding import Prediction, choose, choose_leaves
 from landtree.models.decoding import decode
 from landtree.models.description import DESCRIPTION_FILE, WEIGHTS_FILE, Description
 from landtree.models.hardware import autocast, compute_type, memory_format
@@ -30,6 +30,7 @@ from landtree.runtime.locations import Location, locate
 from landtree.settings import explain
 from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.legend import Legend
+from landtree.taxonomy.sets import presences
 
 DEFAULT_OVERLAP = 0.25
 Starts = tuple[Sequence[int], Sequence[int]]

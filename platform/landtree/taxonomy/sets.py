@@ -26,3 +26,12 @@ def deepest(taxonomy: Taxonomy, sets: np.ndarray) -> np.ndarray:
     rows, nodes = np.nonzero(ends & (taxonomy.parents >= 0))
     ends[rows, taxonomy.parents[nodes]] = False
     return ends
+
+
+def presences(taxonomy: Taxonomy, leaves: np.ndarray) -> list[np.ndarray]:
+    """(leaves, ...) to (classes, ...) per level. A coarse class is present when one of its leaves is."""
+    starts = (
+        np.flatnonzero(np.diff(taxonomy.ancestors(taxonomy.depth - 1, level), prepend=UNLABELLED))
+        for level in range(taxonomy.depth)
+    )
+    return [np.maximum.reduceat(leaves, own) for own in starts]
