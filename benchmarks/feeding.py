@@ -9,10 +9,9 @@ from functools import partial
 import landtree
 from benchmarks import peer
 from benchmarks.harness import Trial, median_ratio, seconds
-from benchmarks.tiles import FULL, tile, tile_job
+from benchmarks.tiles import FULL, prepared, tile, tile_job
 from landtree.chips.feed import RayFeed
 from landtree.chips.order import TrainingOrder
-from landtree.chips.store import Store
 from landtree.evaluation.tensors import to_tensors
 from landtree.models.saved import Model
 from landtree.runtime import aws, capacity, cluster
@@ -22,10 +21,6 @@ from landtree.training.setup import describe
 from tests import servers
 
 BATCH, _SMALL_OBJECT_STORE = 16, 2**29
-
-
-def prepared(job: landtree.Job, workspace: object) -> Store:
-    return Store.open(locate(landtree.prepare(job, workspace=str(workspace), fresh=True)["store"]))
 
 
 def epochs(job: landtree.Job, feed: RayFeed, count: int, first: int = 0) -> float:

@@ -8,9 +8,8 @@ from functools import partial
 import torch
 
 import landtree
-from benchmarks.feeding import prepared
 from benchmarks.harness import Trial, seconds
-from benchmarks.tiles import CHIP, FULL, tile, tile_job
+from benchmarks.tiles import CHIP, FULL, prepared, tile, tile_job
 from landtree.models.calibration import Calibration
 from landtree.models.hardware import compute_type
 from landtree.models.saved import DEFAULT_OVERLAP, Model

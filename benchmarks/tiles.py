@@ -9,8 +9,10 @@ import numpy as np
 import rasterio
 from affine import Affine
 
-from landtree import Job
+from landtree import Job, prepare
 from landtree.bands import SENTINEL2_USUAL
+from landtree.chips.store import Store
+from landtree.runtime.locations import locate
 
 FULL, CHIP, CLASSES = 10_980, 256, 18
 _STRIP = 1024
@@ -58,3 +60,7 @@ def tile_job(place: object, **settings: object) -> Job:
     data = {"images": f"{place}/image.tif", "labels": f"{place}/labels.tif", "chip": CHIP, "offset": -1000}
     job = Job(name="benchmark", task="segmentation", taxonomy="mm-5b", data=data | {"split": {"val": 0, "test": 0}})
     return job.override({name.replace("__", "."): value for name, value in settings.items()})
+
+
+def prepared(job: Job, workspace: object) -> Store:
+    return Store.open(locate(prepare(job, workspace=str(workspace), fresh=True)["store"]))

@@ -8,9 +8,8 @@ import numpy as np
 import torch
 
 import landtree
-from benchmarks.feeding import prepared
 from benchmarks.harness import Trial, median_ratio
-from benchmarks.tiles import CLASSES, tile, tile_job
+from benchmarks.tiles import CLASSES, prepared, tile, tile_job
 from landtree.evaluation.tensors import to_tensors
 from landtree.models.hardware import autocast, compute_type
 from landtree.models.saved import Model
