@@ -1,4 +1,5 @@
 import os
+import time
 from contextlib import closing
 
 import pytest
@@ -26,6 +27,18 @@ def test_a_workers_fault_is_told_in_its_own_words():
     with pytest.raises(ValueError) as raised:
         list(map_tasks(int, ["seven"]))
     assert cause_of(raised.value) == "ValueError: invalid literal for int() with base 10: 'seven'"
+
+
+def test_a_long_wait_is_no_fault_unless_the_user_sets_rays_limit(monkeypatch):
+    ensure_ray()
+    from ray.data import DataContext
+    from ray.data.exceptions import ExecutionTimeoutError
+
+    monkeypatch.setattr(DataContext.get_current(), "execution_no_progress_timeout_s", 0.2)
+    assert list(map_tasks(time.sleep, [1])) == [None]
+    monkeypatch.setenv("RAY_DATA_EXECUTION_NO_PROGRESS_TIMEOUT_S", "0.2")
+    with pytest.raises(ExecutionTimeoutError):
+        list(map_tasks(time.sleep, [1]))
 
 
 def test_workers_feed_one_resident_and_learn_of_its_errors_and_its_death(tmp_path):

@@ -1,6 +1,7 @@
 """A function over a list of tasks, as a Ray Data pipeline."""
 
 import logging
+import os
 import pickle
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
@@ -55,6 +56,9 @@ def dataset_of(tasks: Sequence[Any], blocks: int | None = None) -> Any:
     context.enable_progress_bars = False
     context.print_on_execution_start = False
     context.execution_options.preserve_order = True
+    if "RAY_DATA_EXECUTION_NO_PROGRESS_TIMEOUT_S" not in os.environ:
+        # Ray Data gives up after half an hour without a result, though a busy cluster or a slow reader can take longer.
+        context.execution_no_progress_timeout_s = -1
     return dataset
 
 
