@@ -13,6 +13,7 @@ from landtree.mapping.layers import layers_of
 from landtree.mapping.scratch import scratch_for
 from landtree.runtime.locations import locate
 from landtree.runtime.parallel import Pool
+from tests.disks import small_disk
 from tests.generated import BANDS, fields, image_of, write_raster
 
 CODES = {name: fields(40, 50 + 10 * number) for number, name in enumerate("abc")}
@@ -135,6 +136,15 @@ def test_an_interrupt_clears_the_drafts_of_workers_that_cannot(run, tmp_path):
     with pytest.raises(KeyboardInterrupt):
         run(interrupted)
     assert mapped_rightly(tmp_path / "out") == ["a"]
+
+
+def test_a_killed_runs_drafts_give_up_their_room_on_a_full_disk(run, tmp_path):
+    with small_disk(tmp_path / "out", "2m"):
+        (drafts := tmp_path / "out" / ".c.partial" / "1").mkdir(parents=True)
+        with pytest.raises(OSError, match="No space left"):
+            (drafts / "raw-level1.tif").write_bytes(bytes(2**22))
+        run(in_turn)
+        assert mapped_rightly(tmp_path / "out") == ["a", "b", "c"]
 
 
 def test_an_unpublished_map_leaves_nothing(model, site, tmp_path):

@@ -35,6 +35,7 @@ def map_scenes(
         pool = new_pool(most := workers_worth(scenes, model), most)
         shares: list[_Share] = []
         for order, count in zip(pending, block_counts(scenes, model, pool.size), strict=True):
+            clear_scratch(order.folder)  # A killed run's drafts may fill the disk.
             blocks = plan_blocks(order.scene, model, window, overlap, count)
             shares += [_Share(order, blocks, True)] if count == 1 else [_Share(order, [own], False) for own in blocks]
         with witness_beside(list(warnings)) as witness:
