@@ -1,5 +1,6 @@
 import pickle
 import tempfile
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -64,6 +65,21 @@ def test_pixels_go_to_the_scribe_only_where_they_must_and_never_to_the_driver(ru
 
     assert not run(watched)["warnings"]
     assert with_pixels == sent and mapped_rightly(tmp_path / "out") == ["a", "b", "c"]
+
+
+def test_the_scribe_keeps_no_part_of_a_piece_that_it_has_written(run, tmp_path):
+    # In Ray's object store, any one of its arrays would hold all of the piece there.
+    arrays, held = [], []
+
+    def watched(work, shares):
+        for number, share in enumerate(shares):
+            for piece in (own for block in share.blocks for own in work.mapper(block)):
+                held.extend(array for array in arrays if array() is not None)
+                arrays.extend(map(weakref.ref, [piece.sample, *piece.layers]))
+                yield number, work.common.server((share.order, piece))
+
+    run(watched)
+    assert len(arrays) > 5 * len(CODES) and not held
 
 
 def test_a_folder_that_rays_processes_do_not_share_is_refused(run, tmp_path):

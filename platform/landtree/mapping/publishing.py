@@ -111,7 +111,8 @@ class Scribe:
         draft = self._open[folder]
         if piece.place not in draft.samples:  # A block whose worker died starts again.
             draft.writer.write(piece.place, piece.layers)
-            draft.samples[piece.place] = piece.sample
+            # The original would hold its whole piece in Ray's object store.
+            draft.samples[piece.place] = piece.sample.copy()
             draft.missing -= piece.place.height * piece.place.width
         if draft.missing:
             return None
