@@ -1,0 +1,64 @@
+"""All that these tests know of landtree's insides, and every call of a command that may start Ray.
+
+When the package is rearranged, this file follows it. The others here, and the fixtures, stay as they are.
+"""
+
+import json
+
+import landtree
+from landtree.chips.store import Store
+from landtree.cli.main import app
+from landtree.experiments.bench import Bench
+from landtree.runtime.workspace import Workspace
+from tests import generated
+
+CLI = app
+
+
+def prepare(job, **options):
+    return landtree.prepare(job, **options)
+
+
+def train(job, **options):
+    return landtree.train(job, **options)
+
+
+def evaluate(model, job, **options):
+    return landtree.evaluate(model, job, **options)
+
+
+def predict(model, images, output, **options):
+    return landtree.predict(model, images, output, **options)
+
+
+def tune(job, **options):
+    return landtree.tune(job, **options)
+
+
+def grid(job, **options):
+    return landtree.grid(job, **options)
+
+
+def fit(job, folder):
+    """Trains in this process, without Ray or MLflow, from any checkpoint in `folder/run`. Returns each epoch's log."""
+    store = generated.store_of(job, folder)
+    generated.loop_of(job, store, folder / "run").fit()
+    return json.loads((folder / "run" / "history.json").read_text())["epochs"]
+
+
+def open_store(folder):
+    return Store.open(folder)
+
+
+def run_key(job, workspace):
+    """The name of the job's run folder. It hashes the key of the chip store too."""
+    return Bench(Workspace.at(workspace), dry=True).key(job)
+
+
+def options_class(part):
+    """The schema of the options of a job's `model.method`, `model.backbone` or `model.decoder`."""
+    return part.options_type()
+
+
+def mlflow_client(workspace):
+    return generated.client_of(workspace)
