@@ -12,9 +12,9 @@ import numpy as np
 import rasterio
 
 import landtree
-from landtree.chips.splits import SPLITS
-from landtree.chips.store import Store
-from landtree.runtime.locations import locate
+from landtree.chips.splits.assign import SPLITS
+from landtree.chips.store.store import Store
+from landtree.storage.paths import locate
 from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.legend import Legend
 from tests.generated import all_chips, write_polygons

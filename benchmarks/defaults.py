@@ -12,16 +12,16 @@ from statistics import fmean
 from typing import NamedTuple
 
 import landtree
-from landtree.chips.feed import DirectFeed
-from landtree.chips.order import evaluation_batches
-from landtree.chips.store import Store
+from landtree.chips.loading.collate import to_tensors
+from landtree.chips.loading.loader import DirectFeed
+from landtree.chips.loading.sampler import evaluation_batches
+from landtree.chips.store.store import Store
+from landtree.evaluation.intervals import mean_interval
 from landtree.evaluation.metrics import Tally
-from landtree.evaluation.statistics import mean_interval
-from landtree.evaluation.tensors import to_tensors
-from landtree.models.decoding import decode
-from landtree.models.saved import Model
-from landtree.runtime.files import read_json, write_json
-from landtree.runtime.locations import locate
+from landtree.models.model import Model
+from landtree.models.postprocess.tree_decoding import decode
+from landtree.storage.files import read_json, write_json
+from landtree.storage.paths import locate
 
 _SETS = ("lanjaron", "eurosat", "indian-pines")
 _DECODINGS = ("path", "top-down", "bottom-up")

@@ -10,14 +10,15 @@ import landtree
 from benchmarks import peer
 from benchmarks.harness import Trial, median_ratio, seconds
 from benchmarks.tiles import FULL, prepared, tile, tile_job
-from landtree.chips.feed import RayFeed
-from landtree.chips.order import TrainingOrder
-from landtree.evaluation.tensors import to_tensors
-from landtree.models.saved import Model
-from landtree.runtime import aws, capacity, cluster
-from landtree.runtime.locations import locate
-from landtree.runtime.memory import keep_freed_memory
-from landtree.training.setup import describe
+from landtree.chips.loading.collate import to_tensors
+from landtree.chips.loading.loader import RayFeed
+from landtree.chips.loading.sampler import TrainingOrder
+from landtree.distributed import resources, session
+from landtree.models.model import Model
+from landtree.storage import aws
+from landtree.storage.paths import locate
+from landtree.training.build_model import describe
+from landtree.utils.memory import keep_freed_memory
 from tests import servers
 
 BATCH, _SMALL_OBJECT_STORE = 16, 2**29
@@ -36,14 +37,14 @@ def epochs(job: landtree.Job, feed: RayFeed, count: int, first: int = 0) -> floa
 def _against_torchgeo(trial: Trial, object_store: int | None) -> dict:
     place = tile(trial.size or FULL)
     job = tile_job(place, model__backbone="pixel")
-    with cluster.environment({"RAY_DEFAULT_OBJECT_STORE_MAX_MEMORY_BYTES": str(object_store)} if object_store else {}):
-        cluster.ensure_ray()
-    store, room = prepared(job, trial.folder), sum(capacity.amounts("object_store_memory"))
+    with session.environment({"RAY_DEFAULT_OBJECT_STORE_MAX_MEMORY_BYTES": str(object_store)} if object_store else {}):
+        session.ensure_ray()
+    store, room = prepared(job, trial.folder), sum(resources.amounts("object_store_memory"))
     size, inputs = store.rows("train") * store.chip_bytes, store.manifest.inputs
     assert (size > room) == bool(object_store), f"The store has {size} bytes, and Ray's {room}. Change --size."
     keep_freed_memory()
     normalise = peer.Normalise(inputs.mean, inputs.std)
-    theirs = peer.loader(str(place), 640, BATCH, normalise, cluster.machine_cores(), warm=True)
+    theirs = peer.loader(str(place), 640, BATCH, normalise, session.machine_cores(), warm=True)
     peer.rate(theirs)
     feed = RayFeed(store, room)
     first = epochs(job, feed, 1)
@@ -78,19 +79,19 @@ def from_s3(trial: Trial) -> dict:
         for name in ("image.tif", "labels.tif"):
             (bucket / name).upload(local / name)
         job, stores = tile_job(bucket, model__backbone="pixel"), []
-        cluster.ensure_ray()
+        session.ensure_ray()
         keep_freed_memory()
         os.environ.update(aws.gdal_options() | {"GDAL_DISABLE_READDIR_ON_OPEN": "EMPTY_DIR"})
         os.environ["GDAL_HTTP_MERGE_CONSECUTIVE_RANGES"] = "YES"
 
         def ours(workspace: object) -> None:
             stores.append(prepared(job, workspace))
-            epochs(job, RayFeed(stores[-1], sum(capacity.amounts("object_store_memory"))), 10)
+            epochs(job, RayFeed(stores[-1], sum(resources.amounts("object_store_memory"))), 10)
 
         def reference() -> None:
             inputs, chips = stores[-1].manifest.inputs, stores[-1].rows("train")
             place, normalise = f"/vsis3/{servers.BUCKET}/tile", peer.Normalise(inputs.mean, inputs.std)
-            batches = _in_new_thread(lambda: peer.loader(place, chips, BATCH, normalise, cluster.machine_cores()))
+            batches = _in_new_thread(lambda: peer.loader(place, chips, BATCH, normalise, session.machine_cores()))
             _in_new_thread(lambda: [peer.rate(batches) for _ in range(10)])
 
         found = trial.turns(

@@ -11,7 +11,7 @@ import torch
 import landtree
 from benchmarks.harness import Trial
 from benchmarks.sites import tiny_job
-from landtree.runtime import progress
+from landtree.utils import progress
 from tests.generated import loop_of, store_of
 
 

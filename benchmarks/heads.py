@@ -10,8 +10,8 @@ from benchmarks.harness import Trial, median_ratio, seconds
 from benchmarks.tiles import CHIP
 from landtree import Taxonomy
 from landtree.bands import SENTINEL2_USUAL
-from landtree.models.saved import Model
-from landtree.runtime.memory import keep_freed_memory
+from landtree.models.model import Model
+from landtree.utils.memory import keep_freed_memory
 from tests.models import tiny
 
 _BATCH, _METHODS = 4, ("flat", "sahc", "bhccm")

@@ -10,13 +10,13 @@ import torch
 import landtree
 from benchmarks.harness import Trial, seconds
 from benchmarks.tiles import CHIP, FULL, prepared, tile, tile_job
-from landtree.models.calibration import Calibration
-from landtree.models.hardware import compute_type
-from landtree.models.saved import DEFAULT_OVERLAP, Model
-from landtree.models.windows import window_starts
-from landtree.runtime import cluster
-from landtree.runtime.memory import keep_freed_memory
-from landtree.training.setup import describe
+from landtree.distributed import session
+from landtree.models.device import compute_type
+from landtree.models.model import DEFAULT_OVERLAP, Model
+from landtree.models.postprocess.calibration import Calibration
+from landtree.models.postprocess.sliding_window import window_starts
+from landtree.training.build_model import describe
+from landtree.utils.memory import keep_freed_memory
 
 # A trained model has temperatures, which cost time in every pixel.
 _CALIBRATION = Calibration(temperatures=[1.2] * 3, units=0, accuracies=[], thresholds=[])
@@ -47,7 +47,7 @@ def speed(trial: Trial) -> dict:
 
     The reference's processes are up too, and it takes the fastest batch and division of the cores.
     """
-    side, model, cores = trial.size or FULL, untrained(trial), cluster.machine_cores()
+    side, model, cores = trial.size or FULL, untrained(trial), session.machine_cores()
     image, windows = tile(side) / "image.tif", len(window_starts(side, CHIP, DEFAULT_OVERLAP)) ** 2
     ours = partial(landtree.predict, model, image, trial.folder / "maps", offset=-1000, fresh=True)
     with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn"), _hold, (model,)) as pool:

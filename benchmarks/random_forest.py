@@ -8,10 +8,10 @@ import numpy as np
 from sklearn.ensemble import RandomForestClassifier
 
 from landtree import Job, Taxonomy
-from landtree.chips.build import build_store
-from landtree.chips.inventory import take_inventory
-from landtree.chips.store import Store
-from landtree.chips.survey import survey
+from landtree.chips.planning.inventory import take_inventory
+from landtree.chips.planning.planner import survey
+from landtree.chips.store.builder import build_store
+from landtree.chips.store.store import Store
 from landtree.evaluation.metrics import Tally
 
 

@@ -11,10 +11,10 @@ from scipy.sparse import random_array
 import landtree
 from benchmarks.harness import Trial, median_ratio, seconds
 from benchmarks.tiles import CHIP, CLASSES, FULL
-from landtree.chips import ground
-from landtree.chips.splits import assign_blocks
-from landtree.chips.windows import region_pixels, regions
-from landtree.imagery.grid import Grid
+from landtree.chips.splits import spatial_blocks
+from landtree.chips.splits.assign import assign_blocks
+from landtree.chips.tiling import region_pixels, regions
+from landtree.imagery.geo.grid import Grid
 from tests import generated
 
 
@@ -43,8 +43,8 @@ def _plan_a_thousand_tiles() -> None:
     """Windows, overlaps and splits, given each block's class counts. Reading the labels for those is parallel work."""
     places = (Affine(10, 0, 1e5 * (number % 5 + 2), 0, -10, 1e5 * (number // 5 % 40 + 20)) for number in range(1000))
     grids = [Grid(FULL, FULL, place, f"EPSG:{32630 + number // 200}") for number, place in enumerate(places)]
-    cells = ground.lay_cells(grids, 4 * CHIP)
-    ground.owners_of(cells)
+    cells = spatial_blocks.lay_cells(grids, 4 * CHIP)
+    spatial_blocks.owners_of(cells)
     for grid in grids:
         regions(grid, CHIP, region_pixels(23), (1024, 1024))
     counts = random_array((cells[-1].end, CLASSES), density=0.5, format="csr", rng=0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.harness import Trial
 from landtree import Job
-from landtree.chips.order import TrainingOrder
+from landtree.chips.loading.sampler import TrainingOrder
 from tests.generated import all_chips, loop_of, store_of
 
 _JOB = Path(__file__).parents[1] / "jobs" / "evidence" / "methods-eurosat.yaml"

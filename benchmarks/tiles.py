@@ -11,8 +11,8 @@ from affine import Affine
 
 from landtree import Job, prepare
 from landtree.bands import SENTINEL2_USUAL
-from landtree.chips.store import Store
-from landtree.runtime.locations import locate
+from landtree.chips.store.store import Store
+from landtree.storage.paths import locate
 
 FULL, CHIP, CLASSES = 10_980, 256, 18
 _STRIP = 1024

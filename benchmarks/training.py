@@ -10,13 +10,13 @@ import torch
 import landtree
 from benchmarks.harness import Trial, median_ratio
 from benchmarks.tiles import CLASSES, prepared, tile, tile_job
-from landtree.evaluation.tensors import to_tensors
-from landtree.models.hardware import autocast, compute_type
-from landtree.models.saved import Model
-from landtree.runtime import cluster
-from landtree.runtime.memory import keep_freed_memory
+from landtree.chips.loading.collate import to_tensors
+from landtree.distributed import session
+from landtree.models.device import autocast, compute_type
+from landtree.models.model import Model
+from landtree.training.build_model import describe
 from landtree.training.run_folder import RunFolder
-from landtree.training.setup import describe
+from landtree.utils.memory import keep_freed_memory
 
 _BATCH, _EPOCHS, _SIDE = 8, 3, 1792
 
@@ -41,7 +41,7 @@ def against_torch(trial: Trial) -> dict:
     labels = torch.tensor(model.taxonomy.classes_of_label[nodes, -1])
     network = torch.nn.Sequential(model.network.trunk, model.network.method.head).train()
     optimizer = torch.optim.AdamW(network.parameters(), fused=True)
-    torch.set_num_threads(cluster.machine_cores())
+    torch.set_num_threads(session.machine_cores())
     keep_freed_memory()
 
     def bare(steps: int = 12) -> float:
@@ -66,7 +66,7 @@ def against_torchgeo(trial: Trial) -> dict:
 
     job = _job(trial)
     inputs, dtype = prepared(job, trial.folder).manifest.inputs, compute_type("auto", torch.device("cpu"))
-    torch.set_num_threads(cluster.machine_cores())
+    torch.set_num_threads(session.machine_cores())
 
     class Clock(lightning.Callback):
         def __init__(self) -> None:

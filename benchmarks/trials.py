@@ -11,13 +11,13 @@ from ray.train.torch import TorchTrainer
 import landtree
 from benchmarks.harness import Trial
 from benchmarks.sites import tiny_job
-from landtree.chips.feed import DirectFeed
-from landtree.runtime import cluster
-from landtree.training.assignment import Assignment
-from landtree.training.loop import Loop
-from landtree.training.loopback import LoopbackConfig
+from landtree.chips.loading.loader import DirectFeed
+from landtree.distributed import session
+from landtree.training.build_model import describe
+from landtree.training.launch.loopback import LoopbackConfig
 from landtree.training.run_folder import RunFolder
-from landtree.training.setup import describe
+from landtree.training.spec import Assignment
+from landtree.training.trainer import Loop
 from tests.generated import store_of
 
 _TRIALS, _RATES = 16, (1e-3, 1e-1)
@@ -52,7 +52,7 @@ def measure(trial: Trial) -> dict:
             tune.with_resources(one, {"cpu": 0.1}),
             param_space={"lr": tune.loguniform(*_RATES)},
             tune_config=tune.TuneConfig(
-                num_samples=_TRIALS, max_concurrent_trials=cluster.machine_cores(), reuse_actors=True
+                num_samples=_TRIALS, max_concurrent_trials=session.machine_cores(), reuse_actors=True
             ),
             run_config=tune.RunConfig(storage_path=str(folder / "tune"), verbose=0),
         ).fit()

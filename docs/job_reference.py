@@ -10,10 +10,10 @@ from landtree import Job
 from landtree.config.data import Clouds, Data, Labels, Objects, Search, Split
 from landtree.config.experiments import Grid, Tune
 from landtree.config.train import Augment, Train
-from landtree.models.architecture import Architecture, BackbonePart
-from landtree.models.catalogue import BACKBONES, METHODS, Catalogue
-from landtree.models.decoders import DecoderOptions
-from landtree.models.timm_models import TimmOptions
+from landtree.models.backbones.timm import TimmOptions
+from landtree.models.config import Architecture, BackbonePart
+from landtree.models.decoders.smp import DecoderOptions
+from landtree.plugins.registry import BACKBONES, METHODS, Catalogue
 
 PAGE = Path(__file__).with_name("job-file.md")
 INTRODUCTION = """\

@@ -7,9 +7,9 @@ import torch
 from rich.console import Console
 
 from landtree import Taxonomy
-from landtree.runtime.locations import locate
-from landtree.runtime.memory import collect_rarely
-from landtree.runtime.parallel import Pool
+from landtree.distributed.ray_data import Pool
+from landtree.storage.paths import locate
+from landtree.utils.memory import collect_rarely
 from tests import generated, servers
 
 SHARING_RAY = (
@@ -17,9 +17,9 @@ SHARING_RAY = (
     "experiments/",
     "registry/",
     "reports/",
-    "runtime/test_object_storage",
-    "runtime/test_parallel",
-    "chips/test_feed",
+    "storage/test_object_storage",
+    "distributed/test_ray_data",
+    "chips/test_loader",
     "training/test_full_disk",
 )
 
@@ -86,11 +86,11 @@ def site(tmp_path):
 def mapping_here(monkeypatch):
     """Each pool of Ray Data takes seconds to start. The flows' own tests use real ones."""
     monkeypatch.setattr(Pool, "for_tasks", lambda *_, **__: Pool(1, 1, 0))
-    for module in ("mapping.table", "commands.evaluate"):
+    for module in ("inference.scenes", "commands.evaluate"):
         monkeypatch.setattr(f"landtree.{module}.map_tasks", lambda work, tasks, _: (work(task) for task in tasks))
-    monkeypatch.setattr("landtree.mapping.maps.Resident", generated.ResidentHere)
+    monkeypatch.setattr("landtree.inference.raster.predictor.Resident", generated.ResidentHere)
     monkeypatch.setattr(
-        "landtree.mapping.maps.stream_tasks",
+        "landtree.inference.raster.predictor.stream_tasks",
         lambda work, tasks, _: ((number, piece) for number, task in enumerate(tasks) for piece in work(task)),
     )
 

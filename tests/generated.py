@@ -12,19 +12,19 @@ import yaml
 from affine import Affine
 
 from landtree import Job
-from landtree.chips.build import build_store, fingerprint
-from landtree.chips.feed import DirectFeed
-from landtree.chips.inventory import take_inventory
-from landtree.chips.survey import survey
-from landtree.models.catalogue import METHODS
-from landtree.models.saved import Model
+from landtree.chips.loading.loader import DirectFeed
+from landtree.chips.planning.inventory import take_inventory
+from landtree.chips.planning.planner import survey
+from landtree.chips.store.builder import build_store, fingerprint
+from landtree.models.model import Model
+from landtree.plugins.registry import METHODS
 from landtree.registry.files import load_pinned
-from landtree.runtime.files import write_bytes
-from landtree.runtime.workspace import Workspace
-from landtree.training.assignment import Assignment
-from landtree.training.loop import Loop
+from landtree.storage.files import write_bytes
+from landtree.storage.workspace import Workspace
+from landtree.training.build_model import describe, try_out
 from landtree.training.run_folder import RunFolder
-from landtree.training.setup import describe, try_out
+from landtree.training.spec import Assignment
+from landtree.training.trainer import Loop
 
 TAXONOMY = """\
 level1,level2,level3,code,colour

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
     from landtree.commands.ui import ui
     from landtree.config.job import Job
     from landtree.errors import UserError
-    from landtree.imagery.sources import open_scene
-    from landtree.models.catalogue import register_backbone, register_method
+    from landtree.imagery.sources.open import open_scene
+    from landtree.plugins.registry import register_backbone, register_method
     from landtree.taxonomy import Taxonomy
 
 # Imported on first use: torch, Ray and MLflow each take seconds to load.
@@ -45,12 +45,12 @@ _HOMES = {
     "list_jobs": "commands.jobs",
     "list_models": "commands.models",
     "load_model": "commands.load",
-    "open_scene": "imagery.sources",
+    "open_scene": "imagery.sources.open",
     "predict": "commands.predict",
     "prepare": "commands.prepare",
     "promote_model": "commands.models",
-    "register_backbone": "models.catalogue",
-    "register_method": "models.catalogue",
+    "register_backbone": "plugins.registry",
+    "register_method": "plugins.registry",
     "report": "commands.report",
     "show_model": "commands.models",
     "stop_job": "commands.jobs",

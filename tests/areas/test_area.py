@@ -11,7 +11,7 @@ import landtree
 from landtree import UserError
 from landtree.areas.estimator import allocate, estimate
 from landtree.areas.maps import pixel_areas
-from landtree.imagery.grid import Grid, transformed, transformer
+from landtree.imagery.geo.grid import Grid, transformed, transformer
 from tests.generated import ORIGIN, UTM, fields, write_raster, write_taxonomy
 
 

@@ -8,8 +8,9 @@ from scipy.sparse import csr_array
 
 from landtree import Job, Taxonomy, UserError, check
 from landtree.bands import SENTINEL2
-from landtree.chips import build, images
-from landtree.chips.splits import by_dominant_class
+from landtree.chips.planning import open_images
+from landtree.chips.splits.assign import by_dominant_class
+from landtree.chips.store import builder
 from tests.generated import (
     BANDS,
     ORIGIN,
@@ -53,7 +54,7 @@ def test_unreadable_tiles_are_named_and_can_be_skipped(tiles):
 
 
 def test_an_interrupted_build_goes_on_from_its_finished_shards(tiles, monkeypatch):
-    monkeypatch.setattr(build, "REGION_BYTES", 1)
+    monkeypatch.setattr(builder, "REGION_BYTES", 1)
     job, done = load_job(tiles), []
 
     def mapper(function, tasks, stop_at=None):
@@ -63,12 +64,12 @@ def test_an_interrupted_build_goes_on_from_its_finished_shards(tiles, monkeypatc
             done.append(task[0])
             yield function(task)
 
-    whole = build.build_store(tiles / "whole" / "key", plan_of(job), job, map)
+    whole = builder.build_store(tiles / "whole" / "key", plan_of(job), job, map)
     with pytest.raises(KeyboardInterrupt):
-        build.build_store(tiles / "key", plan_of(job), job, lambda *work: mapper(*work, stop_at=3))
-    assert build.Store.open(tiles / "key") is None
+        builder.build_store(tiles / "key", plan_of(job), job, lambda *work: mapper(*work, stop_at=3))
+    assert builder.Store.open(tiles / "key") is None
     (tiles / "key" / "train" / "000001.arrow").write_bytes(b"cut")
-    resumed = build.build_store(tiles / "key", plan_of(job), job, mapper)
+    resumed = builder.build_store(tiles / "key", plan_of(job), job, mapper)
     assert done == [0, 1, 2, 1, 3] and resumed.manifest == whole.manifest
     np.testing.assert_equal(all_chips(resumed, "train"), all_chips(whole, "train"))
 
@@ -110,7 +111,7 @@ def test_large_images_are_checked_by_their_labels_unless_asked(site, monkeypatch
     image = image_of(fields(100, 120))
     image[:, :10] = 0
     write_raster(site / "image.tif", image, nodata=0)
-    monkeypatch.setattr(images, "SMALL", 0)
+    monkeypatch.setattr(open_images, "SMALL", 0)
     results = [check(load_job(site), exact=exact) for exact in (False, True)]
     assert [(own["exact"], sum(c["count"] for c in own["classes"])) for own in results] == [
         (False, 12000),
@@ -122,8 +123,8 @@ def test_a_store_counts_exactly_where_its_splits_are_drawn_from_the_labels_alone
     image = image_of(fields(100, 120))
     image[:, :10] = 0
     write_raster(site / "image.tif", image, nodata=0)
-    monkeypatch.setattr(images, "SMALL", 0)
-    monkeypatch.setattr("landtree.chips.segmentation._FEW_BYTES", 0)
+    monkeypatch.setattr(open_images, "SMALL", 0)
+    monkeypatch.setattr("landtree.chips.planning.segmentation._FEW_BYTES", 0)
     counts, exact = store_of(load_job(site), site).manifest.counts, check(load_job(site), exact=True)["classes"]
     for split, of_nodes in counts.items():
         assert [own for own in of_nodes if own] == [own["splits"][split] for own in exact]

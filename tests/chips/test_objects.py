@@ -4,11 +4,11 @@ import shapely
 import torch
 
 from landtree import UserError
-from landtree.chips.splits import SPLITS
+from landtree.chips.splits.assign import SPLITS
 from landtree.config.train import Augment
-from landtree.evaluation.scoring import conclude, examine
-from landtree.imagery.grid import reprojected
-from landtree.training.augment import DRAWS, augment
+from landtree.evaluation.evaluator import conclude, examine
+from landtree.imagery.geo.grid import reprojected
+from landtree.training.transforms import DRAWS, augment
 from tests.generated import (
     ORIGIN,
     UTM,

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from landtree import UserError, check
-from landtree.resizing import resize
+from landtree.utils.resize import resize
 from tests.generated import all_chips, load_job, store_of, write_class_folders, write_job
 
 

@@ -7,12 +7,12 @@ import pytest
 from affine import Affine
 
 from landtree import Taxonomy, UserError, check
-from landtree.chips import windows
-from landtree.chips.build import fingerprint
-from landtree.chips.inventory import take_inventory
-from landtree.chips.splits import SPLITS
-from landtree.chips.store import Store
-from landtree.imagery.raster import RasterScene
+from landtree.chips import tiling
+from landtree.chips.planning.inventory import take_inventory
+from landtree.chips.splits.assign import SPLITS
+from landtree.chips.store.builder import fingerprint
+from landtree.chips.store.store import Store
+from landtree.imagery.scenes.raster import RasterScene
 from tests.generated import (
     BANDS,
     ORIGIN,
@@ -110,7 +110,7 @@ def test_statistics_are_of_the_chosen_bands_in_the_training_split(site, tmp_path
 def test_large_images_are_read_by_window_and_give_the_same_chips(site, tmp_path, monkeypatch):
     whole = store_of(load_job(site, "data.stride=8"), tmp_path / "whole")
     sizes, read = [], RasterScene.read_stored
-    monkeypatch.setattr(windows, "REGION_PIXELS", 32 * 32)
+    monkeypatch.setattr(tiling, "REGION_PIXELS", 32 * 32)
     monkeypatch.setattr(RasterScene, "read_stored", lambda *given: sizes.append(given[2].shape) or read(*given))
     parts = store_of(load_job(site, "data.stride=8"), tmp_path / "parts")
     assert max(height * width for height, width in sizes) <= 40 * 40 * 1.2

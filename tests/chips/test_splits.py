@@ -4,11 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
-from landtree.chips.order import TrainingOrder, evaluation_batches
-from landtree.chips.splits import assign_blocks, stratify
-from landtree.chips.windows import regions, tiles
-from landtree.imagery.grid import Grid
-from landtree.models.windows import window_starts
+from landtree.chips.loading.sampler import TrainingOrder, evaluation_batches
+from landtree.chips.splits.assign import assign_blocks, stratify
+from landtree.chips.tiling import regions, tiles
+from landtree.imagery.geo.grid import Grid
+from landtree.models.postprocess.sliding_window import window_starts
 from tests.generated import ORIGIN
 
 SHARES = (0.7, 0.15, 0.15)

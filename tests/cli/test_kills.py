@@ -12,7 +12,7 @@ import psutil
 
 from tests.cli.test_cli import LANDTREE, family
 from tests.generated import client_of
-from tests.runtime.test_plugins import PLUGIN
+from tests.plugins.test_loader import PLUGIN
 
 
 def stored(site, pattern):

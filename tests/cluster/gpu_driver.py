@@ -9,11 +9,11 @@ from ray.core.generated.autoscaler_pb2 import ClusterConfig, NodeGroupConfig
 from landtree import UserError
 from landtree.config.experiments import Sharing
 from landtree.config.train import Train
-from landtree.experiments.workers import Workers
-from landtree.models.hardware import take_device
-from landtree.runtime.parallel import Pool, map_tasks
-from landtree.training.placement import place_many, place_team
-from landtree.training.ray_train import process_group, scaling_of
+from landtree.distributed.ray_data import Pool, map_tasks
+from landtree.models.device import take_device
+from landtree.training.launch.actor_pool import Workers
+from landtree.training.launch.ray_train import process_group, scaling_of
+from landtree.training.launch.resources import place_many, place_team
 
 
 def refusal(attempt):

@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import landtree
-from landtree.runtime.finding import files_under
+from landtree.storage.listing import files_under
 from landtree.training.checkpoints import checkpoints_in
 from tests import servers
 from tests.cluster.conftest import until

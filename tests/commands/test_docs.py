@@ -16,8 +16,8 @@ from typer.testing import CliRunner
 import landtree
 from landtree.cli import session
 from landtree.cli.main import app
-from landtree.imagery.grid import transformer
-from landtree.textfiles import read_yaml
+from landtree.imagery.geo.grid import transformer
+from landtree.storage.text import read_yaml
 from tests import generated
 
 ROOT = Path(__file__).parents[2]

@@ -11,7 +11,8 @@ import rasterio
 import shapely
 
 import landtree
-from landtree.mapping import maps, table
+from landtree.inference import scenes
+from landtree.inference.raster import predictor
 from landtree.registry.pyfunc import _FromStoredValues
 from tests import generated
 from tests.generated import UTM, fields, image_of, load_job, pixel_box, trained_model, write_raster
@@ -110,8 +111,8 @@ def test_a_table_of_several_labels_goes_on_after_an_interruption(tmp_path, mappi
         if len(tasks) > 3:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(table, "_PIXELS_PER_TASK", 10 * 16**2)
-    monkeypatch.setattr(table, "map_tasks", interrupted)
+    monkeypatch.setattr(scenes, "_PIXELS_PER_TASK", 10 * 16**2)
+    monkeypatch.setattr(scenes, "map_tasks", interrupted)
     with pytest.raises(KeyboardInterrupt):
         landtree.predict(model, tmp_path / "images", tmp_path / "out")
     with Path(landtree.predict(model, tmp_path / "images", tmp_path / "out")["outputs"][0]).open() as file:
@@ -132,7 +133,7 @@ def test_an_interrupted_predict_skips_the_finished_scenes(done, tmp_path, mappin
                 raise KeyboardInterrupt
             yield from ((number, piece) for piece in function(share))
 
-    monkeypatch.setattr(maps, "stream_tasks", interrupted)
+    monkeypatch.setattr(predictor, "stream_tasks", interrupted)
     with pytest.raises(KeyboardInterrupt):
         landtree.predict(done[3]["centre"], tmp_path / "in", tmp_path / "out")
     assert len(landtree.predict(done[3]["centre"], tmp_path / "in", tmp_path / "out")["outputs"]) == 12

@@ -6,8 +6,8 @@ from mlflow import MlflowClient
 
 import landtree
 from landtree.models import MethodOptions
-from landtree.models.catalogue import METHODS
 from landtree.models.methods.flat import Flat
+from landtree.plugins.registry import METHODS
 from tests.generated import load_job, write_class_folders, write_job
 
 

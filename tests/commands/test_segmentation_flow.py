@@ -28,7 +28,7 @@ def trained(tmp_path_factory):
 @pytest.fixture(scope="module")
 def client(trained):
     from landtree.registry.connection import connect
-    from landtree.runtime.workspace import Workspace
+    from landtree.storage.workspace import Workspace
 
     uri = connect(Workspace.at(trained[1])).uri
     return MlflowClient(uri, uri)

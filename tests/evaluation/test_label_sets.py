@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn import metrics as reference
 
-from landtree.evaluation.set_metrics import set_metrics, top_leaves
+from landtree.evaluation.multilabel_metrics import set_metrics, top_leaves
 from landtree.taxonomy.sets import label_sets
 
 

@@ -5,11 +5,11 @@ import pytest
 import torch
 
 from landtree import Taxonomy, UserError
-from landtree.evaluation.calibrating import calibrate, reliability, thresholds
+from landtree.evaluation.calibration import calibrate, reliability, thresholds
+from landtree.evaluation.evaluator import Samples
 from landtree.evaluation.metrics import Tally
-from landtree.evaluation.scoring import Samples
-from landtree.models.calibration import ACCURACIES, Calibration, answered_levels, answers
-from landtree.models.saved import Model
+from landtree.models.model import Model
+from landtree.models.postprocess.calibration import ACCURACIES, Calibration, answered_levels, answers
 from tests.models import tiny
 
 TREE = Taxonomy.from_paths("abc")
@@ -51,7 +51,7 @@ def simulated(generator, blocks, pixels=100):
 
 @pytest.mark.parametrize(("blocks", "least_answered"), [(30, 0.1), (150, 0.5)])
 def test_thresholds_keep_their_promise_on_new_blocks(blocks, least_answered, monkeypatch):
-    monkeypatch.setattr("landtree.evaluation.calibrating.ACCURACIES", [0.9])
+    monkeypatch.setattr("landtree.evaluation.calibration.ACCURACIES", [0.9])
     generator = np.random.default_rng(0)
     (confidence, right, _), kept, answered = simulated(generator, 5000, 20), [], []
     for _ in range(100):

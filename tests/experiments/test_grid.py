@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import landtree
 from landtree.cli.main import app
-from landtree.models.catalogue import METHODS
+from landtree.plugins.registry import METHODS
 from tests.generated import client_of, load_job, write_site
 
 GRID = "grid={model.method: [flat, sahc], train.seed: [0, 1]}"

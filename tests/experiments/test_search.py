@@ -7,16 +7,16 @@ import pytest
 
 from landtree import UserError
 from landtree.config.space import Range
-from landtree.experiments import sampler
-from landtree.experiments.ledger import Trial
-from landtree.experiments.space import own_values, search_space
+from landtree.experiments.sweeps import optuna_search
+from landtree.experiments.sweeps.space import own_values, search_space
+from landtree.experiments.sweeps.trials import Trial
 from tests.generated import load_job
 
 
 def searched(space, count, score, seed=0):
     trials = []
-    while len(trials) < count and (point := sampler.propose(space, trials, seed)) is not None:
-        values = sampler.values_at(space, point)
+    while len(trials) < count and (point := optuna_search.propose(space, trials, seed)) is not None:
+        values = optuna_search.values_at(space, point)
         trials.append(Trial(len(trials), values, point, "complete", [score(values)]))
     return trials
 
@@ -32,9 +32,9 @@ def test_sahc_searches_the_papers_space_from_the_jobs_own_values(site, tree):
     }
     own = own_values(job, tree, space)
     assert (own["train.lr"], own["model.method.level_weights"]) == (0.03, [0.25, 0.25, 0.5])
-    assert sampler.values_at(space, sampler.point_near(space, own))["model.method.level_weights"] == pytest.approx(
-        [0.25, 0.25, 0.5]
-    )
+    assert optuna_search.values_at(space, optuna_search.point_near(space, own))[
+        "model.method.level_weights"
+    ] == pytest.approx([0.25, 0.25, 0.5])
 
 
 def test_every_kind_of_range_stays_in_bounds():
@@ -48,7 +48,7 @@ def test_every_kind_of_range_stays_in_bounds():
 
 def test_the_simplex_is_sampled_evenly():
     space, draws = {"w": Range("simplex", (3,))}, np.random.default_rng(0).random((4000, 3))
-    firsts = [sampler.values_at(space, {f"w#{i}": u for i, u in enumerate(draw)})["w"][0] for draw in draws]
+    firsts = [optuna_search.values_at(space, {f"w#{i}": u for i, u in enumerate(draw)})["w"][0] for draw in draws]
     assert np.mean(np.array(firsts) > 0.5) == pytest.approx(0.25, abs=0.02)
 
 
@@ -57,8 +57,8 @@ def test_the_sampler_learns_from_the_ledger_alone_and_finds_what_matters():
     trials = searched(space, 40, lambda values: math.exp(-abs(math.log10(values["lr"]) + 2)))
     # Random search would stay a median of 1.5 decades away.
     assert np.median([abs(math.log10(trial.params["lr"]) + 2) for trial in trials[20:]]) < 1.1
-    assert sampler.propose(space, trials[:30], 0) == trials[30].point
-    importance = sampler.importances(space, trials)
+    assert optuna_search.propose(space, trials[:30], 0) == trials[30].point
+    importance = optuna_search.importances(space, trials)
     assert importance["lr"] > importance["idle"] and sum(importance.values()) == pytest.approx(1)
 
 

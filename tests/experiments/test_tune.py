@@ -6,8 +6,8 @@ import pytest
 import ray
 
 import landtree
-from landtree.experiments import sampler
-from landtree.experiments.ledger import Ledger
+from landtree.experiments.sweeps import optuna_search
+from landtree.experiments.sweeps.trials import Ledger
 from landtree.training.run_folder import StateFolder
 from tests.generated import client_of, load_job, write_site
 
@@ -17,7 +17,7 @@ def swept(tmp_path_factory):
     """Six trials, two at once, interrupted when two have ended and then started again."""
     site = write_site(tmp_path_factory.mktemp("sweep"))
     job, workspace = load_job(site, "tune={trials: 6, concurrency: 2, grace: 1}"), site / "workspace"
-    propose, seen = sampler.propose, []
+    propose, seen = optuna_search.propose, []
 
     def interrupting(space, trials, seed):
         if sum(trial.state != "running" for trial in trials) >= 2 and not seen:
@@ -27,7 +27,7 @@ def swept(tmp_path_factory):
         return propose(space, trials, seed)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sampler, "propose", interrupting)
+        patch.setattr(optuna_search, "propose", interrupting)
         with pytest.raises(KeyboardInterrupt):
             landtree.tune(job, workspace=workspace)
         assert {group["state"] for group in ray.util.placement_group_table().values()} == {"REMOVED"}

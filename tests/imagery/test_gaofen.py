@@ -11,8 +11,8 @@ from affine import Affine
 from rasterio.warp import reproject
 
 from landtree import UserError, check, open_scene
-from landtree.imagery.archives import unpacked
-from landtree.imagery.rpc import SensorModel, parse_rpb
+from landtree.imagery.formats.archives import unpacked
+from landtree.imagery.scenes.rpc import SensorModel, parse_rpb
 from tests.generated import all_chips, fields, image_of, load_job, store_of, write_job, write_raster
 from tests.products import GAOFEN, write_gaofen
 

@@ -5,9 +5,9 @@ import shapely
 from affine import Affine
 
 from landtree import Taxonomy, UserError, open_scene
-from landtree.imagery.grid import Grid, Window, reprojected
-from landtree.imagery.labels import LabelValues, open_labels
-from landtree.imagery.pairing import pair_labels
+from landtree.imagery.geo.grid import Grid, Window, reprojected
+from landtree.imagery.labels.pairing import pair_labels
+from landtree.imagery.labels.readers import LabelValues, open_labels
 from landtree.taxonomy.entries import Entry
 from tests.generated import ORIGIN, UTM, fields, pixel_box, write_polygons, write_raster
 

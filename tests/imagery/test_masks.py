@@ -3,7 +3,7 @@ import pytest
 from PIL import Image
 
 from landtree import Taxonomy, UserError, check
-from landtree.imagery.labels import LabelRaster, LabelValues
+from landtree.imagery.labels.readers import LabelRaster, LabelValues
 from tests.generated import load_job, write_job, write_raster
 
 

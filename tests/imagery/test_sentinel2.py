@@ -8,8 +8,8 @@ import rasterio
 
 from landtree import UserError, open_scene
 from landtree.bands import SENTINEL2, SENTINEL2_USUAL
-from landtree.imagery.discovery import find_sources
-from landtree.imagery.source import Reading
+from landtree.imagery.sources.base import Reading
+from landtree.imagery.sources.discovery import find_sources
 from tests.generated import ORIGIN, write_raster
 from tests.products import SIDE, write_band, write_item, write_safe
 from tests.servers import WebServer

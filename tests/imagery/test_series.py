@@ -4,9 +4,9 @@ import rasterio
 from affine import Affine
 
 from landtree import Job, UserError, check
-from landtree.imagery.discovery import find_sources
-from landtree.imagery.source import Reading
-from landtree.mapping.inputs import open_for_model
+from landtree.imagery.sources.base import Reading
+from landtree.imagery.sources.discovery import find_sources
+from landtree.inference.inputs import open_for_model
 from tests.generated import (
     BANDS,
     ORIGIN,

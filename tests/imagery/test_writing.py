@@ -6,10 +6,10 @@ import rasterio
 
 from landtree import open_scene
 from landtree.errors import Failure
-from landtree.imagery.grid import Grid
-from landtree.imagery.writing import checksum, require_intact, write_strips, writing_to
-from landtree.mapping.cog import MapWriter
-from landtree.mapping.layers import Layer
+from landtree.imagery.formats.tiff_writer import checksum, require_intact, write_strips, writing_to
+from landtree.imagery.geo.grid import Grid
+from landtree.inference.raster.cog import MapWriter
+from landtree.inference.raster.outputs import Layer
 from tests.disks import small_disk
 from tests.generated import ORIGIN
 

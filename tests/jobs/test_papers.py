@@ -6,10 +6,10 @@ from pathlib import Path
 import pytest
 
 from landtree import Job, Taxonomy
-from landtree.captions import SEEDS
-from landtree.experiments.cells import _combinations, is_match
-from landtree.experiments.varying import applicable
-from landtree.models.saved import Model
+from landtree.experiments.grids.plan import _combinations, is_match
+from landtree.experiments.variants import applicable
+from landtree.models.model import Model
+from landtree.utils.formatting import SEEDS
 from tests.generated import loop_of, store_of
 from tests.jobs.layouts import SIDE, write_layouts
 from tests.models import tiny

@@ -6,14 +6,14 @@ import torchvision
 
 from landtree import Taxonomy, UserError
 from landtree.models import Targets
-from landtree.models.architecture import Architecture
 from landtree.models.backbones.lunet import bounding_boxes
 from landtree.models.backbones.lwganet import along_diagonals
 from landtree.models.backbones.temporal_swin import Block
-from landtree.models.catalogue import BACKBONES
-from landtree.models.hardware import memory_format
-from landtree.models.layout import Layout
+from landtree.models.config import Architecture
+from landtree.models.device import memory_format
+from landtree.models.input_spec import Layout
 from landtree.models.network import Network
+from landtree.plugins.registry import BACKBONES
 
 
 def network(backbone, layout, classes=3, method="flat", **more):

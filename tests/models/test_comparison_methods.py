@@ -9,8 +9,8 @@ import torch
 
 from landtree import Taxonomy
 from landtree.models import Outputs, Targets, decode
-from landtree.models.architecture import Architecture
-from landtree.models.saved import Model
+from landtree.models.config import Architecture
+from landtree.models.model import Model
 from tests.models import tiny
 from tests.models.test_methods import GOLDEN, LABELS, LOGITS, TREE, loss_of, method, near
 

@@ -8,10 +8,10 @@ import pytest
 import torch
 
 from landtree import UserError
-from landtree.models.catalogue import METHODS
-from landtree.models.layout import TASKS
-from landtree.models.saved import Model
-from landtree.runtime.plugins import load_plugin
+from landtree.models.input_spec import TASKS
+from landtree.models.model import Model
+from landtree.plugins.loader import load_plugin
+from landtree.plugins.registry import METHODS
 from landtree.taxonomy import UNLABELLED
 from tests.models import tiny
 

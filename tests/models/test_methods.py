@@ -9,7 +9,7 @@ import torch
 from landtree import Taxonomy
 from landtree.evaluation.metrics import Tally
 from landtree.models import Method, Outputs, Targets, decode
-from landtree.models.catalogue import METHODS
+from landtree.plugins.registry import METHODS
 from tests.generated import BUILT_IN
 
 GOLDEN = json.loads((Path(__file__).parent / "golden.json").read_text())

@@ -8,13 +8,13 @@ import torch
 
 from landtree import UserError, load_model
 from landtree.models import Targets
-from landtree.models.architecture import Architecture
-from landtree.models.decoders import RECIPES
-from landtree.models.hardware import guard_narrow_maps, memory_format
-from landtree.models.layout import Layout
+from landtree.models.config import Architecture
+from landtree.models.decoders.smp import RECIPES
+from landtree.models.device import guard_narrow_maps, memory_format
+from landtree.models.input_spec import Layout
 from landtree.models.network import Network
 from landtree.models.pretrained import pretrained_weights
-from landtree.runtime import progress
+from landtree.utils import progress
 from tests.generated import fields, image_of, load_job, trained_model
 
 TINY = {

@@ -7,8 +7,8 @@ import torch
 
 from landtree import Taxonomy, UserError
 from landtree.models import Outputs, Targets
-from landtree.models.interaction import DeformableAttention
-from landtree.models.saved import Model
+from landtree.models.methods.translu.interaction import DeformableAttention
+from landtree.models.model import Model
 from tests.models import tiny
 
 RGB = ["red", "green", "blue"]

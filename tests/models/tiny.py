@@ -4,15 +4,15 @@ import numpy as np
 import torch
 
 from landtree import Taxonomy
-from landtree.chips.order import TrainingOrder
+from landtree.chips.loading.sampler import TrainingOrder
 from landtree.config.train import Train
-from landtree.models.architecture import Architecture
-from landtree.models.description import Description, Inputs
-from landtree.models.saved import Model
-from landtree.models.transfer import Pinned, source_record, source_weights, with_source_parts
+from landtree.models.config import Architecture
+from landtree.models.metadata import Description, Inputs
+from landtree.models.model import Model
+from landtree.models.transfer_learning import Pinned, source_record, source_weights, with_source_parts
 from landtree.taxonomy.sets import label_sets
-from landtree.training.stepper import Stepper
-from landtree.training.team import Team
+from landtree.training.ddp import Team
+from landtree.training.step import Stepper
 
 TREES = {
     "1 level": ["a", "b", "c"],

@@ -14,13 +14,13 @@ import pytest
 
 import landtree
 from landtree import UserError
-from landtree.chips import supply
-from landtree.experiments.bench import Bench
+from landtree.chips import prepare
+from landtree.experiments.context import Bench
 from landtree.registry import lookup
 from landtree.registry.cards import CARD_TAG
-from landtree.runtime.finding import files_under
-from landtree.runtime.locations import locate
-from landtree.runtime.workspace import Workspace
+from landtree.storage.listing import files_under
+from landtree.storage.paths import locate
+from landtree.storage.workspace import Workspace
 from tests import generated
 from tests.generated import client_of, fields, image_of, load_job, write_raster
 
@@ -33,7 +33,7 @@ def registry(request, tmp_path_factory):
     site = generated.write_site(tmp_path_factory.mktemp("registry"))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("LANDTREE_WORKSPACE", str(site / "workspace"))
-        patch.setattr(supply, "map_tasks", map)
+        patch.setattr(prepare, "map_tasks", map)
         if request.param == "server":
             patch.setenv("MLFLOW_TRACKING_URI", request.getfixturevalue("mlflow_server"))
         bench, results = Bench(Workspace.at()), []

@@ -6,7 +6,7 @@ import pytest
 from markdown_it import MarkdownIt
 from scipy import stats
 
-from landtree.evaluation.statistics import mean_interval
+from landtree.evaluation.intervals import mean_interval
 from landtree.reports.comparison import Row, differences, headlines
 from landtree.reports.formats import as_csv, as_latex, as_markdown
 from landtree.reports.tables import class_tables, difference_tables, score_tables

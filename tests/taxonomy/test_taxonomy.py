@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from landtree import Taxonomy, UserError
+from landtree.storage.text import as_text
 from landtree.taxonomy.legend import Legend
-from landtree.textfiles import as_text
 from tests.generated import TAXONOMY
 
 

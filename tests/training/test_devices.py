@@ -9,13 +9,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import landtree
-from landtree.chips.feed import DirectFeed
-from landtree.evaluation.tensors import to_tensors
-from landtree.models.decoding import decode
-from landtree.models.hardware import compute_type, gpu_tuning
-from landtree.training.augment import DRAWS, augment
-from landtree.training.loop import Loop
-from landtree.training.transfer import on_device, one_ahead
+from landtree.chips.loading.collate import to_tensors
+from landtree.chips.loading.loader import DirectFeed
+from landtree.models.device import compute_type, gpu_tuning
+from landtree.models.postprocess.tree_decoding import decode
+from landtree.training.prefetch import on_device, one_ahead
+from landtree.training.trainer import Loop
+from landtree.training.transforms import DRAWS, augment
 from tests.generated import BUILT_IN, all_chips, fields, image_of, load_job, loop_of, store_of, with_method
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")

@@ -2,8 +2,8 @@ import pytest
 
 import landtree
 from landtree.errors import Failure
-from landtree.experiments.bench import Bench
-from landtree.runtime.workspace import Workspace
+from landtree.experiments.context import Bench
+from landtree.storage.workspace import Workspace
 from landtree.training.checkpoints import load_checkpoint
 from tests.disks import small_disk
 from tests.generated import assert_tracked_once, client_of, load_job

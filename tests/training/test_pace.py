@@ -1,6 +1,6 @@
 import pytest
 
-from landtree.training.pace import pace_of, starvation
+from landtree.training.history import pace_of, starvation
 
 
 def epoch(waiting):

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from landtree import UserError
-from landtree.training.setup import check_options
+from landtree.training.build_model import check_options
 from tests.generated import load_job, loop_of, store_of
 
 PATCHES = ["task=multilabel", "data.chip=3", "train.batch_size=256", "train.lr=0.01", "train.epochs=6"]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from landtree.evaluation.resampling import plain, ratio
+from landtree.evaluation.intervals import plain, ratio
 
 _Z = 1.959964
 

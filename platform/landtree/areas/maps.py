@@ -10,17 +10,17 @@ from pathlib import Path
 
 import numpy as np
 
-from landtree.chips.ground import overlapping
-from landtree.chips.windows import tiles
+from landtree.chips.splits.spatial_blocks import overlapping
+from landtree.chips.tiling import tiles
 from landtree.errors import UserError
-from landtree.imagery.gdal import with_raster
-from landtree.imagery.grid import Grid, Window, transformed, transformer
-from landtree.imagery.labels import LabelRaster, LabelValues
-from landtree.runtime import progress
-from landtree.runtime.finding import find_files
-from landtree.runtime.locations import Location
+from landtree.imagery.formats.gdal import with_raster
+from landtree.imagery.geo.grid import Grid, Window, transformed, transformer
+from landtree.imagery.labels.readers import LabelRaster, LabelValues
+from landtree.storage.listing import find_files
+from landtree.storage.paths import Location
 from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.legend import Legend
+from landtree.utils import progress
 
 _WINDOW = 1024
 # Over this many metres, a pixel's area changes as good as linearly.

@@ -10,11 +10,11 @@ import shapely
 
 from landtree.areas.maps import Maps
 from landtree.errors import UserError, suggestion
-from landtree.imagery.grid import transformed, transformer
-from landtree.imagery.polygons import PolygonLayer
-from landtree.runtime.files import written_whole
-from landtree.runtime.locations import Location
-from landtree.sheets import SHEET_SUFFIXES, heading, read_sheet
+from landtree.imagery.geo.grid import transformed, transformer
+from landtree.imagery.labels.vector import PolygonLayer
+from landtree.storage.files import written_whole
+from landtree.storage.paths import Location
+from landtree.storage.tables import SHEET_SUFFIXES, heading, read_sheet
 
 DEGREES = "EPSG:4326"
 _LONGITUDES, _LATITUDES = ("longitude", "lon", "long", "x"), ("latitude", "lat", "y")

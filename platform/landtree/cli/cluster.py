@@ -39,7 +39,7 @@ def submit(
     workspace, as_json = given.pop("workspace", None) or workspace, given.pop("as_json", False) or as_json
 
     def work(place: str | None) -> dict[str, Any]:
-        from landtree.runtime.plugins import load_plugin
+        from landtree.plugins.loader import load_plugin
 
         for own in plugin or ():
             load_plugin(own)

@@ -8,7 +8,7 @@ from typing import TextIO
 from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-from landtree.runtime.progress import Display
+from landtree.utils.progress import Display
 
 _SECONDS_BETWEEN_LINES = 15
 

@@ -3,9 +3,9 @@
 from rich.console import Console
 from rich.text import Text
 
-from landtree.captions import METRIC_NAMES, caption, captions, short_key
 from landtree.cli.views import Result, lines, new_table, scores
 from landtree.reports.tables import Cell, Score, score_tables
+from landtree.utils.formatting import METRIC_NAMES, caption, captions, short_key
 
 _MOST_TRIALS = 10
 

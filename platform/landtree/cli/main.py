@@ -10,7 +10,7 @@ import typer
 import landtree
 from landtree.cli import applying, cluster, experiments, models
 from landtree.cli.options import AsJson, Fresh, JobFile, Overrides, WorkspaceFolder, before_command, run
-from landtree.runtime.memory import collect_rarely
+from landtree.utils.memory import collect_rarely
 
 app = typer.Typer(
     help="Hierarchical land-cover models: from tiles to a registered model to maps.",

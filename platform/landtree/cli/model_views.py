@@ -4,7 +4,7 @@ from rich.console import Console
 
 from landtree.cli.views import Result, lines, new_table, scores
 from landtree.errors import listing
-from landtree.textfiles import yaml_text
+from landtree.storage.text import yaml_text
 
 _MOST_MODELS = 50
 

@@ -22,7 +22,7 @@ before_command: dict[str, Any] = {}
 
 def run(work: Callable[[str | None], dict[str, Any]], view: str, as_json: bool, workspace: str | None) -> None:
     from landtree.cli.session import run_command
-    from landtree.runtime.plugins import load_plugin
+    from landtree.plugins.loader import load_plugin
 
     place = workspace or before_command["workspace"]
 

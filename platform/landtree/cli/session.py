@@ -15,10 +15,10 @@ from typing import Any, NoReturn, TextIO
 from rich.console import Console
 
 from landtree.cli.display import new_display
+from landtree.distributed.session import stop_ray
 from landtree.errors import UserError, cause_of, redacted
-from landtree.runtime import progress
-from landtree.runtime.cluster import stop_ray
-from landtree.runtime.workspace import Workspace
+from landtree.storage.workspace import Workspace
+from landtree.utils import progress
 
 Result = dict[str, Any]
 

@@ -11,10 +11,10 @@ from rich.console import Console
 import landtree
 from landtree.cli.options import view_named
 from landtree.cli.session import run_command
-from landtree.runtime import progress
 from landtree.submission.messages import STARTED, result_line
 from landtree.submission.preflight import check_cluster
 from landtree.submission.request import Request
+from landtree.utils import progress
 
 _VIEWS = {
     "prepare": "views.prepared",

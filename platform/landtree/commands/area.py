@@ -9,10 +9,10 @@ from landtree.areas.estimator import allocate, estimate
 from landtree.areas.maps import Maps
 from landtree.areas.samples import Points, draw_points, read_points, write_points
 from landtree.errors import UserError, listing
-from landtree.imagery.labels import distinct_texts
-from landtree.runtime import progress
-from landtree.runtime.locations import Location, locate
+from landtree.imagery.labels.readers import distinct_texts
+from landtree.storage.paths import Location, locate
 from landtree.taxonomy import UNLABELLED
+from landtree.utils import progress
 
 # With fewer points in a stratum, the normal intervals are too narrow.
 _FEW = 20

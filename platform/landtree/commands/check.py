@@ -6,16 +6,16 @@ from typing import Any
 
 import pyproj
 
-from landtree.chips.inventory import take_inventory
-from landtree.chips.splits import SPLITS
-from landtree.chips.survey import survey
+from landtree.chips.planning.inventory import take_inventory
+from landtree.chips.planning.planner import survey
+from landtree.chips.splits.assign import SPLITS
 from landtree.commands.common import JobSource, as_job
-from landtree.imagery.sampling import sample_windows
-from landtree.imagery.scene import Scene
+from landtree.imagery.geo.grid import sample_windows
+from landtree.imagery.scenes.base import Scene
 from landtree.registry.files import load_pinned
-from landtree.runtime import progress
-from landtree.runtime.locations import locate
-from landtree.training.setup import try_out
+from landtree.storage.paths import locate
+from landtree.training.build_model import try_out
+from landtree.utils import progress
 
 _MOST_SCENES_LISTED = 1000
 
@@ -35,7 +35,7 @@ def check(
         source = load_pinned(job.model.source, workspace) if job.model.source else None
         try_out(job, taxonomy, plan.images.chip_bands, plan.chip, source)
     if picture is not None:
-        from landtree.mapping.picture import draw_chips
+        from landtree.reports.figures import draw_chips
 
         draw_chips(locate(picture), plan, taxonomy)
 

@@ -9,12 +9,12 @@ import numpy as np
 from landtree.commands.predict import predict
 from landtree.commands.train import train
 from landtree.errors import UserError
-from landtree.imagery.gdal import with_raster
-from landtree.imagery.labels import LabelRaster, LabelValues
-from landtree.imagery.writing import write_strips
-from landtree.mapping.picture import draw_maps
-from landtree.runtime.files import written_whole
-from landtree.runtime.workspace import Workspace
+from landtree.imagery.formats.gdal import with_raster
+from landtree.imagery.formats.tiff_writer import write_strips
+from landtree.imagery.labels.readers import LabelRaster, LabelValues
+from landtree.reports.figures import draw_maps
+from landtree.storage.files import written_whole
+from landtree.storage.workspace import Workspace
 from landtree.taxonomy import Taxonomy
 from landtree.taxonomy.legend import Legend
 

@@ -6,22 +6,22 @@ from typing import Any
 import numpy as np
 
 from landtree.bands import are_placeholders, find_bands
-from landtree.chips.order import evaluation_batches
-from landtree.chips.supply import Supply
+from landtree.chips.loading.sampler import evaluation_batches
+from landtree.chips.prepare import Supply
 from landtree.commands.common import JobSource, as_job
 from landtree.commands.load import load_model
 from landtree.config.job import Job
+from landtree.distributed.ray_data import Pool, map_tasks
 from landtree.errors import UserError, listing
-from landtree.evaluation.calibrating import reliability
+from landtree.evaluation.calibration import reliability
+from landtree.evaluation.evaluator import Findings, Scorer, conclude, samples_of
 from landtree.evaluation.metrics import Tally
-from landtree.evaluation.scoring import Findings, Scorer, conclude, samples_of
-from landtree.evaluation.set_metrics import set_metrics, top_leaves
-from landtree.models.saved import Model
-from landtree.runtime import progress
-from landtree.runtime.parallel import Pool, map_tasks
-from landtree.runtime.workspace import Workspace
+from landtree.evaluation.multilabel_metrics import set_metrics, top_leaves
+from landtree.models.model import Model
+from landtree.storage.workspace import Workspace
 from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.entries import path_text
+from landtree.utils import progress
 
 _MOST_TASKS = 256
 ModelSource = Model | str | Path

@@ -6,13 +6,13 @@ from typing import Any
 from landtree.commands.load import LINEAGE_FILE
 from landtree.commands.models import as_uri, show_model
 from landtree.errors import UserError
-from landtree.models.description import DESCRIPTION_FILE, WEIGHTS_FILE
+from landtree.models.metadata import DESCRIPTION_FILE, WEIGHTS_FILE
 from landtree.registry.cards import FORMAT
 from landtree.registry.files import model_files
-from landtree.runtime import progress
-from landtree.runtime.files import write_bytes, write_json, written_whole
-from landtree.runtime.finding import files_under
-from landtree.runtime.locations import Location, locate
+from landtree.storage.files import write_bytes, write_json, written_whole
+from landtree.storage.listing import files_under
+from landtree.storage.paths import Location, locate
+from landtree.utils import progress
 
 
 def export_model(
@@ -62,8 +62,8 @@ def _write_onnx(source: Location, target: Location, force: bool) -> dict[str, An
     if target.is_file() and not force:
         raise UserError(f"{target} exists. Give another name, or add --force to replace it.")
     progress.show("Exporting to ONNX")
+    from landtree.models.model import Model
     from landtree.models.onnx_export import export_onnx
-    from landtree.models.saved import Model
 
     with written_whole(target) as partial:
         return export_onnx(Model.load(source), partial)

@@ -4,18 +4,18 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from landtree.captions import SEEDS, captions
 from landtree.commands.common import JobSource, as_job
 from landtree.config.job import Job
 from landtree.errors import UserError
-from landtree.experiments.bench import Bench
-from landtree.experiments.cells import GridPlan, baseline_of, plan_grid
-from landtree.experiments.grid import GridRun, grid_folder, sweep_of
+from landtree.experiments.context import Bench
+from landtree.experiments.grids.plan import GridPlan, baseline_of, plan_grid
+from landtree.experiments.grids.runner import GridRun, grid_folder, sweep_of
 from landtree.experiments.run import ending, tracked_run
 from landtree.reports.writing import report_grid
-from landtree.runtime import progress
-from landtree.runtime.files import exclusively
-from landtree.runtime.workspace import Workspace
+from landtree.storage.files import exclusively
+from landtree.storage.workspace import Workspace
+from landtree.utils import progress
+from landtree.utils.formatting import SEEDS, captions
 
 
 def grid(

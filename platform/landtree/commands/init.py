@@ -8,22 +8,22 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from landtree.chips.inventory import SPLIT_FOLDERS, folders_of
+from landtree.chips.planning.inventory import SPLIT_FOLDERS, folders_of
 from landtree.errors import UserError, listing
-from landtree.imagery.discovery import find_sources
-from landtree.imagery.label_survey import classes_in_polygons, classes_in_rasters
-from landtree.imagery.labels import LABEL_SUFFIXES, LabelRaster
-from landtree.imagery.polygons import VECTOR_SUFFIXES, PolygonLayer, layer_names
-from landtree.imagery.source import Source
-from landtree.models.architecture import MethodPart
-from landtree.runtime import progress
-from landtree.runtime.files import write_bytes
-from landtree.runtime.finding import find_files
-from landtree.runtime.locations import Location, Url, local_path, locate
+from landtree.imagery.labels.infer_classes import classes_in_polygons, classes_in_rasters
+from landtree.imagery.labels.readers import LABEL_SUFFIXES, LabelRaster
+from landtree.imagery.labels.vector import VECTOR_SUFFIXES, PolygonLayer, layer_names
+from landtree.imagery.sources.base import Source
+from landtree.imagery.sources.discovery import find_sources
+from landtree.models.config import MethodPart
+from landtree.storage.files import write_bytes
+from landtree.storage.listing import find_files
+from landtree.storage.paths import Location, Url, local_path, locate
+from landtree.storage.text import as_text, yaml_text
 from landtree.taxonomy import Taxonomy
 from landtree.taxonomy.entries import Entry, colour_text
 from landtree.taxonomy.files import built_in_names
-from landtree.textfiles import as_text, yaml_text
+from landtree.utils import progress
 
 # Small whole numbers are the codes of many legends, so only these are told by their codes.
 _TOLD_BY_CODES = ("corine", "worldcover")

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from landtree.runtime import progress
 from landtree.submission.client import Jobs
+from landtree.utils import progress
 
 
 def list_jobs(*, address: str | None = None) -> dict[str, Any]:

@@ -4,12 +4,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from landtree.registry.files import model_files
-from landtree.runtime import progress
-from landtree.runtime.files import read_json
-from landtree.runtime.locations import Location
+from landtree.storage.files import read_json
+from landtree.storage.paths import Location
+from landtree.utils import progress
 
 if TYPE_CHECKING:
-    from landtree.models.saved import Model
+    from landtree.models.model import Model
 
 LINEAGE_FILE = "lineage.json"
 
@@ -18,7 +18,7 @@ def load_model(uri: str | Path, *, workspace: str | Path | None = None) -> "Mode
     """Takes `models:/name/3`, `models:/name@alias`, `models:/name/latest`, `runs:/id/model` or a folder."""
     progress.show("Loading the model")
     with model_files(uri, workspace) as folder:
-        from landtree.models.saved import Model
+        from landtree.models.model import Model
 
         return Model.load(folder)
 

@@ -12,14 +12,14 @@ from typing import Any
 from landtree.bands import find_bands, spelling
 from landtree.commands.load import stored_lineage
 from landtree.errors import UserError, require_format
-from landtree.models.description import Description
+from landtree.models.metadata import Description
 from landtree.registry.cards import FORMAT, Card, card_of, rough_inputs, tree_digest
 from landtree.registry.files import is_uri, open_registry, own_folder, registered_description
 from landtree.registry.ranking import Ranking
-from landtree.runtime import progress
-from landtree.runtime.locations import is_url, locate
+from landtree.storage.paths import is_url, locate
 from landtree.taxonomy import Taxonomy
 from landtree.taxonomy.files import built_in
+from landtree.utils import progress
 
 _INTERNAL = ("format", "reading", "tree")
 _SENSORS = {"s2": "sentinel2", "gf": "gaofen", "gf1": "gaofen1", "gf2": "gaofen2"}
@@ -184,7 +184,7 @@ def _lineage(description: Description, outcome: dict[str, Any]) -> dict[str, Any
 
 def _able_to_map(cards: list[Card], image: str | Path) -> list[Card]:
     """Each with its `caveats`. The image is judged once for all models with the same inputs."""
-    from landtree.mapping.suitability import Candidate
+    from landtree.inference.compatibility import Candidate
 
     candidate, verdicts, able = Candidate(image), {}, []
     for card in cards:

@@ -8,24 +8,24 @@ from pathlib import Path
 from typing import Any
 
 from landtree.commands.load import load_model
-from landtree.commands.predict_objects import predict_objects
+from landtree.distributed.ray_data import Pool
 from landtree.errors import UserError, listing, redacted
-from landtree.imagery.discovery import find_sources
-from landtree.imagery.scene import Scene
-from landtree.imagery.series import Series
-from landtree.imagery.source import Reading
-from landtree.imagery.sources import find_cloud_files
-from landtree.mapping.inputs import open_for_model, resolution_warning, sensor_warning
-from landtree.mapping.maps import map_scenes
-from landtree.mapping.publishing import Order
-from landtree.mapping.table import classify_scenes
-from landtree.models.architecture import Decoding, Precision
-from landtree.models.saved import DEFAULT_OVERLAP, Model
-from landtree.runtime import progress
-from landtree.runtime.files import make_folder
-from landtree.runtime.finding import stamp
-from landtree.runtime.locations import locate, parts_below
-from landtree.runtime.parallel import Pool
+from landtree.imagery.scenes.base import Scene
+from landtree.imagery.scenes.time_series import Series
+from landtree.imagery.sources.base import Reading
+from landtree.imagery.sources.discovery import find_sources
+from landtree.imagery.sources.open import find_cloud_files
+from landtree.inference.inputs import open_for_model, resolution_warning, sensor_warning
+from landtree.inference.object_inputs import predict_objects
+from landtree.inference.raster.predictor import map_scenes
+from landtree.inference.raster.writer import Order
+from landtree.inference.scenes import classify_scenes
+from landtree.models.config import Decoding, Precision
+from landtree.models.model import DEFAULT_OVERLAP, Model
+from landtree.storage.files import make_folder
+from landtree.storage.listing import stamp
+from landtree.storage.paths import locate, parts_below
+from landtree.utils import progress
 
 _MOST_WARNINGS = 10
 _POLYGONS = (".gpkg", ".shp", ".fgb")

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from landtree.chips.splits import SPLITS
-from landtree.chips.supply import Supply
+from landtree.chips.prepare import Supply
+from landtree.chips.splits.assign import SPLITS
 from landtree.commands.common import JobSource, as_job
-from landtree.runtime.workspace import Workspace
+from landtree.storage.workspace import Workspace
 
 
 def prepare(job: JobSource, *, workspace: str | Path | None = None, fresh: bool = False) -> dict[str, Any]:

@@ -10,13 +10,13 @@ from landtree.commands.load import stored_lineage
 from landtree.commands.models import as_uri
 from landtree.config.job import Job
 from landtree.errors import UserError
-from landtree.models.description import DESCRIPTION_FILE, Description
+from landtree.models.metadata import DESCRIPTION_FILE, Description
 from landtree.registry.files import is_uri, open_registry, own_folder, registered_description
 from landtree.reports.writing import PAGE, report_grid, report_run, report_sweep
-from landtree.runtime.files import write_bytes, write_json
-from landtree.runtime.finding import files_under
-from landtree.runtime.locations import Location, locate
-from landtree.runtime.workspace import Workspace
+from landtree.storage.files import write_bytes, write_json
+from landtree.storage.listing import files_under
+from landtree.storage.paths import Location, locate
+from landtree.storage.workspace import Workspace
 from landtree.training.run_folder import EXHIBITS, RunFolder, StateFolder
 
 _KINDS = {"grid": "grid.json", "sweep": "sweep.json", "run": "outcome.json"}
@@ -68,9 +68,9 @@ def _of_folder(folder: Location, page: Location | None) -> dict[str, Any]:
 
 
 def _folder_of_job(job: Job, workspace: Workspace) -> Location:
-    from landtree.experiments.bench import Bench
-    from landtree.experiments.grid import grid_folder
-    from landtree.experiments.sweep import Sweep
+    from landtree.experiments.context import Bench
+    from landtree.experiments.grids.runner import grid_folder
+    from landtree.experiments.sweeps.sweep import Sweep
 
     bench = Bench(workspace, dry=True)
     if job.grid and _kind(folder := grid_folder(bench, job, job.grid).path):

@@ -14,15 +14,15 @@ from typing import Any
 
 from landtree.commands.common import as_job
 from landtree.errors import UserError, redacted, suggestion
+from landtree.plugins.loader import load_plugin
 from landtree.registry.files import is_uri
-from landtree.runtime import progress
-from landtree.runtime.locations import is_url, locate
-from landtree.runtime.plugins import load_plugin
+from landtree.storage.paths import is_url, locate
 from landtree.submission import needs
 from landtree.submission.client import Jobs
 from landtree.submission.messages import STARTED
 from landtree.submission.request import Request
 from landtree.taxonomy import Taxonomy
+from landtree.utils import progress
 
 COMMANDS = ("prepare", "train", "tune", "grid", "predict")
 # Where the services are. Credentials stay here: the nodes have their own.

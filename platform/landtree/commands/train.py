@@ -4,11 +4,11 @@ from pathlib import Path
 from typing import Any
 
 from landtree.commands.common import JobSource, as_job
-from landtree.experiments.bench import Bench
-from landtree.runtime import progress
-from landtree.runtime.workspace import Workspace
-from landtree.training.assignment import Assignment
-from landtree.training.placement import place_team
+from landtree.experiments.context import Bench
+from landtree.storage.workspace import Workspace
+from landtree.training.launch.resources import place_team
+from landtree.training.spec import Assignment
+from landtree.utils import progress
 
 
 def train(job: JobSource, *, workspace: str | Path | None = None, fresh: bool = False) -> dict[str, Any]:
@@ -30,6 +30,6 @@ def train(job: JobSource, *, workspace: str | Path | None = None, fresh: bool = 
 def _fit(assignment: Assignment) -> None:
     placement = place_team(assignment.settings)
     progress.show("Starting the workers")
-    from landtree.training.ray_train import train_on_ray
+    from landtree.training.launch.ray_train import train_on_ray
 
     train_on_ray(assignment, placement)

@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from landtree.commands.common import JobSource, as_job
-from landtree.experiments.bench import Bench
+from landtree.experiments.context import Bench
 from landtree.experiments.run import tracked_run
-from landtree.experiments.sweep import Sweep
-from landtree.experiments.tuning import BEST_JOB, crown, discard, search
+from landtree.experiments.sweeps.runner import BEST_JOB, crown, discard, search
+from landtree.experiments.sweeps.sweep import Sweep
 from landtree.reports.writing import report_sweep
-from landtree.runtime import progress
-from landtree.runtime.workspace import Workspace
+from landtree.storage.workspace import Workspace
+from landtree.utils import progress
 
 
 def tune(job: JobSource, *, workspace: str | Path | None = None, fresh: bool = False) -> dict[str, Any]:

@@ -11,8 +11,8 @@ from typing import Any
 from landtree.errors import redacted
 from landtree.registry.connection import connect_to_existing
 from landtree.registry.server import serving
-from landtree.runtime import progress
-from landtree.runtime.workspace import Workspace
+from landtree.storage.workspace import Workspace
+from landtree.utils import progress
 
 
 def ui(*, workspace: str | Path | None = None, port: int | None = None, browser: bool = True) -> dict[str, Any]:

@@ -16,9 +16,9 @@ from pydantic import (
 )
 
 from landtree.bands import spelling
-from landtree.runtime.locations import is_url, locate
-from landtree.settings import Settings
-from landtree.sheets import SHEET_SUFFIXES
+from landtree.storage.paths import is_url, locate
+from landtree.storage.tables import SHEET_SUFFIXES
+from landtree.utils.settings import Settings
 
 DEFAULT_FRACTION = 0.15
 LARGEST_CHIP = 4096

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, ConfigDict, Field, field_validator, model_v
 
 from landtree.config.space import Range
 from landtree.errors import suggestion
-from landtree.settings import Settings
+from landtree.utils.settings import Settings
 
 _SECTIONS = ("task", "taxonomy", "data", "model", "train")
 

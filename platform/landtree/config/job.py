@@ -13,13 +13,13 @@ from landtree.config.experiments import Grid, Tune
 from landtree.config.overrides import parse_overrides, with_override
 from landtree.config.train import Train
 from landtree.errors import UserError, redacted
-from landtree.models.architecture import Architecture
-from landtree.runtime.locations import Location, locate
-from landtree.runtime.plugins import load_plugin
-from landtree.settings import Settings, explain
+from landtree.models.config import Architecture
+from landtree.plugins.loader import load_plugin
+from landtree.storage.paths import Location, locate
+from landtree.storage.text import read_yaml
 from landtree.taxonomy import Taxonomy
 from landtree.taxonomy.files import built_in
-from landtree.textfiles import read_yaml
+from landtree.utils.settings import Settings, explain
 
 BACKGROUND = "background"
 Overrides = Mapping[str, Any] | Iterable[str]

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from landtree.errors import UserError
-from landtree.textfiles import parse_yaml
+from landtree.storage.text import parse_yaml
 
 # Settings that may be written as one value, and the key that the value stands for.
 _SHORT_FORMS = {"backbone": "name", "decoder": "name", "method": "name", "labels": "path", "clouds": "path"}

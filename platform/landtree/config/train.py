@@ -4,8 +4,8 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
-from landtree.models.architecture import Precision
-from landtree.settings import Settings
+from landtree.models.config import Precision
+from landtree.utils.settings import Settings
 
 
 class Augment(Settings):

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from landtree.evaluation.resampling import Scores, UnitSums, intervals, mean_of_known, place_intervals, plain, ratio
+from landtree.evaluation.intervals import Scores, UnitSums, intervals, mean_of_known, place_intervals, plain, ratio
 from landtree.taxonomy import UNLABELLED, Taxonomy
 
 _SCALARS = 7

@@ -8,20 +8,20 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from landtree.chips.store import Store
+from landtree.chips.store.store import Store
 from landtree.config.job import Job
 from landtree.errors import UserError
 from landtree.evaluation.metrics import scalars
-from landtree.models.description import Description
-from landtree.models.transfer import Pinned
-from landtree.runtime import progress
-from landtree.runtime.files import exclusively, remove_folder
-from landtree.runtime.locations import Location
+from landtree.models.metadata import Description
+from landtree.models.transfer_learning import Pinned
+from landtree.storage.files import exclusively, remove_folder
+from landtree.storage.paths import Location
 from landtree.taxonomy import Taxonomy
-from landtree.training.assignment import Assignment
-from landtree.training.pace import starvation
+from landtree.training.build_model import describe
+from landtree.training.history import starvation
 from landtree.training.run_folder import EXHIBITS, RunFolder, StateFolder
-from landtree.training.setup import describe
+from landtree.training.spec import Assignment
+from landtree.utils import progress
 
 if TYPE_CHECKING:
     from landtree.registry.connection import Connection

@@ -5,25 +5,25 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from landtree.models.backbones.base import Backbone
-    from landtree.models.catalogue import register_backbone, register_method
-    from landtree.models.decoding import decode
-    from landtree.models.label_sets import LabelSets
+    from landtree.models.losses.multilabel_targets import LabelSets
+    from landtree.models.losses.targets import Targets
     from landtree.models.methods.base import Method, MethodOptions, Outputs
-    from landtree.models.saved import Model
-    from landtree.models.targets import Targets
+    from landtree.models.model import Model
+    from landtree.models.postprocess.tree_decoding import decode
+    from landtree.plugins.registry import register_backbone, register_method
 
 # Imported on first use, so that reading a job file need not load torch.
 _HOMES = {
-    "Backbone": "backbones.base",
-    "LabelSets": "label_sets",
-    "Method": "methods.base",
-    "MethodOptions": "methods.base",
-    "Model": "saved",
-    "Outputs": "methods.base",
-    "Targets": "targets",
-    "decode": "decoding",
-    "register_backbone": "catalogue",
-    "register_method": "catalogue",
+    "Backbone": "models.backbones.base",
+    "LabelSets": "models.losses.multilabel_targets",
+    "Method": "models.methods.base",
+    "MethodOptions": "models.methods.base",
+    "Model": "models.model",
+    "Outputs": "models.methods.base",
+    "Targets": "models.losses.targets",
+    "decode": "models.postprocess.tree_decoding",
+    "register_backbone": "plugins.registry",
+    "register_method": "plugins.registry",
 }
 
 __all__ = [
@@ -43,4 +43,4 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'landtree.models' has no attribute {name!r}")
-    return getattr(import_module(f"landtree.models.{_HOMES[name]}"), name)
+    return getattr(import_module(f"landtree.{_HOMES[name]}"), name)

@@ -10,16 +10,16 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
 from landtree.errors import UserError, listing
-from landtree.models.architecture import Architecture
 from landtree.models.backbones.base import Backbone
-from landtree.models.catalogue import METHODS
-from landtree.models.description import Source
-from landtree.models.hardware import autocast
-from landtree.models.label_sets import LabelSets
-from landtree.models.layout import Layout
+from landtree.models.config import Architecture
+from landtree.models.device import autocast
+from landtree.models.encoder_decoder import Trunk
+from landtree.models.input_spec import Layout
+from landtree.models.losses.multilabel_targets import LabelSets
+from landtree.models.losses.targets import Targets
+from landtree.models.metadata import Source
 from landtree.models.methods.base import Outputs
-from landtree.models.targets import Targets
-from landtree.models.trunk import Trunk
+from landtree.plugins.registry import METHODS
 from landtree.taxonomy import Taxonomy
 
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from landtree.errors import UserError, cause_of
-from landtree.models.deciding import tempered
-from landtree.models.decoding import decode
-from landtree.models.saved import Model
+from landtree.models.model import Model
+from landtree.models.postprocess.prediction import tempered
+from landtree.models.postprocess.tree_decoding import decode
 
 # The most by which a probability may differ between ONNX Runtime and torch.
 TOLERANCE = 1e-3

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from landtree.bands import RGB, are_placeholders, find_bands, without_step
 from landtree.errors import UserError, listing
+from landtree.models.encoder_decoder import Trunk
 from landtree.models.network import Network
-from landtree.models.trunk import Trunk
-from landtree.runtime import progress
-from landtree.runtime.locations import Location, locate
+from landtree.storage.paths import Location, locate
+from landtree.utils import progress
 
 
 def pretrained_weights(network: Network, bands: Sequence[str]) -> dict[str, Tensor]:

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from landtree.models.description import Description, Inputs, Time
-from landtree.runtime.files import digest
+from landtree.models.metadata import Description, Inputs, Time
+from landtree.storage.files import digest
 from landtree.taxonomy import Taxonomy
 
 FORMAT = 1

@@ -11,8 +11,8 @@ from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 
 from landtree.errors import UserError
-from landtree.runtime.files import exclusively
-from landtree.runtime.workspace import Workspace
+from landtree.storage.files import exclusively
+from landtree.storage.workspace import Workspace
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from landtree.errors import UserError, redacted
-from landtree.models.description import DESCRIPTION_FILE, Description
-from landtree.models.transfer import Pinned
-from landtree.runtime.locations import Location, locate
-from landtree.runtime.workspace import Workspace
+from landtree.models.metadata import DESCRIPTION_FILE, Description
+from landtree.models.transfer_learning import Pinned
+from landtree.storage.paths import Location, locate
+from landtree.storage.workspace import Workspace
 
 if TYPE_CHECKING:
     from landtree.registry.lookup import Found, Registry
@@ -57,7 +57,7 @@ def registered_description(registry: "Registry", found: "Found") -> Description:
 
 def load_pinned(model: str, workspace: str | Path | None) -> Pinned:
     """An alias is followed once, so that the model is known by its version from then on."""
-    from landtree.models.saved import Model
+    from landtree.models.model import Model
 
     uri = open_registry(workspace).resolve(model).uri if model.startswith("models:") else model
     with model_files(uri, workspace) as folder:

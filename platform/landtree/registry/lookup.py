@@ -15,10 +15,10 @@ from landtree.errors import UserError, require_format, suggestion
 from landtree.registry.cards import FORMAT, Card, read_card
 from landtree.registry.connection import connect_to_existing, is_missing
 from landtree.registry.pyfunc import MODEL_PATH
-from landtree.runtime import progress
-from landtree.runtime.files import copy_folder
-from landtree.runtime.locations import locate
-from landtree.runtime.workspace import Workspace
+from landtree.storage.files import copy_folder
+from landtree.storage.paths import locate
+from landtree.storage.workspace import Workspace
+from landtree.utils import progress
 
 # The most that an MLflow server gives at once.
 PAGE_OF_VERSIONS, PAGE_OF_MODELS = 10_000, 1000

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from landtree.models.description import Description
+from landtree.models.metadata import Description
 from landtree.taxonomy.legend import Legend
 
 if TYPE_CHECKING:
-    from landtree.models.saved import Model
+    from landtree.models.model import Model
 
 MODEL_PATH = "model"
 # landtree itself is not listed: an installer would look for that name in a public index, where it is not ours.
@@ -63,6 +63,6 @@ class _FromStoredValues:
 
 
 def _load_pyfunc(path: str) -> _FromStoredValues:
-    from landtree.models.saved import Model
+    from landtree.models.model import Model
 
     return _FromStoredValues(Model.load(path))

@@ -15,12 +15,12 @@ from mlflow.entities import Metric, Param, Run, RunTag
 from mlflow.exceptions import MlflowException
 
 from landtree.errors import UserError
-from landtree.models.description import Description
+from landtree.models.metadata import Description
 from landtree.registry.cards import CARD_TAG, FORMAT, card_of, taxonomy_name
 from landtree.registry.connection import Connection, is_missing
 from landtree.registry.pyfunc import MODEL_PATH, save_pyfunc
-from landtree.runtime.files import copy_folder, write_bytes, write_json
-from landtree.runtime.locations import Location, locate
+from landtree.storage.files import copy_folder, write_bytes, write_json
+from landtree.storage.paths import Location, locate
 
 _LIBRARIES = ("landtree", "torch", "timm", "segmentation-models-pytorch", "ray", "mlflow", "rasterio", "numpy")
 _LONGEST_PARAM = 6000

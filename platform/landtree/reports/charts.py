@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
 from PIL import Image
 
-from landtree.captions import printable
-from landtree.evaluation.statistics import Spread
+from landtree.evaluation.intervals import Spread
+from landtree.utils.formatting import printable
 
 _STYLE: Any = {
     "text.parse_math": False,  # A name with dollar signs is no formula.

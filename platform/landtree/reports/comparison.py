@@ -6,11 +6,11 @@ from dataclasses import asdict, dataclass, field
 from statistics import fmean
 from typing import Any
 
-from landtree.captions import METRIC_NAMES, SEEDS, captions
 from landtree.config.experiments import matches
+from landtree.evaluation.intervals import CONFIDENCE, Spread, mean_interval
 from landtree.evaluation.metrics import finest_score
-from landtree.evaluation.statistics import CONFIDENCE, Spread, mean_interval
 from landtree.training.run_folder import RunFolder
+from landtree.utils.formatting import METRIC_NAMES, SEEDS, captions
 
 Seeds = tuple[Any, ...]
 

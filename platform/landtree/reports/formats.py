@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from itertools import groupby
 
-from landtree.captions import printable
 from landtree.reports.tables import Cell, Score, Table
-from landtree.textfiles import as_text
+from landtree.storage.text import as_text
+from landtree.utils.formatting import printable
 
 _LATEX = {
     **{character: f"\\{character}" for character in "{}$&#_%"},

@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from landtree.captions import METRIC_NAMES, class_labels
-from landtree.models.description import Description
+from landtree.models.metadata import Description
 from landtree.reports import charts
 from landtree.reports.class_views import confusion, learned_matrix, tree_rows
 from landtree.reports.tables import Cell, Score, Table
+from landtree.storage.text import yaml_text
 from landtree.taxonomy import Taxonomy
 from landtree.taxonomy.entries import colour_text
 from landtree.taxonomy.legend import Legend
 from landtree.taxonomy.sets import deepest
-from landtree.textfiles import yaml_text
 from landtree.training.history import History
 from landtree.training.run_folder import RunFolder
+from landtree.utils.formatting import METRIC_NAMES, class_labels
 
 _SPLITS = {"val": "Validation", "test": "Test"}
 

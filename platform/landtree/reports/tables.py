@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from landtree.captions import METRIC_NAMES, caption, captions, class_labels, short_key
-from landtree.evaluation.statistics import CONFIDENCE, Spread
+from landtree.evaluation.intervals import CONFIDENCE, Spread
 from landtree.reports.comparison import Row
+from landtree.utils.formatting import METRIC_NAMES, caption, captions, class_labels, short_key
 
 VERDICTS = {"better": "better", "worse": "worse", "undecided": "cannot tell"}
 

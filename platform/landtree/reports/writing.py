@@ -8,7 +8,6 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from landtree.captions import METRIC_NAMES, caption, captions, short_key
 from landtree.errors import UserError
 from landtree.evaluation.metrics import finest_score
 from landtree.reports import charts
@@ -17,13 +16,14 @@ from landtree.reports.comparison import Row, differences, headlines, rows_of
 from landtree.reports.formats import as_csv, as_latex, as_markdown
 from landtree.reports.run_view import run_view
 from landtree.reports.tables import Cell, Score, Table, class_tables, difference_tables, score_tables
-from landtree.runtime import progress
-from landtree.runtime.files import write_bytes
-from landtree.runtime.locations import Location
-from landtree.runtime.workspace import Workspace
+from landtree.storage.files import write_bytes
+from landtree.storage.paths import Location
+from landtree.storage.workspace import Workspace
 from landtree.taxonomy.entries import path_text
 from landtree.training.history import MONITORED
 from landtree.training.run_folder import RunFolder, StateFolder
+from landtree.utils import progress
+from landtree.utils.formatting import METRIC_NAMES, caption, captions, short_key
 
 PAGE = "report.html"
 _MOST_DETAILED, _MOST_CURVES, _MOST_SWEEPS = 12, 10, 12

@@ -15,11 +15,11 @@ import requests
 from packaging.requirements import Requirement
 from ray.job_submission import JobSubmissionClient
 
+from landtree.distributed.session import environment
 from landtree.errors import Failure, UserError, redacted
-from landtree.runtime import progress
-from landtree.runtime.cluster import environment
 from landtree.submission.messages import split_log
 from landtree.submission.request import ENTRYPOINT
+from landtree.utils import progress
 
 USUAL_ADDRESS = "http://127.0.0.1:8265"
 _SECONDS_WITHOUT_THE_HEAD = 120

@@ -8,7 +8,7 @@ from landtree.config.job import Job
 from landtree.config.space import Range
 from landtree.errors import UserError
 from landtree.registry.files import is_uri
-from landtree.runtime.locations import is_url, locate
+from landtree.storage.paths import is_url, locate
 from landtree.taxonomy.files import built_in
 
 

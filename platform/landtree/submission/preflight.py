@@ -7,14 +7,16 @@ import uuid
 from pathlib import Path
 from typing import Any
 
+from landtree.distributed import resources, session
 from landtree.errors import UserError, listing
-from landtree.runtime import capacity, cluster, progress, s3
-from landtree.runtime.aws import DriverSettings
-from landtree.runtime.files import write_bytes
-from landtree.runtime.locations import Location
-from landtree.runtime.workspace import Workspace
+from landtree.storage import s3
+from landtree.storage.aws import DriverSettings
+from landtree.storage.files import write_bytes
+from landtree.storage.paths import Location
+from landtree.storage.workspace import Workspace
 from landtree.submission.request import Request
 from landtree.submission.start import unmet
+from landtree.utils import progress
 
 _SECONDS_FOR_A_NODE = 120
 _SHARE = "Give --workspace an s3:// address, or a folder that every node mounts."
@@ -22,13 +24,13 @@ _SHARE = "Give --workspace an s3:// address, or a folder that every node mounts.
 
 def check_cluster(request: Request, needs: dict[str, Any]) -> Workspace:
     """Reports all that is wrong at once."""
-    cluster.ensure_ray()
+    session.ensure_ray()
     progress.show("Checking the cluster")
     named = request.workspace or os.environ.get("LANDTREE_WORKSPACE")
     workspace, problems = Workspace.at(named or request.usual_workspace), []
     for device, accelerator, workers in request.gpus:
         try:
-            capacity.usable_gpus(device, accelerator, workers)
+            resources.usable_gpus(device, accelerator, workers)
         except UserError as error:
             problems.append(str(error))
     if named or Path(request.usual_workspace).parent.is_dir():
@@ -40,7 +42,7 @@ def check_cluster(request: Request, needs: dict[str, Any]) -> Workspace:
         raise UserError("\n".join(dict.fromkeys(problems)))
     if (own := platform.python_version()).split(".")[:2] != request.python.split(".")[:2]:
         progress.warn(f"The cluster has Python {own}, and the job was checked with {request.python}.")
-    if isinstance(workspace.root, Path) and len(capacity.scalable_nodes()) > len(capacity.live_nodes()):
+    if isinstance(workspace.root, Path) and len(resources.scalable_nodes()) > len(resources.live_nodes()):
         progress.warn(f"Nodes that the autoscaler adds must mount {workspace.root} too. That could not be checked.")
     return workspace
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from landtree.errors import UserError
-from landtree.runtime import shipped
-from landtree.runtime.plugins import load_plugin
+from landtree.plugins.loader import load_plugin
+from landtree.storage import submitted_files
 
 ENTRYPOINT = 'exec "$(command -v python3 || command -v python)" start.py'
 _REQUEST = "request.json"
@@ -58,7 +58,7 @@ class Request:
         """Also puts its files and its environment in place."""
         request = cls(**json.loads((folder / _REQUEST).read_text()))
         for number, path in enumerate(request.files):
-            shipped.copies[path] = str(folder.resolve() / "files" / str(number) / Path(path).name)
+            submitted_files.copies[path] = str(folder.resolve() / "files" / str(number) / Path(path).name)
         os.environ.update(request.defaults | os.environ | request.forced)
         return request
 

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from landtree.errors import UserError, suggestion
-from landtree.runtime.locations import locate
-from landtree.runtime.shipped import arrived
+from landtree.storage.paths import locate
+from landtree.storage.submitted_files import arrived
+from landtree.storage.text import read_yaml
 from landtree.taxonomy.entries import ClassPath, Entry, parse_code, parse_colour, path_text
 from landtree.taxonomy.tables import read_table
-from landtree.textfiles import read_yaml
 
 _LEGENDS = Path(__file__).parent / "legends"
 _ATTRIBUTES = {"code": "code", "colour": "colour", "color": "colour"}

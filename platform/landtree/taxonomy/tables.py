@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from difflib import get_close_matches
 
 from landtree.errors import UserError, listing, suggestion
-from landtree.runtime import progress
-from landtree.runtime.locations import Location
-from landtree.sheets import Rows, heading, read_sheet
+from landtree.storage.paths import Location
+from landtree.storage.tables import Rows, heading, read_sheet
 from landtree.taxonomy.entries import Entry, parse_code, parse_colour
+from landtree.utils import progress
 
 # With LABEL1, LABEL2 … these cover the headings of CORINE's own legend table.
 _HEADINGS = {"color": "colour", "rgb": "colour", "clccode": "code"}

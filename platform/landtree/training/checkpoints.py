@@ -11,9 +11,9 @@ from typing import Any
 import torch
 
 from landtree.errors import require_format
-from landtree.runtime.files import write_bytes
-from landtree.runtime.finding import files_under
-from landtree.runtime.locations import Location
+from landtree.storage.files import write_bytes
+from landtree.storage.listing import files_under
+from landtree.storage.paths import Location
 
 FORMAT = 1
 Position = tuple[int, int]

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from landtree.errors import require_format
-from landtree.runtime.files import read_json, write_bytes, write_json
-from landtree.runtime.locations import Location
+from landtree.storage.files import read_json, write_bytes, write_json
+from landtree.storage.paths import Location
 
 FORMAT = 1
 EXHIBITS = "exhibits.npz"

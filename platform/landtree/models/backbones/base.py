@@ -5,8 +5,8 @@ from typing import Any, ClassVar, Literal, Self
 
 from torch import Tensor, nn
 
-from landtree.models.layout import TASKS, Layout
-from landtree.settings import Settings
+from landtree.models.input_spec import TASKS, Layout
+from landtree.utils.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from landtree.models.backbones.base import SeriesBackbone
-from landtree.models.catalogue import register_backbone
-from landtree.models.layout import Layout
-from landtree.settings import Settings
+from landtree.models.input_spec import Layout
+from landtree.plugins.registry import register_backbone
+from landtree.utils.settings import Settings
 
 
 class ConvLstmOptions(Settings):

@@ -5,9 +5,9 @@ from torch import Tensor, nn
 
 from landtree.errors import UserError
 from landtree.models.backbones.base import LayoutBackbone
-from landtree.models.catalogue import register_backbone
-from landtree.models.layout import WHOLE_CHIPS, Layout
-from landtree.settings import Settings
+from landtree.models.input_spec import WHOLE_CHIPS, Layout
+from landtree.plugins.registry import register_backbone
+from landtree.utils.settings import Settings
 
 _FILTERS, _BANDS, _STEP = 90, 24, 9
 

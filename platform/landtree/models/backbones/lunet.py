@@ -6,9 +6,9 @@ from torch import Tensor, nn
 from torch.nn.functional import affine_grid, grid_sample
 
 from landtree.models.backbones.base import LayoutBackbone
-from landtree.models.catalogue import register_backbone
-from landtree.models.layout import WHOLE_CHIPS, Layout
-from landtree.settings import Settings
+from landtree.models.input_spec import WHOLE_CHIPS, Layout
+from landtree.plugins.registry import register_backbone
+from landtree.utils.settings import Settings
 
 
 class LunetOptions(Settings):

@@ -10,8 +10,8 @@ from torch.nn import functional
 from landtree.errors import UserError
 from landtree.models.backbones.base import Joint, LayoutBackbone
 from landtree.models.backbones.mscan import Four, StageOptions, depthwise
-from landtree.models.catalogue import register_backbone
-from landtree.models.layout import Layout
+from landtree.models.input_spec import Layout
+from landtree.plugins.registry import register_backbone
 
 Activation = type[nn.Module]
 _HEAD_SIZE = 4

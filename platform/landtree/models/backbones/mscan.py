@@ -9,8 +9,8 @@ from timm.layers import DropPath, LayerNorm2d
 from torch import Tensor, nn
 
 from landtree.models.backbones.base import Backbone, Joint, every_third
-from landtree.models.catalogue import register_backbone
-from landtree.settings import Settings
+from landtree.plugins.registry import register_backbone
+from landtree.utils.settings import Settings
 
 Four = tuple[PositiveInt, PositiveInt, PositiveInt, PositiveInt]
 

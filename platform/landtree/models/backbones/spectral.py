@@ -7,8 +7,8 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from landtree.models.backbones.base import Backbone
-from landtree.models.catalogue import register_backbone
-from landtree.settings import Settings
+from landtree.plugins.registry import register_backbone
+from landtree.utils.settings import Settings
 
 
 class SpectralOptions(Settings):

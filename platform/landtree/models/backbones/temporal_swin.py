@@ -7,9 +7,9 @@ from torch import Tensor, nn
 from torch.nn.functional import leaky_relu, pad, scaled_dot_product_attention
 
 from landtree.models.backbones.base import SeriesBackbone
-from landtree.models.catalogue import register_backbone
-from landtree.models.layout import Layout
-from landtree.settings import Settings
+from landtree.models.input_spec import Layout
+from landtree.plugins.registry import register_backbone
+from landtree.utils.settings import Settings
 
 
 class SwinOptions(Settings):

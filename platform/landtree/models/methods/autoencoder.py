@@ -9,14 +9,14 @@ from torch.nn.functional import adaptive_avg_pool2d
 
 from landtree.errors import UserError
 from landtree.models.backbones.spectral import hidden_layers
-from landtree.models.catalogue import register_method
-from landtree.models.description import Source
-from landtree.models.label_sets import LabelSets
-from landtree.models.layout import WHOLE_CHIPS
+from landtree.models.encoder_decoder import Trunk
+from landtree.models.input_spec import WHOLE_CHIPS
+from landtree.models.losses.multilabel_targets import LabelSets
+from landtree.models.losses.targets import Targets
+from landtree.models.metadata import Source
 from landtree.models.methods.base import ChannelLinear, MethodOptions, Outputs, Stage
 from landtree.models.methods.flat import Flat
-from landtree.models.targets import Targets
-from landtree.models.trunk import Trunk
+from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
 
 _PATCH = 3

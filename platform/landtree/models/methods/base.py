@@ -10,17 +10,17 @@ from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
 from landtree.errors import UserError
-from landtree.models.architecture import Decoding
-from landtree.models.hierarchy import greatest_below, least_on_paths, path_scores
-from landtree.models.label_sets import LabelSets
-from landtree.models.layout import SINGLE_LABEL
-from landtree.models.targets import Targets, are_planes
-from landtree.settings import Settings
+from landtree.models.config import Decoding
+from landtree.models.input_spec import SINGLE_LABEL
+from landtree.models.losses.multilabel_targets import LabelSets
+from landtree.models.losses.targets import Targets, are_planes
+from landtree.models.losses.tree_ops import greatest_below, least_on_paths, path_scores
 from landtree.taxonomy import Taxonomy
+from landtree.utils.settings import Settings
 
 if TYPE_CHECKING:
-    from landtree.models.description import Source
-    from landtree.models.trunk import Trunk
+    from landtree.models.encoder_decoder import Trunk
+    from landtree.models.metadata import Source
 
 _VECTOR = 16
 

@@ -7,8 +7,8 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 
-from landtree.models.catalogue import register_method
 from landtree.models.methods.base import LevelHeads, LevelOptions, MethodOptions, Outputs
+from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
 
 

@@ -7,11 +7,11 @@ from pydantic import Field, NonNegativeFloat, PositiveInt, model_validator
 from torch import Tensor, nn
 from torch.nn.functional import normalize, softplus
 
-from landtree.models.catalogue import register_method
-from landtree.models.layout import SINGLE_LABEL
+from landtree.models.input_spec import SINGLE_LABEL
+from landtree.models.losses.targets import Targets
 from landtree.models.methods.base import ChannelLinear, MethodOptions, Outputs, focal, hidden_width
 from landtree.models.methods.flat import Flat
-from landtree.models.targets import Targets
+from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
 
 _MOST_PIXELS = 256

@@ -4,12 +4,12 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from landtree.models.catalogue import register_method
-from landtree.models.hierarchy import at_every_level, rolled_up
-from landtree.models.label_sets import LabelSets
-from landtree.models.layout import TASKS
+from landtree.models.input_spec import TASKS
+from landtree.models.losses.multilabel_targets import LabelSets
+from landtree.models.losses.targets import Targets
+from landtree.models.losses.tree_ops import at_every_level, rolled_up
 from landtree.models.methods.base import ChannelLinear, Method, Outputs, log_softmax
-from landtree.models.targets import Targets
+from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
 
 

@@ -5,10 +5,10 @@ from pydantic import Field, NonNegativeFloat
 from torch import Tensor, nn
 from torch.nn.functional import cosine_similarity, linear, normalize
 
-from landtree.models.catalogue import register_method
-from landtree.models.hierarchy import at_every_level, rolled_up, summed_below
+from landtree.models.losses.targets import Targets
+from landtree.models.losses.tree_ops import at_every_level, rolled_up, summed_below
 from landtree.models.methods.base import Method, MethodOptions, Outputs, log_softmax
-from landtree.models.targets import Targets
+from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
 
 _FLOOR = 1e-30

@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from landtree.errors import UserError
-from landtree.models.catalogue import register_method
-from landtree.models.description import Source
-from landtree.models.hierarchy import rolled_up
+from landtree.models.encoder_decoder import Trunk
+from landtree.models.losses.targets import Targets
+from landtree.models.losses.tree_ops import rolled_up
+from landtree.models.metadata import Source
 from landtree.models.methods.base import ChannelLinear, Method, MethodOptions, Outputs, log_softmax
-from landtree.models.targets import Targets
-from landtree.models.trunk import Trunk
+from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
 
 

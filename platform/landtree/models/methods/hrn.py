@@ -7,10 +7,10 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
-from landtree.models.catalogue import register_method
-from landtree.models.hierarchy import of_parents, repeats_parent, summed_below
+from landtree.models.losses.targets import Targets, like, rows
+from landtree.models.losses.tree_ops import of_parents, repeats_parent, summed_below
 from landtree.models.methods.base import ChannelLinear, Method, MethodOptions, Outputs, hidden_width, log_softmax
-from landtree.models.targets import Targets, like, rows
+from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
 
 

@@ -7,11 +7,11 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid, normalize
 
-from landtree.models.catalogue import register_method
-from landtree.models.hierarchy import ancestors, greatest_below, least_on_paths
-from landtree.models.layout import SINGLE_LABEL
+from landtree.models.input_spec import SINGLE_LABEL
+from landtree.models.losses.targets import Targets, rows
+from landtree.models.losses.tree_ops import ancestors, greatest_below, least_on_paths
 from landtree.models.methods.base import LevelHeads, LevelOptions, Outputs, binary_focal, hidden_width, log_softmax
-from landtree.models.targets import Targets, rows
+from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
 
 _MOST_PIXELS, _MOST_TRIPLETS = 1024, 200

@@ -6,12 +6,12 @@ from typing import Any
 from pydantic import Field, NonNegativeFloat
 from torch import Tensor
 
-from landtree.models.catalogue import register_method
-from landtree.models.hierarchy import of_parents
-from landtree.models.layout import SINGLE_LABEL
+from landtree.models.input_spec import SINGLE_LABEL
+from landtree.models.losses.targets import Targets, rows
+from landtree.models.losses.tree_ops import of_parents
 from landtree.models.methods.base import MethodOptions, Outputs
 from landtree.models.methods.flat import Flat
-from landtree.models.targets import Targets, rows
+from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
 
 

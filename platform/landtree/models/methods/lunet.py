@@ -7,12 +7,12 @@ from pydantic import Field, NonNegativeFloat
 from torch import Tensor, nn
 from torch.nn.functional import linear, logsigmoid
 
-from landtree.models.catalogue import register_method
-from landtree.models.decoding import decode
-from landtree.models.hierarchy import membership, of_parents, rolled_up
-from landtree.models.layout import SINGLE_LABEL
+from landtree.models.input_spec import SINGLE_LABEL
+from landtree.models.losses.targets import Targets, like, rows
+from landtree.models.losses.tree_ops import membership, of_parents, rolled_up
 from landtree.models.methods.base import LevelHeads, Outputs, WeightedOptions, binary_focal, focal, log_softmax
-from landtree.models.targets import Targets, like, rows
+from landtree.models.postprocess.tree_decoding import decode
+from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
 
 

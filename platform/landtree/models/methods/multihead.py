@@ -3,10 +3,10 @@
 from torch import Tensor
 
 from landtree.errors import UserError
-from landtree.models.catalogue import register_method
-from landtree.models.label_sets import LabelSets
-from landtree.models.layout import TASKS
+from landtree.models.input_spec import TASKS
+from landtree.models.losses.multilabel_targets import LabelSets
 from landtree.models.methods.base import LevelHeads, Outputs
+from landtree.plugins.registry import register_method
 
 
 @register_method("multihead")

@@ -1,0 +1,1 @@
+"""From the chip store to batches of tensors."""

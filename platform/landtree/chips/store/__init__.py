@@ -1,0 +1,1 @@
+"""The chip store: writing its shards, and reading chips from them."""

@@ -1,0 +1,176 @@
+"""Joining the Ray cluster that the user names, or starting a private one."""
+
+import atexit
+import logging
+import os
+import secrets
+import shutil
+import signal
+import site
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import psutil
+
+from landtree.distributed import pending_demand
+from landtree.distributed.watchdog import PRIVATE_FOLDER, kill, start_janitor, with_descendants
+from landtree.errors import UserError
+from landtree.utils import progress
+
+# Ray's sockets lie about 70 characters below its folder, and a socket's path may have 107.
+_LONGEST_TEMP_FOLDER = 22
+_WORKER_START = "landtree.utils.memory.collect_rarely"
+_EMBEDDED_SETTINGS = {
+    "RAY_AUTH_MODE": "token",
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On Linux too, this makes 127.0.0.1 the node's address.
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_worker_niceness": "0",  # At Ray's low priority, any other busy program all but stops training.
+    "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.3",  # Ray's 2 s slow each start, and each check holds a step up.
+    "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",
+    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    "NCCL_SOCKET_IFNAME": "lo",
+}
+
+
+@dataclass
+class _Embedded:
+    folder: Path
+    processes: list[psutil.Process] = field(default_factory=list)
+    janitor: "subprocess.Popen[bytes] | None" = None
+
+
+_embedded: _Embedded | None = None
+
+
+def machine_cores() -> int:
+    """The cores that this process may use, within a container's quota too."""
+    from ray._private.utils import get_num_cpus
+
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, min(allowed, int(get_num_cpus(override_docker_cpu_warning=True))))
+
+
+def is_embedded() -> bool:
+    return _embedded is not None
+
+
+def private_folder() -> str | None:
+    """The embedded Ray's folder, in the driver and its workers. It goes with Ray, however they end."""
+    return str(_embedded.folder) if _embedded else os.environ.get(PRIVATE_FOLDER)
+
+
+def ensure_ray() -> None:
+    """Uses the caller's Ray, or the one at RAY_ADDRESS, or starts one that lasts until the process ends."""
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        return
+    stop_ray()
+    address = os.environ.get("RAY_ADDRESS", "")
+    if address in ("", "local"):
+        progress.show("Starting Ray")
+        _start_embedded()
+    else:
+        progress.show("Joining the Ray cluster")
+        _join(address)
+        pending_demand.watch()
+
+
+def _join(address: str) -> None:
+    if "://" in address:
+        raise UserError("RAY_ADDRESS must be 'auto' or the head's HOST:PORT. Run landtree on a cluster node.")
+    import ray
+
+    try:
+        if address != "auto":
+            # Ray itself retries a dead address for many minutes.
+            host, _, port = address.rpartition(":")
+            socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
+        ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
+    except (OSError, ValueError, ray.exceptions.AuthenticationError) as error:
+        raise UserError(f"Cannot join the Ray cluster at RAY_ADDRESS={address}: {error}") from None
+
+
+def _start_embedded() -> None:
+    global _embedded
+    temp = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
+    folder = Path(tempfile.mkdtemp(prefix="lt-", dir=temp if len(temp) <= _LONGEST_TEMP_FOLDER else "/tmp"))
+    _embedded = _Embedded(folder)
+    # Without this file in its home, a head asks the clouds' metadata addresses where it runs.
+    (folder / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+    token = folder / "token"
+    token.write_text(secrets.token_hex(32))
+    home = str(Path.home())
+    settings = {"HOME": str(folder), "RAY_AUTH_TOKEN_PATH": str(token), **_EMBEDDED_SETTINGS}
+    settings |= {"PYTHONUSERBASE": site.getuserbase(), PRIVATE_FOLDER: str(folder)}
+    earlier = psutil.Process().children()
+    handles_sigterm = signal.getsignal(signal.SIGTERM)
+    try:
+        with environment(settings):
+            import ray
+            from ray._private import ray_constants
+            from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+
+            # Both outlive an earlier import or start of Ray in this process.
+            ray_constants.ENABLE_RAY_CLUSTER = False
+            AuthenticationTokenLoader.instance().reset_cache()
+            ray.init(
+                address="local",
+                # Training workers share the extra one, which leaves every core's slot to Ray Data.
+                num_cpus=machine_cores() + 1,
+                include_dashboard=False,
+                log_to_driver=False,
+                logging_level=logging.ERROR,
+                runtime_env={"env_vars": {"HOME": home}, "worker_process_setup_hook": _WORKER_START},
+                # Ray opens its own folder to all users, so that lies inside the private one.
+                _temp_dir=str(folder / "r"),
+            )
+    finally:
+        _embedded.processes = [child for child in psutil.Process().children() if child not in earlier]
+        atexit.unregister(stop_ray)
+        atexit.register(stop_ray)
+        if callable(handles_sigterm) and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, handles_sigterm)
+    _embedded.janitor = start_janitor(_embedded.processes, folder)
+
+
+def stop_ray(keep_logs_in: Path | None = None) -> None:
+    """Ends the embedded Ray, if there is one, and every process that it started."""
+    global _embedded
+    embedded, _embedded = _embedded, None
+    if embedded is None:
+        return
+    family = with_descendants(embedded.processes)
+    try:
+        if hasattr(sys.modules.get("ray"), "shutdown"):
+            sys.modules["ray"].shutdown()
+    finally:
+        kill(family)
+        psutil.wait_procs(embedded.processes, timeout=5)
+        if keep_logs_in is not None:
+            with suppress(OSError):
+                shutil.copytree(embedded.folder / "r" / "session_latest" / "logs", keep_logs_in)
+        shutil.rmtree(embedded.folder, ignore_errors=True)
+        if embedded.janitor:
+            with embedded.janitor:
+                embedded.janitor.kill()
+
+
+@contextmanager
+def environment(settings: Mapping[str, str]) -> Iterator[None]:
+    """Ray's processes inherit the settings; the caller's environment stays as it was."""
+    before = {name: os.environ.get(name) for name in settings}
+    os.environ.update(settings)
+    try:
+        yield
+    finally:
+        for name, value in before.items():
+            if value is None:
+                os.environ.pop(name, None)
+            else:
+                os.environ[name] = value

@@ -1,0 +1,1 @@
+"""Reading and writing file formats, through GDAL where it can."""

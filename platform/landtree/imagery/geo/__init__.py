@@ -1,0 +1,1 @@
+"""Pixel grids, footprints and warping."""

@@ -1,0 +1,1 @@
+"""Label rasters and polygons, and pairing them with images."""

@@ -1,0 +1,1 @@
+"""Opened images: single files, band files and time series."""

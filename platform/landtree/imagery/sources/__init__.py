@@ -1,0 +1,1 @@
+"""Finding scenes among files, and each sensor's conventions."""

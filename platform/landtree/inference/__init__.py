@@ -1,0 +1,1 @@
+"""Prediction on new images: maps, tables and polygons."""

@@ -1,0 +1,102 @@
+"""A scene model's predictions, as a table with a row per image."""
+
+import csv
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from io import BytesIO
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from landtree.distributed.ray_data import Pool, map_tasks
+from landtree.evaluation.evaluator import on_worker
+from landtree.imagery.scenes.base import Scene
+from landtree.inference.inputs import sample_pixels, scale_warning
+from landtree.models.model import Model
+from landtree.models.postprocess.prediction import Prediction
+from landtree.storage.files import digest, remove_folder, write_bytes, written_whole
+from landtree.storage.listing import files_under
+from landtree.storage.paths import Location
+from landtree.storage.text import as_text
+from landtree.taxonomy import UNLABELLED
+from landtree.taxonomy.sets import presences
+from landtree.utils import progress
+from landtree.utils.formatting import class_labels
+
+FORMAT = 1
+TABLE = "predictions.csv"
+_PARTS = ".landtree-parts"
+_PIXELS_PER_TASK = 2**20
+
+
+@dataclass
+class _Classifier:
+    model: Model
+    threads: int
+    gpu: bool
+
+    def __call__(self, scenes: Sequence[Scene]) -> tuple[Prediction, np.ndarray]:
+        model = on_worker(self.model, self.threads, self.gpu)
+        images = [scene.read(model.bands) for scene in scenes]
+        return model.predict_scenes(images), np.concatenate([sample_pixels(image)[:, ::64] for image in images], 1)
+
+
+def classify_scenes(
+    model: Model,
+    scenes: Sequence[Scene],
+    versions: Sequence[Any],
+    folder: Location,
+    fresh: bool,
+    new_pool: Callable[[int], Pool],
+) -> tuple[list[Location], list[str]]:
+    """Each group's result is kept until the table is whole, so that an interrupted run goes on from there."""
+    size = max(1, min(256, _PIXELS_PER_TASK // model.description.chip**2))
+    spans, recipe = [slice(first, first + size) for first in range(0, len(scenes), size)], model.checksum()
+    groups = {f"{digest([FORMAT, recipe, asdict(model.asked), versions[span]])}.npz": scenes[span] for span in spans}
+    kept = set() if fresh else {file.name for file in files_under(folder / _PARTS)}
+    if pending := [name for name in groups if name not in kept]:
+        pool = new_pool(len(pending))
+        results = map_tasks(_Classifier(model, pool.threads, pool.gpus > 0), [groups[name] for name in pending], pool)
+        for done, (name, (prediction, sample)) in enumerate(zip(pending, results, strict=True), 1):
+            content = BytesIO()
+            np.savez(content, prediction.classes, prediction.confidence, sample, *prediction.nodes.values())
+            write_bytes(folder / _PARTS / name, content.getvalue())
+            progress.show("Classifying", len(groups) - len(pending) + done, len(groups))
+    samples = []
+    with written_whole(folder / TABLE) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(["image", *_headings(model)])
+        for name, group in groups.items():
+            classes, confidences, sample, *trusted = np.load(BytesIO((folder / _PARTS / name).read_bytes())).values()
+            samples.append(sample)
+            for scene, *answer in zip(group, classes.T, confidences.T, *trusted, strict=True):
+                cells = [""] * len(_headings(model)) if answer[0][0] == UNLABELLED else _cells(model, *answer)
+                writer.writerow([as_text(str(scene.path)), *cells])
+    remove_folder(folder / _PARTS)
+    warning = scale_warning("the images", samples, model.description.inputs)
+    return [folder / TABLE], [warning] if warning else []
+
+
+def _labels(model: Model, level: int) -> list[str]:
+    return class_labels([model.taxonomy.nodes[node].path for node in model.taxonomy.levels[level]])
+
+
+def _headings(model: Model) -> list[str]:
+    levels = [f"level{number}" for number in range(1, model.taxonomy.depth + 1)]
+    if model.description.multilabel:
+        return [*levels, *(as_text(f"{label}_confidence") for label in _labels(model, -1))]
+    trusted = [] if model.asked.min_accuracy is None else ["trusted", "trusted_code"]
+    return [*levels, *(f"{level}_{part}" for part in ("code", "confidence") for level in levels), *trusted]
+
+
+def _cells(model: Model, classes: np.ndarray, confidence: np.ndarray, trusted: int | None = None) -> list[Any]:
+    taxonomy, sure = model.taxonomy, [f"{value:.4f}" for value in confidence]
+    if model.description.multilabel:
+        levels = enumerate(presences(taxonomy, classes))
+        return [*(as_text("; ".join(compress(_labels(model, level), own))) for level, own in levels), *sure]
+    nodes = [of_level[index] for of_level, index in zip(taxonomy.levels, classes, strict=True)]
+    cells = [*(as_text(taxonomy.nodes[node].name) for node in nodes), *(model.legend.codes[n] for n in nodes), *sure]
+    if trusted is None or trusted == UNLABELLED:
+        return cells if trusted is None else [*cells, "", ""]
+    return [*cells, as_text(taxonomy.nodes[trusted].name), model.legend.codes[trusted]]

@@ -1,0 +1,1 @@
+"""Decoders, which turn a backbone's feature maps into one."""

@@ -1,0 +1,1 @@
+"""Targets, and the losses that are computed on them."""

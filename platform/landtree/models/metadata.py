@@ -1,0 +1,123 @@
+"""Everything about a model but its weights: the content of `model.json`."""
+
+import json
+from functools import cached_property
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from landtree.errors import UserError, require_format
+from landtree.models.input_spec import Layout
+from landtree.models.postprocess.calibration import Calibration
+from landtree.storage.paths import Location
+from landtree.taxonomy import Taxonomy
+
+FORMAT = 1
+DESCRIPTION_FILE = "model.json"
+WEIGHTS_FILE = "weights.safetensors"
+
+
+class Time(BaseModel):
+    """How dates became channels: all bands of the first step, then of the second, and so on."""
+
+    model_config = ConfigDict(frozen=True)
+
+    mode: str
+    steps: list[str]
+    bands: list[str]
+
+
+class Inputs(BaseModel):
+    """The bands that a model reads, and what their values mean."""
+
+    model_config = ConfigDict(frozen=True)
+
+    bands: list[str]
+    source_bands: list[str]
+    """All bands of the first training file. A file without band names is taken to have these."""
+    scale: list[float]
+    offset: list[float]
+    """In that file, a physical value is stored value × scale + offset."""
+    nodata: float | None
+    mean: list[float]
+    std: list[float]
+    """Of the physical values in the training split."""
+    resolution: float | None
+    """Metres per pixel, if the training images were placed."""
+    time: Time | None = None
+    sensor: str | None = None
+    added: int = 0
+    """How many of the last bands are not the image's: an object's further layers, class scores and mask."""
+    scores: tuple[str, str] | None = None
+    """The URI and the checksum of the model that gave those class scores."""
+
+    @property
+    def image_bands(self) -> list[str]:
+        return self.bands[: len(self.bands) - self.added]
+
+    @property
+    def bands_of_a_date(self) -> list[str]:
+        return self.time.bands if self.time else self.image_bands
+
+
+class Source(BaseModel):
+    """The model that another was transferred from."""
+
+    model_config = ConfigDict(frozen=True)
+
+    uri: str
+    checksum: str
+    description: "Description"
+    bands: list[int | None]
+    """For each band of the new model, the source's that it stands for."""
+
+
+class Description(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+    format: int = FORMAT
+    task: str
+    classes: list[dict[str, Any]]
+    architecture: dict[str, Any]
+    chip: int
+    inputs: Inputs
+    job: dict[str, Any]
+    data_fingerprint: str
+    patches: bool = False
+    """Whether its chips are cut from larger images, though each has one answer."""
+    source: Source | None = None
+    calibration: Calibration | None = None
+
+    @classmethod
+    def load(cls, folder: Location) -> "Description":
+        try:
+            return cls.parse(json.loads((folder / DESCRIPTION_FILE).read_bytes()), str(folder))
+        except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError) as error:
+            raise UserError(f"{folder} is not a whole landtree model: {error}") from None
+
+    @classmethod
+    def parse(cls, content: Any, source: str) -> "Description":
+        require_format(content.get("format") if isinstance(content, dict) else None, FORMAT, f"The model {source}")
+        try:
+            return cls.model_validate(content)
+        except ValidationError as error:
+            raise UserError(f"{source} is not a whole landtree model: {error}") from None
+
+    @cached_property
+    def taxonomy(self) -> Taxonomy:
+        return Taxonomy.from_json(self.classes)
+
+    @property
+    def dense(self) -> bool:
+        return self.task == "segmentation"
+
+    @property
+    def multilabel(self) -> bool:
+        return self.task == "multilabel"
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(self.task, self.inputs.bands, self.chip)
+
+
+Source.model_rebuild()

@@ -1,0 +1,1 @@
+"""Semantics-aware hierarchical consensus."""

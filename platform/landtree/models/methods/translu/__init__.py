@@ -1,0 +1,1 @@
+"""TransLU, HieraRS's transfer to another class tree."""

@@ -1,0 +1,1 @@
+"""From scores to classes and confidences."""

@@ -1,0 +1,1 @@
+"""Starting a run: in this process, in reused actors, or on Ray Train."""

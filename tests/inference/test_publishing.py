@@ -1,0 +1,181 @@
+import pickle
+import tempfile
+import weakref
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import rasterio
+
+from landtree import UserError, open_scene, predict
+from landtree.distributed.ray_data import Pool
+from landtree.errors import Failure
+from landtree.inference.raster.cog import MapWriter
+from landtree.inference.raster.outputs import layers_of
+from landtree.inference.raster.staging import scratch_for
+from landtree.storage.paths import locate
+from tests.disks import small_disk
+from tests.generated import BANDS, fields, image_of, write_raster
+
+CODES = {name: fields(40, 50 + 10 * number) for number, name in enumerate("abc")}
+
+
+@pytest.fixture
+def run(model, tmp_path, monkeypatch, mapping_here):
+    """Maps three scenes, with a function in the place of Ray Data."""
+    for name, own in CODES.items():
+        write_raster(tmp_path / "in" / f"{name}.tif", image_of(own), names=BANDS)
+    monkeypatch.setattr("landtree.inference.raster.worker._PIECE_BYTES", 1)
+    monkeypatch.setattr(Pool, "for_tasks", lambda *_, **__: Pool(2, 1, 0))
+
+    def run(stream):
+        monkeypatch.setattr(
+            "landtree.inference.raster.predictor.stream_tasks", lambda work, shares, _: stream(work, shares)
+        )
+        return predict(model, tmp_path / "in", tmp_path / "out")
+
+    return run
+
+
+def in_turn(work, shares):
+    return ((number, piece) for number, share in enumerate(shares) for piece in work(share))
+
+
+def mapped_rightly(folder):
+    """The names in the folder, each of which must be a scene with its right map."""
+    for scene in folder.iterdir():
+        with rasterio.open(scene / "level3.tif") as dataset:
+            np.testing.assert_array_equal(dataset.read(1), CODES[scene.name])
+    return sorted(scene.name for scene in folder.iterdir())
+
+
+def elsewhere(work):
+    """The work as on a node that lacks the driver's folder."""
+    return replace(work, witness=replace(work.witness, token=b"another machine's"))
+
+
+@pytest.mark.parametrize(("shared_folder", "sent"), [(True, {"c"}), (False, {"a", "b", "c"})])
+def test_pixels_go_to_the_scribe_only_where_they_must_and_never_to_the_driver(run, tmp_path, shared_folder, sent):
+    with_pixels = set()
+
+    def watched(work, shares):
+        scribe = work.common.server
+        work.common.server = lambda delivery: with_pixels.add(delivery[0].scene.name) or scribe(delivery)
+        for number, news in in_turn(work if shared_folder else elsewhere(work), shares):
+            assert b"numpy" not in pickle.dumps(news)
+            yield number, news
+
+    assert not run(watched)["warnings"]
+    assert with_pixels == sent and mapped_rightly(tmp_path / "out") == ["a", "b", "c"]
+
+
+def test_the_scribe_keeps_no_part_of_a_piece_that_it_has_written(run, tmp_path):
+    # In Ray's object store, any one of its arrays would hold all of the piece there.
+    arrays, held = [], []
+
+    def watched(work, shares):
+        for number, share in enumerate(shares):
+            for piece in (own for block in share.blocks for own in work.mapper(block)):
+                held.extend(array for array in arrays if array() is not None)
+                arrays.extend(map(weakref.ref, [piece.sample, *piece.layers]))
+                yield number, work.common.server((share.order, piece))
+
+    run(watched)
+    assert len(arrays) > 5 * len(CODES) and not held
+
+
+def test_a_folder_that_rays_processes_do_not_share_is_refused(run, tmp_path):
+    def apart(work, shares):
+        work.witness.file.unlink()
+        return in_turn(work, shares)
+
+    with pytest.raises(UserError, match="Ray's processes cannot write to .*out"):
+        run(apart)
+    assert not mapped_rightly(tmp_path / "out")
+
+
+def test_another_command_may_map_other_scenes_into_the_same_folder(run, model, tmp_path, monkeypatch):
+    other = (tmp_path / "in" / "b.tif").rename(tmp_path / "b.tif")
+
+    def meanwhile(work, shares):
+        monkeypatch.setattr(
+            "landtree.inference.raster.predictor.stream_tasks", lambda own, tasks, _: in_turn(own, tasks)
+        )
+        predict(model, other, tmp_path / "out")
+        return in_turn(work, shares)
+
+    run(meanwhile)
+    assert mapped_rightly(tmp_path / "out") == ["a", "b", "c"]
+
+
+def test_a_workers_warning_reaches_the_user_and_is_kept(run, tmp_path):
+    write_raster(tmp_path / "in" / "a.tif", image_of(CODES["a"]) / 1e4, names=BANDS)
+    (warning,) = run(in_turn)["warnings"]
+    assert "The values of a" in warning and run(None)["warnings"] == [warning]
+
+
+def test_scenes_whose_pieces_arrive_mixed_or_twice_get_their_own_maps(run, tmp_path):
+    def mixed(work, shares):
+        pieces = [(n, own) for n, share in enumerate(shares) for block in share.blocks for own in work.mapper(block)]
+        arriving = sorted(pieces + pieces[1:4], key=lambda own: (own[1].place, own[0] % 2))[lost:]
+        for number, piece in [*arriving, pieces[-1]]:
+            yield number, work.common.server((shares[number].order, piece))
+
+    lost = 1
+    with pytest.raises(Failure, match=r"did not deliver all of a\."):
+        run(mixed)
+    assert mapped_rightly(tmp_path / "out") == ["b", "c"]
+    lost = 0
+    run(mixed)
+    assert mapped_rightly(tmp_path / "out") == ["a", "b", "c"]
+
+
+def test_a_worker_that_was_taken_for_dead_cannot_publish_its_successors_draft(run, tmp_path):
+    def twice(work, shares):
+        first, second = work(shares[0]), work(shares[0])
+        yield from ((0, next(attempt)) for attempt in (first, second))
+        with pytest.raises(Exception, match="No such file"):
+            list(first)
+        assert not (tmp_path / "out" / "a").exists()
+        yield from ((0, piece) for piece in second)
+        yield from ((number + 1, piece) for number, piece in in_turn(work, shares[1:]))
+
+    run(twice)
+    assert mapped_rightly(tmp_path / "out") == ["a", "b", "c"]
+
+
+def test_an_interrupt_clears_the_drafts_of_workers_that_cannot(run, tmp_path):
+    abandoned = []
+
+    def interrupted(work, shares):
+        yield from in_turn(work, shares[:1])
+        abandoned.append(work(shares[1]))
+        yield 1, next(abandoned[0])
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(interrupted)
+    assert mapped_rightly(tmp_path / "out") == ["a"]
+
+
+def test_a_killed_runs_drafts_give_up_their_room_on_a_full_disk(run, tmp_path):
+    with small_disk(tmp_path / "out", "2m"):
+        (drafts := tmp_path / "out" / ".c.partial" / "1").mkdir(parents=True)
+        with pytest.raises(OSError, match="No space left"):
+            (drafts / "raw-level1.tif").write_bytes(bytes(2**22))
+        run(in_turn)
+        assert mapped_rightly(tmp_path / "out") == ["a", "b", "c"]
+
+
+def test_an_unpublished_map_leaves_nothing(model, site, tmp_path):
+    grid = open_scene(site / "image.tif").grid
+    MapWriter(tmp_path / "maps" / "a", grid, layers_of(model), "test").close()
+    assert not list((tmp_path / "maps").iterdir())
+
+
+def test_drafts_for_a_bucket_are_cleared_once_no_process_holds_them(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    (dead := tmp_path / "landtree-maps-1.partial").mkdir()
+    with scratch_for(locate("s3://maps/a")) as first, scratch_for(locate("s3://maps/b")) as second:
+        assert first.is_dir() and second.is_dir() and not dead.exists()
+    assert not list(tmp_path.iterdir())
