@@ -13,8 +13,8 @@ import rasterio
 
 import landtree
 from landtree.chips.splits.assign import SPLITS
-from landtree.chips.store.store import Store
-from landtree.storage.paths import locate
+from landtree.chips.store.store import ChipStore
+from landtree.storage.paths import to_location
 from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.legend import Legend
 from tests.generated import all_chips, write_polygons
@@ -26,7 +26,7 @@ def _cut_off(tree: Taxonomy, nodes: np.ndarray, level: int) -> np.ndarray:
     return np.array([*tree.levels[level], UNLABELLED])[tree.classes_of_label[nodes, level]]
 
 
-def _write_scenes(folder: Path, store: Store, tree: Taxonomy) -> tuple[dict, list[dict]]:
+def _write_scenes(folder: Path, store: ChipStore, tree: Taxonomy) -> tuple[dict, list[dict]]:
     rows, split = {name: [] for name in ("fine", "level1", "level2")}, {}
     for name in SPLITS:
         chips = store.read(name, np.arange(store.rows(name)), ["origin", "label"])
@@ -46,7 +46,7 @@ def _write_scenes(folder: Path, store: Store, tree: Taxonomy) -> tuple[dict, lis
     return split, [{"path": str(folder / f"{name}.csv")} for name in rows]
 
 
-def _write_rasters(folder: Path, store: Store, tree: Taxonomy) -> tuple[dict, list[dict]]:
+def _write_rasters(folder: Path, store: ChipStore, tree: Taxonomy) -> tuple[dict, list[dict]]:
     grid, side, legend = landtree.open_scene(store.manifest.images[0]).grid, store.manifest.chip, Legend(tree)
     whole, fine = np.full((2, grid.height + side, grid.width + side), UNLABELLED)
     split = {}
@@ -70,7 +70,9 @@ def _write_rasters(folder: Path, store: Store, tree: Taxonomy) -> tuple[dict, li
 def main(job_file: str, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     job, workspace = landtree.Job.load(job_file), folder / "workspace"
-    store = Store.open(locate(landtree.prepare(job.override({"data.stride": None}), workspace=workspace)["store"]))
+    store = ChipStore.open(
+        to_location(landtree.prepare(job.override({"data.stride": None}), workspace=workspace)["store"])
+    )
     split, (fine, *coarse) = (_write_scenes if job.task == "scene" else _write_rasters)(folder, store, job.tree())
     longer = {"data.labels": fine, "train.epochs": round(job.train.epochs / _KEPT)}
     variants = {"a tenth": {"data.labels": fine}, "a tenth, as many steps": longer}

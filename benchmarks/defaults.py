@@ -13,15 +13,15 @@ from typing import NamedTuple
 
 import landtree
 from landtree.chips.loading.collate import to_tensors
-from landtree.chips.loading.loader import DirectFeed
+from landtree.chips.loading.loader import LocalChipLoader
 from landtree.chips.loading.sampler import evaluation_batches
-from landtree.chips.store.store import Store
+from landtree.chips.store.store import ChipStore
 from landtree.evaluation.intervals import mean_interval
-from landtree.evaluation.metrics import Tally
+from landtree.evaluation.metrics import ConfusionCounts
 from landtree.models.model import Model
 from landtree.models.postprocess.tree_decoding import decode
 from landtree.storage.files import read_json, write_json
-from landtree.storage.paths import locate
+from landtree.storage.paths import to_location
 
 _SETS = ("lanjaron", "eurosat", "indian-pines")
 _DECODINGS = ("path", "top-down", "bottom-up")
@@ -42,11 +42,11 @@ Scores = dict[Candidate, dict[str, list[dict]]]
 """By data set, a record for each seed."""
 
 
-def _score(model: Model, store: Store) -> list[dict]:
+def _score(model: Model, store: ChipStore) -> list[dict]:
     records = {key: {"decoding": key[0], "flips": key[1]} for key in product(_DECODINGS, (False, True))}
     for split, flips in product(("val", "test"), (False, True)):
-        tallies = {how: Tally(model.taxonomy) for how in _DECODINGS}
-        for batch in DirectFeed(store).batches(split, evaluation_batches(store.rows(split), store.manifest.chip)):
+        tallies = {how: ConfusionCounts(model.taxonomy) for how in _DECODINGS}
+        for batch in LocalChipLoader(store).batches(split, evaluation_batches(store.rows(split), store.manifest.chip)):
             scores = model.asking(flips=flips).score(to_tensors(batch, model)[0])
             for how, tally in tallies.items():
                 tally.add(batch["label"], decode(model.taxonomy, scores, how).numpy())
@@ -61,7 +61,7 @@ def gather(workspace: Path) -> Scores:
     scores: Scores = defaultdict(lambda: defaultdict(list))
     for name in _SETS:
         job = Path(__file__).parents[1] / "jobs" / "evidence" / f"methods-{name}.yaml"
-        store = Store.open(locate(landtree.prepare(job, workspace=workspace)["store"]))
+        store = ChipStore.open(to_location(landtree.prepare(job, workspace=workspace)["store"]))
         for cell in sorted(
             landtree.grid(job, workspace=workspace)["cells"], key=lambda own: own["params"]["train.seed"]
         ):

@@ -11,23 +11,23 @@ from benchmarks import peer
 from benchmarks.harness import Trial, median_ratio, seconds
 from benchmarks.tiles import FULL, prepared, tile, tile_job
 from landtree.chips.loading.collate import to_tensors
-from landtree.chips.loading.loader import RayFeed
-from landtree.chips.loading.sampler import TrainingOrder
+from landtree.chips.loading.loader import RayChipLoader
+from landtree.chips.loading.sampler import BatchSampler
 from landtree.distributed import resources, session
 from landtree.models.model import Model
 from landtree.storage import aws
-from landtree.storage.paths import locate
-from landtree.training.build_model import describe
+from landtree.storage.paths import to_location
+from landtree.training.build_model import build_metadata
 from landtree.utils.memory import keep_freed_memory
 from tests import servers
 
 BATCH, _SMALL_OBJECT_STORE = 16, 2**29
 
 
-def epochs(job: landtree.Job, feed: RayFeed, count: int, first: int = 0) -> float:
+def epochs(job: landtree.Job, feed: RayChipLoader, count: int, first: int = 0) -> float:
     """As the training loop takes them. Returns chips a second."""
     store = feed.store
-    model, order = Model(describe(job, job.tree(), store)), TrainingOrder(store.rows("train"), BATCH, 1, 0)
+    model, order = Model(build_metadata(job, job.tree(), store)), BatchSampler(store.rows("train"), BATCH, 1, 0)
     started, rows = time.perf_counter(), [own for epoch in range(count) for own in order.batches(first + epoch, 0)]
     return sum(len(to_tensors(batch, model)[0]) for batch in feed.batches("train", rows)) / (
         time.perf_counter() - started
@@ -46,7 +46,7 @@ def _against_torchgeo(trial: Trial, object_store: int | None) -> dict:
     normalise = peer.Normalise(inputs.mean, inputs.std)
     theirs = peer.loader(str(place), 640, BATCH, normalise, session.machine_cores(), warm=True)
     peer.rate(theirs)
-    feed = RayFeed(store, room)
+    feed = RayChipLoader(store, room)
     first = epochs(job, feed, 1)
     found = trial.rates("chips a second", lambda: epochs(job, feed, 2, 1), lambda: peer.rate(theirs))
     return found | {
@@ -75,7 +75,7 @@ def from_s3(trial: Trial) -> dict:
     local = tile(trial.size or FULL)
     with servers.seaweed(trial.folder) as endpoint:
         os.environ.update(servers.aws_settings(endpoint) | {"XDG_STATE_HOME": str(trial.folder)})
-        bucket = locate(f"s3://{servers.BUCKET}/tile")
+        bucket = to_location(f"s3://{servers.BUCKET}/tile")
         for name in ("image.tif", "labels.tif"):
             (bucket / name).upload(local / name)
         job, stores = tile_job(bucket, model__backbone="pixel"), []
@@ -86,7 +86,7 @@ def from_s3(trial: Trial) -> dict:
 
         def ours(workspace: object) -> None:
             stores.append(prepared(job, workspace))
-            epochs(job, RayFeed(stores[-1], sum(resources.amounts("object_store_memory"))), 10)
+            epochs(job, RayChipLoader(stores[-1], sum(resources.amounts("object_store_memory"))), 10)
 
         def reference() -> None:
             inputs, chips = stores[-1].manifest.inputs, stores[-1].rows("train")

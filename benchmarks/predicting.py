@@ -11,11 +11,11 @@ import landtree
 from benchmarks.harness import Trial, seconds
 from benchmarks.tiles import CHIP, FULL, prepared, tile, tile_job
 from landtree.distributed import session
-from landtree.models.device import compute_type
+from landtree.models.device import compute_dtype
 from landtree.models.model import DEFAULT_OVERLAP, Model
 from landtree.models.postprocess.calibration import Calibration
 from landtree.models.postprocess.sliding_window import window_starts
-from landtree.training.build_model import describe
+from landtree.training.build_model import build_metadata
 from landtree.utils.memory import keep_freed_memory
 
 # A trained model has temperatures, which cost time in every pixel.
@@ -25,7 +25,7 @@ _held: list[Model] = []
 
 def untrained(trial: Trial, **settings: object) -> Model:
     job = tile_job(tile(2048), **settings)
-    description = describe(job, job.tree(), prepared(job, trial.folder))
+    description = build_metadata(job, job.tree(), prepared(job, trial.folder))
     return Model(description.model_copy(update={"calibration": _CALIBRATION}))
 
 
@@ -61,6 +61,6 @@ def speed(trial: Trial) -> dict:
         probes = [{way: seconds(partial(bare, 24 * cores, *way)) for way in ways} for _ in range(7)][1:]
         best = min(ways, key=lambda way: statistics.median(probe[way] for probe in probes))
         found = trial.times(ours, partial(bare, windows, *best))
-    if compute_type("auto", model.device) != compute_type(model.asked.precision, model.device):
+    if compute_dtype("auto", model.device) != compute_dtype(model.asked.precision, model.device):
         found["ours_at_precision_auto"] = seconds(partial(ours, precision="auto"))
     return found | {"windows": windows, "reference_processes_and_batch": best}

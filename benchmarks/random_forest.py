@@ -8,14 +8,14 @@ import numpy as np
 from sklearn.ensemble import RandomForestClassifier
 
 from landtree import Job, Taxonomy
-from landtree.chips.planning.inventory import take_inventory
-from landtree.chips.planning.planner import survey
+from landtree.chips.planning.inventory import find_inputs
+from landtree.chips.planning.planner import plan_chips
 from landtree.chips.store.builder import build_store
-from landtree.chips.store.store import Store
-from landtree.evaluation.metrics import Tally
+from landtree.chips.store.store import ChipStore
+from landtree.evaluation.metrics import ConfusionCounts
 
 
-def labelled_pixels(store: Store, split: str, taxonomy: Taxonomy) -> tuple[np.ndarray, np.ndarray]:
+def labelled_pixels(store: ChipStore, split: str, taxonomy: Taxonomy) -> tuple[np.ndarray, np.ndarray]:
     chips = store.read(split, np.arange(store.rows(split)))
     known = np.isin(chips["label"], taxonomy.leaves)
     return np.moveaxis(chips["image"], 1, -1)[known], chips["label"][known]
@@ -25,11 +25,11 @@ def forest_metrics(job: Job) -> dict:
     """100 trees on the leaves, with the coarse levels rolled up."""
     job, taxonomy = job.override({"data.stride": None}), Taxonomy.load(job.taxonomy)
     with tempfile.TemporaryDirectory() as folder:
-        plan = survey(job, taxonomy, take_inventory(job.data), without_ray=True)
+        plan = plan_chips(job, taxonomy, find_inputs(job.data), without_ray=True)
         store = build_store(Path(folder) / "store", plan, job, map)
         forest = RandomForestClassifier(100, n_jobs=-1, random_state=0).fit(*labelled_pixels(store, "train", taxonomy))
         values, labels = labelled_pixels(store, "test", taxonomy)
-    tally = Tally(taxonomy)
+    tally = ConfusionCounts(taxonomy)
     tally.add(labels, taxonomy.classes_of_label[forest.predict(values)])
     return tally.metrics()
 

@@ -14,7 +14,7 @@ from benchmarks.tiles import CHIP, CLASSES, FULL
 from landtree.chips.splits import spatial_blocks
 from landtree.chips.splits.assign import assign_blocks
 from landtree.chips.tiling import region_pixels, regions
-from landtree.imagery.geo.grid import Grid
+from landtree.imagery.geo.grid import PixelGrid
 from tests import generated
 
 
@@ -42,7 +42,7 @@ def _scenes(folder: Path, times: int) -> Path:
 def _plan_a_thousand_tiles() -> None:
     """Windows, overlaps and splits, given each block's class counts. Reading the labels for those is parallel work."""
     places = (Affine(10, 0, 1e5 * (number % 5 + 2), 0, -10, 1e5 * (number // 5 % 40 + 20)) for number in range(1000))
-    grids = [Grid(FULL, FULL, place, f"EPSG:{32630 + number // 200}") for number, place in enumerate(places)]
+    grids = [PixelGrid(FULL, FULL, place, f"EPSG:{32630 + number // 200}") for number, place in enumerate(places)]
     cells = spatial_blocks.lay_cells(grids, 4 * CHIP)
     spatial_blocks.owners_of(cells)
     for grid in grids:

@@ -8,14 +8,14 @@ import numpy as np
 
 from benchmarks.harness import Trial
 from landtree import Job
-from landtree.chips.loading.sampler import TrainingOrder
+from landtree.chips.loading.sampler import BatchSampler
 from tests.generated import all_chips, loop_of, store_of
 
 _JOB = Path(__file__).parents[1] / "jobs" / "evidence" / "methods-eurosat.yaml"
 
 
 @dataclass(frozen=True)
-class FullShuffle(TrainingOrder):
+class FullShuffle(BatchSampler):
     def batches(self, epoch: int, rank: int) -> np.ndarray:
         return np.resize(np.random.default_rng([self.seed, epoch]).permutation(self.chips), (self.steps, self.lanes))
 
@@ -25,7 +25,7 @@ def measure(trial: Trial) -> dict:
     job = Job.load(_JOB)
     store, found = store_of(job, trial.folder), {}
     labels = all_chips(store, "train")["label"]
-    for name, kind in (("ours", TrainingOrder), ("reference", FullShuffle)):
+    for name, kind in (("ours", BatchSampler), ("reference", FullShuffle)):
         found[name] = []
         for seed in range(trial.rounds):
             loop = loop_of(job.override({"train.seed": seed}), store, trial.folder / f"{name}-{seed}")

@@ -11,8 +11,8 @@ from affine import Affine
 
 from landtree import Job, prepare
 from landtree.bands import SENTINEL2_USUAL
-from landtree.chips.store.store import Store
-from landtree.storage.paths import locate
+from landtree.chips.store.store import ChipStore
+from landtree.storage.paths import to_location
 
 FULL, CHIP, CLASSES = 10_980, 256, 18
 _STRIP = 1024
@@ -62,5 +62,5 @@ def tile_job(place: object, **settings: object) -> Job:
     return job.override({name.replace("__", "."): value for name, value in settings.items()})
 
 
-def prepared(job: Job, workspace: object) -> Store:
-    return Store.open(locate(prepare(job, workspace=str(workspace), fresh=True)["store"]))
+def prepared(job: Job, workspace: object) -> ChipStore:
+    return ChipStore.open(to_location(prepare(job, workspace=str(workspace), fresh=True)["store"]))

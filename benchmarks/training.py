@@ -12,9 +12,9 @@ from benchmarks.harness import Trial, median_ratio
 from benchmarks.tiles import CLASSES, prepared, tile, tile_job
 from landtree.chips.loading.collate import to_tensors
 from landtree.distributed import session
-from landtree.models.device import autocast, compute_type
+from landtree.models.device import autocast, compute_dtype
 from landtree.models.model import Model
-from landtree.training.build_model import describe
+from landtree.training.build_model import build_metadata
 from landtree.training.run_folder import RunFolder
 from landtree.utils.memory import keep_freed_memory
 
@@ -35,7 +35,7 @@ def _ours(job: landtree.Job, trial: Trial) -> float:
 def against_torch(trial: Trial) -> dict:
     job = _job(trial, model__method="flat")
     store, cpu = prepared(job, trial.folder), torch.device("cpu")
-    model, dtype = Model(describe(job, job.tree(), store)), compute_type("auto", cpu)
+    model, dtype = Model(build_metadata(job, job.tree(), store)), compute_dtype("auto", cpu)
     images, _, nodes = to_tensors(store.read("train", np.arange(_BATCH)), model)
     images = images.contiguous(memory_format=torch.channels_last)
     labels = torch.tensor(model.taxonomy.classes_of_label[nodes, -1])
@@ -65,7 +65,7 @@ def against_torchgeo(trial: Trial) -> dict:
     from benchmarks import peer
 
     job = _job(trial)
-    inputs, dtype = prepared(job, trial.folder).manifest.inputs, compute_type("auto", torch.device("cpu"))
+    inputs, dtype = prepared(job, trial.folder).manifest.inputs, compute_dtype("auto", torch.device("cpu"))
     torch.set_num_threads(session.machine_cores())
 
     class Clock(lightning.Callback):

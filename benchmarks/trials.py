@@ -11,13 +11,13 @@ from ray.train.torch import TorchTrainer
 import landtree
 from benchmarks.harness import Trial
 from benchmarks.sites import tiny_job
-from landtree.chips.loading.loader import DirectFeed
+from landtree.chips.loading.loader import LocalChipLoader
 from landtree.distributed import session
-from landtree.training.build_model import describe
+from landtree.training.build_model import build_metadata
 from landtree.training.launch.loopback import LoopbackConfig
 from landtree.training.run_folder import RunFolder
-from landtree.training.spec import Assignment
-from landtree.training.trainer import Loop
+from landtree.training.spec import TrainSpec
+from landtree.training.trainer import Trainer
 from tests.generated import store_of
 
 _TRIALS, _RATES = 16, (1e-3, 1e-1)
@@ -28,15 +28,15 @@ def measure(trial: Trial) -> dict:
     folder, search = trial.folder, {"trials": _TRIALS, "prune": False, "space": {"train.lr": {"log": [*_RATES]}}}
     job = tiny_job(folder).override({"train.epochs": 2, "tune": search})
     store = store_of(job, folder)
-    description, settings = describe(job, job.tree(), store), job.train
+    description, settings = build_metadata(job, job.tree(), store), job.train
     landtree.prepare(job, workspace=folder / "workspace")
 
     def work(config: dict) -> None:
         torch.set_num_threads(1)
-        assignment = Assignment(
+        assignment = TrainSpec(
             description, settings.model_copy(update=config), store, RunFolder(folder / uuid.uuid4().hex)
         )
-        list(Loop(assignment, DirectFeed(store), torch.device("cpu")).epochs())
+        list(Trainer(assignment, LocalChipLoader(store), torch.device("cpu")).epochs())
 
     def one(config: dict) -> None:
         os.environ["RAY_TRAIN_HEALTH_CHECK_INTERVAL_S"] = "0.1"  # At Ray's default, it would mostly wait.

@@ -7,13 +7,13 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from landtree import Job
-from landtree.config.data import Clouds, Data, Labels, Objects, Search, Split
-from landtree.config.experiments import Grid, Tune
-from landtree.config.train import Augment, Train
+from landtree.config.data import CloudConfig, DataConfig, LabelConfig, ObjectConfig, SplitConfig, StacSearch
+from landtree.config.experiments import GridConfig, TuneConfig
+from landtree.config.train import AugmentConfig, TrainConfig
 from landtree.models.backbones.timm import TimmOptions
-from landtree.models.config import Architecture, BackbonePart
+from landtree.models.config import BackboneConfig, ModelConfig
 from landtree.models.decoders.smp import DecoderOptions
-from landtree.plugins.registry import BACKBONES, METHODS, Catalogue
+from landtree.plugins.registry import BACKBONES, METHODS, Registry
 
 PAGE = Path(__file__).with_name("job-file.md")
 INTRODUCTION = """\
@@ -54,7 +54,7 @@ def table(title: str, settings: type[BaseModel]) -> str:
     return f"\n## {title}\n\n| Key | Default | Meaning |\n|---|---|---|\n{''.join(rows)}" if rows else ""
 
 
-def options_of(catalogue: Catalogue) -> dict[str, type[BaseModel]]:
+def options_of(catalogue: Registry) -> dict[str, type[BaseModel]]:
     names = defaultdict(list)
     for name, kind in sorted(catalogue.entries().items()):
         if kind.__module__.startswith("landtree."):
@@ -65,22 +65,22 @@ def options_of(catalogue: Catalogue) -> dict[str, type[BaseModel]]:
 def page() -> str:
     sections = {
         "Top level": Job,
-        "`data`": Data,
-        "A STAC search in `data.images`": Search,
-        "`data.labels`": Labels,
-        "`data.clouds`": Clouds,
-        "`data.split`": Split,
-        "`data.objects`": Objects,
-        "`model`": Architecture,
-        "`model.backbone`": BackbonePart,
+        "`data`": DataConfig,
+        "A STAC search in `data.images`": StacSearch,
+        "`data.labels`": LabelConfig,
+        "`data.clouds`": CloudConfig,
+        "`data.split`": SplitConfig,
+        "`data.objects`": ObjectConfig,
+        "`model`": ModelConfig,
+        "`model.backbone`": BackboneConfig,
         "Options of timm backbones": TimmOptions,
         **options_of(BACKBONES),
         "Options of `model.decoder`": DecoderOptions,
         **options_of(METHODS),
-        "`train`": Train,
-        "`train.augment`": Augment,
-        "`tune`": Tune,
-        "`grid`": Grid,
+        "`train`": TrainConfig,
+        "`train.augment`": AugmentConfig,
+        "`tune`": TuneConfig,
+        "`grid`": GridConfig,
     }
     return INTRODUCTION + "".join(table(title, settings) for title, settings in sections.items())
 

@@ -7,8 +7,8 @@ import torch
 from rich.console import Console
 
 from landtree import Taxonomy
-from landtree.distributed.ray_data import Pool
-from landtree.storage.paths import locate
+from landtree.distributed.ray_data import WorkerPool
+from landtree.storage.paths import to_location
 from landtree.utils.memory import collect_rarely
 from tests import generated, servers
 
@@ -73,7 +73,7 @@ def bucket(s3_server, monkeypatch, tmp_path):
     settings |= {"AWS_CONFIG_FILE": tmp_path / "aws-config", "AWS_SHARED_CREDENTIALS_FILE": tmp_path / "aws-keys"}
     for name, value in (settings | {"XDG_STATE_HOME": tmp_path / "state"}).items():
         monkeypatch.setenv(name, str(value))
-    return locate(f"s3://{servers.BUCKET}/{uuid.uuid4().hex}")
+    return to_location(f"s3://{servers.BUCKET}/{uuid.uuid4().hex}")
 
 
 @pytest.fixture
@@ -85,7 +85,7 @@ def site(tmp_path):
 @pytest.fixture
 def mapping_here(monkeypatch):
     """Each pool of Ray Data takes seconds to start. The flows' own tests use real ones."""
-    monkeypatch.setattr(Pool, "for_tasks", lambda *_, **__: Pool(1, 1, 0))
+    monkeypatch.setattr(WorkerPool, "for_tasks", lambda *_, **__: WorkerPool(1, 1, 0))
     for module in ("inference.scenes", "commands.evaluate"):
         monkeypatch.setattr(f"landtree.{module}.map_tasks", lambda work, tasks, _: (work(task) for task in tasks))
     monkeypatch.setattr("landtree.inference.raster.predictor.Resident", generated.ResidentHere)

@@ -12,19 +12,19 @@ import yaml
 from affine import Affine
 
 from landtree import Job
-from landtree.chips.loading.loader import DirectFeed
-from landtree.chips.planning.inventory import take_inventory
-from landtree.chips.planning.planner import survey
-from landtree.chips.store.builder import build_store, fingerprint
+from landtree.chips.loading.loader import LocalChipLoader
+from landtree.chips.planning.inventory import find_inputs
+from landtree.chips.planning.planner import plan_chips
+from landtree.chips.store.builder import build_store, store_key
 from landtree.models.model import Model
 from landtree.plugins.registry import METHODS
 from landtree.registry.files import load_pinned
 from landtree.storage.files import write_bytes
 from landtree.storage.workspace import Workspace
-from landtree.training.build_model import describe, try_out
+from landtree.training.build_model import build_metadata, dry_run_model
 from landtree.training.run_folder import RunFolder
-from landtree.training.spec import Assignment
-from landtree.training.trainer import Loop
+from landtree.training.spec import TrainSpec
+from landtree.training.trainer import Trainer
 
 TAXONOMY = """\
 level1,level2,level3,code,colour
@@ -138,11 +138,11 @@ def load_job(folder, *overrides):
 
 
 def plan_of(job):
-    return survey(job, job.tree(), take_inventory(job.data), without_ray=True)
+    return plan_chips(job, job.tree(), find_inputs(job.data), without_ray=True)
 
 
 def store_of(job, folder):
-    key = fingerprint(job, job.tree(), take_inventory(job.data))
+    key = store_key(job, job.tree(), find_inputs(job.data))
     return build_store(folder / key, plan_of(job), job, map)
 
 
@@ -152,16 +152,16 @@ def all_chips(store, split):
 
 def loop_of(job, store, run_folder):
     source, weights = job.model.source and load_pinned(job.model.source, None), None
-    description = describe(job, job.tree(), store, source)
+    description = build_metadata(job, job.tree(), store, source)
     if source:
         weights = run_folder.with_name(f"first-weights-{os.getpid()}")
-        write_bytes(weights, try_out(job, job.tree(), description.inputs.bands, description.chip, source))
-    assignment = Assignment(description, job.train, store, RunFolder(run_folder), weights)
-    return Loop(assignment, DirectFeed(store), torch.device("cpu"))
+        write_bytes(weights, dry_run_model(job, job.tree(), description.inputs.bands, description.chip, source))
+    assignment = TrainSpec(description, job.train, store, RunFolder(run_folder), weights)
+    return Trainer(assignment, LocalChipLoader(store), torch.device("cpu"))
 
 
 def fit_here(assignment):
-    Loop(assignment, DirectFeed(assignment.store), torch.device("cpu")).fit()
+    Trainer(assignment, LocalChipLoader(assignment.store), torch.device("cpu")).fit()
 
 
 def trained_model(job, folder):

@@ -11,7 +11,7 @@ import landtree
 from landtree import UserError
 from landtree.areas.estimator import allocate, estimate
 from landtree.areas.maps import pixel_areas
-from landtree.imagery.geo.grid import Grid, transformed, transformer
+from landtree.imagery.geo.grid import PixelGrid, apply_transform, transformer
 from tests.generated import ORIGIN, UTM, fields, write_raster, write_taxonomy
 
 
@@ -54,9 +54,9 @@ def test_intervals_cover_the_true_areas_at_both_levels():
 def test_areas_are_those_on_the_ellipsoid(crs, transform):
     outline = shapely.get_coordinates(shapely.box(0, 0, 70, 60).segmentize(0.25)).T
     geodesic = pyproj.Geod(ellps="WGS84").polygon_area_perimeter(
-        *transformer(crs, "EPSG:4326").transform(*transformed(transform, *outline))
+        *transformer(crs, "EPSG:4326").transform(*apply_transform(transform, *outline))
     )
-    assert pixel_areas(Grid(60, 70, transform, pyproj.CRS(crs).to_wkt())).sum() == pytest.approx(
+    assert pixel_areas(PixelGrid(60, 70, transform, pyproj.CRS(crs).to_wkt())).sum() == pytest.approx(
         abs(geodesic[0]) / 1e4, rel=1e-5
     )
 
@@ -75,7 +75,7 @@ def test_drawing_labelling_and_correcting(tmp_path, mapped, name):
     assert landtree.area(**options, draw=400, output=file)["points"] == 400
 
     def true_codes(x, y):
-        columns, rows = transformed(~ORIGIN, *transformer("EPSG:4326", UTM).transform(x, y))
+        columns, rows = apply_transform(~ORIGIN, *transformer("EPSG:4326", UTM).transform(x, y))
         return truth[rows.astype(int), columns.astype(int)]
 
     if file.suffix == ".csv":

@@ -3,10 +3,10 @@ import pytest
 
 from landtree import UserError, prepare
 from landtree.chips.loading import loader
-from landtree.chips.loading.sampler import TrainingOrder
+from landtree.chips.loading.sampler import BatchSampler
 from landtree.chips.planning import open_images
 from landtree.chips.splits.assign import SPLITS
-from landtree.chips.store.store import Store
+from landtree.chips.store.store import ChipStore
 from landtree.distributed.session import ensure_ray
 from tests.generated import all_chips, fields, load_job, store_of, write_raster
 
@@ -17,9 +17,9 @@ def test_ray_data_delivers_exactly_the_batches_asked_for(site, tmp_path, monkeyp
     store = store_of(load_job(site), tmp_path)
     monkeypatch.setattr(loader, "_BLOCK_BYTES", 7 * store.chip_bytes)
     monkeypatch.setattr(loader, "_BLOCKS_PLANNED_AT_ONCE", 3)
-    order = TrainingOrder(store.rows("train"), 5, 2, seed=0)
+    order = BatchSampler(store.rows("train"), 5, 2, seed=0)
     rows = [*order.batches(0, 0), *order.batches(1, 0)]
-    for of_batch, batch in zip(rows, loader.RayFeed(store, memory).batches("train", rows), strict=True):
+    for of_batch, batch in zip(rows, loader.RayChipLoader(store, memory).batches("train", rows), strict=True):
         np.testing.assert_equal(batch, store.read("train", of_batch))
 
 
@@ -28,7 +28,7 @@ def test_large_data_is_surveyed_on_ray_with_the_same_result(site, tmp_path, monk
     expected = store_of(job, tmp_path / "direct")
     monkeypatch.setattr(open_images, "SMALL", 0)
     built = prepare(job, workspace=tmp_path)
-    store = Store.open(tmp_path / "chips" / expected.folder.name)
+    store = ChipStore.open(tmp_path / "chips" / expected.folder.name)
     assert not built["reused"] and store.manifest == expected.manifest
     np.testing.assert_equal(*([all_chips(one, split) for split in SPLITS] for one in (store, expected)))
 
@@ -43,4 +43,4 @@ def test_reading_ahead_keeps_the_order(site, tmp_path, monkeypatch, count):
     expected = [store.read("train", own) for own in rows]
     monkeypatch.setattr(loader, "_AHEAD_BYTES", 0)
     monkeypatch.setattr("landtree.chips.store.range_reader._READ_SINGLY_BYTES", 0)
-    np.testing.assert_equal(list(loader.DirectFeed(store).batches("train", rows)), expected)
+    np.testing.assert_equal(list(loader.LocalChipLoader(store).batches("train", rows)), expected)

@@ -5,9 +5,9 @@ import torch
 
 from landtree import UserError
 from landtree.chips.splits.assign import SPLITS
-from landtree.config.train import Augment
+from landtree.config.train import AugmentConfig
 from landtree.evaluation.evaluator import conclude, examine
-from landtree.imagery.geo.grid import reprojected
+from landtree.imagery.geo.grid import reproject_geometry
 from landtree.training.transforms import DRAWS, augment
 from tests.generated import (
     ORIGIN,
@@ -45,7 +45,7 @@ def write_awkward(folder, crs=UTM):
     image = np.arange(1, 1601, dtype="uint16").reshape(40, 40)
     image[29:33, 19:23] = 0
     write_raster(folder / "image.tif", image, nodata=0)
-    shapes = list(reprojected(np.array(list(AWKWARD.values())), UTM, crs))
+    shapes = list(reproject_geometry(np.array(list(AWKWARD.values())), UTM, crs))
     write_polygons(folder / "objects.gpkg", shapes, [1] * len(shapes), crs=crs)
     write_job(folder, "object", labels="objects.gpkg", chip=8, split={"val": 0, "test": 0})
     return image
@@ -110,7 +110,7 @@ def test_scores_count_objects_wherever_their_tiles_land(tmp_path):
 
 def test_objects_turn_by_their_own_steps():
     images, draws = torch.rand(1, 2, 8, 8).repeat(2, 1, 1, 1), np.full((2, DRAWS), 0.3)
-    settings = Augment(flip=False, quarter_turns=False, rotation_steps=(90, 180))
+    settings = AugmentConfig(flip=False, quarter_turns=False, rotation_steps=(90, 180))
     turned = augment(images, images[:, 0] >= 0, torch.zeros(2), settings, draws, torch.tensor([False, True]))[0]
     torch.testing.assert_close(turned, torch.stack([images[0].rot90(1, (1, 2)), images[1]]))
 

@@ -98,7 +98,7 @@ def table_job(folder, text):
 @pytest.mark.parametrize("text", TABLES.values(), ids=TABLES)
 def test_a_table_of_labels_in_any_usual_form(tmp_path, text):
     plan = plan_of(table_job(tmp_path, text))
-    assert [own.label.tolist() for own in plan.cutters] == [[1, 1, 1, 0, 0, 0, 1], [1, 1, -1, -1, 0, 0, 0]]
+    assert [own.label.tolist() for own in plan.readers] == [[1, 1, 1, 0, 0, 0, 1], [1, 1, -1, -1, 0, 0, 0]]
     assert "6 images have no label in the table" in " ".join(plan.warnings)
 
 

@@ -8,10 +8,10 @@ from affine import Affine
 
 from landtree import Taxonomy, UserError, check
 from landtree.chips import tiling
-from landtree.chips.planning.inventory import take_inventory
+from landtree.chips.planning.inventory import find_inputs
 from landtree.chips.splits.assign import SPLITS
-from landtree.chips.store.builder import fingerprint
-from landtree.chips.store.store import Store
+from landtree.chips.store.builder import store_key
+from landtree.chips.store.store import ChipStore
 from landtree.imagery.scenes.raster import RasterScene
 from tests.generated import (
     BANDS,
@@ -173,7 +173,7 @@ def test_given_splits_that_overlap_are_warned_of(tiles):
 def test_the_key_follows_the_data_and_nothing_else(site):
     def key(*overrides):
         job = load_job(site, *overrides)
-        return fingerprint(job, Taxonomy.load(job.taxonomy), take_inventory(job.data))
+        return store_key(job, Taxonomy.load(job.taxonomy), find_inputs(job.data))
 
     first = key()
     assert key("train.lr=1", "model.method=flat", "name=other") == first != key("data.split.seed=1")
@@ -185,12 +185,12 @@ def test_the_key_follows_the_data_and_nothing_else(site):
 
 def test_a_damaged_or_newer_store_is_not_used(site, tmp_path):
     store = store_of(load_job(site), tmp_path)
-    assert Store.open(store.folder) == store
+    assert ChipStore.open(store.folder) == store
     (store.folder / store.manifest.shards["val"][0].file).write_bytes(b"cut")
-    assert Store.open(store.folder) is None
+    assert ChipStore.open(store.folder) is None
     (store.folder / "manifest.json").write_text(json.dumps({"format": 99}))
     with pytest.raises(UserError, match="format version 99.*Upgrade"):
-        Store.open(store.folder)
+        ChipStore.open(store.folder)
 
 
 @pytest.mark.parametrize(

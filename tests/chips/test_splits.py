@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
-from landtree.chips.loading.sampler import TrainingOrder, evaluation_batches
+from landtree.chips.loading.sampler import BatchSampler, evaluation_batches
 from landtree.chips.splits.assign import assign_blocks, stratify
 from landtree.chips.tiling import regions, tiles
-from landtree.imagery.geo.grid import Grid
+from landtree.imagery.geo.grid import PixelGrid
 from landtree.models.postprocess.sliding_window import window_starts
 from tests.generated import ORIGIN
 
@@ -41,7 +41,7 @@ def test_scenes_are_stratified():
 
 @given(st.integers(1, 300), st.integers(1, 300), st.integers(4, 64), st.integers(1, 50_000), st.integers(1, 128))
 def test_regions_hold_whole_chips_and_cover_each_pixel_once(height, width, chip, pixels, block):
-    grid, seen = Grid(height, width, ORIGIN, None), np.zeros((height, width), dtype=int)
+    grid, seen = PixelGrid(height, width, ORIGIN, None), np.zeros((height, width), dtype=int)
     for region in regions(grid, chip, pixels, (block, block)):
         assert region.top % chip == region.left % chip == 0
         assert region.height * region.width <= max(pixels, chip**2)
@@ -59,18 +59,18 @@ def test_prediction_windows_leave_no_gap(length, window, overlap):
 
 @given(st.integers(1, 200), st.integers(3, 40), st.integers(1, 3))
 def test_workers_take_equal_steps_and_together_every_chip(chips, batch, workers):
-    order = TrainingOrder(chips, batch, workers, seed=1)
+    order = BatchSampler(chips, batch, workers, seed=1)
     shares = [order.batches(0, rank) for rank in range(workers)]
     assert {len(share) for share in shares} == {order.steps}
     assert set(np.concatenate(shares, 1).ravel()) == set(range(chips))
     assert set(order.batches(1, 0).ravel()) == set(shares[0].ravel())
     if chips >= batch:
-        alone = TrainingOrder(chips, batch, 1, seed=1).batches(0, 0)
+        alone = BatchSampler(chips, batch, 1, seed=1).batches(0, 0)
         np.testing.assert_array_equal(np.sort(np.concatenate(shares, 1)), np.sort(alone))
 
 
 def test_batches_change_between_epochs():
-    order = TrainingOrder(320, 16, 1, seed=0)
+    order = BatchSampler(320, 16, 1, seed=0)
     assert not {*map(frozenset, order.batches(0, 0))} & {*map(frozenset, order.batches(1, 0))}
 
 

@@ -7,13 +7,13 @@ import ray
 from ray.core.generated.autoscaler_pb2 import ClusterConfig, NodeGroupConfig
 
 from landtree import UserError
-from landtree.config.experiments import Sharing
-from landtree.config.train import Train
-from landtree.distributed.ray_data import Pool, map_tasks
-from landtree.models.device import take_device
-from landtree.training.launch.actor_pool import Workers
+from landtree.config.experiments import ConcurrencyConfig
+from landtree.config.train import TrainConfig
+from landtree.distributed.ray_data import WorkerPool, map_tasks
+from landtree.models.device import setup_device
+from landtree.training.launch.actor_pool import ActorPool
 from landtree.training.launch.ray_train import process_group, scaling_of
-from landtree.training.launch.resources import place_many, place_team
+from landtree.training.launch.resources import resources_for_ray_train, resources_for_runs
 
 
 def refusal(attempt):
@@ -27,18 +27,18 @@ def visible(_=None):
     return os.environ["CUDA_VISIBLE_DEVICES"]
 
 
-seen = {"too many": refusal(lambda: place_team(Train(workers=3)))}
-seen["other type"] = refusal(lambda: place_team(Train(accelerator="H100")))
+seen = {"too many": refusal(lambda: resources_for_ray_train(TrainConfig(workers=3)))}
+seen["other type"] = refusal(lambda: resources_for_ray_train(TrainConfig(accelerator="H100")))
 
-placement = place_many(Train(accelerator="A10G"), 9, Sharing(gpus=0.5))
-with Workers(placement) as workers:
+placement = resources_for_runs(TrainConfig(accelerator="A10G"), 9, ConcurrencyConfig(gpus=0.5))
+with ActorPool(placement) as workers:
     seen["halves"] = ray.get([actor.run.remote(None, visible) for actor in workers._all])
-    seen["without cuda"] = refusal(lambda: workers.call(take_device, 1, True))
+    seen["without cuda"] = refusal(lambda: workers.call(setup_device, 1, True))
 
-seen["prediction"] = list(map_tasks(visible, range(4), Pool.for_tasks(4, accelerator="A10G")))
+seen["prediction"] = list(map_tasks(visible, range(4), WorkerPool.for_tasks(4, accelerator="A10G")))
 
-settings = Train(workers=2, accelerator="A10G")
-placement = place_team(settings)
+settings = TrainConfig(workers=2, accelerator="A10G")
+placement = resources_for_ray_train(settings)
 seen["backend"], scaling = process_group(placement, "").backend, scaling_of(settings, placement)
 group = ray.util.placement_group([scaling.resources_per_worker] * 2, scaling.placement_strategy)
 ask = ray.remote(num_cpus=0, num_gpus=1)(lambda: list(map(str, ray.get_gpu_ids())))
@@ -49,6 +49,6 @@ seen["team"] = ray.get([ask.options(scheduling_strategy=own).remote() for own in
 client = ray._private.worker.global_worker.gcs_client
 groups = [NodeGroupConfig(name="gpu", max_count=4, resources={"CPU": 8, "GPU": 2})]
 client.report_cluster_config(ClusterConfig(node_group_configs=groups).SerializeToString())
-seen["autoscaled"] = place_many(Train(), 100, Sharing()).at_once
+seen["autoscaled"] = resources_for_runs(TrainConfig(), 100, ConcurrencyConfig()).at_once
 client.report_cluster_config(ClusterConfig().SerializeToString())
 print(json.dumps(seen))

@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import landtree
-from landtree.storage.listing import files_under
+from landtree.storage.listing import list_files
 from landtree.training.checkpoints import checkpoints_in
 from tests import servers
 from tests.cluster.conftest import until
@@ -23,7 +23,7 @@ INTERVAL = 3
 
 
 def checkpoints(project):
-    return next(file for file in files_under(project.workspace / "runs") if file.suffix == ".pt").parent
+    return next(file for file in list_files(project.workspace / "runs") if file.suffix == ".pt").parent
 
 
 def test_a_job_on_two_nodes_outlives_workers_a_node_and_its_services(team, project):
@@ -159,7 +159,7 @@ def test_what_would_fail_later_is_refused_at_once_and_no_secret_is_logged(team, 
         "2 GPUs.*can have 0 at most",
     ):
         assert re.search(cause, done.stderr), done.stderr
-    assert not files_under(project.workspace)
+    assert not list_files(project.workspace)
     logs = [file.read_bytes() for file in team.cluster.folder.glob("*/r/session_2*/logs/**/*") if file.is_file()]
     secrets = ["very-secret", servers.SECRET, team.cluster.token_file.read_text()]
     assert len(logs) > 20 and not [secret for secret in secrets for log in logs if secret.encode() in log]

@@ -93,7 +93,7 @@ def test_trusted_answers_and_the_areas_of_the_map(trained, tmp_path):
     assert (answered == finest).mean() == pytest.approx(trusted["answered"][-1], abs=0.05)
     forest = landtree.area(tmp_path)["levels"][1]["classes"][0]
     assert forest["mapped"] == pytest.approx(np.isin(finest, [1, 2]).sum() / 100, rel=0.002)
-    assert "too little validation data" in model.description.calibration.doubt(0.99)
+    assert "too little validation data" in model.description.calibration.accuracy_warning(0.99)
 
 
 def test_mlflow_alone_predicts_from_stored_values_in_another_process(trained, client, tmp_path):

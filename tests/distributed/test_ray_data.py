@@ -5,10 +5,10 @@ from contextlib import closing
 import pytest
 
 from landtree import UserError
-from landtree.distributed.driver_actor import Resident
+from landtree.distributed.driver_actor import DriverNodeActor
 from landtree.distributed.ray_data import _Signal, map_tasks, stream_tasks
 from landtree.distributed.session import ensure_ray
-from landtree.errors import Failure, cause_of
+from landtree.errors import ExecutionError, describe_error
 
 
 def test_a_tasks_error_waits_for_the_tasks_before_it_and_no_others(monkeypatch):
@@ -26,7 +26,7 @@ def test_a_tasks_error_waits_for_the_tasks_before_it_and_no_others(monkeypatch):
 def test_a_workers_fault_is_told_in_its_own_words():
     with pytest.raises(ValueError) as raised:
         list(map_tasks(int, ["seven"]))
-    assert cause_of(raised.value) == "ValueError: invalid literal for int() with base 10: 'seven'"
+    assert describe_error(raised.value) == "ValueError: invalid literal for int() with base 10: 'seven'"
 
 
 def test_a_long_wait_is_no_fault_unless_the_user_sets_rays_limit(monkeypatch):
@@ -55,7 +55,7 @@ def test_workers_feed_one_resident_and_learn_of_its_errors_and_its_death(tmp_pat
             (tmp_path / "total").write_text(str(self.total))
 
     ensure_ray()
-    with closing(Resident(Adder())) as resident:
+    with closing(DriverNodeActor(Adder())) as resident:
         answers = list(stream_tasks(resident.map, [[1] * 20, [100] * 20]))
         (pid,) = {pid for _, (pid, _) in answers}
         totals = [total for number, (_, total) in answers if number == 0]
@@ -63,5 +63,5 @@ def test_workers_feed_one_resident_and_learn_of_its_errors_and_its_death(tmp_pat
         with pytest.raises(UserError, match=r"^No debts\.$"):
             list(stream_tasks(resident.map, [[-1]]))
     assert (tmp_path / "total").read_text() == "2020"
-    with pytest.raises(Failure, match="writes the results died"):
+    with pytest.raises(ExecutionError, match="writes the results died"):
         list(resident.map([1]))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from sklearn import metrics as reference
 
-from landtree.evaluation.multilabel_metrics import set_metrics, top_leaves
+from landtree.evaluation.multilabel_metrics import multilabel_metrics, top_leaves
 from landtree.taxonomy.sets import label_sets
 
 
@@ -12,7 +12,7 @@ def test_the_scores_are_scikit_learns(tree):
     true[:, 0] |= ~true.any(1)
     stated = np.zeros((200, len(tree.nodes)), dtype=bool)
     stated[:, tree.leaves] = true
-    found = set_metrics(tree, label_sets(tree, stated), said.astype(int), np.arange(200))
+    found = multilabel_metrics(tree, label_sets(tree, stated), said.astype(int), np.arange(200))
     by_sample = {"average": "samples", "zero_division": 0}
     assert [found[name] for name in ("accuracy", "hamming_loss", "precision", "recall")] == pytest.approx(
         [
@@ -32,7 +32,7 @@ def test_the_scores_are_scikit_learns(tree):
 
 def test_what_a_coarse_label_leaves_open_is_not_judged(tree):
     labels = label_sets(tree, np.arange(len(tree.nodes))[None] == tree.find("forest"))
-    found = set_metrics(tree, labels, np.array([[1, 0, 0, 0]]), None)
+    found = multilabel_metrics(tree, labels, np.array([[1, 0, 0, 0]]), None)
     assert (found["hamming_loss"], found["accuracy"], found["levels"][1]["oa"]) == (0, None, 1)
 
 

@@ -6,7 +6,7 @@ import pytest
 from sklearn import metrics as sklearn
 
 from landtree import Taxonomy
-from landtree.evaluation.metrics import Tally
+from landtree.evaluation.metrics import ConfusionCounts
 
 TREE = Taxonomy.from_paths(["abc", "abd", "aec", "f", "ghi", "gj", "xyz"])
 
@@ -21,7 +21,7 @@ def sample(consistent):
 
 
 def metrics_of(labels, predicted):
-    tally = Tally(TREE)
+    tally = ConfusionCounts(TREE)
     tally.add(labels, predicted)
     return tally.metrics()
 
@@ -64,7 +64,7 @@ def test_inconsistency_is_the_share_of_non_paths():
 
 def test_tallies_add_up_exactly():
     labels, predicted = sample(consistent=False)
-    first, second = Tally(TREE), Tally(TREE)
+    first, second = ConfusionCounts(TREE), ConfusionCounts(TREE)
     first.add(labels[:7], predicted[:7])
     second.add(labels[7:], predicted[7:])
     first.merge(second)

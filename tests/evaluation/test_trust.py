@@ -7,9 +7,9 @@ import torch
 from landtree import Taxonomy, UserError
 from landtree.evaluation.calibration import calibrate, reliability, thresholds
 from landtree.evaluation.evaluator import Samples
-from landtree.evaluation.metrics import Tally
+from landtree.evaluation.metrics import ConfusionCounts
 from landtree.models.model import Model
-from landtree.models.postprocess.calibration import ACCURACIES, Calibration, answered_levels, answers
+from landtree.models.postprocess.calibration import ACCURACIES, Calibration, answered_levels, trusted_nodes
 from tests.models import tiny
 
 TREE = Taxonomy.from_paths("abc")
@@ -18,7 +18,7 @@ TREE = Taxonomy.from_paths("abc")
 def tally_of(generator, blocks):
     labels = generator.integers(3, size=(blocks, 50))
     wrong = generator.random(labels.shape) > generator.beta(4, 1.5, (blocks, 1))
-    tally = Tally(TREE)
+    tally = ConfusionCounts(TREE)
     tally.add(labels, ((labels + wrong) % 3)[:, None], np.arange(blocks))
     return tally.metrics()["levels"][0]
 
@@ -35,7 +35,7 @@ def test_intervals_cover_the_true_scores(blocks):
 def test_a_faultless_or_single_unit_gives_no_false_certainty():
     labels, found = np.zeros((10, 500), dtype=int), []
     for units in (np.arange(10), np.zeros(10, dtype=int)):
-        tally = Tally(TREE)
+        tally = ConfusionCounts(TREE)
         tally.add(labels, labels[:, None], units)
         found.append(tally.metrics()["levels"][0]["intervals"]["oa"])
     assert found == [pytest.approx([0.025**0.1, 1]), None]
@@ -67,14 +67,16 @@ def test_a_million_pixels_of_five_blocks_promise_nothing():
     units = np.arange(5).repeat(2000)
     table = thresholds(np.ones((1, len(units))), np.ones((1, len(units)), bool), units, np.full(len(units), 100))
     calibration = Calibration(temperatures=[1], units=5, accuracies=ACCURACIES, thresholds=table)
-    assert "too little validation data" in calibration.doubt(0.9) and calibration.doubt(0.5) is None
+    assert (
+        "too little validation data" in calibration.accuracy_warning(0.9) and calibration.accuracy_warning(0.5) is None
+    )
     with pytest.raises(UserError, match="between 0 and 1"):
         calibration.thresholds_for(90)
 
 
 def test_an_answer_is_the_finest_class_that_is_sure_enough(tree):
     confidence = np.array([[0.99, 0.9, 0.8, 0.5, np.nan], [0.95, 0.9, 0.4, 0.5, np.nan], [0.9, 0.3, 0.9, 0.1, np.nan]])
-    nodes = answers(tree, np.zeros((3, 5), dtype=int), answered_levels(confidence, [0.7, 0.7, 0.7]))
+    nodes = trusted_nodes(tree, np.zeros((3, 5), dtype=int), answered_levels(confidence, [0.7, 0.7, 0.7]))
     assert [tree.nodes[node].name if node >= 0 else None for node in nodes] == [
         "broadleaf",
         "forest",

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from landtree import UserError
-from landtree.config.space import Range
+from landtree.config.space import SearchRange
 from landtree.experiments.sweeps import optuna_search
 from landtree.experiments.sweeps.space import own_values, search_space
 from landtree.experiments.sweeps.trials import Trial
@@ -25,10 +25,10 @@ def test_sahc_searches_the_papers_space_from_the_jobs_own_values(site, tree):
     job = load_job(site)
     space = search_space(job, tree)
     assert space == {
-        "train.lr": Range("log", (1e-6, 1e-3)),
-        "train.weight_decay": Range("log", (1e-6, 1e-3)),
-        "model.method.consensus_weight": Range("log", (1e-2, 1e2)),
-        "model.method.level_weights": Range("simplex", (3,)),
+        "train.lr": SearchRange("log", (1e-6, 1e-3)),
+        "train.weight_decay": SearchRange("log", (1e-6, 1e-3)),
+        "model.method.consensus_weight": SearchRange("log", (1e-2, 1e2)),
+        "model.method.level_weights": SearchRange("simplex", (3,)),
     }
     own = own_values(job, tree, space)
     assert (own["train.lr"], own["model.method.level_weights"]) == (0.03, [0.25, 0.25, 0.5])
@@ -39,7 +39,7 @@ def test_sahc_searches_the_papers_space_from_the_jobs_own_values(site, tree):
 
 def test_every_kind_of_range_stays_in_bounds():
     ranges = {"a": {"log": [1e-6, 1]}, "b": {"uniform": [-1, 1]}, "c": {"integer": [2, 5]}, "d": ["x", {"y": 1}]}
-    space = {key: Range.parse(key, own) for key, own in (ranges | {"e": {"simplex": 3}}).items()}
+    space = {key: SearchRange.parse(key, own) for key, own in (ranges | {"e": {"simplex": 3}}).items()}
     found = [trial.params for trial in searched(space, 20, lambda values: values["b"])]
     assert all(1e-6 <= own["a"] <= 1 and -1 <= own["b"] <= 1 and own["d"] in ranges["d"] for own in found)
     assert all(type(own["c"]) is int and 2 <= own["c"] <= 5 for own in found)
@@ -47,13 +47,13 @@ def test_every_kind_of_range_stays_in_bounds():
 
 
 def test_the_simplex_is_sampled_evenly():
-    space, draws = {"w": Range("simplex", (3,))}, np.random.default_rng(0).random((4000, 3))
+    space, draws = {"w": SearchRange("simplex", (3,))}, np.random.default_rng(0).random((4000, 3))
     firsts = [optuna_search.values_at(space, {f"w#{i}": u for i, u in enumerate(draw)})["w"][0] for draw in draws]
     assert np.mean(np.array(firsts) > 0.5) == pytest.approx(0.25, abs=0.02)
 
 
 def test_the_sampler_learns_from_the_ledger_alone_and_finds_what_matters():
-    space = {"lr": Range("log", (1e-6, 1)), "idle": Range("uniform", (0, 1))}
+    space = {"lr": SearchRange("log", (1e-6, 1)), "idle": SearchRange("uniform", (0, 1))}
     trials = searched(space, 40, lambda values: math.exp(-abs(math.log10(values["lr"]) + 2)))
     # Random search would stay a median of 1.5 decades away.
     assert np.median([abs(math.log10(trial.params["lr"]) + 2) for trial in trials[20:]]) < 1.1
@@ -63,7 +63,9 @@ def test_the_sampler_learns_from_the_ledger_alone_and_finds_what_matters():
 
 
 def test_a_finite_space_repeats_no_trial():
-    trials = searched({"a": Range("choice", ("x", "y")), "b": Range("integer", (1, 4))}, 20, lambda own: own["b"])
+    trials = searched(
+        {"a": SearchRange("choice", ("x", "y")), "b": SearchRange("integer", (1, 4))}, 20, lambda own: own["b"]
+    )
     assert sorted(tuple(trial.params.values()) for trial in trials) == [(a, b) for a in "xy" for b in (1, 2, 3, 4)]
 
 

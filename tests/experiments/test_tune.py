@@ -7,7 +7,7 @@ import ray
 
 import landtree
 from landtree.experiments.sweeps import optuna_search
-from landtree.experiments.sweeps.trials import Ledger
+from landtree.experiments.sweeps.trials import TrialStore
 from landtree.training.run_folder import StateFolder
 from tests.generated import client_of, load_job, write_site
 
@@ -31,7 +31,7 @@ def swept(tmp_path_factory):
         with pytest.raises(KeyboardInterrupt):
             landtree.tune(job, workspace=workspace)
         assert {group["state"] for group in ray.util.placement_group_table().values()} == {"REMOVED"}
-        before = Ledger(StateFolder(next((workspace / "sweeps").glob("[!.]*")))).trials
+        before = TrialStore(StateFolder(next((workspace / "sweeps").glob("[!.]*")))).trials
         return job, workspace, landtree.tune(job, workspace=workspace), before, seen[1:]
 
 

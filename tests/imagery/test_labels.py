@@ -5,18 +5,18 @@ import shapely
 from affine import Affine
 
 from landtree import Taxonomy, UserError, open_scene
-from landtree.imagery.geo.grid import Grid, Window, reprojected
+from landtree.imagery.geo.grid import PixelGrid, Window, reproject_geometry
 from landtree.imagery.labels.pairing import pair_labels
-from landtree.imagery.labels.readers import LabelValues, open_labels
+from landtree.imagery.labels.readers import LabelMapping, open_labels
 from landtree.taxonomy.entries import Entry
 from tests.generated import ORIGIN, UTM, fields, pixel_box, write_polygons, write_raster
 
-GRID = Grid(40, 50, ORIGIN, pyproj.CRS(UTM).to_wkt())
+GRID = PixelGrid(40, 50, ORIGIN, pyproj.CRS(UTM).to_wkt())
 
 
 def codes_on_grid(path, tree, window=GRID.whole, ignore=(), grid=GRID, **options):
     """The codes of the labels, with −1 for unlabelled."""
-    nodes = open_labels(path, **options).read(grid, window, LabelValues(tree, ignore))
+    nodes = open_labels(path, **options).read(grid, window, LabelMapping(tree, ignore))
     return np.array([-1 if node.code is None else node.code for node in tree.nodes] + [-1])[nodes]
 
 
@@ -49,7 +49,7 @@ def test_a_raster_in_another_crs_gives_the_value_under_each_centre(tmp_path, tre
 @pytest.mark.parametrize(("name", "crs"), [("l.gpkg", UTM), ("l.shp", "EPSG:3035"), ("l.geojson", "EPSG:4326")])
 def test_polygons_in_any_format_and_crs(tmp_path, tree, name, crs):
     holed = pixel_box(2, 2, 8, 8).difference(pixel_box(4, 4, 2, 2))
-    shapes = [reprojected(shape, UTM, crs) for shape in (holed, pixel_box(30, 45, 20, 20))]
+    shapes = [reproject_geometry(shape, UTM, crs) for shape in (holed, pixel_box(30, 45, 20, 20))]
     path = write_polygons(tmp_path / name, shapes, ["1", "water"], crs)
     expected = np.full((40, 50), -1)
     expected[2:10, 2:10], expected[4:6, 4:6], expected[30:, 45:] = 1, -1, 3
@@ -71,7 +71,7 @@ def test_invalid_missing_and_unclassed_polygons(tmp_path, tree):
 
 def test_polygons_on_both_sides_of_the_antimeridian(tmp_path, tree):
     x, y = pyproj.Transformer.from_crs("EPSG:4326", "EPSG:32660", always_xy=True).transform(180, 10)
-    grid = Grid(10, 10, Affine(10, 0, x - 50, 0, -10, y), pyproj.CRS("EPSG:32660").to_wkt())
+    grid = PixelGrid(10, 10, Affine(10, 0, x - 50, 0, -10, y), pyproj.CRS("EPSG:32660").to_wkt())
     shapes = [shapely.box(179, 9, 180, 11), shapely.box(-180, 9, -179, 11)]
     codes = codes_on_grid(write_polygons(tmp_path / "l.gpkg", shapes, [1, 3], "EPSG:4326"), tree, grid.whole, grid=grid)
     assert codes[5].tolist() == [1] * 5 + [3] * 5

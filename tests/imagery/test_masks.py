@@ -3,13 +3,13 @@ import pytest
 from PIL import Image
 
 from landtree import Taxonomy, UserError, check
-from landtree.imagery.labels.readers import LabelRaster, LabelValues
+from landtree.imagery.labels.readers import LabelMapping, LabelRaster
 from tests.generated import load_job, write_job, write_raster
 
 
 def names_in(path, taxonomy, **options):
     tree, raster = Taxonomy.load(taxonomy), LabelRaster.open(path)
-    nodes = raster.read(raster.grid, raster.grid.whole, LabelValues(tree, **options))
+    nodes = raster.read(raster.grid, raster.grid.whole, LabelMapping(tree, **options))
     return [tree.nodes[node].name if node >= 0 else None for node in nodes[0]]
 
 

@@ -8,8 +8,8 @@ import rasterio
 
 from landtree import UserError, open_scene
 from landtree.bands import SENTINEL2, SENTINEL2_USUAL
-from landtree.imagery.sources.base import Reading
-from landtree.imagery.sources.discovery import find_sources
+from landtree.imagery.sources.base import ReadOptions
+from landtree.imagery.sources.discovery import find_scenes
 from tests.generated import ORIGIN, write_raster
 from tests.products import SIDE, write_band, write_item, write_safe
 from tests.servers import WebServer
@@ -87,17 +87,17 @@ def test_an_items_offset_is_applied_once_and_recorded(tmp_path, properties, valu
 
 
 def test_the_real_series_is_not_corrected_twice(real_data):
-    sources = list(find_sources([real_data / "s2-stac-series"]).values())
-    assert sorted(source.open(Reading()).day.day for source in sources) == [10, 13, 15, 18, 20]
+    sources = list(find_scenes([real_data / "s2-stac-series"]).values())
+    assert sorted(source.open(ReadOptions()).day.day for source in sources) == [10, 13, 15, 18, 20]
     with rasterio.open(sources[0].path.parent / "B04.tif") as dataset:
         stored = dataset.read(1)
-    red = sources[0].open(Reading()).read(["red"])[0]
+    red = sources[0].open(ReadOptions()).read(["red"])[0]
     clear = ~np.isnan(red)
     assert 0.5 < clear.mean() < 1 and is_all(red[clear], stored[clear] / 1e4)
 
 
 def test_real_items_name_their_bands_and_baselines(real_data):
-    sources = {source.name[:20]: source for source in find_sources([real_data / "s2-metadata" / "stac"]).values()}
+    sources = {source.name[:20]: source for source in find_scenes([real_data / "s2-metadata" / "stac"]).values()}
     assert len(sources) == 5 and all(len(source.details[0]) == 13 for source in sources.values())
     layers, facts = sources["S2B_MSIL2A_20190629T"].details
     assert layers["B04"].needs_token and facts["baseline"] == 2.12
@@ -120,10 +120,10 @@ def test_a_search_follows_its_pages(tmp_path, method):
     items = [write_item(tmp_path, f"item{number}", 2000 + number, base=server.url) for number in range(5)]
     with server:
         search = {"stac": server.url, "collections": ["s2"], "datetime": "2023-08-01/2023-08-31"}
-        sources = list(find_sources([search if method == "POST" else f"{server.url}/search?collections=s2"]).values())
+        sources = list(find_scenes([search if method == "POST" else f"{server.url}/search?collections=s2"]).values())
         assert [source.name for source in sources] == [item["id"] for item in items]
-        assert is_all(sources[4].open(Reading()).read(), 0.1004)
-        assert len(find_sources([search | {"max_items": 3}])) == 3
+        assert is_all(sources[4].open(ReadOptions()).read(), 0.1004)
+        assert len(find_scenes([search | {"max_items": 3}])) == 3
 
 
 def test_planetary_computer_assets_are_signed_when_read(tmp_path, monkeypatch):
@@ -170,7 +170,7 @@ def test_a_folder_with_a_file_per_band(tmp_path, folder, value, expected, doubte
         write_band(tmp_path / folder / f"{band}.tif", band, value)
     write_raster(tmp_path / folder / "TCI.tif", np.zeros((3, 2, 2), dtype="uint8"))
     scene = open_scene(tmp_path)
-    assert scene.usual_bands == SENTINEL2_USUAL and is_all(scene.read(), expected) and bool(scene.doubts) == doubted
+    assert scene.default_bands == SENTINEL2_USUAL and is_all(scene.read(), expected) and bool(scene.warnings) == doubted
 
 
 def test_the_real_band_folder(real_data):

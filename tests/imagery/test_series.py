@@ -4,8 +4,8 @@ import rasterio
 from affine import Affine
 
 from landtree import Job, UserError, check
-from landtree.imagery.sources.base import Reading
-from landtree.imagery.sources.discovery import find_sources
+from landtree.imagery.sources.base import ReadOptions
+from landtree.imagery.sources.discovery import find_scenes
 from landtree.inference.inputs import open_for_model
 from tests.generated import (
     BANDS,
@@ -86,9 +86,9 @@ def test_a_model_maps_another_years_series(tmp_path):
     write_raster(tmp_path / "labels.tif", fields(64, 64))
     write_job(tmp_path, images="2020", time="monthly")
     model = trained_model(load_job(tmp_path, "train.epochs=10"), tmp_path / "work")
-    (series,) = open_for_model([*find_sources([tmp_path / "2021"]).values()], model.description, Reading())
+    (series,) = open_for_model([*find_scenes([tmp_path / "2021"]).values()], model.description, ReadOptions())
     assert (model.predict(series.read(model.bands))["level3"] == codes).mean() > 0.95
-    assert "1 images" in series.doubts[0]
+    assert "1 images" in series.warnings[0]
 
 
 def slovenia(real_data, **data):

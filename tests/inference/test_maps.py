@@ -5,24 +5,24 @@ import pytest
 import rasterio
 
 from landtree import UserError, open_scene
-from landtree.imagery.geo.grid import Grid
+from landtree.imagery.geo.grid import PixelGrid
 from landtree.imagery.scenes.raster import RasterScene
-from landtree.imagery.sources.base import Reading
-from landtree.imagery.sources.discovery import find_sources
+from landtree.imagery.sources.base import ReadOptions
+from landtree.imagery.sources.discovery import find_scenes
 from landtree.inference.inputs import open_for_model, sample_pixels, scale_warning
 from landtree.inference.raster.cog import MapWriter
-from landtree.inference.raster.outputs import layers_of
+from landtree.inference.raster.outputs import output_rasters
 from landtree.inference.raster.partition import block_counts, pixel_bytes, plan_blocks, workers_worth
-from landtree.inference.raster.worker import BlockMapper
-from landtree.storage.text import as_text
+from landtree.inference.raster.worker import BlockPredictor
+from landtree.storage.text import escape_formula
 from tests.generated import BANDS, ORIGIN, fields, image_of, load_job, trained_model, write_raster
 
 
 def mapped(model, scene, folder, window=16, overlap=0.25, count=1):
     written = np.zeros(scene.grid.whole.shape)
-    with closing(MapWriter(folder, scene.grid, layers_of(model), "test")) as writer:
+    with closing(MapWriter(folder, scene.grid, output_rasters(model), "test")) as writer:
         for block in plan_blocks(scene, model, window, overlap, count):
-            for place, pixels, _ in BlockMapper(model)(block):
+            for place, pixels, _ in BlockPredictor(model)(block):
                 writer.write(place, pixels)
                 written[place.within(scene.grid.whole)] += 1
         writer.publish()
@@ -75,7 +75,7 @@ def test_maps_are_cogs_on_the_inputs_grid_with_a_legend(model, tmp_path):
     np.testing.assert_array_equal(classes, np.where(image[0] == 0, 255, codes))
     assert np.array_equal(np.isnan(confidence[0]), classes == 255) and np.nanmax(confidence) <= 1
     with rasterio.open(tmp_path / "out" / "level3.tif") as dataset:
-        assert (Grid.of(dataset), dataset.nodata, dataset.overviews(1)) == (scene.grid, 255, [2])
+        assert (PixelGrid.of(dataset), dataset.nodata, dataset.overviews(1)) == (scene.grid, 255, [2])
         assert dataset.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
         assert dataset.colormap(1)[1] == (128, 255, 0, 255)
         assert [dataset.tags()[f"CLASS_{code}"] for code in (2, 4)] == [
@@ -96,7 +96,7 @@ def test_in_16_bits_the_map_is_nearly_the_same(model, site, tmp_path):
 
 
 def tile_like(site, height, width):
-    return RasterScene(**vars(open_scene(site / "image.tif")) | {"grid": Grid(height, width, ORIGIN, None)})
+    return RasterScene(**vars(open_scene(site / "image.tif")) | {"grid": PixelGrid(height, width, ORIGIN, None)})
 
 
 @pytest.mark.parametrize(
@@ -130,20 +130,20 @@ def test_a_block_is_handed_on_in_pieces_and_no_window_is_computed_twice(model, s
     monkeypatch.setattr("landtree.inference.raster.worker._PIECE_BYTES", 16 * 64 * pixel_bytes(model))
     scored, score = [], model.score
     monkeypatch.setattr(model, "score", lambda images: scored.append(len(images)) or score(images))
-    shapes = [place.shape for place, *_ in BlockMapper(model)(block)]
+    shapes = [place.shape for place, *_ in BlockPredictor(model)(block)]
     assert shapes == [(height, 60) for height in [12] * 7 + [16]] * 2
     assert sum(scored) == len(block.tops) * len(block.lefts)
 
 
 def test_bands_are_found_by_name_or_assumed_aloud(model, tmp_path):
     def opened(path, names=None):
-        return open_for_model([*find_sources([path]).values()], model.description, Reading(band_names=names))[0]
+        return open_for_model([*find_scenes([path]).values()], model.description, ReadOptions(band_names=names))[0]
 
     image = image_of(fields(5, 5))
     scene = opened(write_raster(tmp_path / "bare.tif", image))
-    assert scene.bands == BANDS and "taken to hold B02, B03, B04, B08" in scene.doubts[0]
+    assert scene.bands == BANDS and "taken to hold B02, B03, B04, B08" in scene.warnings[0]
     scene = opened(tmp_path / "bare.tif", ["nir", "red", "green", "blue"])
-    assert not scene.doubts and scene.positions(model.bands) == [3, 2, 1, 0]
+    assert not scene.warnings and scene.positions(model.bands) == [3, 2, 1, 0]
     with pytest.raises(UserError, match="needs the bands B02.*has no band B08"):
         opened(write_raster(tmp_path / "other.tif", image, names=("B02", "B03", "B04", "B11")))
 
@@ -155,4 +155,4 @@ def test_values_on_another_scale_are_warned_of(model, factor, warned):
 
 
 def test_table_cells_are_never_formulas():
-    assert [as_text(cell) for cell in ("=1+1", "@x", "forest")] == ["'=1+1", "'@x", "forest"]
+    assert [escape_formula(cell) for cell in ("=1+1", "@x", "forest")] == ["'=1+1", "'@x", "forest"]

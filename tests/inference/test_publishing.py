@@ -8,12 +8,12 @@ import pytest
 import rasterio
 
 from landtree import UserError, open_scene, predict
-from landtree.distributed.ray_data import Pool
-from landtree.errors import Failure
+from landtree.distributed.ray_data import WorkerPool
+from landtree.errors import ExecutionError
 from landtree.inference.raster.cog import MapWriter
-from landtree.inference.raster.outputs import layers_of
+from landtree.inference.raster.outputs import output_rasters
 from landtree.inference.raster.staging import scratch_for
-from landtree.storage.paths import locate
+from landtree.storage.paths import to_location
 from tests.disks import small_disk
 from tests.generated import BANDS, fields, image_of, write_raster
 
@@ -26,7 +26,7 @@ def run(model, tmp_path, monkeypatch, mapping_here):
     for name, own in CODES.items():
         write_raster(tmp_path / "in" / f"{name}.tif", image_of(own), names=BANDS)
     monkeypatch.setattr("landtree.inference.raster.worker._PIECE_BYTES", 1)
-    monkeypatch.setattr(Pool, "for_tasks", lambda *_, **__: Pool(2, 1, 0))
+    monkeypatch.setattr(WorkerPool, "for_tasks", lambda *_, **__: WorkerPool(2, 1, 0))
 
     def run(stream):
         monkeypatch.setattr(
@@ -122,7 +122,7 @@ def test_scenes_whose_pieces_arrive_mixed_or_twice_get_their_own_maps(run, tmp_p
             yield number, work.common.server((shares[number].order, piece))
 
     lost = 1
-    with pytest.raises(Failure, match=r"did not deliver all of a\."):
+    with pytest.raises(ExecutionError, match=r"did not deliver all of a\."):
         run(mixed)
     assert mapped_rightly(tmp_path / "out") == ["b", "c"]
     lost = 0
@@ -169,13 +169,13 @@ def test_a_killed_runs_drafts_give_up_their_room_on_a_full_disk(run, tmp_path):
 
 def test_an_unpublished_map_leaves_nothing(model, site, tmp_path):
     grid = open_scene(site / "image.tif").grid
-    MapWriter(tmp_path / "maps" / "a", grid, layers_of(model), "test").close()
+    MapWriter(tmp_path / "maps" / "a", grid, output_rasters(model), "test").close()
     assert not list((tmp_path / "maps").iterdir())
 
 
 def test_drafts_for_a_bucket_are_cleared_once_no_process_holds_them(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     (dead := tmp_path / "landtree-maps-1.partial").mkdir()
-    with scratch_for(locate("s3://maps/a")) as first, scratch_for(locate("s3://maps/b")) as second:
+    with scratch_for(to_location("s3://maps/a")) as first, scratch_for(to_location("s3://maps/b")) as second:
         assert first.is_dir() and second.is_dir() and not dead.exists()
     assert not list(tmp_path.iterdir())

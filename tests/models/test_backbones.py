@@ -9,16 +9,16 @@ from landtree.models import Targets
 from landtree.models.backbones.lunet import bounding_boxes
 from landtree.models.backbones.lwganet import along_diagonals
 from landtree.models.backbones.temporal_swin import Block
-from landtree.models.config import Architecture
+from landtree.models.config import ModelConfig
 from landtree.models.device import memory_format
-from landtree.models.input_spec import Layout
+from landtree.models.input_spec import InputSpec
 from landtree.models.network import Network
 from landtree.plugins.registry import BACKBONES
 
 
 def network(backbone, layout, classes=3, method="flat", **more):
     tree = Taxonomy.from_paths([str(number)] for number in range(classes))
-    return Network(Architecture(backbone=backbone, method=method, **more), tree, layout)
+    return Network(ModelConfig(backbone=backbone, method=method, **more), tree, layout)
 
 
 def count(*modules):
@@ -28,18 +28,18 @@ def count(*modules):
 @pytest.mark.parametrize(
     ("backbone", "layout", "classes", "published"),
     [
-        ("lwganet_l0", Layout("scene", 3, 224), 45, 1_717_423),
-        ("lwganet_l1", Layout("scene", 3, 224), 45, 5_906_975),
-        ("lwganet_l2", Layout("scene", 3, 224), 45, 13_040_667),
-        ("segnext_t", Layout("segmentation", 4, 640), 18, 4_229_634),
-        ("segnext_s", Layout("segmentation", 4, 640), 18, 13_899_250),
-        ("segnext_b", Layout("segmentation", 4, 640), 18, 27_568_882),
-        ("mscan_l", Layout("segmentation", 4, 640), 18, 48_791_538),
-        ("pixel-transformer", Layout("segmentation", 13 * 45, 9, 45), 9, 168_969),
-        ("convlstm", Layout("segmentation", 120, 9, 12), 1, 170_752 + 65),
-        ("temporal-swin", Layout("segmentation", 120, 9, 12), 1, 4_609_024 + 257),
-        ("hsi-cnn", Layout("scene", 103, 3), 9, 40_400_595),
-        ("hsi-cnn", Layout("scene", 204, 3), 16, 109_613_786),
+        ("lwganet_l0", InputSpec("scene", 3, 224), 45, 1_717_423),
+        ("lwganet_l1", InputSpec("scene", 3, 224), 45, 5_906_975),
+        ("lwganet_l2", InputSpec("scene", 3, 224), 45, 13_040_667),
+        ("segnext_t", InputSpec("segmentation", 4, 640), 18, 4_229_634),
+        ("segnext_s", InputSpec("segmentation", 4, 640), 18, 13_899_250),
+        ("segnext_b", InputSpec("segmentation", 4, 640), 18, 27_568_882),
+        ("mscan_l", InputSpec("segmentation", 4, 640), 18, 48_791_538),
+        ("pixel-transformer", InputSpec("segmentation", 13 * 45, 9, 45), 9, 168_969),
+        ("convlstm", InputSpec("segmentation", 120, 9, 12), 1, 170_752 + 65),
+        ("temporal-swin", InputSpec("segmentation", 120, 9, 12), 1, 4_609_024 + 257),
+        ("hsi-cnn", InputSpec("scene", 103, 3), 9, 40_400_595),
+        ("hsi-cnn", InputSpec("scene", 204, 3), 16, 109_613_786),
     ],
 )
 def test_parameter_counts(backbone, layout, classes, published, monkeypatch):
@@ -52,12 +52,12 @@ def test_parameter_counts(backbone, layout, classes, published, monkeypatch):
     ("bands", "classes", "published"), [(103, 10, [36_615, 6_193_822]), (204, 17, [56_108, 6_194_025])]
 )
 def test_the_autoencoders_parameter_counts(bands, classes, published):
-    net = network("spectral", Layout("multilabel", bands, 3), classes, "autoencoder")
+    net = network("spectral", InputSpec("multilabel", bands, 3), classes, "autoencoder")
     assert [count(net.trunk, net.method.decoder), count(net.method.classifier, net.method.head)] == published
 
 
 def test_mobilenet_is_torchvisions_at_that_width():
-    ours = network("mobilenetv2_250", Layout("scene", 3, 224), 45)
+    ours = network("mobilenetv2_250", InputSpec("scene", 3, 224), 45)
     with torch.device("meta"):
         assert count(ours) == count(torchvision.models.mobilenet_v2(width_mult=2.5, num_classes=45))
 
@@ -68,7 +68,7 @@ def test_mobilenet_is_torchvisions_at_that_width():
 @pytest.mark.parametrize("task", ["segmentation", "scene", "object"])
 def test_each_of_ours_trains_on_odd_sizes_and_predicts_repeatably(name, task):
     side = 35 if name.startswith("lwganet") else 9
-    layout = Layout(task, 44, side, 1 if task == "object" else 2)
+    layout = InputSpec(task, 44, side, 1 if task == "object" else 2)
     if task not in BACKBONES[name].tasks:
         with pytest.raises(UserError, match=f"'{name}' is for"):
             network(name, layout)
@@ -96,7 +96,7 @@ def test_each_of_ours_trains_on_odd_sizes_and_predicts_repeatably(name, task):
     ],
 )
 def test_the_papers_networks_take_the_papers_chips(backbone, decoder, bands, chip):
-    layout = Layout("segmentation", bands, chip) if decoder else Layout("scene", bands, 224)
+    layout = InputSpec("segmentation", bands, chip) if decoder else InputSpec("scene", bands, 224)
     with torch.device("meta"):
         net = network(backbone, layout, decoder=decoder or "unet").eval()
         scores = net(torch.empty(1, bands, layout.chip, layout.chip))[0]

@@ -9,7 +9,7 @@ import torch
 
 from landtree import Taxonomy
 from landtree.models import Outputs, Targets, decode
-from landtree.models.config import Architecture
+from landtree.models.config import ModelConfig
 from landtree.models.model import Model
 from tests.models import tiny
 from tests.models.test_methods import GOLDEN, LABELS, LOGITS, TREE, loss_of, method, near
@@ -108,7 +108,7 @@ def test_each_lunet_variant_combines_tiles_by_its_own_rule():
     scores = [torch.stack([leaves[:, :3].sum(1), leaves[:, 3]], 1).log(), leaves.log()]
 
     def verdict(name):
-        how = Architecture(method=name).decode
+        how = ModelConfig(method=name).decode
         return decode(tree, [level[None] for level in method(name, tree).combine(scores)], how)[0].tolist()
 
     assert [verdict(f"lunet-{name}") for name in ("mt", "c2f", "f2c")] == [[0, 2], [0, 2], [1, 3]]

@@ -4,7 +4,7 @@ from itertools import permutations
 import pytest
 import torch
 
-from landtree.models.methods.sahc.consensus_loss import disagreement
+from landtree.models.methods.sahc.consensus_loss import consensus_loss
 from landtree.models.model import Model
 from tests.models import tiny
 
@@ -27,7 +27,7 @@ def test_value_and_gradients_are_autograds_over_several_parts(sizes):
     pairs = permutations(range(len(sizes)), 2)
     projections = {(s, t): torch.randn(sizes[t], sizes[s]).double().softmax(0).requires_grad_() for s, t in pairs}
     weights, found = torch.rand(2500).double(), []
-    for function in (disagreement, as_the_paper_writes_it):
+    for function in (consensus_loss, as_the_paper_writes_it):
         loss = 0.7 * function(logits, projections, weights)
         found.append([loss, *torch.autograd.grad(loss, [*logits, *projections.values()])])
     torch.testing.assert_close(*found)

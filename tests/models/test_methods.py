@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from landtree import Taxonomy
-from landtree.evaluation.metrics import Tally
+from landtree.evaluation.metrics import ConfusionCounts
 from landtree.models import Method, Outputs, Targets, decode
 from landtree.plugins.registry import METHODS
 from tests.generated import BUILT_IN
@@ -140,7 +140,7 @@ def test_bhccm_adds_the_published_parameters(width, published):
 
 
 def test_mistake_severity_matches_golden():
-    tally = Tally(TREE)
+    tally = ConfusionCounts(TREE)
     tally.add(LABELS.numpy(), decode(TREE, LOGITS, "bottom-up").numpy())
     assert tally.metrics()["mistake_severity"] == GOLDEN["mistake_severity_of_finest_argmax"]
 

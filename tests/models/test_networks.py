@@ -8,10 +8,10 @@ import torch
 
 from landtree import UserError, load_model
 from landtree.models import Targets
-from landtree.models.config import Architecture
+from landtree.models.config import ModelConfig
 from landtree.models.decoders.smp import RECIPES
 from landtree.models.device import guard_narrow_maps, memory_format
-from landtree.models.input_spec import Layout
+from landtree.models.input_spec import InputSpec
 from landtree.models.network import Network
 from landtree.models.pretrained import pretrained_weights
 from landtree.utils import progress
@@ -26,8 +26,8 @@ TINY = {
 
 
 def network(tree, backbone, bands=5, chip=40, dense=True, decoder="unet"):
-    architecture = Architecture(backbone=backbone, decoder={"name": decoder, "width": 32 if decoder != "unet" else 2})
-    return Network(architecture, tree, Layout("segmentation" if dense else "scene", bands, chip))
+    architecture = ModelConfig(backbone=backbone, decoder={"name": decoder, "width": 32 if decoder != "unet" else 2})
+    return Network(architecture, tree, InputSpec("segmentation" if dense else "scene", bands, chip))
 
 
 def load_pretrained(net, bands):

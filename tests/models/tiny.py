@@ -4,15 +4,15 @@ import numpy as np
 import torch
 
 from landtree import Taxonomy
-from landtree.chips.loading.sampler import TrainingOrder
-from landtree.config.train import Train
-from landtree.models.config import Architecture
-from landtree.models.metadata import Description, Inputs
+from landtree.chips.loading.sampler import BatchSampler
+from landtree.config.train import TrainConfig
+from landtree.models.config import ModelConfig
+from landtree.models.metadata import BandInfo, ModelMetadata
 from landtree.models.model import Model
-from landtree.models.transfer_learning import Pinned, source_record, source_weights, with_source_parts
+from landtree.models.transfer_learning import PinnedModel, source_record, source_weights, with_source_parts
 from landtree.taxonomy.sets import label_sets
-from landtree.training.ddp import Team
-from landtree.training.step import Stepper
+from landtree.training.ddp import ProcessGroup
+from landtree.training.step import TrainStep
 
 TREES = {
     "1 level": ["a", "b", "c"],
@@ -30,14 +30,14 @@ SMALL = {
 
 
 def described(model, task="segmentation", tree="3 levels", bands=BANDS, chip=CHIP, source=None):
-    count, architecture = len(bands), Architecture.model_validate(model)
+    count, architecture = len(bands), ModelConfig.model_validate(model)
     same = {"scale": [1] * count, "offset": [0] * count, "mean": [0] * count, "std": [1] * count}
-    return Description(
+    return ModelMetadata(
         task=task,
         classes=(Taxonomy.from_paths(TREES[tree]) if isinstance(tree, str) else tree).to_json(),
         architecture=(with_source_parts(architecture, source) if source else architecture).complete(),
         chip=chip,
-        inputs=Inputs(bands=bands, source_bands=bands, nodata=None, resolution=None, **same),
+        inputs=BandInfo(bands=bands, source_bands=bands, nodata=None, resolution=None, **same),
         job={},
         data_fingerprint="generated",
         source=source and source_record(source, bands),
@@ -45,7 +45,7 @@ def described(model, task="segmentation", tree="3 levels", bands=BANDS, chip=CHI
 
 
 def transferred(source, tree="3 levels", bands=BANDS, chip=CHIP, task="segmentation", **options):
-    pinned = Pinned("models:/source/1", source)
+    pinned = PinnedModel("models:/source/1", source)
     method = {"name": "translu", "source": pinned.uri, **options}
     model = Model(described({"method": method}, task, tree, bands, chip, pinned))
     model.network.load_state_dict(source_weights(model.network, pinned), strict=False)
@@ -71,9 +71,11 @@ def several(tree, nodes):
 
 
 def stepper_of(model, **settings):
-    given = Train(**({"epochs": 1, "lr": 0.01, "warmup": 0, "schedule": "constant", "precision": "float32"} | settings))
-    order = TrainingOrder(CHIPS * 1000, CHIPS, 1, 0)
-    return Stepper(model, given, [1] * len(model.taxonomy.nodes), order, Team())
+    given = TrainConfig(
+        **({"epochs": 1, "lr": 0.01, "warmup": 0, "schedule": "constant", "precision": "float32"} | settings)
+    )
+    order = BatchSampler(CHIPS * 1000, CHIPS, 1, 0)
+    return TrainStep(model, given, [1] * len(model.taxonomy.nodes), order, ProcessGroup())
 
 
 def step(stepper, images, labels):

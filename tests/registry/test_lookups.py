@@ -15,11 +15,11 @@ import pytest
 import landtree
 from landtree import UserError
 from landtree.chips import prepare
-from landtree.experiments.context import Bench
+from landtree.experiments.context import ExperimentContext
 from landtree.registry import lookup
 from landtree.registry.cards import CARD_TAG
-from landtree.storage.listing import files_under
-from landtree.storage.paths import locate
+from landtree.storage.listing import list_files
+from landtree.storage.paths import to_location
 from landtree.storage.workspace import Workspace
 from tests import generated
 from tests.generated import client_of, fields, image_of, load_job, write_raster
@@ -36,7 +36,7 @@ def registry(request, tmp_path_factory):
         patch.setattr(prepare, "map_tasks", map)
         if request.param == "server":
             patch.setenv("MLFLOW_TRACKING_URI", request.getfixturevalue("mlflow_server"))
-        bench, results = Bench(Workspace.at()), []
+        bench, results = ExperimentContext(Workspace.at()), []
         for job in (load_job(site, *overrides) for overrides in JOBS):
             results.append(
                 bench.run(job).complete(lambda own, job=job: generated.loop_of(job, own.store, own.run.path).fit())
@@ -50,7 +50,7 @@ def uris(*name, **filters):
 
 def test_the_files_of_a_server_are_in_s3(registry, bucket):
     run_id = registry.results[0]["run_id"]
-    in_s3 = [file.name for file in files_under(locate("s3://tiles/mlflow")) if run_id in file.key]
+    in_s3 = [file.name for file in list_files(to_location("s3://tiles/mlflow")) if run_id in file.key]
     assert ("weights.safetensors" in in_s3) == (registry.kind == "server")
     assert (registry.site / "workspace" / "mlflow.db").exists() == (registry.kind == "sqlite")
 

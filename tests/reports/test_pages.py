@@ -9,7 +9,7 @@ import pytest
 from defusedxml import ElementTree
 
 import landtree
-from landtree.evaluation.metrics import Tally
+from landtree.evaluation.metrics import ConfusionCounts
 from landtree.reports import charts
 from landtree.reports.class_views import confusion, learned_matrix, tree_rows
 from tests import generated
@@ -57,7 +57,7 @@ def test_a_chart_keeps_odd_names_as_text():
 
 
 def metrics_of(tree, true, predicted):
-    tally = Tally(tree)
+    tally = ConfusionCounts(tree)
     tally.add(np.array([*map(tree.find, true)]), tree.classes_of_label[[*map(tree.find, predicted)]])
     return tally.metrics()
 

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from landtree.errors import Failure
+from landtree.errors import ExecutionError
 from landtree.storage import locks
 from landtree.storage.locks import leased
 
@@ -44,7 +44,7 @@ def test_the_lease_of_a_dead_process_is_taken_over(lock, machine, waits):
 
 
 def test_a_holder_that_was_taken_for_dead_says_so(lock, caplog):
-    with pytest.raises(Failure, match="Another machine took over"), leased(lock, "a", list):
+    with pytest.raises(ExecutionError, match="Another machine took over"), leased(lock, "a", list):
         for _ in range(200):
             lock.write_bytes(json.dumps({"machine": "b", "holder": "new"}).encode())
             if "took over" in caplog.text:

@@ -13,13 +13,13 @@ import pytest
 
 import landtree
 from landtree import UserError, open_scene
-from landtree.chips.store.store import Store
+from landtree.chips.store.store import ChipStore
 from landtree.distributed import session
-from landtree.errors import UnreadableFile, redacted
+from landtree.errors import UnreadableFileError, redact_urls
 from landtree.storage import aws
 from landtree.storage.files import copy_folder
-from landtree.storage.listing import expand, files_under, stamp
-from landtree.storage.paths import locate
+from landtree.storage.listing import expand_path, file_stamp, list_files
+from landtree.storage.paths import to_location
 from tests import servers
 from tests.generated import (
     BANDS,
@@ -51,7 +51,7 @@ def test_globs_and_listings_of_more_than_1000_keys(bucket):
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(lambda key: (bucket / key).write_bytes(b"x"), keys))
     counts = {"a": 1006, "a/*.tif": 1005, "**/*.tif": 1007, "a/100[0-2].tif": 3, "a?": 1, "a/0001.tif": 1, "c": 0}
-    assert {pattern: len(expand(f"{bucket}/{pattern}")[0]) for pattern in counts} == counts
+    assert {pattern: len(expand_path(f"{bucket}/{pattern}")[0]) for pattern in counts} == counts
 
 
 def test_a_window_is_read_by_range(bucket, tmp_path, s3_server, monkeypatch):
@@ -67,15 +67,15 @@ def test_a_window_is_read_by_range(bucket, tmp_path, s3_server, monkeypatch):
 
 
 def test_an_overwritten_object_is_seen(image, tmp_path):
-    before = stamp(locate(image)), open_scene(image).read()
-    locate(image).upload(write_raster(tmp_path / "a.tif", PIXELS + 1, names=BANDS))
-    assert stamp(locate(image)) != before[0]
+    before = file_stamp(to_location(image)), open_scene(image).read()
+    to_location(image).upload(write_raster(tmp_path / "a.tif", PIXELS + 1, names=BANDS))
+    assert file_stamp(to_location(image)) != before[0]
     np.testing.assert_array_equal(open_scene(image).read(), before[1] + 1)
 
 
 def test_a_profile_gdals_spelling_and_anonymous_access(image, tmp_path, s3_server, monkeypatch):
-    public = locate(f"s3://{servers.PUBLIC_BUCKET}/a.tif")
-    public.write_bytes(locate(image).read_bytes())
+    public = to_location(f"s3://{servers.PUBLIC_BUCKET}/a.tif")
+    public.write_bytes(to_location(image).read_bytes())
     keys = f"aws_access_key_id = {servers.KEY}\naws_secret_access_key = {servers.SECRET}"
     (tmp_path / "aws-config").write_text(f"[profile work]\nendpoint_url = {s3_server}\n{keys}\n")
     for name in ("AWS_ENDPOINT_URL", "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"):
@@ -92,7 +92,7 @@ def test_a_profile_gdals_spelling_and_anonymous_access(image, tmp_path, s3_serve
     np.testing.assert_array_equal(open_scene(str(public)).read(), PIXELS)
     with pytest.raises(UserError, match="S3 refuses") as refusal:
         open_scene(image)
-    assert not isinstance(refusal.value, UnreadableFile)  # It must never be skipped as damage.
+    assert not isinstance(refusal.value, UnreadableFileError)  # It must never be skipped as damage.
 
 
 def test_workers_take_the_drivers_settings(monkeypatch):
@@ -132,12 +132,12 @@ def test_passing_faults_are_retried(image, tmp_path, s3_server, monkeypatch, fau
         monkeypatch.setenv("AWS_ENDPOINT_URL", relay.url)
         scene = despite_two_faults(lambda: open_scene(image))
         np.testing.assert_array_equal(despite_two_faults(scene.read), PIXELS)
-        assert despite_two_faults(lambda: locate(image).read_bytes((0, 2))) == b"II"
+        assert despite_two_faults(lambda: to_location(image).read_bytes((0, 2))) == b"II"
 
 
 def test_neighbouring_chips_and_columns_share_a_request(bucket, site, tmp_path, s3_server, monkeypatch):
     local = store_of(load_job(site), tmp_path)
-    remote = Store.open(copy_folder(local.folder, bucket / "store"))
+    remote = ChipStore.open(copy_folder(local.folder, bucket / "store"))
     rows, (shard,) = np.array([9, 0, 1, 9, 20]), local.manifest.shards["train"]
     with servers.WebServer(lambda request: request.relay(s3_server)) as relay:
         monkeypatch.setenv("AWS_ENDPOINT_URL", relay.url)
@@ -226,7 +226,7 @@ def test_a_store_in_a_bucket_equals_a_local_one(bucket, site, tmp_path, labels):
 
 def test_a_signed_url_is_read_and_never_repeated(image, site, tmp_path, caplog):
     caplog.set_level(logging.INFO)
-    place = locate(image)
+    place = to_location(image)
     place.upload(site / "image.tif")
     signed = aws.client().generate_presigned_url("get_object", {"Bucket": place.host, "Key": place.key})
     job = load_job(site).override({"data.images": signed})
@@ -236,7 +236,7 @@ def test_a_signed_url_is_read_and_never_repeated(image, site, tmp_path, caplog):
         plan_of(job)
     for text in (store.manifest.model_dump_json(), json.dumps(job.record()), str(failure.value), caplog.text):
         assert "Signature" not in text and servers.KEY not in text
-    assert redacted("see https://me:pw@host/a.tif?sig=x%2F, then") == "see https://host/a.tif?..., then"
+    assert redact_urls("see https://me:pw@host/a.tif?sig=x%2F, then") == "see https://host/a.tif?..., then"
 
 
 def test_prepare_train_and_predict_with_everything_in_the_bucket(bucket, site, tmp_path, monkeypatch):
@@ -250,8 +250,8 @@ def test_prepare_train_and_predict_with_everything_in_the_bucket(bucket, site, t
     maps = landtree.predict(result["model_uri"], f"{bucket}/site/im*.tif", str(bucket / "maps"), workspace=workspace)
     assert maps["outputs"][2] == f"{bucket}/maps/image/level3.tif"
     assert (open_scene(maps["outputs"][2]).read()[0] == fields(100, 120)).mean() > 0.95
-    stored, on_disk = files_under(bucket / "workspace"), files_under(tmp_path / "state")
+    stored, on_disk = list_files(bucket / "workspace"), list_files(tmp_path / "state")
     assert {"manifest.json", "epoch-000004.pt", "MLmodel", "weights.safetensors"} <= {file.name for file in stored}
     assert [file.name for file in on_disk] == ["mlflow.db"]
-    logs = [file for file in files_under(session._embedded.folder / "r" / "session_latest" / "logs") if file.is_file()]
+    logs = [file for file in list_files(session._embedded.folder / "r" / "session_latest" / "logs") if file.is_file()]
     assert logs and not [file for file in (*stored, *on_disk, *logs) if servers.SECRET.encode() in file.read_bytes()]

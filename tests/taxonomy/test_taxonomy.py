@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from landtree import Taxonomy, UserError
-from landtree.storage.text import as_text
+from landtree.storage.text import escape_formula
 from landtree.taxonomy.legend import Legend
 from tests.generated import TAXONOMY
 
@@ -136,7 +136,7 @@ names = st.text("ab,\"é;'=", min_size=1, max_size=3) | st.just("x y")
 def test_any_tree_survives_its_file(tmp_path_factory, paths):
     file = tmp_path_factory.getbasetemp() / "any.csv"
     with file.open("w", newline="", encoding="utf-8") as stream:
-        rows = ([*map(as_text, path), *[""] * (5 - len(path)), code] for code, path in enumerate(paths))
+        rows = ([*map(escape_formula, path), *[""] * (5 - len(path)), code] for code, path in enumerate(paths))
         csv.writer(stream).writerows([[*(f"level{n}" for n in range(1, 6)), "code"], *rows])
     tree = Taxonomy.load(file)
     assert [tree.nodes[tree.find(code)].path for code in range(len(paths))] == paths

@@ -9,7 +9,7 @@ import pytest
 import torch
 import torch.multiprocessing
 
-from landtree.chips.loading.loader import DirectFeed
+from landtree.chips.loading.loader import LocalChipLoader
 from landtree.taxonomy import UNLABELLED
 from tests.generated import BUILT_IN, load_job, loop_of, store_of, with_method, write_site
 
@@ -43,7 +43,7 @@ def gradients(loop, labelled):
 def share_waiting(loop):
     """On a clock by which a step takes a second, and the second worker alone waits three for each batch."""
     clock = SimpleNamespace(now=0.0, perf_counter=lambda: clock.now, time=time.time, monotonic=time.monotonic)
-    batches, step, late = DirectFeed.batches, loop.stepper.step, 3 * loop.team.rank
+    batches, step, late = LocalChipLoader.batches, loop.stepper.step, 3 * loop.team.rank
 
     def after(seconds, result):
         clock.now += seconds
@@ -52,7 +52,7 @@ def share_waiting(loop):
     loop.stepper.step = lambda *batch: after(4 - late, step(*batch))
     with (
         patch("landtree.training.trainer.time", clock),
-        patch.object(DirectFeed, "batches", lambda *asked: (after(late, batch) for batch in batches(*asked))),
+        patch.object(LocalChipLoader, "batches", lambda *asked: (after(late, batch) for batch in batches(*asked))),
     ):
         loop.fit()
     return loop.history[0]["train.share_waiting_for_data"]

@@ -10,11 +10,11 @@ from torch.utils._pytree import tree_leaves
 
 import landtree
 from landtree.chips.loading.collate import to_tensors
-from landtree.chips.loading.loader import DirectFeed
-from landtree.models.device import compute_type, gpu_tuning
+from landtree.chips.loading.loader import LocalChipLoader
+from landtree.models.device import compute_dtype, gpu_tuning
 from landtree.models.postprocess.tree_decoding import decode
 from landtree.training.prefetch import on_device, one_ahead
-from landtree.training.trainer import Loop
+from landtree.training.trainer import Trainer
 from landtree.training.transforms import DRAWS, augment
 from tests.generated import BUILT_IN, all_chips, fields, image_of, load_job, loop_of, store_of, with_method
 
@@ -33,7 +33,7 @@ class OneDevice(TorchDispatchMode):
 def loop_on(device, site, *overrides, method="sahc"):
     job = with_method(site, method, *overrides)
     store = store_of(job, site / "store")
-    return Loop(loop_of(job, store, site / "run").assignment, DirectFeed(store), torch.device(device))
+    return Trainer(loop_of(job, store, site / "run").assignment, LocalChipLoader(store), torch.device(device))
 
 
 @pytest.mark.parametrize("method", BUILT_IN)
@@ -69,7 +69,7 @@ def test_tf32_is_for_training_steps_alone():
 @pytest.mark.parametrize(("native", "expected"), [(True, torch.bfloat16), (False, torch.float16)])
 def test_precision_follows_the_gpu(monkeypatch, native, expected):
     monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: native)
-    assert compute_type("auto", torch.device("cuda")) == expected
+    assert compute_dtype("auto", torch.device("cuda")) == expected
 
 
 def test_scaled_float16_learns(site):

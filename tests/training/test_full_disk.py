@@ -1,8 +1,8 @@
 import pytest
 
 import landtree
-from landtree.errors import Failure
-from landtree.experiments.context import Bench
+from landtree.errors import ExecutionError
+from landtree.experiments.context import ExperimentContext
 from landtree.storage.workspace import Workspace
 from landtree.training.checkpoints import load_checkpoint
 from tests.disks import small_disk
@@ -11,9 +11,9 @@ from tests.generated import assert_tracked_once, client_of, load_job
 
 def test_a_full_disk_is_named_and_the_run_goes_on_from_its_last_checkpoint(site, request):
     job, workspace = load_job(site, "model.method={name: sahc, neck: 4096}"), site / "workspace"
-    checkpoints = Bench(Workspace.at(workspace)).folder(job).checkpoints
+    checkpoints = ExperimentContext(Workspace.at(workspace)).folder(job).checkpoints
     with small_disk(checkpoints, "2m") as grow:
-        with pytest.raises(Failure, match=r"The disk is full at .*checkpoints. Free some space"):
+        with pytest.raises(ExecutionError, match=r"The disk is full at .*checkpoints. Free some space"):
             landtree.train(job, workspace=workspace)
         assert len(load_checkpoint(checkpoints)["history"]) == len(list(checkpoints.iterdir())) == 1
         grow("20m")

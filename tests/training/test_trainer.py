@@ -6,12 +6,12 @@ import pytest
 import torch
 
 from landtree import UserError
-from landtree.chips.loading.loader import DirectFeed
-from landtree.config.train import Train
+from landtree.chips.loading.loader import LocalChipLoader
+from landtree.config.train import TrainConfig
 from landtree.models import Model
 from landtree.training.checkpoints import load_checkpoint
-from landtree.training.history import starvation
-from landtree.training.optim import class_weights, rate_factor
+from landtree.training.history import data_wait_warnings
+from landtree.training.optim import class_weights, lr_factor
 from tests.generated import load_job, loop_of, store_of
 
 # Dropout in the decoder makes the result depend on the random state.
@@ -119,17 +119,17 @@ def test_a_newer_checkpoint_is_refused(tmp_path):
     ("schedule", "midway"), [("cosine", 0.5), ("polynomial", 0.5**0.9), ("step", 0.1), ("constant", 1)]
 )
 def test_schedules(schedule, midway):
-    settings = Train(epochs=10, warmup=0.2, schedule=schedule)
-    assert [rate_factor(settings, 10, step) for step in (0, 9, 20, 60)] == pytest.approx([0.05, 0.5, 1, midway])
+    settings = TrainConfig(epochs=10, warmup=0.2, schedule=schedule)
+    assert [lr_factor(settings, 10, step) for step in (0, 9, 20, 60)] == pytest.approx([0.05, 0.5, 1, midway])
 
 
 def test_class_weights(tree):
     counts = [0] * len(tree.nodes)
     for code, count in {1: 100, 2: 25, 9: 75, 4: 50, 3: 50}.items():
         counts[tree.find(code)] = count
-    weights = class_weights(Train(class_weights="inverse"), tree, counts)
+    weights = class_weights(TrainConfig(class_weights="inverse"), tree, counts)
     assert [level.tolist() for level in weights] == [[1, 5], [1, 4, 4], [1, 4, 2, 2]]
-    weights = class_weights(Train(class_weights={"water": 3, 2: 7}), tree, counts)
+    weights = class_weights(TrainConfig(class_weights={"water": 3, 2: 7}), tree, counts)
     assert [level.tolist() for level in weights] == [[1, 3], [1, 1, 3], [1, 7, 1, 3]]
 
 
@@ -138,15 +138,15 @@ def test_a_run_records_how_long_it_waited_for_its_batches(site, tmp_path, monkey
     monkeypatch.setattr("landtree.training.trainer.time", clock)
     job = load_job(site, "train.batch_size=12", "train.epochs=2")
     loop = loop_of(job, store_of(job, tmp_path / "store"), tmp_path / "run")
-    batches, step = DirectFeed.batches, loop.stepper.step
+    batches, step = LocalChipLoader.batches, loop.stepper.step
 
     def after(seconds, result):
         clock.now += seconds
         return result
 
-    monkeypatch.setattr(DirectFeed, "batches", lambda *asked: (after(9, batch) for batch in batches(*asked)))
+    monkeypatch.setattr(LocalChipLoader, "batches", lambda *asked: (after(9, batch) for batch in batches(*asked)))
     loop.stepper.step = lambda *batch: after(3, step(*batch))
     loop.fit()
     pace = loop.run.read("outcome")["training"]
     assert pace == {"chips_per_second": 1, "share_waiting_for_data": 0.75, "seconds": 12 * loop.order.steps}
-    assert "waited for data 75%" in starvation(pace, streamed=True, remote=False)[0]
+    assert "waited for data 75%" in data_wait_warnings(pace, streamed=True, remote=False)[0]

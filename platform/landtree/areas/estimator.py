@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from landtree.evaluation.intervals import plain, ratio
+from landtree.evaluation.intervals import ratio, to_json_numbers
 
 _Z = 1.959964
 
@@ -53,7 +53,7 @@ def estimate(areas: np.ndarray, strata: np.ndarray, mapped: np.ndarray, true: np
 
 
 def _values(pair: tuple[np.ndarray, np.ndarray]) -> list[Any]:
-    return plain(pair[0])
+    return to_json_numbers(pair[0])
 
 
 def _bounds(pair: tuple[np.ndarray, np.ndarray]) -> list[Any]:

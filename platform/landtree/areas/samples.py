@@ -9,12 +9,12 @@ import pyogrio
 import shapely
 
 from landtree.areas.maps import Maps
-from landtree.errors import UserError, suggestion
-from landtree.imagery.geo.grid import transformed, transformer
+from landtree.errors import UserError, did_you_mean
+from landtree.imagery.geo.grid import apply_transform, transformer
 from landtree.imagery.labels.vector import PolygonLayer
-from landtree.storage.files import written_whole
+from landtree.storage.files import atomic_write
 from landtree.storage.paths import Location
-from landtree.storage.tables import SHEET_SUFFIXES, heading, read_sheet
+from landtree.storage.tables import SHEET_SUFFIXES, normalise_heading, read_sheet
 
 DEGREES = "EPSG:4326"
 _LONGITUDES, _LATITUDES = ("longitude", "lon", "long", "x"), ("latitude", "lat", "y")
@@ -40,7 +40,7 @@ def draw_points(maps: Maps, areas: np.ndarray, counts: np.ndarray, seed: int) ->
             if len(here := along[(along >= passed[node]) & (along < passed[node] + held[node])] - passed[node]):
                 ends = sizes[nodes == node].cumsum()
                 rows, columns = np.divmod(places[nodes == node][ends[:-1].searchsorted(here, "right")], grid.width)
-                centres = transformed(grid.transform, columns + 0.5, rows + 0.5)
+                centres = apply_transform(grid.transform, columns + 0.5, rows + 0.5)
                 found.append(np.column_stack(transformer(grid.crs, DEGREES).transform(*centres)))
         passed += held
     return generator.permutation(np.concatenate(found))
@@ -49,7 +49,7 @@ def draw_points(maps: Maps, areas: np.ndarray, counts: np.ndarray, seed: int) ->
 def write_points(file: Location, points: np.ndarray, field: str) -> None:
     """Without the mapped class, so that it does not sway whoever labels them."""
     numbers = np.arange(1, len(points) + 1)
-    with written_whole(file) as partial:
+    with atomic_write(file) as partial:
         if file.suffix.lower() == ".csv":
             with partial.open("w", newline="", encoding="utf-8") as text:
                 rows = ([number, f"{x:.9f}", f"{y:.9f}", ""] for number, (x, y) in zip(numbers, points, strict=True))
@@ -66,7 +66,7 @@ def read_points(file: Location, field: str) -> Points:
         return _from_table(file, field)
     layer = PolygonLayer.open(file)
     if field not in layer.fields:
-        raise UserError(f"{file} has no field '{field}'. {suggestion(field, layer.fields)} Name it with --field.")
+        raise UserError(f"{file} has no field '{field}'. {did_you_mean(field, layer.fields)} Name it with --field.")
     ids, shapes, values = layer.features(field)
     if layer.crs is None or (shapely.get_num_coordinates(shapes) != 1).any():
         raise UserError(f"{file} must hold one point a feature, and state their CRS.")
@@ -76,16 +76,16 @@ def read_points(file: Location, field: str) -> Points:
 
 def _from_table(file: Location, field: str) -> Points:
     def column(row: list[str], names: tuple[str, ...]) -> int | None:
-        headings = list(map(heading, row))
+        headings = list(map(normalise_heading, row))
         return next((headings.index(name) for name in names if name in headings), None)
 
     sheet = read_sheet(file, "sample", lambda row: None not in (column(row, _LONGITUDES), column(row, _LATITUDES)))
     if sheet is None:
         raise UserError(f"{file} has no header row such as: longitude,latitude,{field}")
     header, rows = sheet
-    across, up, true = (column(header, names) for names in (_LONGITUDES, _LATITUDES, (heading(field),)))
+    across, up, true = (column(header, names) for names in (_LONGITUDES, _LATITUDES, (normalise_heading(field),)))
     if across is None or up is None or true is None:
-        raise UserError(f"{file} has no column '{field}'. {suggestion(field, header)} Name it with --field.")
+        raise UserError(f"{file} has no column '{field}'. {did_you_mean(field, header)} Name it with --field.")
     found = []
     for line, row in ((line, row) for line, row in rows if any(row) and row != header):
         if any(row[len(header) :]):

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from landtree.imagery.scenes.base import Scene
-from landtree.imagery.scenes.time_series import Acquisition, Series
+from landtree.imagery.scenes.time_series import Acquisition, TimeSeries
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 """`map`, or its parallel equivalent."""
@@ -21,10 +21,10 @@ class Chip:
     valid: np.ndarray
     label: np.ndarray
     """Nodes, (side, side) or (). With several labels, 1, 0 or UNLABELLED for each node."""
-    units: np.ndarray
+    scale_offset: np.ndarray
     origin: tuple[int, int, int]
     """The scene's number, and the chip's top and left in it."""
-    unit: int
+    group: int
     """Its spatial block, image or object. Chips of different units count as independent."""
     compound: bool = False
     """A patch of several classes, or a tile of an object that has several."""
@@ -32,7 +32,7 @@ class Chip:
     """False for a chip that only overlaps others, so that statistics count each pixel once."""
 
 
-class Cutter(Protocol):
+class ChipReader(Protocol):
     """One worker's read. It yields the chips of a region or an image."""
 
     @property
@@ -42,7 +42,7 @@ class Cutter(Protocol):
 
 
 @dataclass(frozen=True)
-class Images:
+class OpenedImages:
     scenes: list[Scene]
     bands: list[str]
     positions: list[list[int]]
@@ -59,7 +59,7 @@ class Images:
         return [
             pair
             for scene, positions in zip(self.scenes, self.positions, strict=True)
-            for pair in (scene.acquisitions if isinstance(scene, Series) else [Acquisition(scene, positions)])
+            for pair in (scene.acquisitions if isinstance(scene, TimeSeries) else [Acquisition(scene, positions)])
         ]
 
     @property
@@ -76,12 +76,12 @@ class Images:
 
 
 @dataclass(frozen=True)
-class Plan:
-    images: Images
+class ChipPlan:
+    images: OpenedImages
     chip: int
     counts: np.ndarray
     """Labelled pixels or images (splits, nodes)."""
-    cutters: Sequence[Cutter]
+    readers: Sequence[ChipReader]
     context: Any = None
     """What all cutters share."""
     block: int | None = None

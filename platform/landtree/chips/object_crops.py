@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import shapely
 
-from landtree.bands import are_placeholders
-from landtree.errors import UserError, listing
+from landtree.bands import are_placeholder_names
+from landtree.errors import UserError, format_list
 from landtree.imagery.formats.gdal import with_raster
-from landtree.imagery.geo.footprints import candidates, extent_of
+from landtree.imagery.geo.footprints import grid_extent, intersecting_extents
 from landtree.imagery.geo.grid import Window
 from landtree.imagery.geo.warp import read_aligned
-from landtree.imagery.labels.object_geometry import Placed, mask_of, windows_of
+from landtree.imagery.labels.object_geometry import ObjectLocations, object_mask, object_windows
 from landtree.imagery.scenes.base import Scene
-from landtree.imagery.scenes.raster import RasterScene, has_data, open_raster_scene
-from landtree.models.transfer_learning import Pinned
+from landtree.imagery.scenes.raster import RasterScene, open_raster_scene, valid_mask
+from landtree.models.transfer_learning import PinnedModel
 from landtree.storage.paths import Location
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ _REGION, _MOST_TILE_PIXELS = 512, 2**21
 
 
 @dataclass(frozen=True)
-class Tile:
+class ObjectTile:
     object: int
     window: Window
     shape: Any
@@ -38,7 +38,7 @@ class Tile:
 
 
 @dataclass(frozen=True)
-class Additions:
+class ExtraBands:
     """The bands between the image's and the mask."""
 
     layers: dict[str, list[RasterScene]]
@@ -46,8 +46,8 @@ class Additions:
 
     @classmethod
     def open(
-        cls, layers: Mapping[str, Sequence[Location]], scores: Pinned | None, scenes: Sequence[Scene]
-    ) -> "Additions":
+        cls, layers: Mapping[str, Sequence[Location]], scores: PinnedModel | None, scenes: Sequence[Scene]
+    ) -> "ExtraBands":
         opened = {name: [open_raster_scene(file, file, file.stem) for file in files] for name, files in layers.items()}
         for name, rasters in opened.items():
             if len({len(raster.bands) for raster in rasters}) > 1:
@@ -62,13 +62,13 @@ class Additions:
             try:
                 scene.positions(needed)
                 if (
-                    are_placeholders(needed)
+                    are_placeholder_names(needed)
                     and not scores.model.description.inputs.time
                     and len(trained) != len(scene.bands)
                 ):
                     raise UserError(f"{scene.path} has {len(scene.bands)} bands.")
             except UserError as error:
-                raise UserError(f"The model {scores.uri} needs the bands {listing(needed, 16)}. {error}") from None
+                raise UserError(f"The model {scores.uri} needs the bands {format_list(needed, 16)}. {error}") from None
         return cls(opened, scores.model if scores else None)
 
     @property
@@ -87,8 +87,8 @@ class Additions:
             for raster in _over(scene, rasters):
                 read = partial(read_aligned, indexes=raster.indexes, image=scene.grid, window=window)
                 values, covered = with_raster(raster.file, read)
-                scale, offset = raster.units(range(len(values)))[..., None, None]
-                known = covered & has_data(values, [raster.nodata] * len(values)) & np.isnan(plane)
+                scale, offset = raster.scale_offset(range(len(values)))[..., None, None]
+                known = covered & valid_mask(values, [raster.nodata] * len(values)) & np.isnan(plane)
                 with np.errstate(over="ignore", invalid="ignore"):
                     np.copyto(plane, values * scale + offset, "unsafe", known)
             planes.append(plane)
@@ -96,8 +96,11 @@ class Additions:
 
 
 def _over(scene: Scene, rasters: Sequence[RasterScene]) -> list[RasterScene]:
-    if scene.grid.placed and rasters[0].grid.placed:
-        return [rasters[own] for own in candidates([extent_of(scene.grid)], [extent_of(r.grid) for r in rasters])[0]]
+    if scene.grid.is_georeferenced and rasters[0].grid.is_georeferenced:
+        return [
+            rasters[own]
+            for own in intersecting_extents([grid_extent(scene.grid)], [grid_extent(r.grid) for r in rasters])[0]
+        ]
     alike = [raster for raster in rasters if raster.grid.source_shape == scene.grid.source_shape]
     return alike if len(rasters) == 1 else [raster for raster in alike if raster.name == scene.name]
 
@@ -105,11 +108,11 @@ def _over(scene: Scene, rasters: Sequence[RasterScene]) -> list[RasterScene]:
 def _scores(model: "Model", scene: Scene, area: Window) -> np.ndarray:
     """The leaves' probabilities, from the windows that the model's own map of the scene has."""
     from landtree.models.model import DEFAULT_OVERLAP
-    from landtree.models.postprocess.sliding_window import starts_over, window_starts
+    from landtree.models.postprocess.sliding_window import overlapping_starts, window_starts
 
     side, grid = model.description.chip, scene.grid
-    tops = starts_over(area.top, area.height, window_starts(grid.height, side, DEFAULT_OVERLAP), side)
-    lefts = starts_over(area.left, area.width, window_starts(grid.width, side, DEFAULT_OVERLAP), side)
+    tops = overlapping_starts(area.top, area.height, window_starts(grid.height, side, DEFAULT_OVERLAP), side)
+    lefts = overlapping_starts(area.left, area.width, window_starts(grid.width, side, DEFAULT_OVERLAP), side)
     seen = Window.spanning(tops, lefts, side).clipped(grid.height, grid.width)
     starts = [top - seen.top for top in tops], [left - seen.left for left in lefts]
     scores, valid = model.score_area(scene.read(model.bands, seen), side, starts)
@@ -117,19 +120,19 @@ def _scores(model: "Model", scene: Scene, area: Window) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Cutout:
+class CropGroup:
     """Tiles that lie close together in one scene, and are read at once."""
 
     number: int
     scene: Scene
     positions: Sequence[int]
-    tiles: Sequence[Tile]
+    tiles: Sequence[ObjectTile]
 
     @property
     def nbytes(self) -> int:
         return len(self.tiles) * self.tiles[0].window.height ** 2 * 4 * (len(self.positions) + 2)
 
-    def read(self, additions: Additions, scored: bool = True) -> Iterator[tuple[Tile, np.ndarray, np.ndarray]]:
+    def read(self, additions: ExtraBands, scored: bool = True) -> Iterator[tuple[ObjectTile, np.ndarray, np.ndarray]]:
         """Each tile that has data under its object, with its stored values and where they are valid."""
         grid, (tops, lefts, sides, _) = self.scene.grid, zip(*(tile.window for tile in self.tiles), strict=True)
         whole = Window.spanning(tops, lefts, sides[0])
@@ -146,36 +149,36 @@ class Cutout:
         known[inside.within(whole)] = valid
         for tile in self.tiles:
             here = tile.window.within(whole)
-            if (mask := mask_of(tile.shape, tile.window) & known[here]).any():
+            if (mask := object_mask(tile.shape, tile.window) & known[here]).any():
                 chip = values[(slice(None), *here)].copy()
                 chip[-1] = mask
                 yield tile, chip, known[here]
 
-    def units(self, bands: int) -> np.ndarray:
+    def scale_offset(self, bands: int) -> np.ndarray:
         added = np.repeat(np.array([[1], [0]], dtype=np.float32), bands - len(self.positions), 1)
-        return np.hstack([self.scene.units(self.positions), added])
+        return np.hstack([self.scene.scale_offset(self.positions), added])
 
 
-def plan_cutouts(
-    placed: Placed,
+def plan_crops(
+    placed: ObjectLocations,
     scenes: Sequence[Scene],
     positions: Sequence[Sequence[int]],
     side: int,
     min_overlap: float,
     most: int | None,
-) -> list[Cutout]:
-    near: dict[tuple[int, int, int], list[Tile]] = defaultdict(list)
+) -> list[CropGroup]:
+    near: dict[tuple[int, int, int], list[ObjectTile]] = defaultdict(list)
     for index in np.flatnonzero((placed.scenes >= 0) & (shapely.area(placed.shapes) > 0)).tolist():
         shape = placed.shapes[index]
-        windows = windows_of(shape, side, min_overlap, most)
+        windows = object_windows(shape, side, min_overlap, most)
         for window in windows:
             top, left = window.top, window.left
             part = shape if len(windows) == 1 else shape.intersection(shapely.box(left, top, left + side, top + side))
             key = int(placed.scenes[index]), max(0, top) // _REGION, max(0, left) // _REGION
-            near[key].append(Tile(index, window, part, len(windows) > 1))
+            near[key].append(ObjectTile(index, window, part, len(windows) > 1))
     size = max(1, _MOST_TILE_PIXELS // side**2)
     return [
-        Cutout(number, scenes[number], positions[number], tiles[first : first + size])
+        CropGroup(number, scenes[number], positions[number], tiles[first : first + size])
         for (number, _, _), tiles in sorted(near.items())
         for first in range(0, len(tiles), size)
     ]

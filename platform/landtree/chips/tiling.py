@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
-from landtree.imagery.geo.grid import Grid, Window
+from landtree.imagery.geo.grid import PixelGrid, Window
 
 REGION_PIXELS = 2**22
 REGION_BYTES = 48 * 2**20
@@ -18,7 +18,7 @@ def tiles(area: Window, height: int, width: int) -> Iterator[Window]:
             yield Window(top, left, min(height, bottom - top), min(width, right - left))
 
 
-def regions(grid: Grid, chip: int, pixels: int, block: tuple[int, int] = (1, 1)) -> list[Window]:
+def regions(grid: PixelGrid, chip: int, pixels: int, block: tuple[int, int] = (1, 1)) -> list[Window]:
     """Windows of whole chips, each of about `pixels` at most.
 
     They are as tall as the file's blocks and then as wide as fits, so that few blocks are decoded twice.
@@ -35,17 +35,17 @@ def region_pixels(bytes_per_pixel: int) -> int:
     return min(REGION_PIXELS, REGION_BYTES // bytes_per_pixel)
 
 
-def chip_count(grids: Sequence[Grid], chip: int) -> int:
+def chip_count(grids: Sequence[PixelGrid], chip: int) -> int:
     return sum(_ceiling(grid.height, chip) * _ceiling(grid.width, chip) for grid in grids)
 
 
-def default_chip(grids: Sequence[Grid]) -> int:
+def default_chip(grids: Sequence[PixelGrid]) -> int:
     """The largest usual size that fits the images and gives a few hundred chips."""
     longest = max(max(grid.height, grid.width) for grid in grids)
     return next((chip for chip in (256, 128, 64) if chip < longest * 1.2 and chip_count(grids, chip) >= 200), 32)
 
 
-def grouped(items: Iterable[Item], size: Callable[[Item], int], limit: int) -> list[list[Item]]:
+def group_by_size(items: Iterable[Item], size: Callable[[Item], int], limit: int) -> list[list[Item]]:
     """Consecutive items in groups of about `limit`, so that small ones share a task."""
     groups: list[list[Item]] = []
     room = 0

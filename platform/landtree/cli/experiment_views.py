@@ -5,7 +5,7 @@ from rich.text import Text
 
 from landtree.cli.views import Result, lines, new_table, scores
 from landtree.reports.tables import Cell, Score, score_tables
-from landtree.utils.formatting import METRIC_NAMES, caption, captions, short_key
+from landtree.utils.formatting import METRIC_NAMES, format_params, format_value, short_key
 
 _MOST_TRIALS = 10
 
@@ -17,7 +17,7 @@ def tuned(console: Console, result: Result) -> None:
     table = new_table("Trial", *headings)
     for trial in trials[:_MOST_TRIALS]:
         value = "-" if trial["value"] is None else f"{trial['value']:.3f}"
-        settings = (caption(trial["params"][key]) if key in trial["params"] else "" for key in keys)
+        settings = (format_value(trial["params"][key]) if key in trial["params"] else "" for key in keys)
         table.add_row(str(trial["number"]), trial["state"], str(trial["epochs"]), value, *settings)
     console.print(table)
     failed = [trial for trial in trials if trial["state"] == "failed"]
@@ -31,8 +31,8 @@ def planned(console: Console, result: Result) -> None:
     cells = result["cells"]
     lines(
         console,
-        *(f"{cell['state']:9} {captions(cell['params'])}" for cell in cells),
-        *(f"skipped   {captions(cell['params'])}: {cell['reason']}" for cell in result["skipped"]),
+        *(f"{cell['state']:9} {format_params(cell['params'])}" for cell in cells),
+        *(f"skipped   {format_params(cell['params'])}: {cell['reason']}" for cell in result["skipped"]),
         f"Cells: {sum(cell['state'] == 'pending' for cell in cells)} of {len(cells)} to run, "
         f"{len(result['skipped'])} skipped, {result['excluded']} excluded. "
         f"Chip stores: {result['stores']}. Sweeps: {result['sweeps']}.",
@@ -44,7 +44,7 @@ def gridded(console: Console, result: Result) -> None:
     _comparison(console, result)
     lines(
         console,
-        *(f"Failed: {captions(cell['params'])}. {cell['error']}" for cell in cells if cell["error"]),
+        *(f"Failed: {format_params(cell['params'])}. {cell['error']}" for cell in cells if cell["error"]),
         f"Cells: {len(cells) - result['failed']} complete ({sum(cell['reused'] for cell in cells)} reused), "
         f"{result['failed']} failed, {len(result['skipped'])} skipped.",
     )

@@ -3,8 +3,8 @@
 from rich.console import Console
 
 from landtree.cli.views import Result, lines, new_table, scores
-from landtree.errors import listing
-from landtree.storage.text import yaml_text
+from landtree.errors import format_list
+from landtree.storage.text import dump_yaml
 
 _MOST_MODELS = 50
 
@@ -44,7 +44,7 @@ def lineage(console: Console, result: Result) -> None:
         "Run": result["run_id"],
         "Task": f"{result['task']}, {result['taxonomy']} ({' / '.join(map(str, result['sizes']))} classes)",
         "Network": f"{result['method']} on {result['backbone']}",
-        "Bands": listing(result["bands"], 16) + (f" ({result['sensor']})" if result["sensor"] else ""),
+        "Bands": format_list(result["bands"], 16) + (f" ({result['sensor']})" if result["sensor"] else ""),
         "Data": result["data_fingerprint"],
         "Epoch": result["best_epoch"] and f"{result['best_epoch']} of {result['epochs']}",
         "Versions": ", ".join(f"{name} {version}" for name, version in sorted(result["versions"].items())),
@@ -53,7 +53,7 @@ def lineage(console: Console, result: Result) -> None:
     for split in ("val", "test"):
         if result[split] and "samples" in result[split]:
             scores(console, result, split)
-    lines(console, "", yaml_text(result["job"]).rstrip())
+    lines(console, "", dump_yaml(result["job"]).rstrip())
 
 
 def promoted(console: Console, result: Result) -> None:

@@ -16,7 +16,7 @@ from rich.console import Console
 
 from landtree.cli.display import new_display
 from landtree.distributed.session import stop_ray
-from landtree.errors import UserError, cause_of, redacted
+from landtree.errors import UserError, describe_error, redact_urls
 from landtree.storage.workspace import Workspace
 from landtree.utils import progress
 
@@ -44,7 +44,7 @@ def run_command(
             status, message = stopped, "Interrupted. Run the same command again to go on."
         except Exception as error:
             print(traceback.format_exc(), file=sys.stderr)
-            status, message = 1, f"Failed: {cause_of(error)}"
+            status, message = 1, f"Failed: {describe_error(error)}"
         finally:
             for interruption in (signal.SIGINT, signal.SIGTERM):  # A second Ctrl-C must not cut this short.
                 signal.signal(interruption, signal.SIG_IGN)
@@ -66,7 +66,7 @@ def _keep_log(log: TextIO, workspace: str | None) -> Path | None:
         folder = Workspace.at(workspace).logs / f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}"
         folder.mkdir(parents=True)
         log.seek(0)
-        (folder / "landtree.log").write_text(redacted(log.read()), encoding="utf-8")
+        (folder / "landtree.log").write_text(redact_urls(log.read()), encoding="utf-8")
         return folder
     return None
 

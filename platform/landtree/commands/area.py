@@ -8,9 +8,9 @@ import numpy as np
 from landtree.areas.estimator import allocate, estimate
 from landtree.areas.maps import Maps
 from landtree.areas.samples import Points, draw_points, read_points, write_points
-from landtree.errors import UserError, listing
-from landtree.imagery.labels.readers import distinct_texts
-from landtree.storage.paths import Location, locate
+from landtree.errors import UserError, format_list
+from landtree.imagery.labels.readers import unique_strings
+from landtree.storage.paths import Location, to_location
 from landtree.taxonomy import UNLABELLED
 from landtree.utils import progress
 
@@ -35,11 +35,11 @@ def area(
     """
     if (draw is None) != (output is None) or (draw is not None and sample) or seed < 0:
         raise UserError("Either give a labelled sample, or draw one with --draw N -o FILE and a seed of 0 or more.")
-    target = locate(output) if output else None
+    target = to_location(output) if output else None
     if target and (target.suffix.lower() not in (".gpkg", ".csv") or target.is_file()):
         raise UserError(f"{target} must be a new .gpkg or .csv file. A sample that may be labelled is never replaced.")
     with progress.collected_warnings() as warnings:
-        opened, points = Maps.open(maps, taxonomy), read_points(locate(sample), field) if sample else None
+        opened, points = Maps.open(maps, taxonomy), read_points(to_location(sample), field) if sample else None
         tree = opened.taxonomy
         areas = np.zeros(len(tree.nodes))
         for _, _, nodes, sizes in opened.pixels():
@@ -70,13 +70,13 @@ def _draw(maps: Maps, areas: np.ndarray, count: int, per_class: int, seed: int, 
 
 def _correct(levels: list[dict[str, Any]], maps: Maps, areas: np.ndarray, points: Points, file: str) -> int:
     """Adds the estimates to the levels, and returns how many points they rest on."""
-    tree, (distinct, inverse) = maps.taxonomy, distinct_texts(points.values)
+    tree, (distinct, inverse) = maps.taxonomy, unique_strings(points.values)
     truth, strata = maps.meaning.nodes(distinct, file)[inverse], maps.nodes_at(points.x, points.y, points.crs)
     for lacking, cause in ((strata == UNLABELLED, "lie off the map"), (truth == UNLABELLED, "have no class")):
         if lacking.all():
             raise UserError(f"All points of {file} {cause}.")
         if lacking.any():
-            names = listing(np.array(points.names)[lacking], 4)
+            names = format_list(np.array(points.names)[lacking], 4)
             progress.warn(f"{lacking.sum()} points of {file} {cause}, and are left out: {names}.")
     used = (strata != UNLABELLED) & (truth != UNLABELLED)
     for level, (described, classes) in enumerate(zip(levels, tree.classes_of_label.T, strict=True)):
@@ -84,10 +84,12 @@ def _correct(levels: list[dict[str, Any]], maps: Maps, areas: np.ndarray, points
         counts = np.bincount(strata[known], minlength=len(areas))
         short, few = ([tree.nodes[n].name for n in np.flatnonzero((areas > 0) & (counts < most))] for most in (2, _FEW))
         if short and not level:
-            raise UserError(f"Each mapped class needs two labelled points, and {listing(short)} have fewer in {file}.")
+            raise UserError(
+                f"Each mapped class needs two labelled points, and {format_list(short)} have fewer in {file}."
+            )
         if few and not level:
             progress.warn(
-                f"The mapped classes {listing(few)} have under {_FEW} points, so intervals may be too narrow."
+                f"The mapped classes {format_list(few)} have under {_FEW} points, so intervals may be too narrow."
             )
         if known.sum() < used.sum():
             # Points that are hard to label finely are no random part of the sample.

@@ -6,15 +6,15 @@ from typing import Any
 
 import pyproj
 
-from landtree.chips.planning.inventory import take_inventory
-from landtree.chips.planning.planner import survey
+from landtree.chips.planning.inventory import find_inputs
+from landtree.chips.planning.planner import plan_chips
 from landtree.chips.splits.assign import SPLITS
 from landtree.commands.common import JobSource, as_job
 from landtree.imagery.geo.grid import sample_windows
 from landtree.imagery.scenes.base import Scene
 from landtree.registry.files import load_pinned
-from landtree.storage.paths import locate
-from landtree.training.build_model import try_out
+from landtree.storage.paths import to_location
+from landtree.training.build_model import dry_run_model
 from landtree.utils import progress
 
 _MOST_SCENES_LISTED = 1000
@@ -30,14 +30,14 @@ def check(
     with progress.collected_warnings() as warnings:
         job = as_job(job)
         taxonomy = job.tree()
-        plan = survey(job, taxonomy, take_inventory(job.data, workspace), without_ray=True, exact=exact)
+        plan = plan_chips(job, taxonomy, find_inputs(job.data, workspace), without_ray=True, exact=exact)
         progress.warn(*plan.warnings)
         source = load_pinned(job.model.source, workspace) if job.model.source else None
-        try_out(job, taxonomy, plan.images.chip_bands, plan.chip, source)
+        dry_run_model(job, taxonomy, plan.images.chip_bands, plan.chip, source)
     if picture is not None:
         from landtree.reports.figures import draw_chips
 
-        draw_chips(locate(picture), plan, taxonomy)
+        draw_chips(to_location(picture), plan, taxonomy)
 
     def counted(node: int) -> dict[str, Any]:
         counts = plan.counts[:, node].tolist()
@@ -55,7 +55,7 @@ def check(
         "classes": [counted(leaf) for leaf in taxonomy.leaves],
         "coarse_classes": [counted(node) for node in coarse],
         "exact": plan.exact,
-        "picture": picture and str(locate(picture)),
+        "picture": picture and str(to_location(picture)),
         "skipped": plan.images.skipped,
         "conflicts": plan.conflicts,
         "left_out": plan.left_out,

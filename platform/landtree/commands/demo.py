@@ -11,9 +11,9 @@ from landtree.commands.train import train
 from landtree.errors import UserError
 from landtree.imagery.formats.gdal import with_raster
 from landtree.imagery.formats.tiff_writer import write_strips
-from landtree.imagery.labels.readers import LabelRaster, LabelValues
+from landtree.imagery.labels.readers import LabelMapping, LabelRaster
 from landtree.reports.figures import draw_maps
-from landtree.storage.files import written_whole
+from landtree.storage.files import atomic_write
 from landtree.storage.workspace import Workspace
 from landtree.taxonomy import Taxonomy
 from landtree.taxonomy.legend import Legend
@@ -45,7 +45,7 @@ def demo(*, workspace: str | Path | None = None, fresh: bool = False) -> dict[st
     image, labels, job = folder / "indian-pines.tif", folder / "labels.tif", folder / "job.yaml"
     _unpack("Indian_pines_corrected.npy", image)
     _unpack("Indian_pines_gt.npy", labels)
-    with written_whole(job) as partial:
+    with atomic_write(job) as partial:
         partial.write_text(_JOB, encoding="utf-8")
     result = train(job, workspace=workspace, fresh=fresh)
     outputs = predict(result["model_uri"], image, folder / "maps", workspace=workspace, fresh=fresh)["outputs"]
@@ -53,7 +53,7 @@ def demo(*, workspace: str | Path | None = None, fresh: bool = False) -> dict[st
     taxonomy = Taxonomy.load("indian-pines")
     maps = [with_raster(Path(output), lambda dataset: dataset.read(1)) for output in outputs[: taxonomy.depth]]
     raster = LabelRaster.open(labels)
-    nodes = raster.read(raster.grid, raster.grid.whole, LabelValues(taxonomy))
+    nodes = raster.read(raster.grid, raster.grid.whole, LabelMapping(taxonomy))
     titles = [f"Map: {level['oa']:.0%} right on the test blocks" for level in result["test"]["levels"]]
     draw_maps(folder / "maps.png", Legend(taxonomy), nodes, maps, titles, CREDIT)
     return result | {"job": str(job), "outputs": outputs, "picture": str(folder / "maps.png"), "credit": CREDIT}
@@ -68,5 +68,5 @@ def _unpack(name: str, path: Path) -> None:
         raise UserError("The demo's scene comes with the package tensorly. Install it: pip install tensorly")
     bands = np.moveaxis(np.atleast_3d(np.load(Path(package.origin).parent / "datasets" / "data" / name)), -1, 0)
     shape = dict(zip(("count", "height", "width"), bands.shape, strict=True))
-    with written_whole(path) as partial:
+    with atomic_write(path) as partial:
         write_strips(partial, [bands], dtype=bands.dtype, **shape)

@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from landtree.bands import are_placeholders, find_bands
+from landtree.bands import are_placeholder_names, find_bands
 from landtree.chips.loading.sampler import evaluation_batches
-from landtree.chips.prepare import Supply
+from landtree.chips.prepare import ChipCache
 from landtree.commands.common import JobSource, as_job
 from landtree.commands.load import load_model
 from landtree.config.job import Job
-from landtree.distributed.ray_data import Pool, map_tasks
-from landtree.errors import UserError, listing
+from landtree.distributed.ray_data import WorkerPool, map_tasks
+from landtree.errors import UserError, format_list
 from landtree.evaluation.calibration import reliability
-from landtree.evaluation.evaluator import Findings, Scorer, conclude, samples_of
-from landtree.evaluation.metrics import Tally
-from landtree.evaluation.multilabel_metrics import set_metrics, top_leaves
+from landtree.evaluation.evaluator import EvaluationState, EvaluationWorker, conclude, samples_of
+from landtree.evaluation.metrics import ConfusionCounts
+from landtree.evaluation.multilabel_metrics import multilabel_metrics, top_leaves
 from landtree.models.model import Model
 from landtree.storage.workspace import Workspace
 from landtree.taxonomy import UNLABELLED, Taxonomy
@@ -52,13 +52,13 @@ def evaluate(
         raise UserError(f"The model is for the task '{described.task}', and the job is for '{job.task}'.")
     if other and (min_accuracy or (described.task, other.description.task, job.task) != ("scene", *["multilabel"] * 2)):
         raise UserError("--top-k-of takes a scene model, a multi-label job and a multi-label model, and nothing more.")
-    supply = Supply(job, Workspace.at(workspace))
+    supply = ChipCache(job, Workspace.at(workspace))
     found, warnings = _examine(loaded, job, supply), []
     if supply.fingerprint != (other or loaded).description.data_fingerprint:
         warnings.append(
             "The model was trained on other data or another split. If it saw this test ground, the scores are too high."
         )
-    if min_accuracy and calibration and (doubt := calibration.doubt(min_accuracy)):
+    if min_accuracy and calibration and (doubt := calibration.accuracy_warning(min_accuracy)):
         warnings.append(doubt)
     progress.warn(*warnings)
     if other:
@@ -70,22 +70,24 @@ def evaluate(
     return result | {"warnings": [*supply.store().manifest.warnings, *warnings]}
 
 
-def _examine(model: Model, job: Job, supply: Supply) -> Findings:
+def _examine(model: Model, job: Job, supply: ChipCache) -> EvaluationState:
     nodes = _model_nodes(model.taxonomy, supply.taxonomy)
     bands, store = _fitting_bands(model, *supply.shape), supply.store()
     batches = evaluation_batches(store.rows("test"), store.manifest.chip)
     if not batches:
         raise UserError("The job has no test split. Set data.split.test.")
-    count, found = min(len(batches), _MOST_TASKS), Findings(Tally(model.taxonomy))
-    pool = Pool.for_tasks(count, job.train.workers, job.train.device, job.train.accelerator)
-    scorer = Scorer(model, store, bands, nodes, pool.threads, pool.gpus > 0)
+    count, found = min(len(batches), _MOST_TASKS), EvaluationState(ConfusionCounts(model.taxonomy))
+    pool = WorkerPool.for_tasks(count, job.train.workers, job.train.device, job.train.accelerator)
+    scorer = EvaluationWorker(model, store, bands, nodes, pool.threads, pool.gpus > 0)
     for done, part in enumerate(map_tasks(scorer, [batches[first::count] for first in range(count)], pool), 1):
         progress.show("Testing", done, count)
         found.merge(part)
     return found
 
 
-def _top_k(single: Model, of_single: Findings, several: Model, of_several: Findings, tree: Taxonomy) -> dict[str, Any]:
+def _top_k(
+    single: Model, of_single: EvaluationState, several: Model, of_several: EvaluationState, tree: Taxonomy
+) -> dict[str, Any]:
     """Section 4.5 of the hyperspectral paper, over the job's classes alone, which leaves a background out."""
 
     def on_the_jobs_leaves(model: Model, values: np.ndarray) -> np.ndarray:
@@ -101,7 +103,7 @@ def _top_k(single: Model, of_single: Findings, several: Model, of_several: Findi
         on_the_jobs_leaves(single, samples_of(single, of_single).scores[-1].numpy()), predicted.sum(1)
     )
     return {
-        name: set_metrics(tree, labels, own, samples.units)
+        name: multilabel_metrics(tree, labels, own, samples.units)
         for name, own in (("test", likeliest), ("compared", predicted))
     }
 
@@ -110,7 +112,7 @@ def _model_nodes(of_model: Taxonomy, of_job: Taxonomy) -> np.ndarray:
     """Classes are matched by path, so the two trees may differ in order and codes."""
     by_path = {node.path: index for index, node in enumerate(of_model.nodes)}
     if unknown := [path_text(node.path) for node in of_job.nodes if node.path not in by_path]:
-        raise UserError(f"The job's taxonomy has classes that the model lacks: {listing(unknown, 4)}.")
+        raise UserError(f"The job's taxonomy has classes that the model lacks: {format_list(unknown, 4)}.")
     return np.array([*(by_path[node.path] for node in of_job.nodes), UNLABELLED])
 
 
@@ -121,10 +123,10 @@ def _fitting_bands(model: Model, bands: list[str], chip: int) -> list[int]:
             f"The model takes chips of {trained} pixels, and the job has {chip}. Set data.chip to {trained}."
         )
     found = [position for position in find_bands(model.bands, bands) if position is not None]
-    unnamed = are_placeholders(model.description.inputs.image_bands)
+    unnamed = are_placeholder_names(model.description.inputs.image_bands)
     if len(found) < len(model.bands) or (unnamed and len(bands) != len(found)):
         raise UserError(
-            f"The model needs the bands {listing(model.bands, 16)}, and the job has {listing(bands, 16)}. "
+            f"The model needs the bands {format_list(model.bands, 16)}, and the job has {format_list(bands, 16)}. "
             "Check data.bands and data.band_names."
         )
     return found

@@ -6,12 +6,12 @@ from typing import Any
 from landtree.commands.load import LINEAGE_FILE
 from landtree.commands.models import as_uri, show_model
 from landtree.errors import UserError
-from landtree.models.metadata import DESCRIPTION_FILE, WEIGHTS_FILE
+from landtree.models.metadata import METADATA_FILE, WEIGHTS_FILE
 from landtree.registry.cards import FORMAT
 from landtree.registry.files import model_files
-from landtree.storage.files import write_bytes, write_json, written_whole
-from landtree.storage.listing import files_under
-from landtree.storage.paths import Location, locate
+from landtree.storage.files import atomic_write, write_bytes, write_json
+from landtree.storage.listing import list_files
+from landtree.storage.paths import Location, to_location
 from landtree.utils import progress
 
 
@@ -27,7 +27,7 @@ def export_model(
 
     The format is by default told by `output`. Only with `force` does it replace another model there.
     """
-    target = locate(output)
+    target = to_location(output)
     format = format or ("onnx" if target.suffix == ".onnx" else "folder")
     if format not in ("folder", "onnx"):
         raise UserError(f"The format is folder or onnx, not '{format}'.")
@@ -46,12 +46,12 @@ def export_model(
 def _write_folder(source: Location, target: Location, lineage: dict[str, Any], force: bool) -> dict[str, Any]:
     if target.is_file():
         raise UserError(f"{target} is a file. Give a folder.")
-    contents = {name: (source / name).read_bytes() for name in (WEIGHTS_FILE, DESCRIPTION_FILE)}
-    present = {file.name for file in files_under(target) if file.parent == target} & contents.keys()
+    contents = {name: (source / name).read_bytes() for name in (WEIGHTS_FILE, METADATA_FILE)}
+    present = {file.name for file in list_files(target) if file.parent == target} & contents.keys()
     if not force and any((target / name).read_bytes() != contents[name] for name in present):
         raise UserError(f"{target} holds another model. Give another folder, or add --force to replace it.")
     if present:  # The description comes last, so that a folder with one is whole.
-        (target / DESCRIPTION_FILE).unlink(missing_ok=True)
+        (target / METADATA_FILE).unlink(missing_ok=True)
     write_json(target / LINEAGE_FILE, {"format": FORMAT, **lineage})
     for name, content in contents.items():
         write_bytes(target / name, content)
@@ -65,5 +65,5 @@ def _write_onnx(source: Location, target: Location, force: bool) -> dict[str, An
     from landtree.models.model import Model
     from landtree.models.onnx_export import export_onnx
 
-    with written_whole(target) as partial:
+    with atomic_write(target) as partial:
         return export_onnx(Model.load(source), partial)

@@ -7,15 +7,15 @@ from typing import Any
 from landtree.commands.common import JobSource, as_job
 from landtree.config.job import Job
 from landtree.errors import UserError
-from landtree.experiments.context import Bench
+from landtree.experiments.context import ExperimentContext
 from landtree.experiments.grids.plan import GridPlan, baseline_of, plan_grid
 from landtree.experiments.grids.runner import GridRun, grid_folder, sweep_of
-from landtree.experiments.run import ending, tracked_run
+from landtree.experiments.run import ends_run, tracked_run
 from landtree.reports.writing import report_grid
-from landtree.storage.files import exclusively
+from landtree.storage.files import lock
 from landtree.storage.workspace import Workspace
 from landtree.utils import progress
-from landtree.utils.formatting import SEEDS, captions
+from landtree.utils.formatting import SEEDS, format_params
 
 
 def grid(
@@ -25,7 +25,7 @@ def grid(
 
     Finished cells are reused, unless `fresh`. A cell that fails does not stop the others: `failed` counts them.
     """
-    job, bench = as_job(job), Bench(Workspace.at(workspace), dry=dry_run)
+    job, bench = as_job(job), ExperimentContext(Workspace.at(workspace), dry=dry_run)
     if job.grid is None or not job.grid.axes:
         raise UserError("The job has no grid. Add one, such as grid: {model.method: [flat, sahc], train.seed: [0, 1]}.")
     with progress.collected_warnings() as warnings:
@@ -35,11 +35,11 @@ def grid(
             return planned | {"skipped": plan.skipped, "excluded": plan.excluded, "warnings": warnings}
         _list_skipped(plan)
         folder = grid_folder(bench, job, job.grid)
-        with exclusively(folder.path):
+        with lock(folder.path):
             if fresh:
                 folder.forget("tracking")
             tracked = tracked_run(bench.connection(), folder, job.name, "grid")
-            with ending(tracked):
+            with ends_run(tracked):
                 tracked.reopen()
                 cells = GridRun(bench, job, job.grid, plan.cells, tracked.run_id, fresh).run()
                 light = [{key: value for key, value in cell.items() if key not in ("val", "test")} for cell in cells]
@@ -52,16 +52,16 @@ def grid(
     return {"cells": cells, **counts, **report, "run_id": tracked.run_id, "warnings": warnings}
 
 
-def _planned(bench: Bench, job: Job, plan: GridPlan, fresh: bool) -> dict[str, Any]:
+def _planned(bench: ExperimentContext, job: Job, plan: GridPlan, fresh: bool) -> dict[str, Any]:
     """Making each cell's sweep also checks its space."""
     cells, sweeps, stores = [], set(), set()
     for cell in plan.cells:
         varied = job.varied(cell.changes)
-        stores.add(bench.supplies.of(varied).fingerprint)
+        stores.add(bench.chip_caches.of(varied).fingerprint)
         if job.grid and job.grid.sweep:
             sweep = sweep_of(bench, job, cell)
             sweeps.add(sweep.folder.path)
-            varied = varied.varied(sweep.changes(sweep.ledger.best)) if sweep.ledger.best else varied
+            varied = varied.varied(sweep.changes(sweep.trial_store.best)) if sweep.trial_store.best else varied
         done = not fresh and bool(bench.folder(varied).read("outcome"))
         cells.append({"params": cell.params, "state": "complete" if done else "pending", "run_id": None, "test": None})
     return {"dry_run": True, "cells": cells, "stores": len(stores), "sweeps": len(sweeps), "failed": 0, "report": None}
@@ -70,5 +70,5 @@ def _planned(bench: Bench, job: Job, plan: GridPlan, fresh: bool) -> dict[str, A
 def _list_skipped(plan: GridPlan) -> None:
     by_reason = defaultdict(set)
     for entry in plan.skipped:
-        by_reason[entry["reason"]].add(captions({k: v for k, v in entry["params"].items() if k not in SEEDS}))
+        by_reason[entry["reason"]].add(format_params({k: v for k, v in entry["params"].items() if k not in SEEDS}))
     progress.warn(*(f"Skipped {'; '.join(sorted(cells))}. {reason}" for reason, cells in by_reason.items()))

@@ -9,17 +9,17 @@ from pathlib import Path
 from typing import Any
 
 from landtree.chips.planning.inventory import SPLIT_FOLDERS, folders_of
-from landtree.errors import UserError, listing
+from landtree.errors import UserError, format_list
 from landtree.imagery.labels.infer_classes import classes_in_polygons, classes_in_rasters
 from landtree.imagery.labels.readers import LABEL_SUFFIXES, LabelRaster
 from landtree.imagery.labels.vector import VECTOR_SUFFIXES, PolygonLayer, layer_names
-from landtree.imagery.sources.base import Source
-from landtree.imagery.sources.discovery import find_sources
-from landtree.models.config import MethodPart
+from landtree.imagery.sources.base import SceneRef
+from landtree.imagery.sources.discovery import find_scenes
+from landtree.models.config import MethodConfig
 from landtree.storage.files import write_bytes
 from landtree.storage.listing import find_files
-from landtree.storage.paths import Location, Url, local_path, locate
-from landtree.storage.text import as_text, yaml_text
+from landtree.storage.paths import Location, Url, local_path, to_location
+from landtree.storage.text import dump_yaml, escape_formula
 from landtree.taxonomy import Taxonomy
 from landtree.taxonomy.entries import Entry, colour_text
 from landtree.taxonomy.files import built_in_names
@@ -41,11 +41,11 @@ def init(
     """Writes `job.yaml` and, unless a built-in legend fits, `taxonomy.csv`. Without labels, the task is `scene`."""
     folder = local_path(output)
     job_file, taxonomy_file = folder / "job.yaml", folder / "taxonomy.csv"
-    if labels is not None and locate(labels) == locate(images):
+    if labels is not None and to_location(labels) == to_location(images):
         labels = None
     progress.show("Reading the labels")
     files = list(find_files([labels], LABEL_SUFFIXES, "labels")) if labels is not None else []
-    sources = list(find_sources([images], leave_out=set(files)).values())
+    sources = list(find_scenes([images], leave_out=set(files)).values())
     data: dict[str, Any] = {"images": _as_seen_from(folder, images)}
     if labels is None:
         entries = _classes_in_folders(sources)
@@ -66,10 +66,10 @@ def init(
         "task": "segmentation" if files else "scene",
         "taxonomy": legend or taxonomy_file.name,
         "data": data,
-        "model": {"backbone": "resnet18", **({"decoder": "unet"} if files else {}), "method": MethodPart().name},
+        "model": {"backbone": "resnet18", **({"decoder": "unet"} if files else {}), "method": MethodConfig().name},
         "train": {"epochs": 20, "batch_size": 32, "lr": 0.001},
     }
-    write_bytes(job_file, yaml_text(job).encode())
+    write_bytes(job_file, dump_yaml(job).encode())
     return {
         "job": str(job_file),
         "taxonomy": legend or str(taxonomy_file),
@@ -80,14 +80,14 @@ def init(
 
 
 def _as_seen_from(folder: Path, where: str | Path) -> str:
-    location = locate(where)
+    location = to_location(where)
     if isinstance(location, Url):
         return str(where)
     relative = os.path.relpath(location, folder)
     return str(location) if relative.startswith("../..") or folder != folder.resolve() else relative
 
 
-def _classes_in_folders(sources: Sequence[Source]) -> list[Entry]:
+def _classes_in_folders(sources: Sequence[SceneRef]) -> list[Entry]:
     paths = {
         tuple(name for name in folders_of(source.path, source.root)[1:] if name.casefold() not in SPLIT_FOLDERS)
         for source in sources
@@ -105,11 +105,11 @@ def _classes_in_files(files: Sequence[Location], layer: str | None, field: str |
     if not vectors:
         return classes_in_rasters([LabelRaster.open(file) for file in files]), {}
     if len(vectors) < len(files):
-        raise UserError(f"The labels mix rasters and polygons ({listing(files, 4)}). Name one kind.")
+        raise UserError(f"The labels mix rasters and polygons ({format_list(files, 4)}). Name one kind.")
     names = layer_names(vectors[0])
     layer = layer or (vectors[0].stem if len(names) > 1 and vectors[0].stem in names else None)
     if layer is None and len(names) > 1:
-        raise UserError(f"{vectors[0]} has the layers {listing(names)}. Choose one with --layer.")
+        raise UserError(f"{vectors[0]} has the layers {format_list(names)}. Choose one with --layer.")
     field, entries = classes_in_polygons([PolygonLayer.open(file, layer) for file in vectors], field)
     return entries, ({"layer": layer} if layer else {}) | {"field": field}
 
@@ -137,7 +137,7 @@ def _as_csv(entries: Sequence[Entry]) -> str:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*(f"level{number}" for number in range(1, depth + 1)), "code", "colour"])
     for entry in entries:
-        names = [*map(as_text, entry.path), *[""] * (depth - len(entry.path))]
-        code = as_text(entry.code) if isinstance(entry.code, str) else entry.code
+        names = [*map(escape_formula, entry.path), *[""] * (depth - len(entry.path))]
+        code = escape_formula(entry.code) if isinstance(entry.code, str) else entry.code
         writer.writerow([*names, code, entry.colour and colour_text(entry.colour)])
     return text.getvalue()

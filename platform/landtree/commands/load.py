@@ -23,5 +23,5 @@ def load_model(uri: str | Path, *, workspace: str | Path | None = None) -> "Mode
         return Model.load(folder)
 
 
-def stored_lineage(folder: Location) -> dict[str, Any]:
+def read_lineage(folder: Location) -> dict[str, Any]:
     return read_json(folder / LINEAGE_FILE) or {}

@@ -9,14 +9,14 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
-from landtree.bands import find_bands, spelling
-from landtree.commands.load import stored_lineage
+from landtree.bands import find_bands, normalise_band_name
+from landtree.commands.load import read_lineage
 from landtree.errors import UserError, require_format
-from landtree.models.metadata import Description
-from landtree.registry.cards import FORMAT, Card, card_of, rough_inputs, tree_digest
-from landtree.registry.files import is_uri, open_registry, own_folder, registered_description
+from landtree.models.metadata import ModelMetadata
+from landtree.registry.cards import FORMAT, Card, approximate_band_info, build_card, tree_digest
+from landtree.registry.files import is_model_uri, model_folder, open_registry, registered_metadata
 from landtree.registry.ranking import Ranking
-from landtree.storage.paths import is_url, locate
+from landtree.storage.paths import is_url, to_location
 from landtree.taxonomy import Taxonomy
 from landtree.taxonomy.files import built_in
 from landtree.utils import progress
@@ -55,12 +55,12 @@ def list_models(
         for key, pattern in patterns.items():
             cards = [card for card in cards if pattern is None or fnmatchcase(card[key].casefold(), pattern.casefold())]
         if taxonomy is not None:
-            is_tree = built_in(taxonomy) or locate(taxonomy).is_file()
+            is_tree = built_in(taxonomy) or to_location(taxonomy).is_file()
             key, wanted = ("tree", tree_digest(Taxonomy.load(taxonomy))) if is_tree else ("taxonomy", str(taxonomy))
             cards = [card for card in cards if card[key] == wanted]
         if sensor is not None:
-            wanted = _SENSORS.get(spelling(sensor), spelling(sensor))
-            cards = [card for card in cards if spelling(card["sensor"] or "plain").startswith(wanted)]
+            wanted = _SENSORS.get(normalise_band_name(sensor), normalise_band_name(sensor))
+            cards = [card for card in cards if normalise_band_name(card["sensor"] or "plain").startswith(wanted)]
         if bands is not None:
             offered = [band.strip() for band in bands.split(",")] if isinstance(bands, str) else bands
             suited = {own for own in {tuple(card["bands"]) for card in cards} if None not in find_bands(own, offered)}
@@ -93,14 +93,14 @@ def best_model(name: str | None = None, **filters: Any) -> dict[str, Any]:
 def show_model(model: str | Path, *, workspace: str | Path | None = None) -> dict[str, Any]:
     """A model's lineage: its job, data fingerprint, library versions and scores."""
     model = as_uri(model)
-    if not is_uri(model):
-        folder = own_folder(locate(model), str(model))
-        known = stored_lineage(folder)
+    if not is_model_uri(model):
+        folder = model_folder(to_location(model), str(model))
+        known = read_lineage(folder)
         require_format(known.pop("format", FORMAT), FORMAT, f"The lineage in {folder}")
-        return _lineage(Description.load(folder), known) | known
+        return _lineage(ModelMetadata.load(folder), known) | known
     registry = open_registry(workspace)
     found = registry.resolve(str(model))
-    description, run, version = registered_description(registry, found), registry.run(found.run_id), found.version
+    description, run, version = registered_metadata(registry, found), registry.run(found.run_id), found.version
     outcome = json.loads((run and registry.read(run.info.artifact_uri, "outcome.json")) or "null") or found.card or {}
     tags = run.data.tags if run else {}
     return _lineage(description, outcome) | {
@@ -129,7 +129,7 @@ def promote_model(
     if not re.fullmatch(r"[A-Za-z0-9_-]{1,255}", alias) or re.fullmatch(r"(?i)latest|v\d+", alias):
         raise UserError(f"'{alias}' cannot be an alias. Use letters, digits, - and _, and neither latest nor v1, v2 …")
     registry, model = open_registry(workspace), as_uri(model)
-    run_id = None if is_uri(model) else stored_lineage(own_folder(locate(model), str(model))).get("run_id")
+    run_id = None if is_model_uri(model) else read_lineage(model_folder(to_location(model), str(model))).get("run_id")
     found = registry.resolve(f"runs:/{run_id}" if run_id else str(model))
     if found.card is None:
         raise UserError(f"{model} is no version that landtree registered, so it cannot take an alias.")
@@ -164,7 +164,7 @@ def promote_model(
 
 def as_uri(model: str | Path) -> str | Path:
     """`name`, `name/3` and `name@alias` are short for their URIs, unless there is such a folder."""
-    if isinstance(model, Path) or is_uri(model) or is_url(model) or Path(model).exists():
+    if isinstance(model, Path) or is_model_uri(model) or is_url(model) or Path(model).exists():
         return model
     return f"models:/{model}" if re.fullmatch(r"\w[\w .+-]*(@[\w-]+|/\d+|/latest)?", model) else model
 
@@ -173,23 +173,23 @@ def _public(card: Card) -> dict[str, Any]:
     return {key: value for key, value in card.items() if key not in _INTERNAL}
 
 
-def _lineage(description: Description, outcome: dict[str, Any]) -> dict[str, Any]:
+def _lineage(description: ModelMetadata, outcome: dict[str, Any]) -> dict[str, Any]:
     unregistered: dict[str, Any] = dict.fromkeys(("model_uri", "version", "run_id", "parent_run_id", "created"))
     unregistered |= {"name": description.job["name"], "aliases": [], "versions": {}}
     scores = {key: outcome.get(key) for key in ("epochs", "best_epoch", "val", "test")}
     facts = {"chip": description.chip, "sizes": description.taxonomy.sizes}
     job = description.job | {"model": description.architecture}
-    return unregistered | _public(card_of(description, outcome)) | facts | scores | {"job": job}
+    return unregistered | _public(build_card(description, outcome)) | facts | scores | {"job": job}
 
 
 def _able_to_map(cards: list[Card], image: str | Path) -> list[Card]:
     """Each with its `caveats`. The image is judged once for all models with the same inputs."""
-    from landtree.inference.compatibility import Candidate
+    from landtree.inference.compatibility import CompatibilityCheck
 
-    candidate, verdicts, able = Candidate(image), {}, []
+    candidate, verdicts, able = CompatibilityCheck(image), {}, []
     for card in cards:
         if (key := card["data_fingerprint"]) not in verdicts:
-            verdicts[key] = candidate.caveats(rough_inputs(card), card["reading"]["sensor"])
+            verdicts[key] = candidate.caveats(approximate_band_info(card), card["reading"]["sensor"])
         if verdicts[key] is not None:
             able.append(card | {"caveats": verdicts[key]})
     return able

@@ -8,23 +8,23 @@ from pathlib import Path
 from typing import Any
 
 from landtree.commands.load import load_model
-from landtree.distributed.ray_data import Pool
-from landtree.errors import UserError, listing, redacted
+from landtree.distributed.ray_data import WorkerPool
+from landtree.errors import UserError, format_list, redact_urls
 from landtree.imagery.scenes.base import Scene
-from landtree.imagery.scenes.time_series import Series
-from landtree.imagery.sources.base import Reading
-from landtree.imagery.sources.discovery import find_sources
+from landtree.imagery.scenes.time_series import TimeSeries
+from landtree.imagery.sources.base import ReadOptions
+from landtree.imagery.sources.discovery import find_scenes
 from landtree.imagery.sources.open import find_cloud_files
 from landtree.inference.inputs import open_for_model, resolution_warning, sensor_warning
 from landtree.inference.object_inputs import predict_objects
 from landtree.inference.raster.predictor import map_scenes
-from landtree.inference.raster.writer import Order
+from landtree.inference.raster.writer import MapRequest
 from landtree.inference.scenes import classify_scenes
 from landtree.models.config import Decoding, Precision
 from landtree.models.model import DEFAULT_OVERLAP, Model
 from landtree.storage.files import make_folder
-from landtree.storage.listing import stamp
-from landtree.storage.paths import locate, parts_below
+from landtree.storage.listing import file_stamp
+from landtree.storage.paths import relative_parts, to_location
 from landtree.utils import progress
 
 _MOST_WARNINGS = 10
@@ -70,7 +70,7 @@ def predict(
         raise UserError("The overlap is a fraction from 0 to 0.9, and the window is 4 to 4096 pixels.")
     if device not in ("auto", "cpu", "gpu"):
         raise UserError(f"The device is auto, cpu or gpu, not '{device}'.")
-    target, new_pool = locate(output), partial(Pool.for_tasks, device=device, accelerator=accelerator)
+    target, new_pool = to_location(output), partial(WorkerPool.for_tasks, device=device, accelerator=accelerator)
     loaded = model if isinstance(model, Model) else load_model(model, workspace=workspace)
     asked: dict[str, Any] = {"decoding": decode, "flips": flips, "precision": precision}
     asked |= {"min_accuracy": min_accuracy, "expanded": expanded or None}
@@ -80,7 +80,7 @@ def predict(
         raise UserError(f"This model takes windows of {description.chip} pixels alone. Leave --window out.")
 
     masks = [] if clouds in (None, "auto", "none") else find_cloud_files([clouds or ""])
-    others, skipped = [*masks, *([locate(dem)] if dem else [])], list[str]()
+    others, skipped = [*masks, *([to_location(dem)] if dem else [])], list[str]()
     tolerated = skipped if skip_unreadable else None
     places = [images] if isinstance(images, str | Path) else images
     polygons = [objects] if isinstance(objects, str | Path) else list(objects)
@@ -89,30 +89,32 @@ def predict(
         places = [own for own in places if own not in polygons]
     elif polygons or layer or field or layers:
         raise UserError(f"Polygons and layers are for object models, and this one is for '{description.task}'.")
-    found = find_sources(places, plain=data["sensor"] == "plain", leave_out=set(others), skipped=tolerated)
+    found = find_scenes(places, plain=data["sensor"] == "plain", leave_out=set(others), skipped=tolerated)
     # An output folder inside the input folder holds earlier maps, which are not images.
-    sources = [own for own in found.values() if not (parts_below(target, own.root) and parts_below(own.path, target))]
+    sources = [
+        own for own in found.values() if not (relative_parts(target, own.root) and relative_parts(own.path, target))
+    ]
     named_offsets, general_offset = _offsets_of_training(data["offset"])
-    reading = Reading(
-        data["sensor"], band_names, named_offsets if offset is None else offset, locate(dem) if dem else None
+    reading = ReadOptions(
+        data["sensor"], band_names, named_offsets if offset is None else offset, to_location(dem) if dem else None
     )
     scenes = open_for_model(sources, description, reading, masks or (str(clouds) if clouds else None), tolerated)
     if not scenes:
         raise UserError(f"There is no image to predict. {' '.join(skipped[:1])}")
 
-    doubts = [doubt for scene in scenes for doubt in (*scene.doubts, resolution_warning(scene, description.inputs))]
+    doubts = [doubt for scene in scenes for doubt in (*scene.warnings, resolution_warning(scene, description.inputs))]
     doubts += [sensor_warning(scene, description.inputs) for scene in scenes]
     if offset is None and general_offset:
         doubts.append(
             f"The model was trained with data.offset {general_offset:g}. If these images need it, give --offset."
         )
     if loaded.asked.min_accuracy and description.calibration:
-        doubts.insert(0, description.calibration.doubt(loaded.asked.min_accuracy))
+        doubts.insert(0, description.calibration.accuracy_warning(loaded.asked.min_accuracy))
     early = [*(f"Skipped: {cause}" for cause in skipped), *dict.fromkeys(filter(None, doubts))]
     progress.warn(*early[: len(skipped) + _MOST_WARNINGS])
     if isinstance(target, Path):
         make_folder(target)
-    settings = [band_names, offset, str(clouds) if not masks else None, list(map(stamp, others))]
+    settings = [band_names, offset, str(clouds) if not masks else None, list(map(file_stamp, others))]
     versions = [[settings, [found[path].stamp() for path in _paths(scene)]] for scene in scenes]
     more: dict[str, Any] = {}
     if description.task == "object":
@@ -120,10 +122,10 @@ def predict(
         outputs, more["objects"], late = predict_objects(loaded, scenes, polygons, options, target, workspace, new_pool)
     elif description.dense or description.patches:
         orders = [
-            Order(scene, target / name, version)
+            MapRequest(scene, target / name, version)
             for scene, name, version in zip(scenes, _folder_names(scenes), versions, strict=True)
         ]
-        uri = description.job["name"] if isinstance(model, Model) else redacted(str(model))
+        uri = description.job["name"] if isinstance(model, Model) else redact_urls(str(model))
         outputs, late = map_scenes(loaded, uri, orders, window or description.chip, overlap, fresh, new_pool)
     else:
         outputs, late = classify_scenes(loaded, scenes, versions, target, fresh, new_pool)
@@ -140,7 +142,7 @@ def _offsets_of_training(given: float | dict[str, float] | None) -> tuple[dict[s
 
 
 def _paths(scene: Scene) -> list[Any]:
-    return [own.scene.path for own in scene.acquisitions] if isinstance(scene, Series) else [scene.path]
+    return [own.scene.path for own in scene.acquisitions] if isinstance(scene, TimeSeries) else [scene.path]
 
 
 def _shared_parts(paths: Sequence[tuple[str, ...]]) -> int:
@@ -160,5 +162,5 @@ def _folder_names(scenes: Sequence[Scene]) -> list[str]:
         for scene in scenes
     ]
     if clashing := [name for name, count in Counter(names).items() if count > 1]:
-        raise UserError(f"Several images would be mapped into {listing(clashing)}. Rename them, or map them apart.")
+        raise UserError(f"Several images would be mapped into {format_list(clashing)}. Rename them, or map them apart.")
     return names

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from landtree.chips.prepare import Supply
+from landtree.chips.prepare import ChipCache
 from landtree.chips.splits.assign import SPLITS
 from landtree.commands.common import JobSource, as_job
 from landtree.storage.workspace import Workspace
@@ -11,7 +11,7 @@ from landtree.storage.workspace import Workspace
 
 def prepare(job: JobSource, *, workspace: str | Path | None = None, fresh: bool = False) -> dict[str, Any]:
     """Builds the job's chip store, unless one for the same data exists."""
-    supply = Supply(as_job(job), Workspace.at(workspace))
+    supply = ChipCache(as_job(job), Workspace.at(workspace))
     store = supply.store(fresh=fresh)
     return {
         "store": str(store.folder),

@@ -6,18 +6,18 @@ from pathlib import Path
 from typing import Any
 
 from landtree.commands.common import JobSource, as_job
-from landtree.commands.load import stored_lineage
+from landtree.commands.load import read_lineage
 from landtree.commands.models import as_uri
 from landtree.config.job import Job
 from landtree.errors import UserError
-from landtree.models.metadata import DESCRIPTION_FILE, Description
-from landtree.registry.files import is_uri, open_registry, own_folder, registered_description
+from landtree.models.metadata import METADATA_FILE, ModelMetadata
+from landtree.registry.files import is_model_uri, model_folder, open_registry, registered_metadata
 from landtree.reports.writing import PAGE, report_grid, report_run, report_sweep
 from landtree.storage.files import write_bytes, write_json
-from landtree.storage.listing import files_under
-from landtree.storage.paths import Location, locate
+from landtree.storage.listing import list_files
+from landtree.storage.paths import Location, to_location
 from landtree.storage.workspace import Workspace
-from landtree.training.run_folder import EXHIBITS, RunFolder, StateFolder
+from landtree.training.run_folder import REPORT_SAMPLES_FILE, RunFolder, StateFolder
 
 _KINDS = {"grid": "grid.json", "sweep": "sweep.json", "run": "outcome.json"}
 
@@ -31,28 +31,28 @@ def report(
     or the folder of a grid, sweep or run. By default it is what finished last. `output` is a folder or an .html file.
     """
     place = Workspace.at(workspace)
-    page = None if output is None else locate(output)
+    page = None if output is None else to_location(output)
     page = page if page is None or page.suffix in (".html", ".htm") else page / PAGE
     if target is None:
         return _of_folder(_newest(place), page)
-    if isinstance(target, Job) or (not is_uri(target) and is_job_file(target)):
+    if isinstance(target, Job) or (not is_model_uri(target) and is_job_file(target)):
         return _of_folder(_folder_of_job(as_job(target), place), page)
     if re.fullmatch(r"[0-9a-f]{32}", str(target)) and not Path(target).exists():
         target = f"runs:/{target}"
-    if is_uri(target := as_uri(target)):
+    if is_model_uri(target := as_uri(target)):
         return _of_registered(str(target), place, page)
-    folder = locate(target)
+    folder = to_location(target)
     if _kind(folder):
         return _of_folder(folder, page)
-    folder = own_folder(folder, str(target))
+    folder = model_folder(folder, str(target))
     with tempfile.TemporaryDirectory() as scratch:
-        run = _with_description(Path(scratch), Description.load(folder))
-        run.write("outcome", **{key: value for key, value in stored_lineage(folder).items() if key != "format"})
+        run = _with_description(Path(scratch), ModelMetadata.load(folder))
+        run.write("outcome", **{key: value for key, value in read_lineage(folder).items() if key != "format"})
         return {"kind": "run", "report": str(report_run(run, page or folder / PAGE))}
 
 
 def is_job_file(target: str | Path) -> bool:
-    return locate(target).suffix.casefold() in (".yaml", ".yml") or locate(target).is_file()
+    return to_location(target).suffix.casefold() in (".yaml", ".yml") or to_location(target).is_file()
 
 
 def _kind(folder: Location) -> str | None:
@@ -68,11 +68,11 @@ def _of_folder(folder: Location, page: Location | None) -> dict[str, Any]:
 
 
 def _folder_of_job(job: Job, workspace: Workspace) -> Location:
-    from landtree.experiments.context import Bench
+    from landtree.experiments.context import ExperimentContext
     from landtree.experiments.grids.runner import grid_folder
     from landtree.experiments.sweeps.sweep import Sweep
 
-    bench = Bench(workspace, dry=True)
+    bench = ExperimentContext(workspace, dry=True)
     if job.grid and _kind(folder := grid_folder(bench, job, job.grid).path):
         return folder
     for folder in (Sweep(bench, job).folder.path, bench.folder(job).path):
@@ -87,7 +87,7 @@ def _newest(workspace: Workspace) -> Location:
     files = [
         file
         for kind, name in _KINDS.items()
-        for file in files_under(workspace.root / f"{kind}s")
+        for file in list_files(workspace.root / f"{kind}s")
         if isinstance(file, Path) and file.name == name and file.parent.parent.name == f"{kind}s"
     ]
     if not files:
@@ -108,14 +108,14 @@ def _of_registered(uri: str, workspace: Workspace, page: Location | None) -> dic
             "report": str(page),
         }
     with tempfile.TemporaryDirectory() as scratch:
-        run = _with_description(Path(scratch), registered_description(registry, found))
-        for name in ("outcome.json", "history.json", EXHIBITS) if tracked else ():
+        run = _with_description(Path(scratch), registered_metadata(registry, found))
+        for name in ("outcome.json", "history.json", REPORT_SAMPLES_FILE) if tracked else ():
             if content := registry.read(tracked.info.artifact_uri, name):
                 write_bytes(run.path / name, content, durable=False)
         return {"kind": "run", "report": str(report_run(run, page))}
 
 
-def _with_description(scratch: Path, description: Description) -> RunFolder:
+def _with_description(scratch: Path, description: ModelMetadata) -> RunFolder:
     run = RunFolder(scratch)
-    write_json(run.model / DESCRIPTION_FILE, description.model_dump(mode="json"), durable=False)
+    write_json(run.model / METADATA_FILE, description.model_dump(mode="json"), durable=False)
     return run

@@ -13,10 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from landtree.commands.common import as_job
-from landtree.errors import UserError, redacted, suggestion
+from landtree.errors import UserError, did_you_mean, redact_urls
 from landtree.plugins.loader import load_plugin
-from landtree.registry.files import is_uri
-from landtree.storage.paths import is_url, locate
+from landtree.registry.files import is_model_uri
+from landtree.storage.paths import is_url, to_location
 from landtree.submission import needs
 from landtree.submission.client import Jobs
 from landtree.submission.messages import STARTED
@@ -48,7 +48,7 @@ def submit(
     the function returned, and `exit_code` that of the command. `env` sets variables for the job's driver.
     """
     if command not in COMMANDS:
-        raise UserError(f"'{command}' cannot be submitted. {suggestion(command, COMMANDS)}")
+        raise UserError(f"'{command}' cannot be submitted. {did_you_mean(command, COMMANDS)}")
     jobs = Jobs(address)
     jobs.require_ray()
     for plugin in plugins:
@@ -57,7 +57,7 @@ def submit(
     given = dict(inspect.signature(function).bind(*arguments, **options).arguments)
     request = _request(command, given, needs.local(map(str, plugins)), workspace)
     request.forced = dict(env or {})
-    title = f"{command} {request.job['settings']['name'] if request.job else redacted(request.options['model'])}"
+    title = f"{command} {request.job['settings']['name'] if request.job else redact_urls(request.options['model'])}"
     job_id = f"{re.sub(r'[^A-Za-z0-9]+', '-', title)[:40]}-{time.strftime('%m%d-%H%M')}-{uuid.uuid4().hex[:4]}"
     progress.show("Sending the job")
     with tempfile.TemporaryDirectory(prefix="landtree-") as folder:
@@ -88,13 +88,13 @@ def _request(command: str, options: dict[str, Any], plugins: list[str], workspac
         command,
         options,
         portable,
-        workspace=str(locate(named)) if named else None,
+        workspace=str(to_location(named)) if named else None,
         plugins=plugins,
         files=[*plugins, *files],
         paths=paths,
         gpus=gpus,
         python=platform.python_version(),
-        usual_workspace=str(locate("landtree-workspace")),
+        usual_workspace=str(to_location("landtree-workspace")),
         defaults={name: os.environ[name] for name in _SENT if os.environ.get(name)},
     )
 
@@ -103,8 +103,8 @@ def _anchor_prediction(options: dict[str, Any]) -> list[str]:
     """Makes the local paths absolute, and returns those that must be there."""
 
     def anchored(place: Any) -> Any:
-        is_path = isinstance(place, str | Path) and not is_url(str(place)) and not is_uri(place)
-        return str(locate(place)) if is_path and place not in ("auto", "none") else place
+        is_path = isinstance(place, str | Path) and not is_url(str(place)) and not is_model_uri(place)
+        return str(to_location(place)) if is_path and place not in ("auto", "none") else place
 
     if not isinstance(options["model"], str | Path):
         raise UserError("Give a submitted prediction the model's URI or folder.")
@@ -114,7 +114,7 @@ def _anchor_prediction(options: dict[str, Any]) -> list[str]:
     objects = options.get("objects") or []
     options["objects"] = list(map(anchored, [objects] if isinstance(objects, str | Path) else objects))
     options["layers"] = {name: anchored(place) for name, place in (options.get("layers") or {}).items()}
-    output = locate(options["output"])
+    output = to_location(options["output"])
     inputs = [
         *options["images"],
         *options["objects"],
@@ -123,7 +123,7 @@ def _anchor_prediction(options: dict[str, Any]) -> list[str]:
     ]
     places = [*inputs, str(output.parent)]
     return needs.local(
-        own for own in places if isinstance(own, str) and own not in ("auto", "none") and not is_uri(own)
+        own for own in places if isinstance(own, str) and own not in ("auto", "none") and not is_model_uri(own)
     )
 
 

@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from landtree.commands.common import JobSource, as_job
-from landtree.experiments.context import Bench
+from landtree.experiments.context import ExperimentContext
 from landtree.storage.workspace import Workspace
-from landtree.training.launch.resources import place_team
-from landtree.training.spec import Assignment
+from landtree.training.launch.resources import resources_for_ray_train
+from landtree.training.spec import TrainSpec
 from landtree.utils import progress
 
 
@@ -16,9 +16,9 @@ def train(job: JobSource, *, workspace: str | Path | None = None, fresh: bool = 
 
     The same job resumes an unfinished run, and returns a finished one. `fresh` starts a new run.
     """
-    job, bench = as_job(job), Bench(Workspace.at(workspace))
-    if not bench.supplies.of(job).existing:
-        bench.try_out(job)
+    job, bench = as_job(job), ExperimentContext(Workspace.at(workspace))
+    if not bench.chip_caches.of(job).existing:
+        bench.dry_run(job)
     run = bench.run(job)
     if fresh:
         run.discard()
@@ -27,8 +27,8 @@ def train(job: JobSource, *, workspace: str | Path | None = None, fresh: bool = 
     return result | {"warnings": [*run.store.manifest.warnings, *advice]}
 
 
-def _fit(assignment: Assignment) -> None:
-    placement = place_team(assignment.settings)
+def _fit(assignment: TrainSpec) -> None:
+    placement = resources_for_ray_train(assignment.settings)
     progress.show("Starting the workers")
     from landtree.training.launch.ray_train import train_on_ray
 

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from landtree.commands.common import JobSource, as_job
-from landtree.experiments.context import Bench
+from landtree.experiments.context import ExperimentContext
 from landtree.experiments.run import tracked_run
-from landtree.experiments.sweeps.runner import BEST_JOB, crown, discard, search
+from landtree.experiments.sweeps.runner import BEST_JOB, discard_sweep, register_best, run_sweep
 from landtree.experiments.sweeps.sweep import Sweep
 from landtree.reports.writing import report_sweep
 from landtree.storage.workspace import Workspace
@@ -18,23 +18,23 @@ def tune(job: JobSource, *, workspace: str | Path | None = None, fresh: bool = F
 
     The same job goes on where it stopped. `fresh` starts a new sweep.
     """
-    job, bench = as_job(job), Bench(Workspace.at(workspace))
+    job, bench = as_job(job), ExperimentContext(Workspace.at(workspace))
     sweep = Sweep(bench, job)
-    bench.try_out(job)
+    bench.dry_run(job)
     if fresh:
-        discard(sweep)
-    best = search(sweep)
-    winner = crown(sweep, best)
+        discard_sweep(sweep)
+    best = run_sweep(sweep)
+    winner = register_best(sweep, best)
     progress.warn(*(advice := sweep.run_of(best).advice()))
     page = report_sweep(sweep.folder)
     tracked_run(bench.connection(), sweep.folder, job.name, "sweep").log_files([page])
     return {
-        "trials": [sweep.summary(trial) for trial in sweep.ledger.trials],
+        "trials": [sweep.summary(trial) for trial in sweep.trial_store.trials],
         "best": sweep.summary(best),
         "monitor": job.train.monitor,
         "sweep_run_id": sweep.parent,
         **{key: winner[key] for key in ("run_id", "model_uri", "val", "test")},
         "job": str(sweep.folder.path / BEST_JOB),
         "report": str(page),
-        "warnings": [*bench.supplies.of(job).store().manifest.warnings, *sweep.warnings, *advice],
+        "warnings": [*bench.chip_caches.of(job).store().manifest.warnings, *sweep.warnings, *advice],
     }

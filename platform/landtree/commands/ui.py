@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from landtree.errors import redacted
+from landtree.errors import redact_urls
 from landtree.registry.connection import connect_to_existing
 from landtree.registry.server import serving
 from landtree.storage.workspace import Workspace
@@ -22,8 +22,8 @@ def ui(*, workspace: str | Path | None = None, port: int | None = None, browser:
     desktop = sys.platform != "linux" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
     visit: Callable[[str], object] = webbrowser.open if browser and desktop else str
     if connection.uri.startswith(("http:", "https:")):
-        visit(redacted(connection.uri))
-        return {"url": redacted(connection.uri)}
+        visit(redact_urls(connection.uri))
+        return {"url": redact_urls(connection.uri)}
     progress.show("Starting MLflow")
     with serving(connection, port) as (url, server), suppress(KeyboardInterrupt):
         progress.show(f"MLflow is at {url} until Ctrl-C")

@@ -15,8 +15,8 @@ from pydantic import (
     model_validator,
 )
 
-from landtree.bands import spelling
-from landtree.storage.paths import is_url, locate
+from landtree.bands import normalise_band_name
+from landtree.storage.paths import is_url, to_location
 from landtree.storage.tables import SHEET_SUFFIXES
 from landtree.utils.settings import Settings
 
@@ -24,7 +24,7 @@ DEFAULT_FRACTION = 0.15
 LARGEST_CHIP = 4096
 
 
-def anchored(location: str, info: ValidationInfo) -> str:
+def resolve_path(location: str, info: ValidationInfo) -> str:
     """Relative paths start at the job file or, for a job made in Python, at the current folder."""
     if is_url(location):
         return location
@@ -32,11 +32,11 @@ def anchored(location: str, info: ValidationInfo) -> str:
     if "\\" in location and not os.path.lexists(str(folder / location)):  # Written on Windows.
         location = location.replace("\\", "/")
     path = Path(location).expanduser()
-    return str(locate(path if path.is_absolute() else folder / path))
+    return str(to_location(path if path.is_absolute() else folder / path))
 
 
-def anchored_model(model: str, info: ValidationInfo) -> str:
-    return model if model.startswith(("models:", "runs:")) else anchored(model, info)
+def resolve_model_path(model: str, info: ValidationInfo) -> str:
+    return model if model.startswith(("models:", "runs:")) else resolve_path(model, info)
 
 
 def _as_list(value: Any) -> Any:
@@ -44,11 +44,11 @@ def _as_list(value: Any) -> Any:
     return [str(item) if isinstance(item, Path) else item for item in values]
 
 
-Location = Annotated[str, Field(min_length=1), AfterValidator(anchored)]
-Locations = Annotated[list[Location], BeforeValidator(_as_list), Field(min_length=1)]
+PathSetting = Annotated[str, Field(min_length=1), AfterValidator(resolve_path)]
+PathListSetting = Annotated[list[PathSetting], BeforeValidator(_as_list), Field(min_length=1)]
 
 
-class Search(Settings):
+class StacSearch(Settings):
     stac: str = Field(description="The address of a STAC API.")
     collections: Annotated[list[str], BeforeValidator(_as_list)] = Field(description="Such as sentinel-2-c1-l2a.")
     bbox: tuple[float, float, float, float] | None = Field(None, description="West, south, east, north in degrees.")
@@ -60,20 +60,20 @@ class Search(Settings):
 
 
 Images = Annotated[
-    Annotated[Location, Tag("a path")] | Annotated[Search, Tag("a search")],
-    Discriminator(lambda given: "a search" if isinstance(given, dict | Search) else "a path"),
+    Annotated[PathSetting, Tag("a path")] | Annotated[StacSearch, Tag("a search")],
+    Discriminator(lambda given: "a search" if isinstance(given, dict | StacSearch) else "a path"),
 ]
 
 
-class Clouds(Settings):
-    path: Locations | None = Field(None, description="The user's masks. By default, each product's own.")
+class CloudConfig(Settings):
+    path: PathListSetting | None = Field(None, description="The user's masks. By default, each product's own.")
     values: list[int] | None = Field(
         None, description="The values that hide the ground. By default 0, 1, 3, 8, 9, 10 of SCL, and else all but 0."
     )
 
 
-class Labels(Settings):
-    path: Locations | None = Field(
+class LabelConfig(Settings):
+    path: PathListSetting | None = Field(
         None, description="Label rasters, polygon files or a table of images: a file, folder, glob or list."
     )
     layer: str | None = Field(None, description="The layer, if a polygon file has several.")
@@ -90,15 +90,17 @@ class Labels(Settings):
         None, description="For files in another legend: the taxonomy's class for each of their values."
     )
     background: bool = Field(False, description="For `multilabel` patches: unlabelled ground is a class of its own.")
-    others: "list[Labels]" = Field([], description="Further sources. A list of mappings in `labels` means the same.")
+    others: "list[LabelConfig]" = Field(
+        [], description="Further sources. A list of mappings in `labels` means the same."
+    )
 
     @property
-    def sources(self) -> "list[Labels]":
+    def sources(self) -> "list[LabelConfig]":
         return [self, *(source for other in self.others for source in other.sources)]
 
     @property
     def is_table(self) -> bool:
-        return any(locate(path).suffix.lower() in SHEET_SUFFIXES for path in self.path or ())
+        return any(to_location(path).suffix.lower() in SHEET_SUFFIXES for path in self.path or ())
 
     @model_validator(mode="before")
     @classmethod
@@ -108,7 +110,7 @@ class Labels(Settings):
         return {"path": given} if isinstance(given, str | Path | list) else given
 
     @model_validator(mode="after")
-    def _sources_are_alike(self) -> "Labels":
+    def _sources_are_alike(self) -> "LabelConfig":
         if self.others and not all(source.path for source in self.sources):
             raise ValueError("each of several sources needs a `path`.")
         if any(source.is_table != self.is_table for source in self.others):
@@ -116,8 +118,10 @@ class Labels(Settings):
         return self
 
 
-class Objects(Settings):
-    layers: dict[str, Locations] = Field({}, description="Further rasters to add as bands, by name, such as a height.")
+class ObjectConfig(Settings):
+    layers: dict[str, PathListSetting] = Field(
+        {}, description="Further rasters to add as bands, by name, such as a height."
+    )
     scores: str | None = Field(None, description="A segmentation model whose class scores are added as bands.")
     min_overlap: float = Field(
         0.1, ge=0, le=1, description="A tile must hold this share of what the object's fullest tile holds of it."
@@ -127,19 +131,19 @@ class Objects(Settings):
     @field_validator("scores", mode="before")
     @classmethod
     def _anchor_model(cls, given: Any, info: ValidationInfo) -> Any:
-        return anchored_model(str(given), info) if isinstance(given, str | Path) else given
+        return resolve_model_path(str(given), info) if isinstance(given, str | Path) else given
 
 
-class Split(Settings):
-    train: float | Locations | None = Field(
+class SplitConfig(Settings):
+    train: float | PathListSetting | None = Field(
         None,
         description="Images, a list file or areas. By default, all that the others leave. "
         "With a fraction, the test takes the rest, and `val` defaults to 0.",
     )
-    val: float | Locations | None = Field(
+    val: float | PathListSetting | None = Field(
         None, description="A fraction, or images, a list file or areas. By default a `val` folder, or 0.15."
     )
-    test: float | Locations | None = Field(None, description="The same for the test split.")
+    test: float | PathListSetting | None = Field(None, description="The same for the test split.")
     seed: int = Field(0, ge=0, description="Seeds the drawing of blocks or images.")
     block: int | None = Field(
         None,
@@ -163,7 +167,7 @@ class Split(Settings):
         return [None, val, round(1 - self.train - val, 9) if self.test is None else self.test]
 
     @model_validator(mode="after")
-    def _leave_room_for_training(self) -> "Split":
+    def _leave_room_for_training(self) -> "SplitConfig":
         first, *others = self.settings
         if isinstance(first, float) or (isinstance(self.train, float) and abs(self.train + sum(others) - 1) > 1e-6):
             raise ValueError("with a fraction in `train`, the others are fractions too, and all add up to 1.")
@@ -180,11 +184,11 @@ class Split(Settings):
         return self
 
 
-class Data(Settings):
+class DataConfig(Settings):
     images: Annotated[list[Images], BeforeValidator(_as_list), Field(min_length=1)] = Field(
         description="A file, product, folder, glob, URL or STAC search, or a list of them."
     )
-    labels: Labels | None = Field(
+    labels: LabelConfig | None = Field(
         None, description="One source or a list of them. For scenes, the folders' names by default."
     )
     chip: int | None = Field(
@@ -205,14 +209,14 @@ class Data(Settings):
     offset: float | dict[str, float] | None = Field(
         None, description="Sentinel-2's offset in DN, 0 or -1000, for all scenes or by a pattern of their names."
     )
-    clouds: Clouds | None = Field(Clouds(), description="`auto`, `none`, or the path of the user's masks.")
-    dem: Location | None = Field(None, description="Heights in metres, for placing level-1A images.")
+    clouds: CloudConfig | None = Field(CloudConfig(), description="`auto`, `none`, or the path of the user's masks.")
+    dem: PathSetting | None = Field(None, description="Heights in metres, for placing level-1A images.")
     time: Literal["monthly", "acquisitions"] | None = Field(
         None, description="`monthly` or `acquisitions` makes a place's dates one series."
     )
     skip_unreadable: bool = Field(False, description="Leave out missing and damaged images, and list them.")
-    split: Split = Split()
-    objects: Objects = Objects()
+    split: SplitConfig = SplitConfig()
+    objects: ObjectConfig = ObjectConfig()
 
     @field_validator("clouds", mode="before")
     @classmethod
@@ -235,12 +239,12 @@ class Data(Settings):
     @field_validator("bands", "band_names")
     @classmethod
     def _each_band_once(cls, bands: list[Any] | None) -> list[Any] | None:
-        if bands and len({spelling(str(band)) for band in bands}) < len(bands):
+        if bands and len({normalise_band_name(str(band)) for band in bands}) < len(bands):
             raise ValueError("a band is listed twice.")
         return bands
 
     @model_validator(mode="after")
-    def _stride_fits(self) -> "Data":
+    def _stride_fits(self) -> "DataConfig":
         if self.stride and (not self.chip or self.chip % self.stride):
             raise ValueError("`stride` needs a `chip` that is a multiple of it.")
         return self

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, ConfigDict, Field, field_validator, model_validator
 
-from landtree.config.space import Range
-from landtree.errors import suggestion
+from landtree.config.space import SearchRange
+from landtree.errors import did_you_mean
 from landtree.utils.settings import Settings
 
 _SECTIONS = ("task", "taxonomy", "data", "model", "train")
@@ -21,14 +21,14 @@ def _a_share_of_one_gpu(gpus: float) -> float:
 GpuShare = Annotated[float, AfterValidator(_a_share_of_one_gpu)]
 
 
-class Sharing(Settings):
+class ConcurrencyConfig(Settings):
     concurrency: int | None = Field(
         None, ge=1, description="Runs at once. By default, as many as the cluster has room for."
     )
     gpus: GpuShare | None = Field(None, description="The share of a GPU that each takes, such as 0.25. By default 1.")
 
 
-class Tune(Sharing):
+class TuneConfig(ConcurrencyConfig):
     trials: int = Field(20, ge=1, le=10_000, description="Raise it to continue a finished sweep.")
     space: dict[str, Any] | None = Field(None, description="A range by setting. By default the method's own.")
     minutes: float | None = Field(None, gt=0, description="After this long, trials stop at the end of their epoch.")
@@ -46,11 +46,11 @@ class Tune(Sharing):
             _require_setting(key, ("data", "model", "train"))
             if key in ("train", "train.monitor"):
                 raise ValueError(f"{key} cannot be searched, since train.monitor is the score that compares trials.")
-            Range.parse(key, given)
+            SearchRange.parse(key, given)
         return space
 
 
-class Grid(Sharing):
+class GridConfig(ConcurrencyConfig):
     """Every other key is a setting with its list of values."""
 
     model_config = ConfigDict(extra="allow")
@@ -79,9 +79,9 @@ class Grid(Sharing):
         return [given] if isinstance(given, dict) else given
 
     @model_validator(mode="after")
-    def _axes_are_valid(self) -> "Grid":
+    def _axes_are_valid(self) -> "GridConfig":
         for key, values in self.listed.items():
-            _require_setting(key, _SECTIONS, Grid.model_fields)
+            _require_setting(key, _SECTIONS, GridConfig.model_fields)
             if isinstance(values, dict):
                 raise ValueError(f"{key} takes a list of values. Write dotted keys, as in model.method: [flat, sahc].")
         for name, variants in self.variants.items():
@@ -101,7 +101,7 @@ class Grid(Sharing):
             raise ValueError("an empty entry of `exclude` or `baseline` would match every cell.")
         for key, wanted in entry.items():
             if key not in self.axes:
-                raise ValueError(f"'{key}' is no axis of the grid. {suggestion(key, self.axes)}")
+                raise ValueError(f"'{key}' is no axis of the grid. {did_you_mean(key, self.axes)}")
             if not any(matches(value, wanted) for value in self.axes[key]):
                 raise ValueError(f"the axis {key} has no value {wanted}.")
 
@@ -117,4 +117,4 @@ def matches(value: Any, wanted: Any) -> bool:
 
 def _require_setting(key: str, sections: tuple[str, ...], others: Any = ()) -> None:
     if key.partition(".")[0] not in sections:
-        raise ValueError(f"'{key}' is no setting that can vary. {suggestion(key, [*sections, *others])}")
+        raise ValueError(f"'{key}' is no setting that can vary. {did_you_mean(key, [*sections, *others])}")

@@ -8,18 +8,18 @@ from typing import Any, Literal
 
 from pydantic import Field, PrivateAttr, ValidationError, ValidationInfo, field_validator, model_validator
 
-from landtree.config.data import Data, Locations, Objects, anchored, anchored_model
-from landtree.config.experiments import Grid, Tune
+from landtree.config.data import DataConfig, ObjectConfig, PathListSetting, resolve_model_path, resolve_path
+from landtree.config.experiments import GridConfig, TuneConfig
 from landtree.config.overrides import parse_overrides, with_override
-from landtree.config.train import Train
-from landtree.errors import UserError, redacted
-from landtree.models.config import Architecture
+from landtree.config.train import TrainConfig
+from landtree.errors import UserError, redact_urls
+from landtree.models.config import ModelConfig
 from landtree.plugins.loader import load_plugin
-from landtree.storage.paths import Location, locate
+from landtree.storage.paths import Location, to_location
 from landtree.storage.text import read_yaml
 from landtree.taxonomy import Taxonomy
 from landtree.taxonomy.files import built_in
-from landtree.utils.settings import Settings, explain
+from landtree.utils.settings import Settings, format_validation_error
 
 BACKGROUND = "background"
 Overrides = Mapping[str, Any] | Iterable[str]
@@ -38,18 +38,20 @@ class Job(Settings):
         description="A class per pixel or per image, several per image, or one per polygon."
     )
     taxonomy: str = Field(description="A built-in name, or a CSV or YAML file.")
-    plugins: Locations | None = Field(None, description="Python files or packages that register methods or backbones.")
-    data: Data
-    model: Architecture = Architecture()
-    train: Train = Train()
-    tune: Tune | None = Field(None, description="What `landtree tune` searches. `train` does not read it.")
-    grid: Grid | None = Field(None, description="What `landtree grid` combines. `train` does not read it.")
+    plugins: PathListSetting | None = Field(
+        None, description="Python files or packages that register methods or backbones."
+    )
+    data: DataConfig
+    model: ModelConfig = ModelConfig()
+    train: TrainConfig = TrainConfig()
+    tune: TuneConfig | None = Field(None, description="What `landtree tune` searches. `train` does not read it.")
+    grid: GridConfig | None = Field(None, description="What `landtree grid` combines. `train` does not read it.")
     _origin: _Origin = PrivateAttr(_Origin())
 
     @classmethod
     def load(cls, path: str | Path, overrides: Overrides = ()) -> "Job":
         """Reads a job file. `overrides` maps dotted keys to values, or lists `key=value` texts."""
-        file = locate(path)
+        file = to_location(path)
         settings = read_yaml(file, "job file")
         if not isinstance(settings, dict):
             raise UserError(f"{file} is no job file: it must give `name`, `task`, `taxonomy` and `data`.")
@@ -71,12 +73,12 @@ class Job(Settings):
         """As JSON for another machine, secrets included."""
         return {
             "settings": self.model_dump(mode="json", exclude_unset=True),
-            "folder": str(locate(self._origin.folder)),
+            "folder": str(to_location(self._origin.folder)),
         }
 
     @classmethod
     def from_portable(cls, content: dict[str, Any]) -> "Job":
-        return cls._build(content["settings"], (), locate(content["folder"]), "The job")
+        return cls._build(content["settings"], (), to_location(content["folder"]), "The job")
 
     def record(self, *, defaults: bool = True) -> dict[str, Any]:
         """The settings as they may be stored and shown: without the signatures and passwords of URLs."""
@@ -89,7 +91,7 @@ class Job(Settings):
         try:
             job = cls.model_validate(settings, context={"folder": folder})
         except ValidationError as error:
-            raise UserError(f"{source}: {explain(error)}") from None
+            raise UserError(f"{source}: {format_validation_error(error)}") from None
         job._origin = _Origin(folder)
         return job
 
@@ -105,7 +107,7 @@ class Job(Settings):
     def _anchor_taxonomy(cls, given: Any, info: ValidationInfo) -> Any:
         if not isinstance(given, str | Path):
             return given
-        return built_in(given) or anchored(str(given), info)
+        return built_in(given) or resolve_path(str(given), info)
 
     @field_validator("plugins")
     @classmethod
@@ -121,12 +123,12 @@ class Job(Settings):
 
     @field_validator("model")
     @classmethod
-    def _anchor_weights(cls, model: Architecture, info: ValidationInfo) -> Architecture:
+    def _anchor_weights(cls, model: ModelConfig, info: ValidationInfo) -> ModelConfig:
         if isinstance(model.backbone.pretrained, str):
-            backbone = model.backbone.model_copy(update={"pretrained": anchored(model.backbone.pretrained, info)})
+            backbone = model.backbone.model_copy(update={"pretrained": resolve_path(model.backbone.pretrained, info)})
             model = model.model_copy(update={"backbone": backbone})
         if model.source:
-            method = model.method.model_copy(update={"source": anchored_model(model.source, info)})
+            method = model.method.model_copy(update={"source": resolve_model_path(model.source, info)})
             model = model.model_copy(update={"method": method})
         return model
 
@@ -167,7 +169,7 @@ class Job(Settings):
             "data.split.block is not for whole images": data.split.block and chips == "pictures",
             "`by: dominant-class` is for segmentation": data.split.by == "dominant-class" and chips != "dense",
             "`by: two-blocks` is for objects": data.split.by == "two-blocks" and chips != "objects",
-            "data.objects is for the task object": data.objects != Objects() and chips != "objects",
+            "data.objects is for the task object": data.objects != ObjectConfig() and chips != "objects",
             "train.augment.rotation_steps is for objects": self.train.augment.rotation_steps and chips != "objects",
             "data.labels.background is for multi-label patches": labels
             and labels.background
@@ -183,4 +185,4 @@ def without_secrets(value: Any) -> Any:
         return {key: without_secrets(inner) for key, inner in value.items()}
     if isinstance(value, list):
         return list(map(without_secrets, value))
-    return redacted(value) if isinstance(value, str) else value
+    return redact_urls(value) if isinstance(value, str) else value

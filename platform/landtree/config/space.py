@@ -3,19 +3,19 @@
 from dataclasses import dataclass
 from typing import Any
 
-from landtree.errors import UserError, suggestion
+from landtree.errors import UserError, did_you_mean
 
 _KINDS = ("log", "uniform", "integer", "choice", "simplex")
 
 
 @dataclass(frozen=True)
-class Range:
+class SearchRange:
     kind: str
     values: tuple[Any, ...] = ()
     """The bounds, the choices, or the length of a simplex if it is known."""
 
     @classmethod
-    def parse(cls, key: str, given: Any) -> "Range":
+    def parse(cls, key: str, given: Any) -> "SearchRange":
         if given == "simplex":
             return cls("simplex")
         if isinstance(given, list):
@@ -27,7 +27,7 @@ class Range:
         ((kind, values),) = given.items()
         kind = "integer" if kind == "int" else kind
         if kind not in _KINDS:
-            raise UserError(f"{key} has the unknown range '{kind}'. {suggestion(str(kind), _KINDS)}")
+            raise UserError(f"{key} has the unknown range '{kind}'. {did_you_mean(str(kind), _KINDS)}")
         if kind == "simplex":
             if type(values) is not int or values < 1:
                 raise UserError(f"the simplex of {key} takes its length, as in {{simplex: 3}}.")

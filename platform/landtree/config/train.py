@@ -8,7 +8,7 @@ from landtree.models.config import Precision
 from landtree.utils.settings import Settings
 
 
-class Augment(Settings):
+class AugmentConfig(Settings):
     flip: bool = Field(True, description="Mirror at random, on either axis.")
     quarter_turns: bool = Field(True, description="Turn by a random multiple of 90 degrees.")
     scale: tuple[PositiveFloat, PositiveFloat] = Field(
@@ -25,7 +25,7 @@ class Augment(Settings):
         return {"flip": given, "quarter_turns": given} if isinstance(given, bool) else given
 
 
-class Train(Settings):
+class TrainConfig(Settings):
     OPERATIONAL: ClassVar[tuple[str, ...]] = (
         "retries",
         "min_workers",
@@ -63,7 +63,7 @@ class Train(Settings):
     average: float | None = Field(
         None, gt=0, lt=1, description="Score and keep a moving average of the weights, with this decay a step."
     )
-    augment: Augment = Augment()
+    augment: AugmentConfig = AugmentConfig()
     seed: int = Field(0, ge=0, lt=2**32, description="Seeds the weights, the shuffling and the augmentation.")
     workers: int = Field(1, ge=1, description="Data-parallel workers.")
     min_workers: int | None = Field(
@@ -81,7 +81,7 @@ class Train(Settings):
     retries: int = Field(2, ge=0, description="Restarts after a worker fails, while no newer checkpoint is reached.")
 
     @property
-    def normalised_together(self) -> int:
+    def batchnorm_batch_size(self) -> int:
         """The fewest chips that batch normalisation sees at a time."""
         return self.batch_size // (self.accumulate * (1 if self.sync_batchnorm else self.workers))
 
@@ -91,7 +91,7 @@ class Train(Settings):
         return "none" if given is None else given
 
     @model_validator(mode="after")
-    def _consistent(self) -> "Train":
+    def _consistent(self) -> "TrainConfig":
         if self.batch_size < self.workers * self.accumulate:
             raise ValueError(
                 "`batch_size` is the total over all workers, so it cannot be below `workers` × `accumulate`."

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any, Generic, Protocol, TypeVar
 
-from landtree.errors import Failure, UserError
+from landtree.errors import ExecutionError, UserError
 from landtree.storage.aws import DriverSettings
 
 _MOST_UNANSWERED = 8
@@ -20,7 +20,7 @@ class Server(Protocol[Item, Answer]):
     def close(self) -> None: ...
 
 
-class Resident(Generic[Item, Answer]):
+class DriverNodeActor(Generic[Item, Answer]):
     """Takes one item at a time, from any worker that has a copy of this handle. It reserves no CPU."""
 
     def __init__(self, server: Server[Item, Answer]) -> None:
@@ -55,10 +55,10 @@ def _answer(reference: Any) -> Any:
     try:
         answer = ray.get(reference)
     except ray.exceptions.RayActorError as error:
-        raise Failure(
+        raise ExecutionError(
             "The process that writes the results died, perhaps for lack of memory. Run the same command again."
         ) from error
-    if isinstance(answer, UserError | Failure):
+    if isinstance(answer, UserError | ExecutionError):
         raise answer
     return answer
 
@@ -70,7 +70,7 @@ class _Host:
     def serve(self, item: Any) -> Any:
         try:
             return self._server(item)
-        except (UserError, Failure) as error:  # Ray would bury the message in a traceback.
+        except (UserError, ExecutionError) as error:  # Ray would bury the message in a traceback.
             return error
 
     def close(self) -> None:

@@ -24,7 +24,7 @@ Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class Pool:
+class WorkerPool:
     """Long-lived workers, for work that must first load a model."""
 
     size: int
@@ -35,7 +35,7 @@ class Pool:
     @classmethod
     def for_tasks(
         cls, tasks: int, most: int | None = None, device: str = "auto", accelerator: str | None = None
-    ) -> "Pool":
+    ) -> "WorkerPool":
         session.ensure_ray()
         if gpus := resources.usable_gpus(device, accelerator, 1):
             return cls(min(tasks, most or tasks, gpus), threads=1, gpus=1, accelerator=accelerator)
@@ -44,7 +44,7 @@ class Pool:
         return cls(size, threads=max(1, resources.cores() // size) if session.is_embedded() else 1, gpus=0)
 
 
-def dataset_of(tasks: Sequence[Any], blocks: int | None = None) -> Any:
+def task_dataset(tasks: Sequence[Any], blocks: int | None = None) -> Any:
     """The tasks, pickled in the column `task`, by default a block each. It keeps its order and prints nothing."""
     import ray.data
 
@@ -63,7 +63,7 @@ def dataset_of(tasks: Sequence[Any], blocks: int | None = None) -> Any:
 
 
 def map_tasks(
-    function: Callable[[Task], Result], tasks: Sequence[Task], pool: Pool | None = None
+    function: Callable[[Task], Result], tasks: Sequence[Task], pool: WorkerPool | None = None
 ) -> Generator[Result, None, None]:
     """Yields the results in the order of the tasks. A UserError in a task is raised here as itself."""
     with closing(_messages(partial(_whole, function), tasks, pool, ordered=True)) as messages:
@@ -79,7 +79,7 @@ def _whole(function: Callable[[Task], Result], task: Task) -> list[Result]:
 
 
 def stream_tasks(
-    function: Callable[[Task], Iterable[Result]], tasks: Sequence[Task], pool: Pool | None = None
+    function: Callable[[Task], Iterable[Result]], tasks: Sequence[Task], pool: WorkerPool | None = None
 ) -> Generator[tuple[int, Result], None, None]:
     """For a function that yields its result in pieces: each piece as soon as it is there, with its task's number.
 
@@ -104,7 +104,7 @@ class _Signal(Enum):
 
 
 def _messages(
-    function: Callable[[Task], Iterable[Any]], tasks: Sequence[Task], pool: Pool | None, ordered: bool
+    function: Callable[[Task], Iterable[Any]], tasks: Sequence[Task], pool: WorkerPool | None, ordered: bool
 ) -> Generator[tuple[int, Any], None, None]:
     """A task's number with each of its pieces, and last with its UserError or ENDED."""
     if not tasks:
@@ -118,7 +118,7 @@ def _messages(
         calls = max(min(len(tasks), _CALLS_PER_CORE * resources.cores()), len(tasks) // _MOST_TASKS_A_CALL)
         alone = session.is_embedded()
         strategy = ray.data.TaskPoolStrategy(size=min(calls, 2 * (resources.cores() + 1)) if alone else None)
-        dataset = dataset_of(tasks, calls).map_batches(_run_once, fn_args=work, compute=strategy, batch_size=None)
+        dataset = task_dataset(tasks, calls).map_batches(_run_once, fn_args=work, compute=strategy, batch_size=None)
         # Within its budget, Ray Data runs one call at a time for the first second, and never queues the next.
         dataset.context.op_resource_reservation_enabled = not alone
     else:
@@ -126,7 +126,7 @@ def _messages(
         least = pool.size if session.is_embedded() else 1
         # Of a few long tasks, one that queues at a worker leaves another worker idle.
         queued = 1 if len(tasks) < _CALLS_PER_CORE * pool.size else 2
-        dataset = dataset_of(tasks).map_batches(
+        dataset = task_dataset(tasks).map_batches(
             _Runner,
             fn_constructor_args=work,
             compute=ray.data.ActorPoolStrategy(

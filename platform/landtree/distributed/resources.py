@@ -1,7 +1,7 @@
 """What the running cluster has, or can have once its autoscaler has added nodes."""
 
 from landtree.distributed import session
-from landtree.errors import UserError, listing
+from landtree.errors import UserError, format_list
 
 Resources = dict[str, float]
 # For a group of nodes without an upper limit.
@@ -63,6 +63,6 @@ def usable_gpus(device: str, accelerator: str | None, needed: int) -> int:
     types = sorted({name.partition(":")[2] for node in nodes for name in node if name.startswith(accelerator_key(""))})
     raise UserError(
         f"This needs {needed} GPU{'s' * (needed > 1)}{f' of the type {accelerator}' if accelerator else ''}, and the "
-        f"cluster can have {found} at most.{f' Its types: {listing(types)}.' if accelerator and types else ''} "
+        f"cluster can have {found} at most.{f' Its types: {format_list(types)}.' if accelerator and types else ''} "
         f"{'Lower train.workers, add' if found else 'Add'} GPUs, or choose the device cpu."
     )

@@ -20,7 +20,7 @@ from pathlib import Path
 import psutil
 
 from landtree.distributed import pending_demand
-from landtree.distributed.watchdog import PRIVATE_FOLDER, kill, start_janitor, with_descendants
+from landtree.distributed.watchdog import PRIVATE_FOLDER, kill, start_watchdog, with_descendants
 from landtree.errors import UserError
 from landtree.utils import progress
 
@@ -136,7 +136,7 @@ def _start_embedded() -> None:
         atexit.register(stop_ray)
         if callable(handles_sigterm) and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, handles_sigterm)
-    _embedded.janitor = start_janitor(_embedded.processes, folder)
+    _embedded.janitor = start_watchdog(_embedded.processes, folder)
 
 
 def stop_ray(keep_logs_in: Path | None = None) -> None:

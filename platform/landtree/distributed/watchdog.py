@@ -30,7 +30,7 @@ def kill(processes: Iterable[psutil.Process]) -> None:
             process.kill()
 
 
-def start_janitor(processes: Iterable[psutil.Process], folder: Path) -> "subprocess.Popen[bytes]":
+def start_watchdog(processes: Iterable[psutil.Process], folder: Path) -> "subprocess.Popen[bytes]":
     """It acts when its standard input closes, as that does when this process ends in any way."""
     born = []
     for process in with_descendants(processes):

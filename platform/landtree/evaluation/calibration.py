@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from landtree.evaluation.evaluator import Findings, Samples, conclude, samples_of
-from landtree.evaluation.intervals import MOST_GROUPS, plain
+from landtree.evaluation.evaluator import EvaluationState, Samples, conclude, samples_of
+from landtree.evaluation.intervals import MOST_GROUPS, to_json_numbers
 from landtree.evaluation.selective_metrics import trust_scores, trust_sums
 from landtree.models.model import Model
 from landtree.models.postprocess.calibration import ACCURACIES, RISK, Calibration, answered_levels
-from landtree.models.postprocess.prediction import tempered
+from landtree.models.postprocess.prediction import apply_temperature
 from landtree.models.postprocess.tree_decoding import decode
 
 _BINS, _CANDIDATES = 15, 40
@@ -29,7 +29,7 @@ class Judged:
             self.truth = self.taxonomy.classes_of_label.T[:, samples.labels]
 
     def confidence(self, level: int, temperature: float) -> np.ndarray:
-        scores = tempered(self.samples.scores[level], temperature, self.several)
+        scores = apply_temperature(self.samples.scores[level], temperature, self.several)
         chosen = scores if self.several else scores.gather(1, self.classes[level][:, None])[:, 0]
         return chosen.exp().clamp_max(1).numpy()
 
@@ -135,11 +135,13 @@ def reliability(model: Model, samples: Samples) -> dict[str, Any]:
     for accuracy in _CURVE:
         answered = answered_levels(confidence, calibration.thresholds_for(accuracy))
         sums = samples.weights @ trust_sums(model.taxonomy, samples.labels, judged.classes.numpy(), answered)
-        curve.append({"min_accuracy": accuracy} | {name: plain(own) for name, own in trust_scores(sums).items()})
+        curve.append(
+            {"min_accuracy": accuracy} | {name: to_json_numbers(own) for name, own in trust_scores(sums).items()}
+        )
     return found | {"curve": curve}
 
 
-def assess(model: Model, val: Findings | None, test: Findings | None) -> dict[str, Any]:
+def calibrate_and_score(model: Model, val: EvaluationState | None, test: EvaluationState | None) -> dict[str, Any]:
     """Calibrates a trained model in place, and gives its `val`, `test` and `calibration`."""
     found = {"val": val, "test": test}
     samples = {split: samples_of(model, own) for split, own in found.items() if own}

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from landtree.chips.loading.collate import to_tensors
-from landtree.chips.store.store import Batch, Store
-from landtree.evaluation.intervals import UnitSums
-from landtree.evaluation.metrics import Tally
-from landtree.evaluation.multilabel_metrics import set_metrics
+from landtree.chips.store.store import Batch, ChipStore
+from landtree.evaluation.intervals import GroupSums
+from landtree.evaluation.metrics import ConfusionCounts
+from landtree.evaluation.multilabel_metrics import multilabel_metrics
 from landtree.evaluation.selective_metrics import trust_metrics, trust_sums
-from landtree.models.device import take_device
+from landtree.models.device import setup_device
 from landtree.models.losses.batch_samples import GOLDEN
 from landtree.models.model import Model
 from landtree.models.postprocess.tree_decoding import decode
@@ -35,26 +35,26 @@ class Samples:
 
 
 @dataclass
-class Findings:
+class EvaluationState:
     """Pixels are counted where they are predicted. All else is kept, since an object's tiles may be anywhere."""
 
-    tally: Tally
-    trust: UnitSums = field(default_factory=UnitSums)
+    tally: ConfusionCounts
+    trust: GroupSums = field(default_factory=GroupSums)
     kept: list[Batch] = field(default_factory=list)
 
-    def merge(self, other: "Findings") -> None:
+    def merge(self, other: "EvaluationState") -> None:
         self.tally.merge(other.tally)
         self.trust.merge(other.trust)
         self.kept += other.kept
 
 
-def pixels_per_chip(store: Store, split: str) -> int:
+def pixels_per_chip(store: ChipStore, split: str) -> int:
     return -(-_SAMPLED_PIXELS // max(1, store.rows(split)))
 
 
-def examine(model: Model, batches: Iterable[Batch], sampled: int = 0) -> Findings:
+def examine(model: Model, batches: Iterable[Batch], sampled: int = 0) -> EvaluationState:
     """With `sampled`, it counts by unit and keeps that many pixels of each chip, for intervals and calibration."""
-    found = Findings(Tally(model.taxonomy))
+    found = EvaluationState(ConfusionCounts(model.taxonomy))
     for batch in batches:
         scores = model.score(to_tensors(batch, model)[0])
         if not model.description.dense:
@@ -67,7 +67,9 @@ def examine(model: Model, batches: Iterable[Batch], sampled: int = 0) -> Finding
     return found
 
 
-def _count(model: Model, found: Findings, scores: list[Tensor], labels: np.ndarray, units: np.ndarray | None) -> None:
+def _count(
+    model: Model, found: EvaluationState, scores: list[Tensor], labels: np.ndarray, units: np.ndarray | None
+) -> None:
     if model.asked.min_accuracy is None or units is None:
         found.tally.add(labels, decode(model.taxonomy, scores, model.decoding).short().cpu().numpy(), units)
         return
@@ -91,7 +93,7 @@ def _sample_pixels(scores: list[Tensor], batch: Batch, most: int) -> Batch:
     }
 
 
-def samples_of(model: Model, found: Findings) -> Samples:
+def samples_of(model: Model, found: EvaluationState) -> Samples:
     """In an order that does not depend on which worker saw what."""
     kept = {name: np.concatenate([part[name] for part in found.kept]) for name in found.kept[0]}
     order = np.lexsort([*kept["origin"].T, kept["unit"]])
@@ -103,7 +105,7 @@ def samples_of(model: Model, found: Findings) -> Samples:
     return Samples(scores, labels, units, weights, compound > 0)
 
 
-def conclude(model: Model, found: Findings, thorough: bool = True) -> dict[str, Any]:
+def conclude(model: Model, found: EvaluationState, thorough: bool = True) -> dict[str, Any]:
     """The metrics and, if `thorough`, their intervals and those of the subsets."""
     described, accuracy = model.description, model.asked.min_accuracy
     if described.dense:
@@ -120,11 +122,11 @@ def conclude(model: Model, found: Findings, thorough: bool = True) -> dict[str, 
     return metrics | ({"trusted": trust_metrics(trust.matrix(), accuracy)} if accuracy and thorough else {})
 
 
-def _of_samples(model: Model, samples: Samples, rows: np.ndarray, thorough: bool) -> tuple[dict[str, Any], UnitSums]:
+def _of_samples(model: Model, samples: Samples, rows: np.ndarray, thorough: bool) -> tuple[dict[str, Any], GroupSums]:
     scores, labels = [level[rows] for level in samples.scores], samples.labels[rows]
-    units, found = samples.units[rows] if thorough else None, Findings(Tally(model.taxonomy))
+    units, found = samples.units[rows] if thorough else None, EvaluationState(ConfusionCounts(model.taxonomy))
     if model.description.multilabel:
-        return set_metrics(model.taxonomy, labels, model.decide(scores).classes.T, units), found.trust
+        return multilabel_metrics(model.taxonomy, labels, model.decide(scores).classes.T, units), found.trust
     _count(model, found, scores, labels, units)
     return found.tally.metrics(), found.trust
 
@@ -134,17 +136,17 @@ def _brief(metrics: dict[str, Any]) -> dict[str, Any]:
     return metrics | {"levels": levels}
 
 
-def on_worker(model: Model, threads: int, gpu: bool) -> Model:
-    device = take_device(threads, gpu)
+def to_worker_device(model: Model, threads: int, gpu: bool) -> Model:
+    device = setup_device(threads, gpu)
     return model if model.device == device else model.to(device)
 
 
 @dataclass
-class Scorer:
+class EvaluationWorker:
     """Examines batches of a store's test split in a worker."""
 
     model: Model
-    store: Store
+    store: ChipStore
     bands: list[int]
     """Where the store has the model's bands."""
     nodes: np.ndarray
@@ -152,8 +154,8 @@ class Scorer:
     threads: int
     gpu: bool
 
-    def __call__(self, rows: Sequence[np.ndarray]) -> Findings:
-        model = on_worker(self.model, self.threads, self.gpu)
+    def __call__(self, rows: Sequence[np.ndarray]) -> EvaluationState:
+        model = to_worker_device(self.model, self.threads, self.gpu)
         return examine(model, map(self._read, rows), pixels_per_chip(self.store, "test"))
 
     def _read(self, rows: np.ndarray) -> Batch:

@@ -15,7 +15,7 @@ MOST_GROUPS = 4093
 _DRAWS = 1000
 
 
-class UnitSums:
+class GroupSums:
     """A vector of sums for each unit."""
 
     def __init__(self) -> None:
@@ -25,7 +25,7 @@ class UnitSums:
         for group, row in zip((units % MOST_GROUPS).tolist(), rows, strict=True):
             self._rows[group] = self._rows.get(group, 0) + row
 
-    def merge(self, other: "UnitSums") -> None:
+    def merge(self, other: "GroupSums") -> None:
         self.add(np.array(list(other._rows), dtype=np.int64), np.array(list(other._rows.values())))
 
     def matrix(self) -> np.ndarray:
@@ -37,16 +37,16 @@ def ratio(part: Any, whole: Any) -> np.ndarray:
     return np.where(whole > 0, part / np.maximum(whole, 1e-300), np.nan)
 
 
-def mean_of_known(values: np.ndarray) -> np.ndarray:
+def nan_mean(values: np.ndarray) -> np.ndarray:
     return ratio(np.nansum(values, -1), (~np.isnan(values)).sum(-1))
 
 
-def plain(values: np.ndarray) -> Any:
+def to_json_numbers(values: np.ndarray) -> Any:
     """As JSON, with null for NaN."""
     return np.where(np.isnan(values), np.array(None), values).tolist()
 
 
-def intervals(rows: np.ndarray, scores: Callable[[np.ndarray], Scores]) -> dict[str, Any]:
+def bootstrap_intervals(rows: np.ndarray, scores: Callable[[np.ndarray], Scores]) -> dict[str, Any]:
     """`rows` is (units, sums), and starts with each unit's size. `scores` works along the last axis of such sums.
 
     These are Hesterberg's expanded percentile intervals, which allow for few units as Student's t does. Each is

@@ -4,7 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from landtree.evaluation.intervals import Scores, UnitSums, intervals, mean_of_known, place_intervals, plain, ratio
+from landtree.evaluation.intervals import (
+    GroupSums,
+    Scores,
+    bootstrap_intervals,
+    nan_mean,
+    place_intervals,
+    ratio,
+    to_json_numbers,
+)
 from landtree.taxonomy import UNLABELLED, Taxonomy
 
 _SCALARS = 7
@@ -13,11 +21,11 @@ _OF_THE_TREE = ("inconsistent", "mistake_severity", "hierarchical_f1")
 OF_LABEL_SETS = ("accuracy", "hamming_loss", "precision", "recall")
 
 
-class Tally:
+class ConfusionCounts:
     """Counts in all, and by unit where units are given."""
 
     def __init__(self, taxonomy: Taxonomy) -> None:
-        self.taxonomy, self._units = taxonomy, UnitSums()
+        self.taxonomy, self._units = taxonomy, GroupSums()
         self._bounds = np.cumsum([_SCALARS, *(size**2 for size in taxonomy.sizes)])
         self.counts = np.zeros(self._bounds[-1], dtype=np.int64)
 
@@ -26,7 +34,7 @@ class Tally:
         size = self.taxonomy.sizes[level]
         return self.counts[self._bounds[level] : self._bounds[level + 1]].reshape(size, size)
 
-    def merge(self, other: "Tally") -> None:
+    def merge(self, other: "ConfusionCounts") -> None:
         self.counts += other.counts
         self._units.merge(other._units)
 
@@ -61,10 +69,10 @@ class Tally:
             level_metrics(self.taxonomy, level, scores, own.sum(1), int(own.sum())) | {"confusion": own.tolist()}
             for level, own in enumerate(confusions)
         ]
-        of_the_tree = {name: plain(scores[name]) or 0.0 for name in _OF_THE_TREE}
+        of_the_tree = {name: to_json_numbers(scores[name]) or 0.0 for name in _OF_THE_TREE}
         metrics = {"samples": int(self.counts[_SAMPLES]), **of_the_tree, "levels": levels}
         if len(rows := self._units.matrix()):
-            place_intervals(metrics, intervals(rows, self._scores))
+            place_intervals(metrics, bootstrap_intervals(rows, self._scores))
             metrics["units"] = len(rows)
         return metrics
 
@@ -118,12 +126,14 @@ def class_scores(level: int, hits: np.ndarray, true: np.ndarray, guessed: np.nda
     """Means are over the classes that are true or predicted somewhere, as in scikit-learn."""
     f1, iou = ratio(2 * hits, true + guessed), ratio(hits, true + guessed - hits)
     of_classes = {"precision": ratio(hits, guessed), "recall": ratio(hits, true), "f1": f1, "iou": iou}
-    means = {f"{level}.mf1": mean_of_known(f1), f"{level}.miou": mean_of_known(iou)}
+    means = {f"{level}.mf1": nan_mean(f1), f"{level}.miou": nan_mean(iou)}
     return means | {f"{level}.classes.{name}": own for name, own in of_classes.items()}
 
 
 def level_metrics(taxonomy: Taxonomy, level: int, scores: Scores, support: np.ndarray, samples: int) -> dict[str, Any]:
-    own = {name.partition(".")[2]: plain(score) for name, score in scores.items() if name.startswith(f"{level}.")}
+    own = {
+        name.partition(".")[2]: to_json_numbers(score) for name, score in scores.items() if name.startswith(f"{level}.")
+    }
     of_classes = {name.removeprefix("classes."): own.pop(name) for name in list(own) if name.startswith("classes.")}
     classes = [
         {"path": list(taxonomy.nodes[node].path), "support": int(support[index])}
@@ -138,7 +148,7 @@ def finest_score(metrics: dict[str, Any], name: str) -> float:
     return next((level[name] for level in reversed(metrics["levels"]) if level[name] is not None), 0.0)
 
 
-def scalars(metrics: dict[str, Any], prefix: str) -> dict[str, float]:
+def flatten_metrics(metrics: dict[str, Any], prefix: str) -> dict[str, float]:
     """The single numbers, under names such as `val.level2.miou`."""
     flat = {f"{prefix}.{name}": metrics.get(name) for name in (*_OF_THE_TREE, *OF_LABEL_SETS)}
     for number, level in enumerate(metrics["levels"], 1):

@@ -5,20 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from landtree.evaluation.intervals import Scores, UnitSums, intervals, place_intervals, plain, ratio
+from landtree.evaluation.intervals import (
+    GroupSums,
+    Scores,
+    bootstrap_intervals,
+    place_intervals,
+    ratio,
+    to_json_numbers,
+)
 from landtree.evaluation.metrics import OF_LABEL_SETS, class_scores, level_metrics
 from landtree.taxonomy import Taxonomy
-from landtree.taxonomy.sets import presences
+from landtree.taxonomy.sets import presence_per_level
 
 _OF_THE_TREE, _OF_A_LEVEL = 3, 4
 
 
-def set_metrics(taxonomy: Taxonomy, labels: np.ndarray, leaves: np.ndarray, units: np.ndarray | None) -> dict[str, Any]:
+def multilabel_metrics(
+    taxonomy: Taxonomy, labels: np.ndarray, leaves: np.ndarray, units: np.ndarray | None
+) -> dict[str, Any]:
     """Labels (N, nodes) and predicted leaves (N, leaves). Unknown entries count nowhere.
 
     Accuracy, precision and recall are means over the images, with 0 where one predicts nothing. `oa` is that accuracy.
     """
-    levels = [own.T > 0 for own in presences(taxonomy, leaves.T)]
+    levels = [own.T > 0 for own in presence_per_level(taxonomy, leaves.T)]
     said = np.zeros(labels.shape, dtype=bool)
     for nodes, own in zip(taxonomy.levels, levels, strict=True):
         said[:, nodes] = own
@@ -40,12 +49,12 @@ def set_metrics(taxonomy: Taxonomy, labels: np.ndarray, leaves: np.ndarray, unit
         described.append(
             level_metrics(taxonomy, level, scores, has, int(counts[0])) | {"confusion": confusion.tolist()}
         )
-    whole = {name: plain(scores[name]) for name in ("hierarchical_f1", *OF_LABEL_SETS)}
+    whole = {name: to_json_numbers(scores[name]) for name in ("hierarchical_f1", *OF_LABEL_SETS)}
     metrics = {"samples": len(labels), "inconsistent": 0.0, "mistake_severity": None, **whole, "levels": described}
     if units is not None:
-        grouped = UnitSums()
+        grouped = GroupSums()
         grouped.add(units, rows)
-        place_intervals(metrics, intervals(grouped.matrix(), partial(_scores, taxonomy)))
+        place_intervals(metrics, bootstrap_intervals(grouped.matrix(), partial(_scores, taxonomy)))
         metrics["units"] = len(grouped.matrix())
     return metrics
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from landtree.evaluation.intervals import Scores, intervals, plain, ratio
+from landtree.evaluation.intervals import Scores, bootstrap_intervals, ratio, to_json_numbers
 from landtree.taxonomy import Taxonomy
 
 
@@ -34,6 +34,11 @@ def trust_scores(sums: np.ndarray) -> Scores:
 
 def trust_metrics(rows: np.ndarray, min_accuracy: float) -> dict[str, Any]:
     """From each unit's sums."""
-    scores = {name: plain(score) for name, score in trust_scores(rows.sum(0)).items()}
+    scores = {name: to_json_numbers(score) for name, score in trust_scores(rows.sum(0)).items()}
     samples = int(rows[:, 0].sum())
-    return {"min_accuracy": min_accuracy, "samples": samples, **scores, "intervals": intervals(rows, trust_scores)}
+    return {
+        "min_accuracy": min_accuracy,
+        "samples": samples,
+        **scores,
+        "intervals": bootstrap_intervals(rows, trust_scores),
+    }

@@ -8,19 +8,19 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from landtree.chips.store.store import Store
+from landtree.chips.store.store import ChipStore
 from landtree.config.job import Job
 from landtree.errors import UserError
-from landtree.evaluation.metrics import scalars
-from landtree.models.metadata import Description
-from landtree.models.transfer_learning import Pinned
-from landtree.storage.files import exclusively, remove_folder
+from landtree.evaluation.metrics import flatten_metrics
+from landtree.models.metadata import ModelMetadata
+from landtree.models.transfer_learning import PinnedModel
+from landtree.storage.files import lock, remove_folder
 from landtree.storage.paths import Location
 from landtree.taxonomy import Taxonomy
-from landtree.training.build_model import describe
-from landtree.training.history import starvation
-from landtree.training.run_folder import EXHIBITS, RunFolder, StateFolder
-from landtree.training.spec import Assignment
+from landtree.training.build_model import build_metadata
+from landtree.training.history import data_wait_warnings
+from landtree.training.run_folder import REPORT_SAMPLES_FILE, RunFolder, StateFolder
+from landtree.training.spec import TrainSpec
 from landtree.utils import progress
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ def tracked_run(
 
 
 @contextmanager
-def ending(tracked: "TrackedRun") -> Iterator[None]:
+def ends_run(tracked: "TrackedRun") -> Iterator[None]:
     try:
         yield
     except BaseException as error:
@@ -62,20 +62,20 @@ def ending(tracked: "TrackedRun") -> Iterator[None]:
 class Run:
     job: Job
     taxonomy: Taxonomy
-    store: Store
+    store: ChipStore
     folder: RunFolder
     title: str
     parent: str | None
     connection: Callable[[], "Connection"]
     initial_weights: Callable[[], Location | None]
-    source: Pinned | None
+    source: PinnedModel | None
 
     @cached_property
-    def description(self) -> Description:
-        return describe(self.job, self.taxonomy, self.store, self.source)
+    def description(self) -> ModelMetadata:
+        return build_metadata(self.job, self.taxonomy, self.store, self.source)
 
-    def assignment(self) -> Assignment:
-        return Assignment(self.description, self.job.train, self.store, self.folder, self.initial_weights())
+    def train_spec(self) -> TrainSpec:
+        return TrainSpec(self.description, self.job.train, self.store, self.folder, self.initial_weights())
 
     def tracked(self) -> "TrackedRun":
         return tracked_run(self.connection(), self.folder, self.job.name, self.title, self.parent)
@@ -86,18 +86,18 @@ class Run:
         return None
 
     def discard(self) -> None:
-        with exclusively(self.folder.path):
+        with lock(self.folder.path):
             self.folder.forget("outcome", "tracking")
             remove_folder(self.folder.path)
 
-    def complete(self, fit: Callable[[Assignment], None], *, shown: bool = False) -> dict[str, Any]:
+    def complete(self, fit: Callable[[TrainSpec], None], *, shown: bool = False) -> dict[str, Any]:
         """Does whatever is left. `fit` returns when the folder has its outcome. `shown` shows its progress."""
-        with exclusively(self.folder.path):
-            assignment = None if self.folder.read("outcome") else self.assignment()
+        with lock(self.folder.path):
+            assignment = None if self.folder.read("outcome") else self.train_spec()
             tracked = self.tracked()
             model_uri = tracked.registered_uri()
             if assignment or model_uri is None or not tracked.is_finished():
-                with ending(tracked):
+                with ends_run(tracked):
                     tracked.start(self.description)
                     if assignment:
                         with self._followed(tracked, shown):
@@ -114,7 +114,7 @@ class Run:
         """For a finished run, what to change if it waited for its data."""
         outcome = self.folder.read("outcome")
         streamed, direct = (any(own.get(name) for own in outcome["workers"]) for name in ("streamed", "direct"))
-        return starvation(outcome["training"], streamed, not self.store.is_local, direct)
+        return data_wait_warnings(outcome["training"], streamed, not self.store.is_local, direct)
 
     @contextmanager
     def _followed(self, tracked: "TrackedRun", shown: bool) -> Iterator[None]:
@@ -152,7 +152,7 @@ class Run:
         tracked.log_epochs(history)
         scores = {"best_epoch": outcome["best_epoch"], "parameters": outcome["parameters"]}
         for split, prefix in (("val", "best.val"), ("test", "test")):
-            scores |= scalars(outcome[split], prefix) if outcome[split] else {}
+            scores |= flatten_metrics(outcome[split], prefix) if outcome[split] else {}
         tracked.log_scores(scores, outcome["best_epoch"])
-        files = [self.folder.path / name for name in ("outcome.json", "history.json", EXHIBITS)]
+        files = [self.folder.path / name for name in ("outcome.json", "history.json", REPORT_SAMPLES_FILE)]
         return tracked.register(self.folder.model, files, self.description, outcome)

@@ -11,7 +11,7 @@ SAME_GROUND = ("data.bands", "data.band_names", "data.stride", "data.offset", "d
 _PARTS = ("model.method", "model.backbone", "model.decoder")
 
 
-def ground_of(job: Job) -> str:
+def split_key(job: Job) -> str:
     """The same for jobs whose scores can be compared, split seed by split seed."""
     data = {key: value for key, value in job.record()["data"].items() if f"data.{key}" not in SAME_GROUND}
     return digest([job.task, job.taxonomy, data | {"split": data["split"] | {"seed": None, "fold": None}}])

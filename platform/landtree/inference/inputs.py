@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from landtree.bands import are_placeholders
-from landtree.errors import UserError, listing
+from landtree.bands import are_placeholder_names
+from landtree.errors import UserError, format_list
 from landtree.imagery.scenes.base import Scene
 from landtree.imagery.scenes.raster import RasterScene
 from landtree.imagery.scenes.time_series import Acquisition, build_series
-from landtree.imagery.sources.base import Reading, Source
-from landtree.imagery.sources.generic import with_conventions
-from landtree.imagery.sources.open import open_sources, with_clouds
-from landtree.models.metadata import Description, Inputs
+from landtree.imagery.sources.base import ReadOptions, SceneRef
+from landtree.imagery.sources.generic import apply_sensor_conventions
+from landtree.imagery.sources.open import apply_cloud_masks, open_scenes
+from landtree.models.metadata import BandInfo, ModelMetadata
 from landtree.storage.paths import Location
 
 # A scene whose median lies this many standard deviations from the training mean is on another scale.
@@ -21,9 +21,9 @@ _FAR = 6
 
 
 def open_for_model(
-    sources: Sequence[Source],
-    description: Description,
-    reading: Reading,
+    sources: Sequence[SceneRef],
+    description: ModelMetadata,
+    reading: ReadOptions,
     clouds: str | Sequence[Location] | None = None,
     skipped: list[str] | None = None,
 ) -> list[Scene]:
@@ -32,14 +32,16 @@ def open_for_model(
     files = [] if clouds is None or isinstance(clouds, str) else clouds
     masking = trained is not None if clouds is None else clouds != "none"
     values = trained["values"] if trained and bool(trained["path"]) == bool(files) else None
-    scenes = with_clouds(open_sources(sources, reading, skipped), masking, files, values, by_date=bool(inputs.time))
+    scenes = apply_cloud_masks(
+        open_scenes(sources, reading, skipped), masking, files, values, by_date=bool(inputs.time)
+    )
     if clouds is None and trained and trained["path"]:
         doubt = "The model was trained with cloud masks, and some images have none. Give them with --clouds."
-        scenes = [scene if scene.clouds else replace(scene, doubts=(*scene.doubts, doubt)) for scene in scenes]
+        scenes = [scene if scene.clouds else replace(scene, warnings=(*scene.warnings, doubt)) for scene in scenes]
     return fitted(scenes, inputs, reading)
 
 
-def fitted(scenes: list[Scene], inputs: Inputs, reading: Reading) -> list[Scene]:
+def fitted(scenes: list[Scene], inputs: BandInfo, reading: ReadOptions) -> list[Scene]:
     scenes = [_with_bands(scene, inputs, reading) for scene in scenes]
     if inputs.time is None or not scenes:
         return scenes
@@ -47,19 +49,23 @@ def fitted(scenes: list[Scene], inputs: Inputs, reading: Reading) -> list[Scene]
     return [*build_series(acquisitions, inputs.time.bands, inputs.time.mode, inputs.time.steps)]
 
 
-def _with_bands(scene: Scene, inputs: Inputs, reading: Reading) -> Scene:
-    needed = inputs.bands_of_a_date
+def _with_bands(scene: Scene, inputs: BandInfo, reading: ReadOptions) -> Scene:
+    needed = inputs.bands_per_date
     layouts = [layout for layout in (inputs.source_bands, needed) if len(layout) == len(scene.bands)]
-    unnamed_model = are_placeholders(needed)
+    unnamed_model = are_placeholder_names(needed)
     if layouts and (unnamed_model or not scene.named):
         if list(scene.bands) == layouts[0]:
             return scene
         doubt = (
-            f"Images without band names are taken to hold {listing(layouts[0], 16)}, in that order. "
+            f"Images without band names are taken to hold {format_list(layouts[0], 16)}, in that order. "
             "If they do not, give --band-names."
         )
-        renamed = replace(scene, bands=tuple(layouts[0]), doubts=scene.doubts + (() if unnamed_model else (doubt,)))
-        return with_conventions(renamed, reading) if isinstance(renamed, RasterScene) and not scene.notes else renamed
+        renamed = replace(scene, bands=tuple(layouts[0]), warnings=scene.warnings + (() if unnamed_model else (doubt,)))
+        return (
+            apply_sensor_conventions(renamed, reading)
+            if isinstance(renamed, RasterScene) and not scene.notes
+            else renamed
+        )
     if unnamed_model:
         raise UserError(
             f"{scene.path} has {len(scene.bands)} bands, and the model was trained on files with "
@@ -68,18 +74,18 @@ def _with_bands(scene: Scene, inputs: Inputs, reading: Reading) -> Scene:
     try:
         scene.positions(needed)
     except UserError as error:
-        raise UserError(f"The model needs the bands {listing(needed, 16)}. {error}") from None
+        raise UserError(f"The model needs the bands {format_list(needed, 16)}. {error}") from None
     return scene
 
 
-def resolution_warning(scene: Scene, inputs: Inputs) -> str | None:
+def resolution_warning(scene: Scene, inputs: BandInfo) -> str | None:
     own, trained = scene.grid.resolution, inputs.resolution
     if own and trained and max(own / trained, trained / own) > 1.5:
         return f"{scene.name} has pixels of {own:.3g} m, and the model was trained on {trained:.3g} m."
     return None
 
 
-def sensor_warning(scene: Scene, inputs: Inputs) -> str | None:
+def sensor_warning(scene: Scene, inputs: BandInfo) -> str | None:
     if scene.sensor and inputs.sensor and scene.sensor != inputs.sensor:
         return f"The model was trained on {inputs.sensor}, and is given {scene.sensor}."
     return None
@@ -92,7 +98,7 @@ def sample_pixels(values: np.ndarray) -> np.ndarray:
     return pixels[:, np.isfinite(pixels).all(0)]
 
 
-def scale_warning(name: str, samples: Sequence[np.ndarray], inputs: Inputs) -> str | None:
+def scale_warning(name: str, samples: Sequence[np.ndarray], inputs: BandInfo) -> str | None:
     own = slice(-inputs.added or None)
     pixels = np.concatenate(samples, 1)[: len(inputs.image_bands) if inputs.added else None]
     if not pixels.size:

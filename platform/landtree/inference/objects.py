@@ -11,19 +11,19 @@ import pyogrio
 import shapely
 import torch
 
-from landtree.chips.object_crops import Additions, Cutout, plan_cutouts
-from landtree.chips.tiling import grouped
-from landtree.distributed.ray_data import Pool, map_tasks
-from landtree.errors import UserError, listing
-from landtree.evaluation.evaluator import on_worker
-from landtree.imagery.labels.object_geometry import NO_DATA, place
-from landtree.imagery.labels.readers import LabelValues, distinct_texts
+from landtree.chips.object_crops import CropGroup, ExtraBands, plan_crops
+from landtree.chips.tiling import group_by_size
+from landtree.distributed.ray_data import WorkerPool, map_tasks
+from landtree.errors import UserError, format_list
+from landtree.evaluation.evaluator import to_worker_device
+from landtree.imagery.labels.object_geometry import NO_DATA, locate_objects
+from landtree.imagery.labels.readers import LabelMapping, unique_strings
 from landtree.imagery.labels.vector import PolygonLayer
 from landtree.imagery.scenes.base import Scene
 from landtree.inference.inputs import sample_pixels, scale_warning
 from landtree.models.model import Model
 from landtree.models.postprocess.prediction import Prediction
-from landtree.storage.files import written_whole
+from landtree.storage.files import atomic_write
 from landtree.storage.paths import Location
 from landtree.taxonomy import UNLABELLED
 from landtree.utils import progress
@@ -34,17 +34,17 @@ _TASK_BYTES = 16 * 2**20
 @dataclass
 class _Classifier:
     model: Model
-    additions: Additions
+    additions: ExtraBands
     threads: int
     gpu: bool
 
-    def __call__(self, cutouts: Sequence[Cutout]) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    def __call__(self, cutouts: Sequence[CropGroup]) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each cutout: its tiles' objects, their scores, and a sample of its values."""
-        model, found = on_worker(self.model, self.threads, self.gpu), []
+        model, found = to_worker_device(self.model, self.threads, self.gpu), []
         for cutout in cutouts:
             if read := list(cutout.read(self.additions)):
                 tiles, stored, valid = zip(*read, strict=True)
-                scale, offset = cutout.units(len(model.bands))[..., None, None]
+                scale, offset = cutout.scale_offset(len(model.bands))[..., None, None]
                 values = np.where(np.stack(valid)[:, None], np.stack(stored) * scale + offset, np.nan).astype(
                     np.float32
                 )
@@ -59,16 +59,19 @@ def classify_objects(
     layer: PolygonLayer,
     field: str | None,
     scenes: Sequence[Scene],
-    additions: Additions,
+    additions: ExtraBands,
     file: Location,
-    new_pool: Callable[[int], Pool],
+    new_pool: Callable[[int], WorkerPool],
 ) -> tuple[dict[str, Any], list[str]]:
     """Every feature is written, with a `status` where it has no class. Returns counts and warnings."""
     described, settings = model.description, model.description.job["data"]["objects"]
     _, geometry, values = layer.features(field)
-    placed, positions = place(layer, geometry, scenes), [own.positions(described.inputs.image_bands) for own in scenes]
-    cutouts = plan_cutouts(placed, scenes, positions, described.chip, settings["min_overlap"], settings["most_tiles"])
-    groups, found = grouped(cutouts, lambda own: own.nbytes, _TASK_BYTES), []
+    placed, positions = (
+        locate_objects(layer, geometry, scenes),
+        [own.positions(described.inputs.image_bands) for own in scenes],
+    )
+    cutouts = plan_crops(placed, scenes, positions, described.chip, settings["min_overlap"], settings["most_tiles"])
+    groups, found = group_by_size(cutouts, lambda own: own.nbytes, _TASK_BYTES), []
     if groups:
         pool = new_pool(len(groups))
         for done, part in enumerate(
@@ -77,7 +80,7 @@ def classify_objects(
             progress.show("Classifying", done + 1, len(groups))
             found += part
     if not found:
-        causes = listing(dict.fromkeys(note or NO_DATA for note in placed.notes))
+        causes = format_list(dict.fromkeys(note or NO_DATA for note in placed.notes))
         raise UserError(f"No polygon of {layer.path} can be classified: {causes}. Give others with --objects.")
     objects, scores, samples = zip(*found, strict=True)
     tiles = np.bincount(np.concatenate(objects), minlength=len(geometry))
@@ -96,9 +99,11 @@ def classify_objects(
             int((level > 0).sum()),
         )
         columns |= {"disagrees_at": pa.array(level, mask=level == 0), "disagreement_confidence": _real(confidence)}
-        warnings += [f"The labels {listing(unknown)} of {layer.path} are no classes of the model."] if unknown else []
+        warnings += (
+            [f"The labels {format_list(unknown)} of {layer.path} are no classes of the model."] if unknown else []
+        )
     if missed := np.flatnonzero(tiles == 0).tolist():
-        causes = listing(dict.fromkeys(placed.notes[missed]))
+        causes = format_list(dict.fromkeys(placed.notes[missed]))
         warnings.append(f"{len(missed)} polygons of {layer.path} have no class: {causes}. See their `status`.")
     columns |= {"tiles": pa.array(tiles), "status": pa.array([note or None for note in placed.notes], pa.string())}
     _write(file, layer, geometry, columns, order)
@@ -126,8 +131,8 @@ def _columns(model: Model, prediction: Prediction) -> dict[str, pa.Array]:
 
 def _labels(model: Model, values: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Each feature's node, and the values that the model does not know."""
-    trained, (distinct, inverse) = model.description.job["data"]["labels"], distinct_texts(values)
-    meaning = LabelValues(model.taxonomy, trained["ignore"], classes=trained["classes"])
+    trained, (distinct, inverse) = model.description.job["data"]["labels"], unique_strings(values)
+    meaning = LabelMapping(model.taxonomy, trained["ignore"], classes=trained["classes"])
     nodes, unknown = np.full(len(distinct), UNLABELLED), []
     for index, value in enumerate(distinct):
         try:
@@ -165,6 +170,6 @@ def _write(file: Location, layer: PolygonLayer, geometry: np.ndarray, ours: dict
     kind += " Z" if kind != "Unknown" and shapely.has_z(geometry).any() else ""
     shapes, options = free("geometry"), {"FID": free("rank")}
     table = table.append_column(shapes, pa.array(shapely.to_wkb(geometry), pa.binary())).take(order)
-    with written_whole(file) as partial, catch_warnings(action="ignore"):
+    with atomic_write(file) as partial, catch_warnings(action="ignore"):
         where = {"geometry_name": shapes, "geometry_type": kind, "crs": layer.crs}
         pyogrio.write_arrow(table, partial, layer.layer, "GPKG", layer_options=options, **where)

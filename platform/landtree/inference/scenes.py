@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from landtree.distributed.ray_data import Pool, map_tasks
-from landtree.evaluation.evaluator import on_worker
+from landtree.distributed.ray_data import WorkerPool, map_tasks
+from landtree.evaluation.evaluator import to_worker_device
 from landtree.imagery.scenes.base import Scene
 from landtree.inference.inputs import sample_pixels, scale_warning
 from landtree.models.model import Model
 from landtree.models.postprocess.prediction import Prediction
-from landtree.storage.files import digest, remove_folder, write_bytes, written_whole
-from landtree.storage.listing import files_under
+from landtree.storage.files import atomic_write, digest, remove_folder, write_bytes
+from landtree.storage.listing import list_files
 from landtree.storage.paths import Location
-from landtree.storage.text import as_text
+from landtree.storage.text import escape_formula
 from landtree.taxonomy import UNLABELLED
-from landtree.taxonomy.sets import presences
+from landtree.taxonomy.sets import presence_per_level
 from landtree.utils import progress
 from landtree.utils.formatting import class_labels
 
@@ -37,7 +37,7 @@ class _Classifier:
     gpu: bool
 
     def __call__(self, scenes: Sequence[Scene]) -> tuple[Prediction, np.ndarray]:
-        model = on_worker(self.model, self.threads, self.gpu)
+        model = to_worker_device(self.model, self.threads, self.gpu)
         images = [scene.read(model.bands) for scene in scenes]
         return model.predict_scenes(images), np.concatenate([sample_pixels(image)[:, ::64] for image in images], 1)
 
@@ -48,13 +48,13 @@ def classify_scenes(
     versions: Sequence[Any],
     folder: Location,
     fresh: bool,
-    new_pool: Callable[[int], Pool],
+    new_pool: Callable[[int], WorkerPool],
 ) -> tuple[list[Location], list[str]]:
     """Each group's result is kept until the table is whole, so that an interrupted run goes on from there."""
     size = max(1, min(256, _PIXELS_PER_TASK // model.description.chip**2))
     spans, recipe = [slice(first, first + size) for first in range(0, len(scenes), size)], model.checksum()
     groups = {f"{digest([FORMAT, recipe, asdict(model.asked), versions[span]])}.npz": scenes[span] for span in spans}
-    kept = set() if fresh else {file.name for file in files_under(folder / _PARTS)}
+    kept = set() if fresh else {file.name for file in list_files(folder / _PARTS)}
     if pending := [name for name in groups if name not in kept]:
         pool = new_pool(len(pending))
         results = map_tasks(_Classifier(model, pool.threads, pool.gpus > 0), [groups[name] for name in pending], pool)
@@ -64,7 +64,7 @@ def classify_scenes(
             write_bytes(folder / _PARTS / name, content.getvalue())
             progress.show("Classifying", len(groups) - len(pending) + done, len(groups))
     samples = []
-    with written_whole(folder / TABLE) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+    with atomic_write(folder / TABLE) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
         writer.writerow(["image", *_headings(model)])
         for name, group in groups.items():
@@ -72,7 +72,7 @@ def classify_scenes(
             samples.append(sample)
             for scene, *answer in zip(group, classes.T, confidences.T, *trusted, strict=True):
                 cells = [""] * len(_headings(model)) if answer[0][0] == UNLABELLED else _cells(model, *answer)
-                writer.writerow([as_text(str(scene.path)), *cells])
+                writer.writerow([escape_formula(str(scene.path)), *cells])
     remove_folder(folder / _PARTS)
     warning = scale_warning("the images", samples, model.description.inputs)
     return [folder / TABLE], [warning] if warning else []
@@ -85,7 +85,7 @@ def _labels(model: Model, level: int) -> list[str]:
 def _headings(model: Model) -> list[str]:
     levels = [f"level{number}" for number in range(1, model.taxonomy.depth + 1)]
     if model.description.multilabel:
-        return [*levels, *(as_text(f"{label}_confidence") for label in _labels(model, -1))]
+        return [*levels, *(escape_formula(f"{label}_confidence") for label in _labels(model, -1))]
     trusted = [] if model.asked.min_accuracy is None else ["trusted", "trusted_code"]
     return [*levels, *(f"{level}_{part}" for part in ("code", "confidence") for level in levels), *trusted]
 
@@ -93,10 +93,14 @@ def _headings(model: Model) -> list[str]:
 def _cells(model: Model, classes: np.ndarray, confidence: np.ndarray, trusted: int | None = None) -> list[Any]:
     taxonomy, sure = model.taxonomy, [f"{value:.4f}" for value in confidence]
     if model.description.multilabel:
-        levels = enumerate(presences(taxonomy, classes))
-        return [*(as_text("; ".join(compress(_labels(model, level), own))) for level, own in levels), *sure]
+        levels = enumerate(presence_per_level(taxonomy, classes))
+        return [*(escape_formula("; ".join(compress(_labels(model, level), own))) for level, own in levels), *sure]
     nodes = [of_level[index] for of_level, index in zip(taxonomy.levels, classes, strict=True)]
-    cells = [*(as_text(taxonomy.nodes[node].name) for node in nodes), *(model.legend.codes[n] for n in nodes), *sure]
+    cells = [
+        *(escape_formula(taxonomy.nodes[node].name) for node in nodes),
+        *(model.legend.codes[n] for n in nodes),
+        *sure,
+    ]
     if trusted is None or trusted == UNLABELLED:
         return cells if trusted is None else [*cells, "", ""]
-    return [*cells, as_text(taxonomy.nodes[trusted].name), model.legend.codes[trusted]]
+    return [*cells, escape_formula(taxonomy.nodes[trusted].name), model.legend.codes[trusted]]

@@ -6,13 +6,13 @@ from typing import Any, Literal
 from pydantic import ConfigDict, Field, ValidationError, field_validator, model_validator
 
 from landtree.plugins.registry import BACKBONES, METHODS
-from landtree.utils.settings import Settings, explain
+from landtree.utils.settings import Settings, format_validation_error
 
 Decoding = Literal["path", "top-down", "bottom-up", "independent"]
 Precision = Literal["auto", "float32", "bfloat16", "float16"]
 
 
-class Part(Settings):
+class ComponentConfig(Settings):
     """A name, or a mapping of `name` and the options that belong to that name."""
 
     model_config = ConfigDict(extra="allow")
@@ -34,14 +34,14 @@ class Part(Settings):
         return self.model_dump(mode="json") | self.options().model_dump(mode="json")
 
 
-class MethodPart(Part):
+class MethodConfig(ComponentConfig):
     name: str = "haf"
 
     def options_type(self) -> type[Settings]:
         return METHODS[self.name].Options
 
 
-class DecoderPart(Part):
+class DecoderConfig(ComponentConfig):
     name: str = "unet"
 
     def options_type(self) -> type[Settings]:
@@ -50,7 +50,7 @@ class DecoderPart(Part):
         return decoder_options(self.name)
 
 
-class BackbonePart(Part):
+class BackboneConfig(ComponentConfig):
     name: str = "resnet18"
     pretrained: bool | str = Field(False, description="true for timm's hub, or a file of weights.")
     pretrained_bands: list[str] | None = Field(
@@ -73,11 +73,11 @@ class BackbonePart(Part):
         return timm_options(self.name)
 
 
-class Architecture(Settings):
-    backbone: BackbonePart = Field(BackbonePart(), description="Any timm name, or one of ours.")
-    decoder: DecoderPart = Field(DecoderPart(), description="For segmentation. `pixel` needs none.")
-    method: MethodPart = Field(
-        MethodPart(), description="The head and its loss. For `multilabel`, by default `multihead`."
+class ModelConfig(Settings):
+    backbone: BackboneConfig = Field(BackboneConfig(), description="Any timm name, or one of ours.")
+    decoder: DecoderConfig = Field(DecoderConfig(), description="For segmentation. `pixel` needs none.")
+    method: MethodConfig = Field(
+        MethodConfig(), description="The head and its loss. For `multilabel`, by default `multihead`."
     )
     decode: Decoding = Field(
         "path", description="How scores become classes. Some methods change this: `haf` to `bottom-up`."
@@ -86,15 +86,15 @@ class Architecture(Settings):
 
     @field_validator("backbone", "decoder", "method")
     @classmethod
-    def _known_with_valid_options(cls, part: Part) -> Part:
+    def _known_with_valid_options(cls, part: ComponentConfig) -> ComponentConfig:
         try:
             part.options()
         except ValidationError as error:
-            raise ValueError(explain(error)) from None
+            raise ValueError(format_validation_error(error)) from None
         return part
 
     @model_validator(mode="after")
-    def _usual_parts(self) -> "Architecture":
+    def _usual_parts(self) -> "ModelConfig":
         """They stay unset, so that they follow when an override changes the method or the backbone."""
         given, values = self.model_fields_set, self.__dict__
         if "method" in given:
@@ -102,19 +102,19 @@ class Architecture(Settings):
             if "decode" not in given:
                 values["decode"] = method.usual_decoding
             if "backbone" not in given and method.usual_backbone:
-                values["backbone"] = BackbonePart(**method.usual_backbone)
+                values["backbone"] = BackboneConfig(**method.usual_backbone)
         elif "decode" not in given:
             values["decode"] = "bottom-up"  # The default method's. Asking it would load torch.
         if "backbone" in given and "decoder" not in given and not self.backbone.is_timm():
-            values["decoder"] = DecoderPart(name=BACKBONES[self.backbone.name].usual_decoder or self.decoder.name)
+            values["decoder"] = DecoderConfig(name=BACKBONES[self.backbone.name].usual_decoder or self.decoder.name)
         return self
 
-    def for_label_sets(self) -> "Architecture":
+    def for_label_sets(self) -> "ModelConfig":
         """The default method chooses one path, so `multihead` stands in for it, unset too."""
         if "method" in self.model_fields_set:
             return self
         other = self.model_copy()
-        other.__dict__["method"] = MethodPart(name="multihead")
+        other.__dict__["method"] = MethodConfig(name="multihead")
         return other
 
     @property

@@ -10,7 +10,7 @@ from landtree.errors import UserError
 from landtree.utils.memory import keep_freed_memory
 
 
-def take_device(threads: int, gpu: bool) -> torch.device:
+def setup_device(threads: int, gpu: bool) -> torch.device:
     """For a worker to which Ray gave these. Ray shows it no GPU but its own."""
     torch.set_num_threads(threads)
     keep_freed_memory()
@@ -19,7 +19,7 @@ def take_device(threads: int, gpu: bool) -> torch.device:
     return torch.device("cuda", 0) if gpu else torch.device("cpu")
 
 
-def compute_type(precision: str, device: torch.device) -> torch.dtype:
+def compute_dtype(precision: str, device: torch.device) -> torch.dtype:
     """`auto` takes bfloat16 only where it is native: emulated, it is slower than float32."""
     if precision != "auto":
         return getattr(torch, precision)

@@ -6,20 +6,20 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from landtree.errors import UserError, listing
+from landtree.errors import UserError, format_list
 from landtree.models.backbones.base import Backbone
-from landtree.models.config import Architecture
+from landtree.models.config import ModelConfig
 from landtree.models.decoders.smp import Decoder, recipe
-from landtree.models.input_spec import Layout
+from landtree.models.input_spec import InputSpec
 from landtree.plugins.registry import BACKBONES
 
 _LARGEST_STRIDE = 32
 
 
-class Trunk(nn.Module):
+class EncoderDecoder(nn.Module):
     """Gives (N, width, h, w) for segmentation, and otherwise (N, width)."""
 
-    def __init__(self, architecture: Architecture, layout: Layout) -> None:
+    def __init__(self, architecture: ModelConfig, layout: InputSpec) -> None:
         super().__init__()
         self.architecture, self.layout, part = architecture, layout, architecture.decoder
         self.backbone = backbone = self.new_backbone(layout)
@@ -29,12 +29,14 @@ class Trunk(nn.Module):
             self.decoder = Decoder(part.name, width, layout.bands, backbone.channels, backbone.strides)
         self.width = backbone.channels[-1] if self.decoder is None else self.decoder.width
 
-    def new_backbone(self, layout: Layout, **loading: Any) -> Backbone:
+    def new_backbone(self, layout: InputSpec, **loading: Any) -> Backbone:
         part = self.architecture.backbone
         if not part.is_timm():
             kind = BACKBONES[part.name]
             if layout.task not in kind.tasks:
-                raise UserError(f"The backbone '{part.name}' is for {listing(kind.tasks)}, and not for {layout.task}.")
+                raise UserError(
+                    f"The backbone '{part.name}' is for {format_list(kind.tasks)}, and not for {layout.task}."
+                )
             return kind.for_layout(layout, part.options())
         from landtree.models.backbones.timm import TimmBackbone
 

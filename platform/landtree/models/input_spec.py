@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from landtree.bands import without_step
+from landtree.bands import band_of_channel
 
 TASKS = ("segmentation", "scene", "multilabel", "object")
 SINGLE_LABEL = ("segmentation", "scene", "object")
@@ -11,7 +11,7 @@ WHOLE_CHIPS = ("scene", "multilabel", "object")
 
 
 @dataclass(frozen=True)
-class Layout:
+class InputSpec:
     """Chips of (bands, chip, chip). A series has all bands of a step together. An object's mask is the last band."""
 
     task: str
@@ -20,8 +20,8 @@ class Layout:
     steps: int = 1
 
     @classmethod
-    def of(cls, task: str, bands: Sequence[str], chip: int) -> "Layout":
-        steps, odd = divmod(len(bands), len(set(map(without_step, bands))))
+    def of(cls, task: str, bands: Sequence[str], chip: int) -> "InputSpec":
+        steps, odd = divmod(len(bands), len(set(map(band_of_channel, bands))))
         return cls(task, len(bands), chip, 1 if odd or task == "object" else steps)
 
     @property

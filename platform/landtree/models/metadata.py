@@ -7,17 +7,17 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from landtree.errors import UserError, require_format
-from landtree.models.input_spec import Layout
+from landtree.models.input_spec import InputSpec
 from landtree.models.postprocess.calibration import Calibration
 from landtree.storage.paths import Location
 from landtree.taxonomy import Taxonomy
 
 FORMAT = 1
-DESCRIPTION_FILE = "model.json"
+METADATA_FILE = "model.json"
 WEIGHTS_FILE = "weights.safetensors"
 
 
-class Time(BaseModel):
+class TimeSteps(BaseModel):
     """How dates became channels: all bands of the first step, then of the second, and so on."""
 
     model_config = ConfigDict(frozen=True)
@@ -27,7 +27,7 @@ class Time(BaseModel):
     bands: list[str]
 
 
-class Inputs(BaseModel):
+class BandInfo(BaseModel):
     """The bands that a model reads, and what their values mean."""
 
     model_config = ConfigDict(frozen=True)
@@ -44,7 +44,7 @@ class Inputs(BaseModel):
     """Of the physical values in the training split."""
     resolution: float | None
     """Metres per pixel, if the training images were placed."""
-    time: Time | None = None
+    time: TimeSteps | None = None
     sensor: str | None = None
     added: int = 0
     """How many of the last bands are not the image's: an object's further layers, class scores and mask."""
@@ -56,23 +56,23 @@ class Inputs(BaseModel):
         return self.bands[: len(self.bands) - self.added]
 
     @property
-    def bands_of_a_date(self) -> list[str]:
+    def bands_per_date(self) -> list[str]:
         return self.time.bands if self.time else self.image_bands
 
 
-class Source(BaseModel):
+class SourceModel(BaseModel):
     """The model that another was transferred from."""
 
     model_config = ConfigDict(frozen=True)
 
     uri: str
     checksum: str
-    description: "Description"
+    description: "ModelMetadata"
     bands: list[int | None]
     """For each band of the new model, the source's that it stands for."""
 
 
-class Description(BaseModel):
+class ModelMetadata(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     format: int = FORMAT
@@ -80,23 +80,23 @@ class Description(BaseModel):
     classes: list[dict[str, Any]]
     architecture: dict[str, Any]
     chip: int
-    inputs: Inputs
+    inputs: BandInfo
     job: dict[str, Any]
     data_fingerprint: str
     patches: bool = False
     """Whether its chips are cut from larger images, though each has one answer."""
-    source: Source | None = None
+    source: SourceModel | None = None
     calibration: Calibration | None = None
 
     @classmethod
-    def load(cls, folder: Location) -> "Description":
+    def load(cls, folder: Location) -> "ModelMetadata":
         try:
-            return cls.parse(json.loads((folder / DESCRIPTION_FILE).read_bytes()), str(folder))
+            return cls.parse(json.loads((folder / METADATA_FILE).read_bytes()), str(folder))
         except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError) as error:
             raise UserError(f"{folder} is not a whole landtree model: {error}") from None
 
     @classmethod
-    def parse(cls, content: Any, source: str) -> "Description":
+    def parse(cls, content: Any, source: str) -> "ModelMetadata":
         require_format(content.get("format") if isinstance(content, dict) else None, FORMAT, f"The model {source}")
         try:
             return cls.model_validate(content)
@@ -116,8 +116,8 @@ class Description(BaseModel):
         return self.task == "multilabel"
 
     @property
-    def layout(self) -> Layout:
-        return Layout.of(self.task, self.inputs.bands, self.chip)
+    def layout(self) -> InputSpec:
+        return InputSpec.of(self.task, self.inputs.bands, self.chip)
 
 
-Source.model_rebuild()
+SourceModel.model_rebuild()

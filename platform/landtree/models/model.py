@@ -13,31 +13,31 @@ from pydantic import ValidationError
 from torch import Tensor
 from torch.nn.functional import pad
 
-from landtree.errors import UserError, listing, suggestion
-from landtree.models.config import Architecture, Decoding, Precision
-from landtree.models.device import autocast, compute_type, memory_format
-from landtree.models.metadata import DESCRIPTION_FILE, WEIGHTS_FILE, Description
+from landtree.errors import UserError, did_you_mean, format_list
+from landtree.models.config import Decoding, ModelConfig, Precision
+from landtree.models.device import autocast, compute_dtype, memory_format
+from landtree.models.metadata import METADATA_FILE, WEIGHTS_FILE, ModelMetadata
 from landtree.models.methods.translu.class_alignment import expanded_tree
 from landtree.models.network import Network
-from landtree.models.postprocess.calibration import answered_levels, answers
-from landtree.models.postprocess.prediction import Prediction, choose, choose_leaves
-from landtree.models.postprocess.sliding_window import Seams, blend, window_starts
+from landtree.models.postprocess.calibration import answered_levels, trusted_nodes
+from landtree.models.postprocess.prediction import Prediction, predict_classes, predict_label_sets
+from landtree.models.postprocess.sliding_window import Seams, blend_windows, window_starts
 from landtree.models.postprocess.tree_decoding import decode
-from landtree.plugins.registry import UserEntries
+from landtree.plugins.registry import PluginPayload
 from landtree.storage.files import write_bytes
-from landtree.storage.paths import Location, locate
+from landtree.storage.paths import Location, to_location
 from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.legend import Legend
-from landtree.taxonomy.sets import presences
+from landtree.taxonomy.sets import presence_per_level
 from landtree.utils.resize import resize
-from landtree.utils.settings import explain
+from landtree.utils.settings import format_validation_error
 
 DEFAULT_OVERLAP = 0.25
 Starts = tuple[Sequence[int], Sequence[int]]
 
 
 @dataclass(frozen=True)
-class Asked:
+class PredictOptions:
     """How a model answers, apart from its weights."""
 
     decoding: Decoding
@@ -50,13 +50,13 @@ class Asked:
 class Model:
     """A network with its class tree, bands and normalisation."""
 
-    def __init__(self, description: Description) -> None:
+    def __init__(self, description: ModelMetadata) -> None:
         self.description = description
         try:
-            architecture = Architecture.model_validate(description.architecture)
+            architecture = ModelConfig.model_validate(description.architecture)
         except ValidationError as error:
-            raise UserError(f"Cannot build this model: {explain(error)}") from None
-        self.asked = Asked(architecture.decode, architecture.flips)
+            raise UserError(f"Cannot build this model: {format_validation_error(error)}") from None
+        self.asked = PredictOptions(architecture.decode, architecture.flips)
         self.network = Network(architecture, self.taxonomy, description.layout, description.source)
         self.legend = Legend(self.taxonomy)
         self.to(torch.device("cpu"))
@@ -97,7 +97,7 @@ class Model:
         asked, described = replace(self.asked, **changes), self.description
         for name, known in (("decoding", get_args(Decoding)), ("precision", get_args(Precision))):
             if (given := getattr(asked, name)) not in known:
-                raise UserError(f"Unknown {name} '{given}'. {suggestion(given, known)}")
+                raise UserError(f"Unknown {name} '{given}'. {did_you_mean(given, known)}")
         if asked.expanded and described.source is None:
             raise UserError("Only a model of the method 'translu' has a source whose map it can expand.")
         if asked.min_accuracy is not None:
@@ -131,7 +131,7 @@ class Model:
     def score(self, images: Tensor) -> list[Tensor]:
         """Normalised chips to log-probabilities per level."""
         size = max(1, self.network.eval().backbone.pixels_at_once // (images.shape[2] * images.shape[3]))
-        with autocast(self.device, compute_type(self.asked.precision, self.device)):
+        with autocast(self.device, compute_dtype(self.asked.precision, self.device)):
             parts = [self.forward(part.contiguous(memory_format=self.memory_format)) for part in images.split(size)]
         scores = parts[0] if len(parts) == 1 else [torch.cat(level) for level in zip(*parts, strict=True)]
         if any(level.amax().isnan() for level in scores):
@@ -145,7 +145,7 @@ class Model:
     def score_area(self, values: np.ndarray, window: int, starts: Starts) -> tuple[list[Tensor], Tensor]:
         """Physical values (bands, H, W) to blended scores (1, K, H, W), and (1, H, W) where there is data."""
         images, valid = self._tensors(values)
-        parts = blend(self.score, images, valid, window, starts, self.taxonomy.sizes)
+        parts = blend_windows(self.score, images, valid, window, starts, self.taxonomy.sizes)
         return [torch.cat(level, 2) for level in zip(*parts, strict=True)], valid[None]
 
     @torch.inference_mode()
@@ -154,7 +154,7 @@ class Model:
         if self.description.patches:
             return self._predict_patches(values)
         (images, valid), parts, top = self._tensors(values), [], 0
-        for scores in blend(self.score, images, valid, window, starts, self.taxonomy.sizes, seams):
+        for scores in blend_windows(self.score, images, valid, window, starts, self.taxonomy.sizes, seams):
             rows, columns = scores[0].shape[2:]
             parts.append(self.decide(scores, valid[None, top : top + rows, :columns])[0,])
             top += rows
@@ -187,7 +187,7 @@ class Model:
             sides = f"{chip}, {chip}" if exact else "rows, columns"
             raise UserError(
                 f"The model takes images shaped (N, {len(self.bands)}, {sides}), with the bands "
-                f"{listing(self.bands)}. It was given {images.shape}."
+                f"{format_list(self.bands)}. It was given {images.shape}."
             )
         if described.dense:
             rows, columns = (window_starts(side, chip, DEFAULT_OVERLAP) for side in images.shape[2:])
@@ -196,7 +196,7 @@ class Model:
             parts = [self.predict_scenes(list(images[first : first + 64])) for first in range(0, len(images), 64)]
         whole = Prediction.joined(parts)
         if described.multilabel:
-            levels = [level.T.astype(np.uint8) for level in presences(self.taxonomy, whole.classes)]
+            levels = [level.T.astype(np.uint8) for level in presence_per_level(self.taxonomy, whole.classes)]
         else:
             levels = [self.legend.encode(level, own) for level, own in enumerate(whole.classes)]
         found = {f"level{number}": level for number, level in enumerate(levels, 1)}
@@ -206,14 +206,16 @@ class Model:
 
     def decide(self, scores: list[Tensor], valid: Tensor | None = None) -> Prediction:
         if self.description.multilabel:
-            classes, confidence = choose_leaves(scores, self.temperatures)
+            classes, confidence = predict_label_sets(scores, self.temperatures)
         else:
-            classes, confidence = choose(self.taxonomy, scores, self.decoding, self.temperatures)
+            classes, confidence = predict_classes(self.taxonomy, scores, self.decoding, self.temperatures)
         if valid is not None and not valid.all():
             classes, confidence = classes.masked_fill(~valid, UNLABELLED), confidence.masked_fill(~valid, torch.nan)
         prediction = Prediction(classes.short().cpu().numpy(), confidence.cpu().numpy())
         if self.asked.min_accuracy is not None:
-            prediction.nodes["trusted"] = answers(self.taxonomy, prediction.classes, self.trusted_levels(prediction))
+            prediction.nodes["trusted"] = trusted_nodes(
+                self.taxonomy, prediction.classes, self.trusted_levels(prediction)
+            )
         return prediction
 
     def trusted_levels(self, prediction: Prediction) -> np.ndarray:
@@ -256,7 +258,7 @@ class Model:
     ) -> np.ndarray:
         method: Any = self.network.method
         source, tree = method.frozen, method.frozen.method.taxonomy
-        parts = blend(
+        parts = blend_windows(
             lambda own: source(method.source_images(own)), images, valid, window, starts, tree.sizes, seams, "source"
         )
         return torch.cat([decode(tree, scores, source.architecture.decode)[0, -1] for scores in parts]).cpu().numpy()
@@ -273,29 +275,29 @@ class Model:
         return hashlib.sha256(content).hexdigest()
 
     def save(self, folder: str | Location) -> None:
-        write_bytes(locate(folder) / WEIGHTS_FILE, safetensors.torch.save(self.weights()))
-        write_bytes(locate(folder) / DESCRIPTION_FILE, self.description.model_dump_json(indent=1).encode())
+        write_bytes(to_location(folder) / WEIGHTS_FILE, safetensors.torch.save(self.weights()))
+        write_bytes(to_location(folder) / METADATA_FILE, self.description.model_dump_json(indent=1).encode())
 
     @classmethod
     def load(cls, folder: str | Location) -> "Model":
-        folder = locate(folder)
+        folder = to_location(folder)
         try:
-            return _rebuild(Description.load(folder), (folder / WEIGHTS_FILE).read_bytes())
+            return _rebuild(ModelMetadata.load(folder), (folder / WEIGHTS_FILE).read_bytes())
         except (FileNotFoundError, safetensors.SafetensorError) as error:
             raise UserError(f"{folder} is not a whole landtree model: {error}") from None
 
     def __reduce__(self) -> tuple[object, ...]:
         # The user's own classes come first, since the model is built from them.
-        return _unpickle, (UserEntries(), self.description, safetensors.torch.save(self.weights()), self.asked)
+        return _unpickle, (PluginPayload(), self.description, safetensors.torch.save(self.weights()), self.asked)
 
 
-def _unpickle(_: UserEntries, description: Description, weights: bytes, asked: Asked) -> Model:
+def _unpickle(_: PluginPayload, description: ModelMetadata, weights: bytes, asked: PredictOptions) -> Model:
     model = _rebuild(description, weights)
     model.asked = asked
     return model
 
 
-def _rebuild(description: Description, weights: bytes) -> Model:
+def _rebuild(description: ModelMetadata, weights: bytes) -> Model:
     # Building draws initial weights, which should not move the caller's random numbers on.
     with torch.random.fork_rng(devices=[]):
         model = Model(description)

@@ -9,15 +9,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
-from landtree.errors import UserError, listing
+from landtree.errors import UserError, format_list
 from landtree.models.backbones.base import Backbone
-from landtree.models.config import Architecture
+from landtree.models.config import ModelConfig
 from landtree.models.device import autocast
-from landtree.models.encoder_decoder import Trunk
-from landtree.models.input_spec import Layout
+from landtree.models.encoder_decoder import EncoderDecoder
+from landtree.models.input_spec import InputSpec
 from landtree.models.losses.multilabel_targets import LabelSets
 from landtree.models.losses.targets import Targets
-from landtree.models.metadata import Source
+from landtree.models.metadata import SourceModel
 from landtree.models.methods.base import Outputs
 from landtree.plugins.registry import METHODS
 from landtree.taxonomy import Taxonomy
@@ -27,12 +27,14 @@ class Network(nn.Module):
     """Takes normalised images (N, bands, H, W). `source` is the model that it is transferred from, if any."""
 
     def __init__(
-        self, architecture: Architecture, taxonomy: Taxonomy, layout: Layout, source: Source | None = None
+        self, architecture: ModelConfig, taxonomy: Taxonomy, layout: InputSpec, source: SourceModel | None = None
     ) -> None:
         super().__init__()
         require_task(architecture, layout.task)
         self.architecture, self.layout = architecture, layout
-        self.trunk = Trunk(architecture, replace(source.description.layout, chip=layout.chip) if source else layout)
+        self.trunk = EncoderDecoder(
+            architecture, replace(source.description.layout, chip=layout.chip) if source else layout
+        )
         self.method = METHODS[architecture.method.name](self.trunk.width, taxonomy, architecture.method.options())
         self.method.attach(self.trunk, source)
         self._training_outputs: Callable[[Tensor], Outputs] | None = None
@@ -83,15 +85,15 @@ class Network(nn.Module):
         return Outputs(list(map(cropped, logits)), extras, enlarged)
 
 
-def require_task(architecture: Architecture, task: str) -> None:
+def require_task(architecture: ModelConfig, task: str) -> None:
     name = architecture.method.name
     if task not in METHODS[name].tasks:
         others = sorted(other for other, kind in METHODS.entries().items() if task in kind.tasks)
-        raise UserError(f"The method '{name}' does not serve the task '{task}'. These do: {listing(others, 20)}.")
+        raise UserError(f"The method '{name}' does not serve the task '{task}'. These do: {format_list(others, 20)}.")
 
 
 @contextmanager
-def blamed_on(architecture: Architecture, chip: int, batch: int) -> Iterator[None]:
+def explain_build_errors(architecture: ModelConfig, chip: int, batch: int) -> Iterator[None]:
     """Turns a failure to build or try a network into a message that names the combination."""
     try:
         yield

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from landtree.errors import UserError, cause_of
+from landtree.errors import UserError, describe_error
 from landtree.models.model import Model
-from landtree.models.postprocess.prediction import tempered
+from landtree.models.postprocess.prediction import apply_temperature
 from landtree.models.postprocess.tree_decoding import decode
 
 # The most by which a probability may differ between ONNX Runtime and torch.
@@ -38,7 +38,9 @@ class _Graph(nn.Module):
         else:
             classes = decode(model.taxonomy, scores, model.decoding)
             codes = [torch.where(valid, own[classes[:, n]], model.legend.nodata) for n, own in enumerate(self.codes)]
-        return *codes, *(tempered(*pair, several).exp() for pair in zip(scores, model.temperatures, strict=True))
+        return *codes, *(
+            apply_temperature(*pair, several).exp() for pair in zip(scores, model.temperatures, strict=True)
+        )
 
 
 def export_onnx(model: Model, file: Path) -> dict[str, Any]:
@@ -59,7 +61,7 @@ def export_onnx(model: Model, file: Path) -> dict[str, Any]:
                 verbose=False,
             )
     except torch.onnx.OnnxExporterError as error:
-        cause = cause_of(error.__cause__ or error)
+        cause = describe_error(error.__cause__ or error)
         raise UserError(f"This network cannot be written as ONNX ({cause}). Export the folder instead.") from None
     described = {
         "bands": model.bands,

@@ -9,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from landtree.bands import RGB, are_placeholders, find_bands, without_step
-from landtree.errors import UserError, listing
-from landtree.models.encoder_decoder import Trunk
+from landtree.bands import RGB, are_placeholder_names, band_of_channel, find_bands
+from landtree.errors import UserError, format_list
+from landtree.models.encoder_decoder import EncoderDecoder
 from landtree.models.network import Network
-from landtree.storage.paths import Location, locate
+from landtree.storage.paths import Location, to_location
 from landtree.utils import progress
 
 
@@ -22,20 +22,20 @@ def pretrained_weights(network: Network, bands: Sequence[str]) -> dict[str, Tens
     part = network.architecture.backbone
     trained_on = part.pretrained_bands or RGB
     with tempfile.TemporaryDirectory() as scratch:
-        file = _local_copy(locate(part.pretrained), Path(scratch)) if isinstance(part.pretrained, str) else None
+        file = _local_copy(to_location(part.pretrained), Path(scratch)) if isinstance(part.pretrained, str) else None
         weights = _source_weights(network.trunk, len(trained_on), file)
-    matches = find_bands(list(map(without_step, bands)), trained_on)
+    matches = find_bands(list(map(band_of_channel, bands)), trained_on)
     if all(match is None for match in matches):
-        in_order = are_placeholders(bands) and len(bands) == len(trained_on)
+        in_order = are_placeholder_names(bands) and len(bands) == len(trained_on)
         matches = list(range(len(bands))) if in_order else matches
         outcome = "They are taken to be those, in order" if in_order else "They all get the same filter"
         progress.warn(
-            f"None of the bands ({listing(bands)}) is named like those of the pretrained weights "
-            f"({listing(trained_on)}). {outcome}. Name them with data.band_names."
+            f"None of the bands ({format_list(bands)}) is named like those of the pretrained weights "
+            f"({format_list(trained_on)}). {outcome}. Name them with data.band_names."
         )
     # The layers that read the image are those whose shape follows the band count.
     wider, fitted = network.trunk.new_backbone(replace(network.layout, bands=len(trained_on) + 1)).state_dict(), {}
-    for place, trunk in ((place, own) for place, own in network.named_modules() if isinstance(own, Trunk)):
+    for place, trunk in ((place, own) for place, own in network.named_modules() if isinstance(own, EncoderDecoder)):
         own = [*matches, *[None] * (trunk.layout.bands - len(matches))]
         for name, weight in weights.items():
             if weight.shape != wider[name].shape and own != list(range(len(trained_on))):
@@ -66,7 +66,7 @@ def _local_copy(file: Location, scratch: Path) -> Path:
     return scratch / file.name
 
 
-def _source_weights(trunk: Trunk, bands: int, file: Path | None) -> dict[str, Tensor]:
+def _source_weights(trunk: EncoderDecoder, bands: int, file: Path | None) -> dict[str, Tensor]:
     layout, part = replace(trunk.layout, bands=bands), trunk.architecture.backbone
     if not part.is_timm():
         raise UserError(f"model.backbone.pretrained is for timm backbones, and '{part.name}' is not one.")
@@ -92,5 +92,5 @@ def _source_weights(trunk: Trunk, bands: int, file: Path | None) -> dict[str, Te
     # timm drops the classifier by loading leniently, so it also accepts a file in which nothing matches.
     # What it did not load was drawn at random, and differs between two loads.
     if missed := [name.removeprefix("model.") for name in first if not torch.equal(first[name], second[name])]:
-        raise UserError(f"The weights in {source} are not those of '{part.name}': they lack {listing(missed, 3)}.")
+        raise UserError(f"The weights in {source} are not those of '{part.name}': they lack {format_list(missed, 3)}.")
     return first

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from landtree.bands import are_placeholders, find_bands, without_step
-from landtree.errors import UserError, listing
-from landtree.models.config import Architecture
-from landtree.models.metadata import Inputs, Source
+from landtree.bands import are_placeholder_names, band_of_channel, find_bands
+from landtree.errors import UserError, format_list
+from landtree.models.config import ModelConfig
+from landtree.models.metadata import BandInfo, SourceModel
 from landtree.utils import progress
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ _FAR = 6
 
 
 @dataclass(frozen=True)
-class Pinned:
+class PinnedModel:
     """A loaded model, under a URI that will not move."""
 
     uri: str
@@ -34,12 +34,12 @@ class Pinned:
         return self.model.checksum()
 
 
-def with_source_parts(architecture: Architecture, source: Pinned) -> Architecture:
+def with_source_parts(architecture: ModelConfig, source: PinnedModel) -> ModelConfig:
     """Both branches have the source's backbone and decoder."""
     described = source.model.description
     if not described.dense:
         raise UserError(f"model.method.source: {source.uri} is for '{described.task}', and not for segmentation.")
-    theirs = Architecture.model_validate(described.architecture)
+    theirs = ModelConfig.model_validate(described.architecture)
     parts = {"backbone": theirs.backbone.model_copy(update={"pretrained": False}), "decoder": theirs.decoder}
     for name, part in parts.items():
         given = getattr(architecture, name)
@@ -53,24 +53,24 @@ def with_source_parts(architecture: Architecture, source: Pinned) -> Architectur
     return architecture.model_copy(update=parts)
 
 
-def source_record(source: Pinned, bands: list[str]) -> Source:
+def source_record(source: PinnedModel, bands: list[str]) -> SourceModel:
     theirs = source.model.description.inputs
-    is_series = any(band != without_step(band) for band in theirs.bands)
-    ours = bands if is_series else list(map(without_step, bands))
-    if are_placeholders(theirs.bands) or are_placeholders(ours):
+    is_series = any(band != band_of_channel(band) for band in theirs.bands)
+    ours = bands if is_series else list(map(band_of_channel, bands))
+    if are_placeholder_names(theirs.bands) or are_placeholder_names(ours):
         distinct = list(dict.fromkeys(ours))
         matches = [distinct.index(band) if len(distinct) == len(theirs.bands) else None for band in ours]
     else:
         matches = find_bands(ours, theirs.bands)
     if missing := [band for position, band in enumerate(theirs.bands) if position not in matches]:
         raise UserError(
-            f"The source {source.uri} needs the bands {listing(missing, 12)}, and the job has {listing(bands, 12)}. "
-            "Check data.bands and data.band_names."
+            f"The source {source.uri} needs the bands {format_list(missing, 12)}, "
+            f"and the job has {format_list(bands, 12)}. Check data.bands and data.band_names."
         )
-    return Source(uri=source.uri, checksum=source.checksum, description=source.model.description, bands=matches)
+    return SourceModel(uri=source.uri, checksum=source.checksum, description=source.model.description, bands=matches)
 
 
-def with_source_normalisation(inputs: Inputs, source: Source) -> Inputs:
+def with_source_normalisation(inputs: BandInfo, source: SourceModel) -> BandInfo:
     """The frozen branch must see values as it was trained to."""
     theirs, mean, std = source.description.inputs, np.array(inputs.mean), np.array(inputs.std)
     ours = [position for position, match in enumerate(source.bands) if match is not None]
@@ -85,7 +85,7 @@ def with_source_normalisation(inputs: Inputs, source: Source) -> Inputs:
     return inputs.model_copy(update={"mean": mean.tolist(), "std": std.tolist()})
 
 
-def source_weights(network: "Network", source: Pinned) -> "dict[str, Tensor]":
+def source_weights(network: "Network", source: PinnedModel) -> "dict[str, Tensor]":
     """The network's weights that come from the source: the frozen branch, and the trained branch's trunk."""
     from timm.layers import resample_abs_pos_embed
 

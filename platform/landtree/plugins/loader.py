@@ -14,9 +14,9 @@ from types import ModuleType
 from typing import Any
 
 from landtree.distributed.watchdog import PRIVATE_FOLDER
-from landtree.errors import UserError, cause_of
+from landtree.errors import UserError, describe_error
 from landtree.storage.paths import local_path
-from landtree.storage.submitted_files import arrived
+from landtree.storage.submitted_files import local_copy
 
 ENTRY_POINTS = "landtree.plugins"
 _loaded: dict[Path, ModuleType] = {}
@@ -29,7 +29,7 @@ def load_plugin(where: str | Path) -> None:
     given = local_path(where)
     if given in _loaded:
         return
-    path, name = arrived(given), given.stem
+    path, name = local_copy(given), given.stem
     file = path / "__init__.py" if path.is_dir() else path
     spec = spec_from_file_location(name, file) if file.is_file() and file.suffix == ".py" else None
     if spec is None or spec.loader is None:
@@ -46,7 +46,7 @@ def load_plugin(where: str | Path) -> None:
         del sys.modules[name]
         lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == str(file)]
         place = f" at line {lines[-1]}" if lines else ""
-        raise UserError(f"The plug-in {given} failed{place}: {cause_of(error)}") from None
+        raise UserError(f"The plug-in {given} failed{place}: {describe_error(error)}") from None
     _loaded[given], _contents[given] = module, _files_of(given)
 
 
@@ -57,11 +57,11 @@ def load_installed() -> None:
         try:
             point.load()
         except Exception as error:
-            raise UserError(f"The installed plug-in {point.value} failed: {cause_of(error)}") from None
+            raise UserError(f"The installed plug-in {point.value} failed: {describe_error(error)}") from None
 
 
 def _files_of(plugin: Path) -> dict[str, bytes]:
-    path = arrived(plugin)
+    path = local_copy(plugin)
     files = (file.relative_to(path.parent) for file in (sorted(path.rglob("*")) if path.is_dir() else [path]))
     kept = (file for file in files if not any(part.startswith((".", "__pycache__")) for part in file.parts))
     return {str(file): (path.parent / file).read_bytes() for file in kept if (path.parent / file).is_file()}

@@ -6,7 +6,7 @@ from importlib import import_module
 from pkgutil import walk_packages
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
-from landtree.errors import UserError, suggestion
+from landtree.errors import UserError, did_you_mean
 from landtree.plugins.loader import PluginFiles, load_installed
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ Entry = TypeVar("Entry")
 Registered = TypeVar("Registered", bound=type)
 
 
-class Catalogue(Generic[Entry]):
+class Registry(Generic[Entry]):
     """Classes by name. Every module of `package` is imported, so a new file needs no other mention."""
 
     def __init__(self, kind: str, package: str) -> None:
@@ -52,13 +52,13 @@ class Catalogue(Generic[Entry]):
         entries = self.entries()
         if name not in entries:
             raise UserError(
-                f"unknown {self.kind} '{name}'. {suggestion(name, sorted(entries))} Your own needs its plug-in."
+                f"unknown {self.kind} '{name}'. {did_you_mean(name, sorted(entries))} Your own needs its plug-in."
             )
         return entries[name]
 
 
-METHODS: "Catalogue[Method]" = Catalogue("method", "landtree.models.methods")
-BACKBONES: "Catalogue[Backbone]" = Catalogue("backbone", "landtree.models.backbones")
+METHODS: "Registry[Method]" = Registry("method", "landtree.models.methods")
+BACKBONES: "Registry[Backbone]" = Registry("backbone", "landtree.models.backbones")
 
 
 def register_method(name: str) -> Callable[[Registered], Registered]:
@@ -71,7 +71,7 @@ def register_backbone(name: str) -> Callable[[Registered], Registered]:
     return BACKBONES.register(name)
 
 
-class UserEntries:
+class PluginPayload:
     """Carries the classes that the user registered into the process that unpickles this."""
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -92,7 +92,7 @@ def _is_built_in(entry: type) -> bool:
     return entry.__module__.startswith("landtree.")
 
 
-def _adopt(_: PluginFiles, methods: dict[str, type], backbones: dict[str, type]) -> UserEntries:
+def _adopt(_: PluginFiles, methods: dict[str, type], backbones: dict[str, type]) -> PluginPayload:
     METHODS._entries.update(methods)
     BACKBONES._entries.update(backbones)
-    return UserEntries()
+    return PluginPayload()

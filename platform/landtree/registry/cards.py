@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from landtree.models.metadata import Description, Inputs, Time
+from landtree.models.metadata import BandInfo, ModelMetadata, TimeSteps
 from landtree.storage.files import digest
 from landtree.taxonomy import Taxonomy
 
@@ -17,7 +17,7 @@ TREE_METRICS = ("hierarchical_f1", "mistake_severity", "inconsistent")
 Card = dict[str, Any]
 
 
-def taxonomy_name(description: Description) -> str:
+def taxonomy_name(description: ModelMetadata) -> str:
     return PurePosixPath(description.job["taxonomy"]).stem
 
 
@@ -26,7 +26,7 @@ def tree_digest(taxonomy: Taxonomy) -> str:
     return digest(sorted(node.path for node in taxonomy.nodes))
 
 
-def card_of(description: Description, outcome: dict[str, Any]) -> Card:
+def build_card(description: ModelMetadata, outcome: dict[str, Any]) -> Card:
     inputs, parts = description.inputs, description.architecture
     mean, std = (own[: len(inputs.image_bands)] for own in (inputs.mean, inputs.std))
     spread = np.sqrt(np.mean(np.square(std)) + np.var(mean))
@@ -39,7 +39,7 @@ def card_of(description: Description, outcome: dict[str, Any]) -> Card:
         "backbone": parts["backbone"]["name"],
         "source": description.source and description.source.uri,
         "sensor": inputs.sensor,
-        "bands": inputs.bands_of_a_date,
+        "bands": inputs.bands_per_date,
         "resolution": inputs.resolution,
         "data_fingerprint": description.data_fingerprint,
         "monitor": description.job["train"]["monitor"],
@@ -49,7 +49,7 @@ def card_of(description: Description, outcome: dict[str, Any]) -> Card:
         "test": _brief(outcome.get("test")),
         "reading": {
             "sensor": description.job["data"]["sensor"],
-            "source_bands": inputs.source_bands if inputs.source_bands != inputs.bands_of_a_date else None,
+            "source_bands": inputs.source_bands if inputs.source_bands != inputs.bands_per_date else None,
             "time": inputs.time and [inputs.time.mode, inputs.time.steps],
             "values": [float(np.mean(mean)), float(spread)],
         },
@@ -72,10 +72,10 @@ def read_card(tags: dict[str, str]) -> Card | None:
     return card if isinstance(card, dict) and isinstance(card.get("format"), int) else None
 
 
-def rough_inputs(card: Card) -> Inputs:
+def approximate_band_info(card: Card) -> BandInfo:
     """Enough to tell whether an image suits the model. One mean and deviation stand for all bands."""
     reading, bands = card["reading"], card["bands"]
-    return Inputs(
+    return BandInfo(
         bands=bands,
         source_bands=reading["source_bands"] or bands,
         scale=[],
@@ -84,6 +84,6 @@ def rough_inputs(card: Card) -> Inputs:
         mean=reading["values"][:1],
         std=reading["values"][1:],
         resolution=card["resolution"],
-        time=reading["time"] and Time(mode=reading["time"][0], steps=reading["time"][1], bands=bands),
+        time=reading["time"] and TimeSteps(mode=reading["time"][0], steps=reading["time"][1], bands=bands),
         sensor=card["sensor"],
     )

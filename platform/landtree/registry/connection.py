@@ -11,7 +11,7 @@ from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 
 from landtree.errors import UserError
-from landtree.storage.files import exclusively
+from landtree.storage.files import lock
 from landtree.storage.workspace import Workspace
 
 
@@ -31,7 +31,7 @@ def connect(workspace: Workspace) -> Connection:
     if not uri:
         database = workspace.local / "mlflow.db"
         uri = f"sqlite:///{quote(str(database), safe='/: ')}"
-        with exclusively(database):  # Two processes must not create the tables at once.
+        with lock(database):  # Two processes must not create the tables at once.
             client = MlflowClient(uri, uri)
             client.search_model_versions("run_id = 'none'")
         return Connection(client, uri, local_artifacts)

@@ -11,12 +11,12 @@ from typing import Any
 
 from mlflow.exceptions import MlflowException
 
-from landtree.errors import UserError, require_format, suggestion
+from landtree.errors import UserError, did_you_mean, require_format
 from landtree.registry.cards import FORMAT, Card, read_card
 from landtree.registry.connection import connect_to_existing, is_missing
 from landtree.registry.pyfunc import MODEL_PATH
 from landtree.storage.files import copy_folder
-from landtree.storage.paths import locate
+from landtree.storage.paths import to_location
 from landtree.storage.workspace import Workspace
 from landtree.utils import progress
 
@@ -26,7 +26,7 @@ _SAFE_IN_A_FILTER = re.compile(r"[\w .+-]+")
 
 
 @dataclass(frozen=True)
-class Found:
+class ResolvedModel:
     """What a URI leads to. A run need not be registered."""
 
     source: str
@@ -45,7 +45,7 @@ class Found:
         return card
 
 
-class Registry:
+class ModelRegistry:
     def __init__(self, workspace: Workspace) -> None:
         self.connection = connect_to_existing(workspace)
         self.client = self.connection.client
@@ -76,14 +76,14 @@ class Registry:
             progress.warn(f"{newer} versions are left out, since a newer landtree registered them. Upgrade landtree.")
         return list(entries.values())
 
-    def resolve(self, uri: str) -> Found:
+    def resolve(self, uri: str) -> ResolvedModel:
         """Takes `models:/name/3`, `models:/name@alias`, `models:/name/latest`, `models:/name` or `runs:/id`."""
         with _missing_is_a_mistake(uri):
             if run := re.fullmatch(r"runs:/+(\w+)(?:/+(.+?))?/*", uri):
                 source = f"{self.client.get_run(run[1]).info.artifact_uri}/{run[2] or MODEL_PATH}"
                 versions = self.client.search_model_versions(f"run_id = '{run[1]}'")
                 first = min(versions, key=lambda found: found.creation_timestamp, default=None)
-                return Found(source, run[1], first and self.client.get_model_version(first.name, first.version))
+                return ResolvedModel(source, run[1], first and self.client.get_model_version(first.name, first.version))
             parts = re.fullmatch(r"models:/+([^/@]+)(?:@([^/]+)|/(\d+|latest))?/*", uri)
             if parts is None:
                 raise UserError(f"'{uri}' is no model URI. Write models:/name/3, models:/name@alias or runs:/id/model.")
@@ -91,17 +91,17 @@ class Registry:
             model = self._model(name)
             if alias not in (None, "latest", *model.aliases):
                 raise UserError(
-                    f"Cannot find the model {uri}: it has no such alias. {suggestion(alias, model.aliases)}"
+                    f"Cannot find the model {uri}: it has no such alias. {did_you_mean(alias, model.aliases)}"
                 )
             if number in (None, "latest"):
                 number = model.aliases.get(alias) or max((int(own.version) for own in model.latest_versions), default=1)
             version = self.client.get_model_version(name, str(number))
-            return Found(str(version.source), version.run_id, version)
+            return ResolvedModel(str(version.source), version.run_id, version)
 
-    def holder(self, name: str, alias: str) -> Found | None:
+    def holder(self, name: str, alias: str) -> ResolvedModel | None:
         return self.resolve(f"models:/{name}@{alias}") if alias in self._model(name).aliases else None
 
-    def set_alias(self, found: Found, alias: str) -> None:
+    def set_alias(self, found: ResolvedModel, alias: str) -> None:
         self.client.set_registered_model_alias(found.version.name, alias, found.version.version)
 
     def run(self, run_id: str | None) -> Any:
@@ -113,16 +113,16 @@ class Registry:
                 return None
             raise
 
-    def download(self, found: Found, destination: Path) -> Path:
+    def download(self, found: ResolvedModel, destination: Path) -> Path:
         if found.source.startswith("s3://"):
-            return copy_folder(locate(found.source), destination)
+            return copy_folder(to_location(found.source), destination)
         with _missing_is_a_mistake(found.uri):
             return self._fetch(found.source, destination)
 
     def read(self, folder: str, file: str) -> bytes | None:
         """One file below an artefact address, or None if it is not there."""
         if folder.startswith("s3://"):
-            return (locate(folder) / file).read_bytes() if (locate(folder) / file).is_file() else None
+            return (to_location(folder) / file).read_bytes() if (to_location(folder) / file).is_file() else None
         from mlflow.artifacts import list_artifacts
 
         parent, _, name = f"{folder}/{file}".rpartition("/")
@@ -143,7 +143,7 @@ class Registry:
             if not is_missing(error):
                 raise
         known = [model.name for model in _pages(self.client.search_registered_models, PAGE_OF_MODELS)]
-        raise UserError(f"The registry has no model '{name}'. {suggestion(name, known)}")
+        raise UserError(f"The registry has no model '{name}'. {did_you_mean(name, known)}")
 
 
 def _pages(search: Callable[..., Any], size: int, **query: Any) -> Iterator[Any]:

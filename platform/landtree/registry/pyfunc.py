@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from landtree.models.metadata import Description
+from landtree.models.metadata import ModelMetadata
 from landtree.taxonomy.legend import Legend
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ MODEL_PATH = "model"
 _REQUIREMENTS = ("torch", "torchvision", "timm", "segmentation-models-pytorch", "safetensors", "pydantic", "numpy")
 
 
-def save_pyfunc(destination: Path, model_folder: Path, description: Description) -> None:
+def save_pyfunc(destination: Path, model_folder: Path, description: ModelMetadata) -> None:
     import mlflow.pyfunc
     from mlflow.models import ModelSignature
     from mlflow.types import Schema, TensorSpec

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from landtree.errors import UserError, suggestion
+from landtree.errors import UserError, did_you_mean
 from landtree.registry.cards import LEVEL_METRICS, TREE_METRICS, Card
 
 _OF_THE_NETWORK = ("parameters", "chips_per_second")
@@ -27,7 +27,7 @@ class Ranking:
             split, level, metric = parts[1] or split, int(parts[2]) if parts[2] else level, parts[3]
         known = (*LEVEL_METRICS, *TREE_METRICS, *_OF_THE_NETWORK)
         if metric not in known:
-            raise UserError(f"Unknown metric '{metric}'. {suggestion(metric, known)}")
+            raise UserError(f"Unknown metric '{metric}'. {did_you_mean(metric, known)}")
         if split not in ("val", "test"):
             raise UserError(f"The split is val or test, not '{split}'.")
         if level is not None and metric not in LEVEL_METRICS:

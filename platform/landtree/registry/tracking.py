@@ -15,12 +15,12 @@ from mlflow.entities import Metric, Param, Run, RunTag
 from mlflow.exceptions import MlflowException
 
 from landtree.errors import UserError
-from landtree.models.metadata import Description
-from landtree.registry.cards import CARD_TAG, FORMAT, card_of, taxonomy_name
+from landtree.models.metadata import ModelMetadata
+from landtree.registry.cards import CARD_TAG, FORMAT, build_card, taxonomy_name
 from landtree.registry.connection import Connection, is_missing
 from landtree.registry.pyfunc import MODEL_PATH, save_pyfunc
 from landtree.storage.files import copy_folder, write_bytes, write_json
-from landtree.storage.paths import Location, locate
+from landtree.storage.paths import Location, to_location
 
 _LIBRARIES = ("landtree", "torch", "timm", "segmentation-models-pytorch", "ray", "mlflow", "rasterio", "numpy")
 _LONGEST_PARAM = 6000
@@ -60,7 +60,7 @@ class TrackedRun:
         run = connection.client.create_run(_experiment(connection, name), tags=tags, run_name=title[:250])
         return cls(connection, name, run)
 
-    def start(self, description: Description) -> None:
+    def start(self, description: ModelMetadata) -> None:
         settings = description.job | {"model": description.architecture}
         flat = {key: text for key, text in _flattened(settings).items() if key not in self._params}
         params = [Param(key, text[:_LONGEST_PARAM]) for key, text in flat.items()]
@@ -115,7 +115,7 @@ class TrackedRun:
     def _upload(self, folder: Path) -> None:
         """MLflow's own S3 client knows nothing of requester pays, nor of GDAL's way to name an endpoint."""
         if self._artifacts.startswith("s3://"):
-            copy_folder(folder, locate(self._artifacts))
+            copy_folder(folder, to_location(self._artifacts))
         else:
             self.client.log_artifacts(self.run_id, str(folder))
 
@@ -126,7 +126,7 @@ class TrackedRun:
         return next((f"models:/{self.name}/{found.version}" for found in versions if found.name == self.name), None)
 
     def register(
-        self, model_folder: Location, files: Sequence[Location], description: Description, outcome: dict[str, Any]
+        self, model_folder: Location, files: Sequence[Location], description: ModelMetadata, outcome: dict[str, Any]
     ) -> str:
         if uri := self.registered_uri():
             return uri
@@ -139,7 +139,7 @@ class TrackedRun:
         except MlflowException as error:
             if error.error_code != "RESOURCE_ALREADY_EXISTS":
                 raise
-        card = card_of(description, outcome)
+        card = build_card(description, outcome)
         created = self.client.create_model_version(
             self.name,
             f"{self._artifacts}/{MODEL_PATH}",
@@ -176,7 +176,7 @@ def _versions() -> dict[str, str]:
     return {f"version.{name}": version(name) for name in _LIBRARIES} | {"version.python": platform.python_version()}
 
 
-def _tags(description: Description) -> dict[str, str]:
+def _tags(description: ModelMetadata) -> dict[str, str]:
     parts = {part: description.architecture[part]["name"] for part in ("method", "backbone")}
     tags = {
         "task": description.task,

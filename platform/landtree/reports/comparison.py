@@ -10,7 +10,7 @@ from landtree.config.experiments import matches
 from landtree.evaluation.intervals import CONFIDENCE, Spread, mean_interval
 from landtree.evaluation.metrics import finest_score
 from landtree.training.run_folder import RunFolder
-from landtree.utils.formatting import METRIC_NAMES, SEEDS, captions
+from landtree.utils.formatting import METRIC_NAMES, SEEDS, format_params
 
 Seeds = tuple[Any, ...]
 
@@ -110,8 +110,8 @@ def headlines(found: Sequence[dict[str, Any]], metric: str) -> list[str]:
 
 def _sentence(found: dict[str, Any]) -> str:
     own, seeds = found["params"], found["seeds"]
-    name = captions(own)
-    base = captions({key: value for key, value in found["baseline"].items() if own.get(key, ...) != value})
+    name = format_params(own)
+    base = format_params({key: value for key, value in found["baseline"].items() if own.get(key, ...) != value})
     gap = f"{100 * found['mean']:+.2f} points of level {found['level']} {METRIC_NAMES[found['metric']]}"
     if found["low"] is None:
         cause = "One seed gives" if seeds == 1 else f"All {seeds} seeds differ alike, which gives"

@@ -9,14 +9,14 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from landtree.bands import visible_bands
-from landtree.chips.base import Chip, Plan
+from landtree.chips.base import Chip, ChipPlan
 from landtree.chips.splits.assign import SPLITS
-from landtree.storage.files import written_whole
+from landtree.storage.files import atomic_write
 from landtree.storage.paths import Location
 from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.entries import colour_text
 from landtree.taxonomy.legend import Legend
-from landtree.taxonomy.sets import deepest
+from landtree.taxonomy.sets import deepest_nodes
 
 _SAMPLES = 6
 # A class name with dollar signs is no formula.
@@ -45,17 +45,18 @@ def draw_maps(
             handles=patches, loc="upper center", ncols=1 + len(nodes) // 9, frameon=False, fontsize=8
         )
     figure.supxlabel(credit, fontsize=8)
-    with written_whole(path) as partial:
+    with atomic_write(path) as partial:
         figure.savefig(partial, format="png", dpi=90)
 
 
 @rc_context(_AS_TEXT)
-def draw_chips(path: Location, plan: Plan, taxonomy: Taxonomy) -> None:
+def draw_chips(path: Location, plan: ChipPlan, taxonomy: Taxonomy) -> None:
     """A few chips as the network will get them. No data is magenta, and unlabelled is white."""
     legend, chips = Legend(taxonomy), _sample_chips(plan)
     bands, labels = visible_bands(plan.images.bands), [_label_plane(chip, plan, taxonomy) for chip in chips]
     pictures = [
-        (chip.image[bands] * chip.units[0, bands, None, None] + chip.units[1, bands, None, None]) for chip in chips
+        (chip.image[bands] * chip.scale_offset[0, bands, None, None] + chip.scale_offset[1, bands, None, None])
+        for chip in chips
     ]
     low, high = np.percentile(
         np.concatenate([own[:, chip.valid] for own, chip in zip(pictures, chips, strict=True)], 1), [1, 99]
@@ -74,22 +75,22 @@ def draw_chips(path: Location, plan: Plan, taxonomy: Taxonomy) -> None:
     shown = sorted({node for plane in labels for node in np.unique(plane).tolist() if node >= 0})
     patches = [Patch(color=colour_text(legend.colours[node]), label=taxonomy.nodes[node].name[:40]) for node in shown]
     figure.legend(handles=patches, loc="outside lower center", ncols=4, frameon=False, fontsize=8)
-    with written_whole(path) as partial:
+    with atomic_write(path) as partial:
         figure.savefig(partial, format="png", dpi=90)
 
 
-def _label_plane(chip: Chip, plan: Plan, taxonomy: Taxonomy) -> np.ndarray:
+def _label_plane(chip: Chip, plan: ChipPlan, taxonomy: Taxonomy) -> np.ndarray:
     """Several labels are stripes, and an object's covers its mask."""
     if chip.label.ndim == 1:
-        nodes = np.flatnonzero(deepest(taxonomy, chip.label[None]))
+        nodes = np.flatnonzero(deepest_nodes(taxonomy, chip.label[None]))
         return np.broadcast_to(nodes, (len(nodes), len(nodes)))
     return np.where(chip.image[-1] > 0 if plan.images.added else np.ones_like(chip.valid), chip.label, UNLABELLED)
 
 
-def _sample_chips(plan: Plan) -> list[Chip]:
+def _sample_chips(plan: ChipPlan) -> list[Chip]:
     generator, chips = np.random.default_rng(0), []
-    chosen = generator.permutation(len(plan.cutters))[:_SAMPLES].tolist()
+    chosen = generator.permutation(len(plan.readers))[:_SAMPLES].tolist()
     for number in chosen:
-        cut = list(plan.cutters[number].chips(plan.context))
+        cut = list(plan.readers[number].chips(plan.context))
         chips += [cut[index] for index in generator.permutation(len(cut))[: -(-_SAMPLES // len(chosen))]]
     return chips[:_SAMPLES]

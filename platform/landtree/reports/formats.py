@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from itertools import groupby
 
 from landtree.reports.tables import Cell, Score, Table
-from landtree.storage.text import as_text
+from landtree.storage.text import escape_formula
 from landtree.utils.formatting import printable
 
 _LATEX = {
@@ -33,7 +33,7 @@ def as_csv(tables: Sequence[Table]) -> str:
     keys = list(dict.fromkeys(key for record in records for key in record))
     content = io.StringIO()
     writer = csv.writer(content)
-    writer.writerow(as_text(heading) for heading, _ in keys)
+    writer.writerow(escape_formula(heading) for heading, _ in keys)
     writer.writerows([record.get(key, "") for key in keys] for record in records)
     return content.getvalue()
 
@@ -42,7 +42,7 @@ def _records(table: Table) -> list[dict[tuple[str, int], str]]:
     """Keyed by heading and by how often it came before, since a class may be called as an axis is."""
     records = []
     for row in table.rows:
-        pairs = [(key, as_text(value)) for key, value in table.fixed.items()]
+        pairs = [(key, escape_formula(value)) for key, value in table.fixed.items()]
         for number, (column, cell) in enumerate(zip(table.columns, row, strict=True)):
             heading = " ".join(filter(None, column))
             if any(isinstance(own := other[number], Score) and not own.signed for other in table.rows):
@@ -51,7 +51,7 @@ def _records(table: Table) -> list[dict[tuple[str, int], str]]:
             elif isinstance(cell, Score):
                 pairs.append((heading, _percent(cell.mean)))
             else:
-                pairs.append((heading, "" if cell is None else as_text(str(cell))))
+                pairs.append((heading, "" if cell is None else escape_formula(str(cell))))
         seen, record = Counter[str](), {}
         for heading, text in pairs:
             record[heading, seen[heading]] = text

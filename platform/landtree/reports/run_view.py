@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from landtree.models.metadata import Description
+from landtree.models.metadata import ModelMetadata
 from landtree.reports import charts
 from landtree.reports.class_views import confusion, learned_matrix, tree_rows
 from landtree.reports.tables import Cell, Score, Table
-from landtree.storage.text import yaml_text
+from landtree.storage.text import dump_yaml
 from landtree.taxonomy import Taxonomy
 from landtree.taxonomy.entries import colour_text
 from landtree.taxonomy.legend import Legend
-from landtree.taxonomy.sets import deepest
+from landtree.taxonomy.sets import deepest_nodes
 from landtree.training.history import History
 from landtree.training.run_folder import RunFolder
 from landtree.utils.formatting import METRIC_NAMES, class_labels
@@ -22,7 +22,11 @@ _SPLITS = {"val": "Validation", "test": "Test"}
 
 def run_view(folder: RunFolder) -> dict[str, Any]:
     """A part whose files are missing, as the curves of an exported model are, is left out."""
-    description, outcome, exhibits = Description.load(folder.model), folder.read("outcome"), folder.read_exhibits()
+    description, outcome, exhibits = (
+        ModelMetadata.load(folder.model),
+        folder.read("outcome"),
+        folder.read_report_samples(),
+    )
     split = next((split for split in ("test", "val") if outcome.get(split)), None)
     levels = enumerate(outcome[split]["levels"], 1) if split else ()
     joints = {name.removeprefix("matrix-"): own for name, own in exhibits.items() if name.startswith("matrix-")}
@@ -30,7 +34,7 @@ def run_view(folder: RunFolder) -> dict[str, Any]:
     return {
         "description": description,
         "outcome": outcome,
-        "job": yaml_text(description.job | {"model": description.architecture}),
+        "job": dump_yaml(description.job | {"model": description.architecture}),
         "split": split and _SPLITS[split].lower(),
         "scores": _scores(outcome) if split else None,
         "tree": tree_rows(outcome[split]) if split else [],
@@ -86,7 +90,7 @@ def _trust(calibration: dict[str, Any], split: str | None) -> dict[str, Any]:
     return {"calibration": Table(columns, rows), "trust": [(title, draw(curve)) for title, draw in drawn if curve]}
 
 
-def _curves(history: History, description: Description) -> list[tuple[str, str]]:
+def _curves(history: History, description: ModelMetadata) -> list[tuple[str, str]]:
     if not history:
         return []
     monitor = description.job["train"]["monitor"]
@@ -130,7 +134,7 @@ def _scenes(exhibits: dict[str, np.ndarray], taxonomy: Taxonomy) -> dict[str, An
     for pictures, labels, classes in _samples(exhibits):
         for picture, label, predicted in zip(pictures, labels, classes, strict=True):
             if label.ndim:
-                sets = np.flatnonzero(deepest(taxonomy, label[None])), np.compress(predicted > 0, taxonomy.leaves)
+                sets = np.flatnonzero(deepest_nodes(taxonomy, label[None])), np.compress(predicted > 0, taxonomy.leaves)
                 true, guess = (("; ".join(taxonomy.nodes[node].name for node in own) or "nothing",) for own in sets)
                 shown: list[tuple[str, ...]] = [true, guess]
             else:

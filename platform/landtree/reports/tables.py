@@ -7,7 +7,7 @@ from typing import Any
 
 from landtree.evaluation.intervals import CONFIDENCE, Spread
 from landtree.reports.comparison import Row
-from landtree.utils.formatting import METRIC_NAMES, caption, captions, class_labels, short_key
+from landtree.utils.formatting import METRIC_NAMES, class_labels, format_params, format_value, short_key
 
 VERDICTS = {"better": "better", "worse": "worse", "undecided": "cannot tell"}
 
@@ -84,7 +84,7 @@ def difference_tables(differences: Sequence[dict[str, Any]]) -> list[Table]:
     interval = [(f"{CONFIDENCE:.0%} interval", end) for end in ("from", "to")]
     rows: list[list[Cell]] = [
         [
-            *(captions(own[side]) for side in ("params", "baseline")),
+            *(format_params(own[side]) for side in ("params", "baseline")),
             own["level"],
             METRIC_NAMES[own["metric"]],
             own["seeds"],
@@ -130,7 +130,7 @@ def _labelled(
 
 
 def _value(params: dict[str, Any], key: str) -> str:
-    return caption(params[key]) if key in params else ""
+    return format_value(params[key]) if key in params else ""
 
 
 def _ranked(spreads: Sequence[Spread | None]) -> list[Score | None]:

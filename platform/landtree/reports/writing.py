@@ -23,7 +23,7 @@ from landtree.taxonomy.entries import path_text
 from landtree.training.history import MONITORED
 from landtree.training.run_folder import RunFolder, StateFolder
 from landtree.utils import progress
-from landtree.utils.formatting import METRIC_NAMES, caption, captions, short_key
+from landtree.utils.formatting import METRIC_NAMES, format_params, format_value, short_key
 
 PAGE = "report.html"
 _MOST_DETAILED, _MOST_CURVES, _MOST_SWEEPS = 12, 10, 12
@@ -87,11 +87,13 @@ def report_grid(folder: StateFolder, page: Location | None = None) -> dict[str, 
 
 def _ground_charts(rows: Sequence[Row], monitor: str) -> list[tuple[str, str]]:
     name, drawn = f"finest-level {METRIC_NAMES[monitor]}", []
-    lines = {captions(row.params): list(filter(None, map(_curve, row.folders.values()))) for row in rows[:_MOST_CURVES]}
+    lines = {
+        format_params(row.params): list(filter(None, map(_curve, row.folders.values()))) for row in rows[:_MOST_CURVES]
+    }
     if any(lines.values()):
         drawn.append(("Learning curves", charts.curves(lines, f"Validation {name}")))
     for fact, cost in (("parameters", "Parameters"), ("chips_per_second", "Chips predicted a second")):
-        pairs = {captions(row.params): (row.fact(fact), row.finest("test", monitor)) for row in rows}
+        pairs = {format_params(row.params): (row.fact(fact), row.finest("test", monitor)) for row in rows}
         if points := {key: (x, score) for key, (x, score) in pairs.items() if x and score}:
             drawn.append((f"Score against {cost.lower()}", charts.trade_off(points, cost, f"Test {name}")))
     return drawn
@@ -121,7 +123,7 @@ def _sweep_view(folder: StateFolder) -> dict[str, Any]:
             None
             if trial["value"] is None
             else Score(trial["value"], rank=1 if trial["number"] == sweep["best"] else None),
-            *(caption(trial["params"][key]) if key in trial["params"] else "" for key in space),
+            *(format_value(trial["params"][key]) if key in trial["params"] else "" for key in space),
         ]
         for trial in trials
     ]
@@ -139,7 +141,7 @@ def _templates() -> Environment:
     templates = Environment(
         loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    templates.filters |= {"captions": captions, "caption": caption, "path": path_text, "shade": shade}
+    templates.filters |= {"captions": format_params, "caption": format_value, "path": path_text, "shade": shade}
     templates.filters["runs"] = lambda items: [(item, len(list(members))) for item, members in groupby(items)]
     templates.tests |= {"score": lambda own: isinstance(own, Score), "matrix": lambda own: isinstance(own, Matrix)}
     templates.globals |= {"MOST_CLASSES": MOST_CLASSES, "MOST_CURVES": _MOST_CURVES, "METRIC_NAMES": METRIC_NAMES}

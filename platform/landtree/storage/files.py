@@ -14,10 +14,10 @@ from typing import Any, TypeVar
 
 from filelock import FileLock, Timeout
 
-from landtree.errors import Failure, UserError, is_disk_full
-from landtree.storage.listing import files_under
+from landtree.errors import ExecutionError, UserError, is_disk_full
+from landtree.storage.listing import list_files
 from landtree.storage.locks import leased
-from landtree.storage.paths import Location, Url, parts_below
+from landtree.storage.paths import Location, Url, relative_parts
 from landtree.utils import progress
 
 Target = TypeVar("Target", bound=Location)
@@ -28,7 +28,7 @@ def digest(value: Any) -> str:
 
 
 @contextmanager
-def written_whole(target: Location, *, durable: bool = True) -> Iterator[Path]:
+def atomic_write(target: Location, *, durable: bool = True) -> Iterator[Path]:
     """Yields a local name to write to, which becomes `target` only if the block ends well."""
     if isinstance(target, Url):
         with tempfile.TemporaryDirectory(prefix="landtree-") as scratch:
@@ -45,7 +45,7 @@ def written_whole(target: Location, *, durable: bool = True) -> Iterator[Path]:
         partial.replace(target)
     except OSError as error:
         if is_disk_full(error):
-            raise Failure(
+            raise ExecutionError(
                 f"The disk is full at {target.parent}. Free some space and run the same command again."
             ) from None
         raise
@@ -56,7 +56,7 @@ def written_whole(target: Location, *, durable: bool = True) -> Iterator[Path]:
 def write_bytes(target: Location, content: bytes, *, durable: bool = True) -> None:
     if isinstance(target, Url) and len(content) < 2**26:
         return target.write_bytes(content)
-    with written_whole(target, durable=durable) as partial:
+    with atomic_write(target, durable=durable) as partial:
         partial.write_bytes(content)
 
 
@@ -83,8 +83,8 @@ def make_folder(path: Path) -> Path:
 
 
 def copy_folder(source: Location, target: Target) -> Target:
-    for file in files_under(source):
-        write_bytes(target / "/".join(parts_below(file, source) or ()), file.read_bytes())
+    for file in list_files(source):
+        write_bytes(target / "/".join(relative_parts(file, source) or ()), file.read_bytes())
     return target
 
 
@@ -99,7 +99,7 @@ def move_file(file: Path, target: Location) -> None:
 def remove_folder(folder: Location) -> None:
     if isinstance(folder, Path):
         return shutil.rmtree(folder, ignore_errors=True)
-    for file in files_under(folder, hidden=True):
+    for file in list_files(folder, hidden=True):
         file.unlink()
 
 
@@ -110,7 +110,7 @@ def state_folder(remote: Url) -> Path:
 
 
 @contextmanager
-def exclusively(folder: Location) -> Iterator[None]:
+def lock(folder: Location) -> Iterator[None]:
     """Waits until no other process, on any machine, works on `folder`."""
     place = state_folder(folder) if isinstance(folder, Url) else folder
     lock = FileLock(make_folder(place.parent) / f".{place.name}.lock")

@@ -4,7 +4,7 @@ import time
 from typing import Any
 from urllib.parse import urlsplit
 
-from landtree.errors import UserError, redacted
+from landtree.errors import UserError, redact_urls
 from landtree.storage.aws import ATTEMPTS
 
 _PASSING = (429, 500, 502, 503, 504)
@@ -20,7 +20,7 @@ def request(url: str, *, method: str = "GET", body: Any = None, span: tuple[int,
             with requests.request(method, url, json=body, headers=headers, timeout=(10, 60), stream=True) as answer:
                 status = answer.status_code
                 if status == 404:
-                    raise FileNotFoundError(2, "Not found", redacted(url))
+                    raise FileNotFoundError(2, "Not found", redact_urls(url))
                 if status in _PASSING:
                     cause = f"status {status}"
                     continue
@@ -32,7 +32,7 @@ def request(url: str, *, method: str = "GET", body: Any = None, span: tuple[int,
                 return answer
         except requests.RequestException as error:
             cause = type(error).__name__
-    raise ConnectionError(f"Cannot reach {redacted(url)} ({cause}, after {ATTEMPTS} attempts).")
+    raise ConnectionError(f"Cannot reach {redact_urls(url)} ({cause}, after {ATTEMPTS} attempts).")
 
 
 def head(url: str) -> tuple[int, str]:

@@ -7,9 +7,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from landtree.errors import UnreadableFile, UserError, listing
+from landtree.errors import UnreadableFileError, UserError, format_list
 from landtree.storage import s3
-from landtree.storage.paths import Location, Url, locate
+from landtree.storage.paths import Location, Url, to_location
 
 # Files beside a raster or a vector file that change what it means.
 _ADDED_SIDECARS = (".aux.xml", ".msk")
@@ -34,7 +34,7 @@ def _is_visible(name: str) -> bool:
     return not name.startswith((".", "__MACOSX"))
 
 
-def files_under(folder: Location, *, hidden: bool = False) -> list[Location]:
+def list_files(folder: Location, *, hidden: bool = False) -> list[Location]:
     """All files at any depth, in the order of their paths. Empty if there is no such folder."""
     if isinstance(folder, Url):
         prefix = folder.key and f"{folder.key}/"
@@ -43,7 +43,7 @@ def files_under(folder: Location, *, hidden: bool = False) -> list[Location]:
     if not folder.is_dir():
         return []
     children = sorted(child for child in folder.iterdir() if hidden or _is_visible(child.name))
-    return [file for child in children for file in (files_under(child, hidden=hidden) if child.is_dir() else [child])]
+    return [file for child in children for file in (list_files(child, hidden=hidden) if child.is_dir() else [child])]
 
 
 def _listed(bucket: Url, prefix: str, deep: bool = True) -> list[Url]:
@@ -54,18 +54,18 @@ def _listed(bucket: Url, prefix: str, deep: bool = True) -> list[Url]:
     ]
 
 
-def expand(where: str | Location) -> tuple[list[Location], Location]:
+def expand_path(where: str | Location) -> tuple[list[Location], Location]:
     """The files that one path, folder or glob stands for, and the folder that they lie under."""
-    location = locate(where)
+    location = to_location(where)
     if isinstance(location, Url):
         return _expand_url(location)
     if location.is_file():
         return [location], location.parent
     if location.is_dir() or not glob.has_magic(str(location)):
-        return files_under(location), location
+        return list_files(location), location
     root = next(parent for parent in location.parents if parent.is_dir())
     hits = sorted(glob.glob(str(location.relative_to(root)), root_dir=root, recursive=True))  # noqa: PTH207
-    found = (file for hit in hits for file in (files_under(root / hit) if (root / hit).is_dir() else [root / hit]))
+    found = (file for hit in hits for file in (list_files(root / hit) if (root / hit).is_dir() else [root / hit]))
     return list(dict.fromkeys(found)), root
 
 
@@ -75,7 +75,7 @@ def _expand_url(url: Url) -> tuple[list[Location], Location]:
     if url.is_file():
         return [with_sidecars(url)], url.parent
     magic = re.search(r"[*?\[]", url.key)
-    if (inside := files_under(url)) or not magic:
+    if (inside := list_files(url)) or not magic:
         return inside, url
     fixed = url.key[: magic.start()]
     root, pattern = url.with_key(fixed.rpartition("/")[0]), re.compile(f"{_glob_pattern(url.key)}(/.*)?")
@@ -107,23 +107,23 @@ def find_files(places: Iterable[str | Location], suffixes: Collection[str], what
     """Each file of a wanted kind, with the folder it was found under. A file that is named is of any kind."""
     found: dict[Location, Location] = {}
     for place in places:
-        files, root = expand(place)
-        wanted = files if files == [locate(place)] else [file for file in files if file.suffix.lower() in suffixes]
+        files, root = expand_path(place)
+        wanted = files if files == [to_location(place)] else [file for file in files if file.suffix.lower() in suffixes]
         if not wanted:
-            raise nothing_at(place, what, f"no file ending in {listing(suffixes, 12)}", bool(files))
+            raise not_found_error(place, what, f"no file ending in {format_list(suffixes, 12)}", bool(files))
         for file in wanted:
             found.setdefault(file, root)
     return found
 
 
-def nothing_at(place: str | Location, what: str, lack: str, has_files: bool) -> UserError:
-    location = locate(place)
+def not_found_error(place: str | Location, what: str, lack: str, has_files: bool) -> UserError:
+    location = to_location(place)
     if has_files or glob.has_magic(str(location)) or (isinstance(location, Path) and location.is_dir()):
         return UserError(f"Cannot find the {what}: {location} has {lack}.")
-    return UnreadableFile(f"Cannot find the {what}: {location} does not exist.")
+    return UnreadableFileError(f"Cannot find the {what}: {location} does not exist.")
 
 
-def stamp(file: Location) -> list[Any]:
+def file_stamp(file: Location) -> list[Any]:
     """What tells that a file, or one of its sidecars, has changed."""
     try:
         if isinstance(file, Url):

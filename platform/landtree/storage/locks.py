@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from landtree.errors import Failure
+from landtree.errors import ExecutionError
 from landtree.storage import s3
 from landtree.storage.paths import Url
 from landtree.utils import progress
@@ -61,8 +61,8 @@ def leased(file: Url, machine: str, on_wait: Callable[[], None]) -> Iterator[Non
     finally:
         released.set()
         renewer.join(SECONDS_BETWEEN_RENEWALS)
-        with suppress(OSError, ValueError), s3.impatient():  # Otherwise it lapses.
+        with suppress(OSError, ValueError), s3.without_retries():  # Otherwise it lapses.
             if read()[0].get("holder") == holder["holder"]:
                 file.unlink()
     if lost.is_set():
-        raise Failure(f"{message} Run the same command again for the result.")
+        raise ExecutionError(f"{message} Run the same command again for the result.")

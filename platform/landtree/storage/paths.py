@@ -117,7 +117,7 @@ def is_url(text: str) -> bool:
     return bool(re.match(r"[a-zA-Z][a-zA-Z0-9+]+://", text))
 
 
-def locate(where: "str | Location") -> Location:
+def to_location(where: "str | Location") -> Location:
     """A URL, or an absolute path. Links are kept, since their names may be the labels."""
     if isinstance(where, Url):
         return where
@@ -140,17 +140,17 @@ def locate(where: "str | Location") -> Location:
 
 
 def local_path(where: "str | Location") -> Path:
-    location = locate(where)
+    location = to_location(where)
     if isinstance(location, Url):
         raise UserError(f"{location} must be a local path.")
     return location
 
 
-def size_of(file: Location) -> int:
+def file_size(file: Location) -> int:
     return file.version()[0] if isinstance(file, Url) else file.stat().st_size
 
 
-def parts_below(location: Location, folder: Location) -> tuple[str, ...] | None:
+def relative_parts(location: Location, folder: Location) -> tuple[str, ...] | None:
     """The names that lead from `folder` to `location`, or None if it does not lie there."""
     above = folder.parts
     return location.parts[len(above) :] if location.parts[: len(above)] == above else None

@@ -33,7 +33,7 @@ class _Answered(ConnectionError):
 
 
 @contextmanager
-def impatient() -> Iterator[None]:
+def without_retries() -> Iterator[None]:
     token = _patient.set(False)
     try:
         yield

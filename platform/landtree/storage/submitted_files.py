@@ -12,5 +12,5 @@ Place = TypeVar("Place", bound=Location)
 copies: dict[str, str] = {}
 
 
-def arrived(place: Place) -> Place | Path:
+def local_copy(place: Place) -> Place | Path:
     return Path(copies[str(place)]) if str(place) in copies else place

@@ -9,7 +9,7 @@ from itertools import islice
 
 from landtree.errors import UserError
 from landtree.storage.paths import Location
-from landtree.storage.text import MOST_BYTES, from_text, read_small, read_text
+from landtree.storage.text import MOST_BYTES, read_small, read_text, unescape_formula
 
 Rows = Iterator[tuple[int, list[str]]]
 SHEET_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".ods")
@@ -27,7 +27,7 @@ def read_sheet(path: Location, what: str, is_header: Callable[[list[str]], bool]
     return None
 
 
-def heading(cell: str) -> str:
+def normalise_heading(cell: str) -> str:
     return re.sub(r"[\s_\u200b-]", "", cell.casefold())
 
 
@@ -80,4 +80,4 @@ def _sheets(path: Location, what: str) -> Iterator[Rows]:
 
 def _trimmed(cells: Iterable[object]) -> list[str]:
     texts = ("" if cell is None else str(cell) for cell in cells)
-    return [from_text(text.replace("\xa0", " ").replace("\u200b", "").strip()) for text in texts]
+    return [unescape_formula(text.replace("\xa0", " ").replace("\u200b", "").strip()) for text in texts]

@@ -8,8 +8,8 @@ import charset_normalizer
 import yaml
 
 from landtree.errors import UserError
-from landtree.storage.paths import Location, size_of
-from landtree.storage.submitted_files import arrived
+from landtree.storage.paths import Location, file_size
+from landtree.storage.submitted_files import local_copy
 from landtree.utils import progress
 
 _MARKS = [
@@ -38,9 +38,9 @@ def read_text(path: Location, what: str) -> str:
 
 def read_small(path: Location, what: str) -> bytes:
     try:
-        if size_of(arrived(path)) > MOST_BYTES:
+        if file_size(local_copy(path)) > MOST_BYTES:
             raise UserError(f"The {what} {path} is larger than {MOST_BYTES // 2**20} MB.")
-        return arrived(path).read_bytes()
+        return local_copy(path).read_bytes()
     except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
         raise UserError(f"Cannot read the {what} {path}: {error.strerror}.") from None
 
@@ -106,7 +106,7 @@ for _tag, _pattern in {
         _kind.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^({_pattern})$"), None)
 
 
-def yaml_text(value: Any) -> str:
+def dump_yaml(value: Any) -> str:
     return yaml.dump(value, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
 
 
@@ -143,11 +143,11 @@ def read_yaml(path: Location, what: str) -> Any:
     return parse_yaml(read_text(path, what), str(path))
 
 
-def as_text(cell: str) -> str:
+def escape_formula(cell: str) -> str:
     """Keeps a spreadsheet from running the cell as a formula."""
     return f"'{cell}" if cell.lstrip("'").startswith(_FORMULA_STARTS) else cell
 
 
-def from_text(cell: str) -> str:
-    """Undoes `as_text`."""
+def unescape_formula(cell: str) -> str:
+    """Undoes `escape_formula`."""
     return cell[1:] if cell.startswith("'") and cell.lstrip("'").startswith(_FORMULA_STARTS) else cell

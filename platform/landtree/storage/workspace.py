@@ -6,7 +6,7 @@ from pathlib import Path
 
 from landtree.errors import UserError
 from landtree.storage.files import state_folder
-from landtree.storage.paths import Location, Url, locate
+from landtree.storage.paths import Location, Url, to_location
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Workspace:
 
     @classmethod
     def at(cls, where: str | Path | None = None) -> "Workspace":
-        root = locate(where or os.environ.get("LANDTREE_WORKSPACE") or "landtree-workspace")
+        root = to_location(where or os.environ.get("LANDTREE_WORKSPACE") or "landtree-workspace")
         if isinstance(root, Url) and root.scheme != "s3":
             raise UserError(f"The workspace {root} must be a local folder or an s3:// address.")
         return cls(root)

@@ -16,7 +16,7 @@ from packaging.requirements import Requirement
 from ray.job_submission import JobSubmissionClient
 
 from landtree.distributed.session import environment
-from landtree.errors import Failure, UserError, redacted
+from landtree.errors import ExecutionError, UserError, redact_urls
 from landtree.submission.messages import split_log
 from landtree.submission.request import ENTRYPOINT
 from landtree.utils import progress
@@ -91,7 +91,7 @@ class Jobs:
             lines, result = split_log(self._client.get_job_logs(job_id))
         facts = _facts(details)
         if facts["status"] == "FAILED" and details.driver_exit_code is None:
-            lines += redacted(details.message or "").splitlines()
+            lines += redact_urls(details.message or "").splitlines()
         return facts | {"result": result}, lines
 
     def stop(self, job_id: str) -> None:
@@ -106,7 +106,9 @@ class Jobs:
                 facts, lines = self.state(job_id)
             except requests.RequestException:
                 if time.monotonic() - heard > _SECONDS_WITHOUT_THE_HEAD:
-                    raise Failure(f"Lost the head. The job may go on: landtree jobs logs {job_id} --follow") from None
+                    raise ExecutionError(
+                        f"Lost the head. The job may go on: landtree jobs logs {job_id} --follow"
+                    ) from None
             else:
                 heard = time.monotonic()
                 yield facts, lines
@@ -142,6 +144,6 @@ def _facts(details: Any) -> dict[str, Any]:
         "job_id": details.submission_id,
         "status": status,
         "exit_code": code,
-        "command": (details.metadata or {}).get("landtree") or redacted(details.entrypoint),
+        "command": (details.metadata or {}).get("landtree") or redact_urls(details.entrypoint),
         **{name: own and datetime.fromtimestamp(own // 1000, UTC).isoformat() for name, own in times.items()},
     }

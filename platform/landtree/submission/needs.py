@@ -5,10 +5,10 @@ from contextlib import suppress
 from typing import Any
 
 from landtree.config.job import Job
-from landtree.config.space import Range
+from landtree.config.space import SearchRange
 from landtree.errors import UserError
-from landtree.registry.files import is_uri
-from landtree.storage.paths import is_url, locate
+from landtree.registry.files import is_model_uri
+from landtree.storage.paths import is_url, to_location
 from landtree.taxonomy.files import built_in
 
 
@@ -23,7 +23,7 @@ def variations(job: Job, command: str) -> list[Job]:
         {key: value for key, value in first.items() if key not in values[0]} | own for values in axes for own in values
     ]
     if job.tune and (command == "tune" or (command == "grid" and job.grid and job.grid.sweep)):
-        ranges = {key: Range.parse(key, given) for key, given in (job.tune.space or {}).items()}
+        ranges = {key: SearchRange.parse(key, given) for key, given in (job.tune.space or {}).items()}
         changes += [first | {key: value} for key, own in ranges.items() if own.kind == "choice" for value in own.values]
     found = [] if axes else [job]
     for own in changes:
@@ -48,7 +48,7 @@ def data_paths(jobs: Iterable[Job]) -> list[str]:
 def _places(job: Job) -> Iterator[Any]:
     data = job.data
     yield from (*data.images, data.dem, job.model.backbone.pretrained)
-    yield from (own for own in (job.model.source, data.objects.scores) if own and not is_uri(own))
+    yield from (own for own in (job.model.source, data.objects.scores) if own and not is_model_uri(own))
     labels = [source.path for source in data.labels.sources] if data.labels else []
     splits = data.split.train, data.split.val, data.split.test
     for own in (*labels, *data.objects.layers.values(), data.clouds and data.clouds.path, *splits):
@@ -57,7 +57,7 @@ def _places(job: Job) -> Iterator[Any]:
 
 def local(places: Iterable[Any]) -> list[str]:
     texts = (own for own in places if isinstance(own, str) and (not is_url(own) or own.startswith("file:")))
-    return list(dict.fromkeys(str(locate(text)) for text in texts))
+    return list(dict.fromkeys(str(to_location(text)) for text in texts))
 
 
 def gpus(jobs: Iterable[Job]) -> list[tuple[str, str | None, int]]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from landtree.distributed import resources, session
-from landtree.errors import UserError, listing
+from landtree.errors import UserError, format_list
 from landtree.storage import s3
 from landtree.storage.aws import DriverSettings
 from landtree.storage.files import write_bytes
@@ -77,18 +77,18 @@ def _ask_the_nodes(paths: list[str], workspace: Workspace, needs: dict[str, Any]
     for answer in silent:  # A spot machine may go at any time.
         ray.cancel(answer)
         progress.warn(f"The node {asked[answer]} did not answer, and was not checked.")
-    return [f"On {listing(names, 3)}: {problem}" for problem, names in nodes_by_problem.items()]
+    return [f"On {format_list(names, 3)}: {problem}" for problem, names in nodes_by_problem.items()]
 
 
 def _look(_: DriverSettings, paths: list[str], probe: Location, needs: dict[str, Any]) -> list[str]:
     problems = []
     missing = [own for own in paths if not Path(own).exists() and not any(glob.iglob(own, recursive=True))]  # noqa: PTH207
     if missing:
-        problems.append(f"the nodes cannot see {listing(missing, 4)}. Use S3, or a folder that every node mounts.")
+        problems.append(f"the nodes cannot see {format_list(missing, 4)}. Use S3, or a folder that every node mounts.")
     if lacking := unmet(needs["python"], needs["requirements"]):
-        problems.append(f"{listing(lacking)} must be installed.")
+        problems.append(f"{format_list(lacking)} must be installed.")
     try:
-        with s3.impatient():
+        with s3.without_retries():
             probe.read_bytes()
     except (UserError, OSError) as error:
         cause = _SHARE if isinstance(error, FileNotFoundError) else str(error).replace(probe.name, "")

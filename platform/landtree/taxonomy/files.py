@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from landtree.errors import UserError, suggestion
-from landtree.storage.paths import locate
-from landtree.storage.submitted_files import arrived
+from landtree.errors import UserError, did_you_mean
+from landtree.storage.paths import to_location
+from landtree.storage.submitted_files import local_copy
 from landtree.storage.text import read_yaml
 from landtree.taxonomy.entries import ClassPath, Entry, parse_code, parse_colour, path_text
 from landtree.taxonomy.tables import read_table
@@ -30,10 +30,10 @@ def built_in(name: str | Path) -> str | None:
 def read_entries(name_or_file: str | Path) -> list[Entry]:
     if name := built_in(name_or_file):
         return read_table(_LEGENDS / f"{name}.csv")
-    path = locate(name_or_file)
-    if not path.suffix and not arrived(path).is_file():
+    path = to_location(name_or_file)
+    if not path.suffix and not local_copy(path).is_file():
         raise UserError(
-            f"The taxonomy '{path.name}' is neither built in nor a file. " + suggestion(path.name, built_in_names())
+            f"The taxonomy '{path.name}' is neither built in nor a file. " + did_you_mean(path.name, built_in_names())
         )
     if path.suffix.lower() in (".yaml", ".yml", ".json"):
         return list(_walk(read_yaml(path, "taxonomy"), (), str(path)))

@@ -13,14 +13,14 @@ def label_sets(taxonomy: Taxonomy, stated: np.ndarray) -> np.ndarray:
     present, parents = stated.copy(), taxonomy.parents
     for node in reversed(np.flatnonzero(parents >= 0)):
         present[:, parents[node]] |= present[:, node]
-    sets, open_ended = present.astype(np.int16), deepest(taxonomy, present)
+    sets, open_ended = present.astype(np.int16), deepest_nodes(taxonomy, present)
     for node in np.flatnonzero(parents >= 0):
         open_ended[:, node] |= open_ended[:, parents[node]]
         sets[open_ended[:, parents[node]], node] = UNLABELLED
     return sets
 
 
-def deepest(taxonomy: Taxonomy, sets: np.ndarray) -> np.ndarray:
+def deepest_nodes(taxonomy: Taxonomy, sets: np.ndarray) -> np.ndarray:
     """(N, nodes): whether a node is present and none of its children is."""
     ends = sets > 0
     rows, nodes = np.nonzero(ends & (taxonomy.parents >= 0))
@@ -28,7 +28,7 @@ def deepest(taxonomy: Taxonomy, sets: np.ndarray) -> np.ndarray:
     return ends
 
 
-def presences(taxonomy: Taxonomy, leaves: np.ndarray) -> list[np.ndarray]:
+def presence_per_level(taxonomy: Taxonomy, leaves: np.ndarray) -> list[np.ndarray]:
     """(leaves, ...) to (classes, ...) per level. A coarse class is present when one of its leaves is."""
     starts = (
         np.flatnonzero(np.diff(taxonomy.ancestors(taxonomy.depth - 1, level), prepend=UNLABELLED))

@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator
 from difflib import get_close_matches
 
-from landtree.errors import UserError, listing, suggestion
+from landtree.errors import UserError, did_you_mean, format_list
 from landtree.storage.paths import Location
-from landtree.storage.tables import Rows, heading, read_sheet
+from landtree.storage.tables import Rows, normalise_heading, read_sheet
 from landtree.taxonomy.entries import Entry, parse_code, parse_colour
 from landtree.utils import progress
 
@@ -23,7 +23,7 @@ def read_table(path: Location) -> list[Entry]:
 
 
 def _heading(cell: str) -> str:
-    name = re.sub(r"^label(?=\d+$)", "level", heading(cell))
+    name = re.sub(r"^label(?=\d+$)", "level", normalise_heading(cell))
     return _HEADINGS.get(name, name)
 
 
@@ -57,7 +57,7 @@ def _check_columns(header: list[str], columns: list[str], known: list[str], path
         if column and column not in (*known, *_PASSED_OVER):
             # A misspelt level would otherwise shorten the tree.
             if get_close_matches(column, known, cutoff=0.6):
-                raise UserError(f"{path} has an unknown column '{cell}'. {suggestion(column, known)}")
+                raise UserError(f"{path} has an unknown column '{cell}'. {did_you_mean(column, known)}")
             others.append(cell)
     if others:
-        progress.warn(f"{path}: only the levels, code and colour are read, and not {listing(others)}.")
+        progress.warn(f"{path}: only the levels, code and colour are read, and not {format_list(others)}.")

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from landtree.errors import UserError, listing
+from landtree.errors import UserError, format_list
 from landtree.taxonomy.entries import ClassPath, Code, Colour, Entry, colour_text, parse_code, path_text
 from landtree.taxonomy.files import read_entries
 
@@ -148,7 +148,7 @@ class Taxonomy:
         matches = [index for index, node in enumerate(self.nodes) if colour in node.colours]
         matches = [index for index in matches if index in self.leaves] or matches
         if len({tuple(self._leaves_under(node)) for node in matches}) > 1:
-            options = listing(self.nodes[node].name for node in matches)
+            options = format_list(self.nodes[node].name for node in matches)
             raise UserError(f"The colour {colour_text(colour)} could mean any of: {options}. Give each its own.")
         return max(matches, default=None)
 
@@ -162,7 +162,7 @@ class Taxonomy:
             whole = [node for node in matches if len(self.nodes[node].path) == len(names) > 1]
             if len(whole) == 1:
                 return whole[0]
-            options = listing("/".join(self.nodes[node].path) for node in matches)
+            options = format_list("/".join(self.nodes[node].path) for node in matches)
             raise UserError(f"The label '{'/'.join(names)}' could mean any of: {options}. Use codes, or the path.")
         return max(matches, default=None)
 

@@ -3,17 +3,17 @@
 import safetensors.torch
 import torch
 
-from landtree.chips.store.store import Store
+from landtree.chips.store.store import ChipStore
 from landtree.config.job import Job, without_secrets
-from landtree.models.input_spec import Layout
+from landtree.models.input_spec import InputSpec
 from landtree.models.losses.multilabel_targets import LabelSets
 from landtree.models.losses.targets import Targets
-from landtree.models.metadata import Description
+from landtree.models.metadata import ModelMetadata
 from landtree.models.model import Model
-from landtree.models.network import Network, blamed_on, require_task
+from landtree.models.network import Network, explain_build_errors, require_task
 from landtree.models.pretrained import pretrained_weights
 from landtree.models.transfer_learning import (
-    Pinned,
+    PinnedModel,
     source_record,
     source_weights,
     with_source_normalisation,
@@ -25,9 +25,9 @@ from landtree.training.optim import class_weights
 from landtree.utils import progress
 
 
-def describe(job: Job, taxonomy: Taxonomy, store: Store, source: Pinned | None = None) -> Description:
+def build_metadata(job: Job, taxonomy: Taxonomy, store: ChipStore, source: PinnedModel | None = None) -> ModelMetadata:
     inputs, record = store.manifest.inputs, source and source_record(source, store.manifest.inputs.bands)
-    return Description(
+    return ModelMetadata(
         task=job.task,
         classes=taxonomy.to_json(),
         architecture=without_secrets((with_source_parts(job.model, source) if source else job.model).complete()),
@@ -41,20 +41,22 @@ def describe(job: Job, taxonomy: Taxonomy, store: Store, source: Pinned | None =
 
 
 def check_options(job: Job, taxonomy: Taxonomy) -> None:
-    """Refuses the settings that do not suit the tree. Unlike `try_out`, it is cheap enough for every cell."""
+    """Refuses the settings that do not suit the tree. Unlike `dry_run_model`, it is cheap enough for every cell."""
     require_task(job.model, job.task)
     class_weights(job.train, taxonomy, [0] * len(taxonomy.nodes))
     with torch.random.fork_rng(devices=[]):
         METHODS[job.model.method.name](1, taxonomy, job.model.method.options()).plan(job.train.epochs)
 
 
-def try_out(job: Job, taxonomy: Taxonomy, bands: list[str], chip: int, source: Pinned | None = None) -> bytes | None:
+def dry_run_model(
+    job: Job, taxonomy: Taxonomy, bands: list[str], chip: int, source: PinnedModel | None = None
+) -> bytes | None:
     """Runs the network once, so that an impossible job fails now. Returns the weights that it starts from, if any."""
     progress.show("Trying the network")
     check_options(job, taxonomy)
-    layout, batch = Layout.of(job.task, bands, chip), min(2, job.train.normalised_together)
+    layout, batch = InputSpec.of(job.task, bands, chip), min(2, job.train.batchnorm_batch_size)
     architecture, weights = with_source_parts(job.model, source) if source else job.model, {}
-    with blamed_on(architecture, chip, batch), torch.random.fork_rng(devices=[]), torch.no_grad():
+    with explain_build_errors(architecture, chip, batch), torch.random.fork_rng(devices=[]), torch.no_grad():
         network = Network(architecture, taxonomy, layout, source_record(source, bands) if source else None)
         if source or architecture.backbone.pretrained:
             weights = source_weights(network, source) if source else pretrained_weights(network, bands)
@@ -68,7 +70,7 @@ def try_out(job: Job, taxonomy: Taxonomy, bands: list[str], chip: int, source: P
     return safetensors.torch.save(weights) if weights else None
 
 
-def untrained_model(description: Description, seed: int, weights: bytes | None) -> Model:
+def build_model(description: ModelMetadata, seed: int, weights: bytes | None) -> Model:
     torch.manual_seed(seed)
     model = Model(description)
     if weights is not None:

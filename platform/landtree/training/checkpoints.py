@@ -12,7 +12,7 @@ import torch
 
 from landtree.errors import require_format
 from landtree.storage.files import write_bytes
-from landtree.storage.listing import files_under
+from landtree.storage.listing import list_files
 from landtree.storage.paths import Location
 
 FORMAT = 1
@@ -22,7 +22,7 @@ Position = tuple[int, int]
 
 def checkpoints_in(folder: Location) -> dict[Position, Location]:
     """The newest first."""
-    named = ((re.fullmatch(r"epoch-(\d+)(?:-step-(\d+))?\.pt", file.name), file) for file in files_under(folder))
+    named = ((re.fullmatch(r"epoch-(\d+)(?:-step-(\d+))?\.pt", file.name), file) for file in list_files(folder))
     found = {(int(parts[1]), int(parts[2] or 0)): file for parts, file in named if parts}
     return dict(sorted(found.items(), reverse=True))
 

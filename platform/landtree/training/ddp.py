@@ -7,14 +7,14 @@ import torch.distributed as distributed
 from torch import Tensor, nn
 
 
-class Team:
+class ProcessGroup:
     def __init__(self) -> None:
         together = distributed.is_available() and distributed.is_initialized()
         self.rank = distributed.get_rank() if together else 0
         self.size = distributed.get_world_size() if together else 1
 
     @property
-    def leads(self) -> bool:
+    def is_main(self) -> bool:
         return self.rank == 0
 
     def sum(self, values: Tensor) -> Tensor:

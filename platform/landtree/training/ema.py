@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 
-class Average:
+class WeightEma:
     """Without a decay, it keeps nothing. Batch normalisation's statistics are averaged too."""
 
     def __init__(self, network: nn.Module, decay: float | None) -> None:

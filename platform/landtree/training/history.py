@@ -3,7 +3,7 @@
 from statistics import fmean
 from typing import Any
 
-from landtree.config.train import Train
+from landtree.config.train import TrainConfig
 
 History = list[dict[str, float]]
 MONITORED = "val.monitored"
@@ -11,22 +11,22 @@ RESTING = "train.resting"
 """Marks an epoch that trained no classifier. It scores 0, and does not try the patience."""
 
 
-def scores_of(history: History) -> list[float]:
+def monitored_scores(history: History) -> list[float]:
     """Without a validation split, each epoch counts as better than the last."""
     return [0.0 if RESTING in record else record.get(MONITORED, float(epoch)) for epoch, record in enumerate(history)]
 
 
-def is_over(settings: Train, history: History) -> bool:
+def is_finished(settings: TrainConfig, history: History) -> bool:
     if len(history) >= settings.epochs:
         return True
-    scores = [score for score, record in zip(scores_of(history), history, strict=True) if RESTING not in record]
+    scores = [score for score, record in zip(monitored_scores(history), history, strict=True) if RESTING not in record]
     return bool(scores and settings.patience and len(scores) - 1 - scores.index(max(scores)) >= settings.patience)
 
 
 _STARVED, _LEAST_SECONDS = 0.2, 10
 
 
-def pace_of(history: History) -> dict[str, Any]:
+def throughput(history: History) -> dict[str, Any]:
     """The first epoch also loads the chips, so it counts only if it is the only one."""
     steady = history[1:] or history
     seconds = [record["train.seconds"] for record in steady]
@@ -37,7 +37,7 @@ def pace_of(history: History) -> dict[str, Any]:
     }
 
 
-def starvation(pace: dict[str, Any], streamed: bool, remote: bool, direct: bool = False) -> list[str]:
+def data_wait_warnings(pace: dict[str, Any], streamed: bool, remote: bool, direct: bool = False) -> list[str]:
     if pace["share_waiting_for_data"] < _STARVED or pace["seconds"] < _LEAST_SECONDS:
         return []
     if direct:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from landtree.config.train import Train
+from landtree.config.train import TrainConfig
 from landtree.errors import UserError
 from landtree.models.methods.base import Stage
 from landtree.taxonomy import Taxonomy
@@ -18,8 +18,8 @@ from landtree.taxonomy import Taxonomy
 _LARGEST_WEIGHT_RATIO = 100
 
 
-def new_optimizer(
-    stages: Sequence[Stage], settings: Train, steps_per_epoch: int
+def build_optimizer(
+    stages: Sequence[Stage], settings: TrainConfig, steps_per_epoch: int
 ) -> tuple[torch.optim.Optimizer, torch.optim.lr_scheduler.LambdaLR]:
     groups: list[dict[str, Any]] = []
     factors = []
@@ -38,17 +38,17 @@ def new_optimizer(
     return optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, factors)
 
 
-def _stage_factor(settings: Train, epochs: Sequence[int], steps_per_epoch: int) -> Callable[[int], float]:
+def _stage_factor(settings: TrainConfig, epochs: Sequence[int], steps_per_epoch: int) -> Callable[[int], float]:
     """A stage's schedule advances in its own epochs alone."""
 
     def factor(step: int) -> float:
         epoch, within = divmod(step, steps_per_epoch)
-        return rate_factor(settings, steps_per_epoch, bisect_left(epochs, epoch) * steps_per_epoch + within)
+        return lr_factor(settings, steps_per_epoch, bisect_left(epochs, epoch) * steps_per_epoch + within)
 
     return factor
 
 
-def rate_factor(settings: Train, steps_per_epoch: int, step: int) -> float:
+def lr_factor(settings: TrainConfig, steps_per_epoch: int, step: int) -> float:
     """The share of `lr` that the step with this number, from 0, uses."""
     total = settings.epochs * steps_per_epoch
     warmup = round(settings.warmup * total)
@@ -65,7 +65,7 @@ def rate_factor(settings: Train, steps_per_epoch: int, step: int) -> float:
     return 1.0
 
 
-def class_weights(settings: Train, taxonomy: Taxonomy, label_counts: Sequence[int]) -> list[Tensor] | None:
+def class_weights(settings: TrainConfig, taxonomy: Taxonomy, label_counts: Sequence[int]) -> list[Tensor] | None:
     """A weight per class of each level, from the training split's count of each node or from the job."""
     given = settings.class_weights
     if given == "none":

@@ -5,14 +5,14 @@ import time
 from contextlib import suppress
 from typing import Any
 
-from landtree.errors import Failure
+from landtree.errors import ExecutionError
 from landtree.storage import s3
 from landtree.training.run_folder import RunFolder
 
 _SECONDS_BETWEEN_REPORTS = 1
 
 
-class Reporter:
+class ProgressWriter:
     def __init__(self, run: RunFolder) -> None:
         self._run, self._sent = run, 0.0
         self._writer: threading.Thread | None = None
@@ -31,5 +31,8 @@ class Reporter:
             self._writer.join()
 
     def _write(self, state: dict[str, Any]) -> None:
-        with suppress(OSError, ValueError, Failure), s3.impatient():  # The next checkpoint meets the same trouble.
+        with (
+            suppress(OSError, ValueError, ExecutionError),
+            s3.without_retries(),
+        ):  # The next checkpoint meets the same trouble.
             self._run.write("progress", **state)

@@ -7,7 +7,7 @@ import numpy as np
 
 from landtree.bands import visible_bands
 from landtree.chips.loading.collate import to_tensors
-from landtree.chips.store.store import Batch, Store
+from landtree.chips.store.store import Batch, ChipStore
 from landtree.models.model import Model
 from landtree.taxonomy import UNLABELLED
 
@@ -15,7 +15,7 @@ _MAPS, _SCENES = 3, 8
 _MAP_SIDE, _LARGEST_SIDE = 128, 256
 
 
-def exhibit(model: Model, store: Store) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def collect_report_samples(model: Model, store: ChipStore) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Facts for the outcome, and arrays for the report. The samples are the same for every model of a store."""
     arrays = {f"matrix-{pair}": matrix.cpu().numpy() for pair, matrix in model.network.method.matrices().items()}
     facts: dict[str, Any] = {"parameters": sum(weights.numel() for weights in model.network.parameters())}
@@ -30,7 +30,7 @@ def exhibit(model: Model, store: Store) -> tuple[dict[str, Any], dict[str, np.nd
     return facts | {"chips_per_second": chips / seconds if chips else None}, arrays
 
 
-def _sample_rows(store: Store) -> list[np.ndarray]:
+def _sample_rows(store: ChipStore) -> list[np.ndarray]:
     """Spread over the test split: one set of scenes, or the chips of a few squares of ground."""
     count, chip = store.rows("test"), store.manifest.chip
     if store.manifest.task != "segmentation":
@@ -44,7 +44,7 @@ def _sample_rows(store: Store) -> list[np.ndarray]:
     return list(squares.values())
 
 
-def _sample(batch: Batch, classes: np.ndarray, store: Store) -> dict[str, np.ndarray]:
+def _sample(batch: Batch, classes: np.ndarray, store: ChipStore) -> dict[str, np.ndarray]:
     bands, valid = visible_bands(store.manifest.inputs.image_bands), batch["valid"].astype(bool)
     scale, offset = np.moveaxis(batch["units"][..., bands, None, None], 1, 0)
     values = np.moveaxis(batch["image"][:, bands] * scale + offset, 1, -1)

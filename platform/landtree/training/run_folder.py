@@ -11,7 +11,7 @@ from landtree.storage.files import read_json, write_bytes, write_json
 from landtree.storage.paths import Location
 
 FORMAT = 1
-EXHIBITS = "exhibits.npz"
+REPORT_SAMPLES_FILE = "exhibits.npz"
 _FLEETING = ("progress", "pace")
 
 
@@ -50,15 +50,15 @@ class RunFolder(StateFolder):
     def model(self) -> Location:
         return self.path / "model"
 
-    def write_exhibits(self, arrays: dict[str, Any]) -> None:
+    def write_report_samples(self, arrays: dict[str, Any]) -> None:
         content = BytesIO()
         np.savez_compressed(content, format=FORMAT, **arrays)
-        write_bytes(self.path / EXHIBITS, content.getvalue())
+        write_bytes(self.path / REPORT_SAMPLES_FILE, content.getvalue())
 
-    def read_exhibits(self) -> dict[str, np.ndarray]:
+    def read_report_samples(self) -> dict[str, np.ndarray]:
         try:
-            arrays = dict(np.load(BytesIO((self.path / EXHIBITS).read_bytes()), allow_pickle=False))
+            arrays = dict(np.load(BytesIO((self.path / REPORT_SAMPLES_FILE).read_bytes()), allow_pickle=False))
         except FileNotFoundError:
             return {}
-        require_format(int(arrays.pop("format")), FORMAT, str(self.path / EXHIBITS))
+        require_format(int(arrays.pop("format")), FORMAT, str(self.path / REPORT_SAMPLES_FILE))
         return arrays

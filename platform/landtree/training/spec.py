@@ -2,18 +2,18 @@
 
 from dataclasses import dataclass
 
-from landtree.chips.store.store import Store
-from landtree.config.train import Train
-from landtree.models.metadata import Description
+from landtree.chips.store.store import ChipStore
+from landtree.config.train import TrainConfig
+from landtree.models.metadata import ModelMetadata
 from landtree.storage.paths import Location
 from landtree.training.run_folder import RunFolder
 
 
 @dataclass(frozen=True)
-class Assignment:
-    description: Description
-    settings: Train
-    store: Store
+class TrainSpec:
+    description: ModelMetadata
+    settings: TrainConfig
+    store: ChipStore
     run: RunFolder
     initial_weights: Location | None = None
     """Those that are pretrained or transferred, already fitted to the bands."""

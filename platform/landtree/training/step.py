@@ -8,27 +8,27 @@ import torch
 from torch import Tensor
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from landtree.chips.loading.sampler import TrainingOrder
-from landtree.config.train import Train
-from landtree.models.device import autocast, compute_type, gpu_tuning, guard_narrow_maps
-from landtree.models.losses.batch_samples import Share
+from landtree.chips.loading.sampler import BatchSampler
+from landtree.config.train import TrainConfig
+from landtree.models.device import autocast, compute_dtype, gpu_tuning, guard_narrow_maps
+from landtree.models.losses.batch_samples import BatchShard
 from landtree.models.losses.multilabel_targets import LabelSets
 from landtree.models.losses.targets import Targets
 from landtree.models.model import Model
-from landtree.training.ddp import Team
-from landtree.training.ema import Average
-from landtree.training.optim import class_weights, new_optimizer
-from landtree.training.sync_batchnorm import SharedStatistics
+from landtree.training.ddp import ProcessGroup
+from landtree.training.ema import WeightEma
+from landtree.training.optim import build_optimizer, class_weights
+from landtree.training.sync_batchnorm import SyncBatchNormMode
 
 
-class Stepper:
+class TrainStep:
     def __init__(
-        self, model: Model, settings: Train, label_counts: Sequence[int], order: TrainingOrder, team: Team
+        self, model: Model, settings: TrainConfig, label_counts: Sequence[int], order: BatchSampler, team: ProcessGroup
     ) -> None:
         self.model, self.settings, self.team, self.steps_per_epoch = model, settings, team, order.steps
         self.parts = order.slices(team.rank)
-        self.shares = [Share(*own, team.size, order.parts, team.sum) for own in order.places(team.rank)]
-        self.dtype = compute_type(settings.precision, model.device)
+        self.shares = [BatchShard(*own, team.size, order.parts, team.sum) for own in order.places(team.rank)]
+        self.dtype = compute_dtype(settings.precision, model.device)
         if model.device.type == "cpu" and self.dtype != torch.float32:
             guard_narrow_maps(model.network)
         if settings.compile:
@@ -38,8 +38,8 @@ class Stepper:
         self.parallel = team.parallel(model.network, share_buffers=not self.synced)
         model.network.method.plan(settings.epochs)
         stages = model.network.method.stages(model.network.trunk)
-        self.optimizer, self.schedule = new_optimizer(stages, settings, order.steps)
-        self.average = Average(model.network, settings.average)
+        self.optimizer, self.schedule = build_optimizer(stages, settings, order.steps)
+        self.average = WeightEma(model.network, settings.average)
         self.scaler = torch.amp.GradScaler(model.device.type, enabled=self.dtype == torch.float16)
         weights = class_weights(settings, model.taxonomy, label_counts)
         self.class_weights = weights and [of_level.to(model.device) for of_level in weights]
@@ -68,14 +68,14 @@ class Stepper:
         self.average.update(self.schedule.last_epoch)
         return loss
 
-    def _targets(self, labels: Tensor, valid: Tensor, share: Share) -> Targets | LabelSets:
+    def _targets(self, labels: Tensor, valid: Tensor, share: BatchShard) -> Targets | LabelSets:
         described = self.model.description
         if described.multilabel:
             return LabelSets(described.taxonomy, labels, self.class_weights)
         return Targets(described.taxonomy, labels, valid if described.dense else None, self.class_weights, share)
 
     def _backward(self, images: Tensor, targets: Targets | LabelSets) -> Tensor:
-        with autocast(images.device, self.dtype), SharedStatistics(self.team) if self.synced else nullcontext():
+        with autocast(images.device, self.dtype), SyncBatchNormMode(self.team) if self.synced else nullcontext():
             loss = self.parallel(images.contiguous(memory_format=self.model.memory_format), targets)
         self.scaler.scale(loss).backward()
         return loss.detach()

@@ -8,13 +8,13 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from landtree.training.ddp import Team
+from landtree.training.ddp import ProcessGroup
 
 
-class SharedStatistics(TorchFunctionMode):
+class SyncBatchNormMode(TorchFunctionMode):
     """Replaces the function rather than the layers, so that it reaches every kind that timm or a user defines."""
 
-    def __init__(self, team: Team) -> None:
+    def __init__(self, team: ProcessGroup) -> None:
         super().__init__()
         self.team = team
 
@@ -26,7 +26,7 @@ class SharedStatistics(TorchFunctionMode):
 
 
 @torch.compiler.disable
-def _normalise(team: Team, *arguments: Any) -> Tensor:
+def _normalise(team: ProcessGroup, *arguments: Any) -> Tensor:
     return _Normalise.apply(team, *arguments)
 
 
@@ -36,7 +36,7 @@ class _Normalise(torch.autograd.Function):
     @staticmethod
     def forward(
         context: Any,
-        team: Team,
+        team: ProcessGroup,
         values: Tensor,
         running_mean: Tensor | None,
         running_variance: Tensor | None,

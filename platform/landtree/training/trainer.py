@@ -11,31 +11,31 @@ import numpy as np
 import torch
 
 from landtree.chips.loading.collate import to_tensors
-from landtree.chips.loading.sampler import TrainingOrder, evaluation_batches
+from landtree.chips.loading.sampler import BatchSampler, evaluation_batches
 from landtree.errors import UserError
-from landtree.evaluation.calibration import assess
-from landtree.evaluation.evaluator import Findings, conclude, examine, pixels_per_chip
-from landtree.evaluation.metrics import finest_score, scalars
+from landtree.evaluation.calibration import calibrate_and_score
+from landtree.evaluation.evaluator import EvaluationState, conclude, examine, pixels_per_chip
+from landtree.evaluation.metrics import finest_score, flatten_metrics
 from landtree.models.model import Model
-from landtree.training.build_model import untrained_model
+from landtree.training.build_model import build_model
 from landtree.training.checkpoints import load_checkpoint, prune_checkpoints, save_checkpoint
-from landtree.training.ddp import Team
-from landtree.training.history import MONITORED, RESTING, History, is_over, pace_of
+from landtree.training.ddp import ProcessGroup
+from landtree.training.history import MONITORED, RESTING, History, is_finished, throughput
 from landtree.training.prefetch import on_device
-from landtree.training.progress_writer import Reporter
-from landtree.training.report_samples import exhibit
-from landtree.training.spec import Assignment
-from landtree.training.step import Stepper
+from landtree.training.progress_writer import ProgressWriter
+from landtree.training.report_samples import collect_report_samples
+from landtree.training.spec import TrainSpec
+from landtree.training.step import TrainStep
 from landtree.training.transforms import DRAWS, augment
 
 if TYPE_CHECKING:
-    from landtree.chips.loading.loader import Feed
+    from landtree.chips.loading.loader import ChipLoader
 
 _STEPS_BETWEEN_CHECKS = 10
 
 
 @dataclass
-class Begun:
+class EpochProgress:
     """The part of an epoch that is done."""
 
     steps: int = 0
@@ -45,15 +45,15 @@ class Begun:
     waited: float = 0.0
 
 
-class Loop:
-    def __init__(self, assignment: Assignment, feed: "Feed", device: torch.device) -> None:
+class Trainer:
+    def __init__(self, assignment: TrainSpec, feed: "ChipLoader", device: torch.device) -> None:
         self.settings, self.store, self.run = assignment.settings, assignment.store, assignment.run
-        self.assignment, self.feed, self.team = assignment, feed, Team()
+        self.assignment, self.feed, self.team = assignment, feed, ProcessGroup()
         settings, initial = self.settings, assignment.initial_weights
         weights = None if initial is None else initial.read_bytes()
-        self.model = untrained_model(assignment.description, settings.seed, weights).to(device)
+        self.model = build_model(assignment.description, settings.seed, weights).to(device)
         torch.manual_seed(settings.seed * 1000 + self.team.rank + 1)  # Workers must not share dropout masks.
-        self.order = TrainingOrder(
+        self.order = BatchSampler(
             self.store.rows("train"),
             settings.batch_size,
             self.team.size,
@@ -61,11 +61,11 @@ class Loop:
             settings.accumulate,
             settings.workers,
         )
-        self.stepper = Stepper(self.model, settings, self.store.manifest.counts["train"], self.order, self.team)
+        self.stepper = TrainStep(self.model, settings, self.store.manifest.counts["train"], self.order, self.team)
         self.history: History = []
         self.best: dict[str, Any] = {}
-        self.begun = Begun()
-        self._reporter = Reporter(self.run)
+        self.begun = EpochProgress()
+        self._reporter = ProgressWriter(self.run)
 
     def fit(self) -> None:
         """Trains from the newest checkpoint on, then tests and saves the best epoch's model."""
@@ -83,7 +83,7 @@ class Loop:
         rows = [batch for epoch in epochs for batch in self.order.batches(epoch, self.team.rank)]
         batches = on_device(self.feed.batches("train", rows[self.begun.steps :]), self.model.device)
         for epoch in epochs:
-            if is_over(self.settings, self.history) or not self._has_leave(epoch + 1):
+            if is_finished(self.settings, self.history) or not self._has_leave(epoch + 1):
                 return
             record = self._train_epoch(epoch, islice(batches, self.order.steps - self.begun.steps))
             self._validate(epoch, record)
@@ -94,7 +94,7 @@ class Loop:
         if not self.assignment.paced:
             return True
         allowed: int | None = 0
-        while self.team.leads and (allowed := self.run.read("pace").get("allowed")) is not None and allowed < epoch:
+        while self.team.is_main and (allowed := self.run.read("pace").get("allowed")) is not None and allowed < epoch:
             time.sleep(0.05)
         return self.team.gather(allowed)[0] is not None
 
@@ -103,13 +103,13 @@ class Loop:
         self._report("Testing", self.settings.epochs * self.order.steps, now=True)
         found = {split: self._examine(self.model, split, thorough=True) for split in ("val", "test")}
         workers = self.team.gather(self.feed.summary())
-        if not self.team.leads:
+        if not self.team.is_main:
             return
         self._reporter.close()
-        scores = assess(self.model, found["val"], found["test"])
+        scores = calibrate_and_score(self.model, found["val"], found["test"])
         self.model.save(self.run.model)
-        facts, arrays = exhibit(self.model, self.store)
-        self.run.write_exhibits(arrays)
+        facts, arrays = collect_report_samples(self.model, self.store)
+        self.run.write_report_samples(arrays)
         self.run.write(
             "outcome",
             epochs=len(self.history),
@@ -117,7 +117,7 @@ class Loop:
             resumed_from_epoch=resumed_from,
             precision=str(self.stepper.dtype).removeprefix("torch."),
             workers=workers,
-            training=pace_of(self.history),
+            training=throughput(self.history),
             **facts,
             **scores,
         )
@@ -148,7 +148,7 @@ class Loop:
             self._report("Training", done, f"epoch {epoch + 1}/{self.settings.epochs}  loss {loss:.3f}")
             stepped = time.perf_counter()
         self._settle(epoch)
-        self.begun = Begun()
+        self.begun = EpochProgress()
         return {
             "time": time.time(),
             "train.loss": loss,
@@ -180,13 +180,15 @@ class Loop:
             self.team.share_buffers(self.model.network)
             if found := self._examine(self.model.asking(flips=False), "val", thorough=False):
                 val = conclude(self.model, found, thorough=False)
-                record |= scalars(val, "val") | {MONITORED: 0 if resting else finest_score(val, self.settings.monitor)}
+                record |= flatten_metrics(val, "val") | {
+                    MONITORED: 0 if resting else finest_score(val, self.settings.monitor)
+                }
             self.history.append(record)
             score = -1.0 if resting else record.get(MONITORED, float(epoch))
             if not self.best or score > self.best["score"]:
                 self.best = {"epoch": epoch + 1, "score": score, "weights": self.model.weights()}
 
-    def _examine(self, model: Model, split: str, thorough: bool) -> Findings | None:
+    def _examine(self, model: Model, split: str, thorough: bool) -> EvaluationState | None:
         """The findings of all workers."""
         if not self.store.rows(split):
             return None
@@ -205,7 +207,7 @@ class Loop:
 
     def _checkpoint(self) -> None:
         state = self.stepper.state()
-        if self.team.leads:
+        if self.team.is_main:
             # When this epoch is the best, both entries are the same tensors, which are stored once.
             position = len(self.history), self.begun.steps
             is_best = position == (self.best.get("epoch"), 0) and not self.settings.average
@@ -224,12 +226,12 @@ class Loop:
         if state is not None:
             self.model.network.load_state_dict(state["model"])
             self.stepper.restore(state)
-            self.history, self.best, self.begun = state["history"], state["best"], Begun(**state["begun"])
-        if self.team.leads:  # A kill may have come between the checkpoint and this.
+            self.history, self.best, self.begun = state["history"], state["best"], EpochProgress(**state["begun"])
+        if self.team.is_main:  # A kill may have come between the checkpoint and this.
             self.run.write("history", epochs=self.history)
 
     def _report(self, stage: str, step: int, detail: str = "", now: bool = False) -> None:
-        if not self.team.leads or not (now or self._reporter.is_due()):
+        if not self.team.is_main or not (now or self._reporter.is_due()):
             return
         if self.store.rows("val") and self.best.get("score", -1) >= 0:
             detail += f"  best val {self.settings.monitor} {self.best['score']:.3f}"

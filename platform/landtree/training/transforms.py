@@ -7,14 +7,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import affine_grid, grid_sample
 
-from landtree.config.train import Augment
+from landtree.config.train import AugmentConfig
 from landtree.taxonomy import UNLABELLED
 
 DRAWS = 7
 
 
 def augment(
-    images: Tensor, valid: Tensor, labels: Tensor, settings: Augment, draws: np.ndarray, tiled: Tensor | None = None
+    images: Tensor,
+    valid: Tensor,
+    labels: Tensor,
+    settings: AugmentConfig,
+    draws: np.ndarray,
+    tiled: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Images (N, bands, S, S), masks (N, S, S) and labels (N, S, S) or (N,), moved together.
 
@@ -45,7 +50,7 @@ def augment(
     return planes[0], planes[1][:, 0], planes[2][:, 0] if dense else labels
 
 
-def _pixel_orders(side: int, settings: Augment, draws: np.ndarray, device: torch.device) -> Tensor:
+def _pixel_orders(side: int, settings: AugmentConfig, draws: np.ndarray, device: torch.device) -> Tensor:
     """(N, side²): where each pixel comes from after the flips and turns."""
     pixels = torch.arange(side * side, device=device).view(side, side)
     orders = []
@@ -55,7 +60,7 @@ def _pixel_orders(side: int, settings: Augment, draws: np.ndarray, device: torch
     return torch.stack(orders)
 
 
-def _affines(settings: Augment, draws: np.ndarray, step: float | None) -> Tensor:
+def _affines(settings: AugmentConfig, draws: np.ndarray, step: float | None) -> Tensor:
     """(N, 2, 3): from a place in the new chip to the place in the old one, both from −1 to 1."""
     low, high = settings.scale
     reach = 1 / (low * (high / low) ** draws[:, 3])

@@ -9,19 +9,19 @@ SEEDS = ("train.seed", "data.split.seed", "data.split.fold")
 METRIC_NAMES = {"oa": "OA", "mf1": "mF1", "miou": "mIoU"}
 
 
-def caption(value: Any) -> str:
+def format_value(value: Any) -> str:
     if isinstance(value, dict):
-        options = ", ".join(f"{key}={caption(inner)}" for key, inner in value.items() if key != "name")
+        options = ", ".join(f"{key}={format_value(inner)}" for key, inner in value.items() if key != "name")
         return f"{value['name']} ({options})" if "name" in value and options else str(value.get("name", options))
     if isinstance(value, list):
-        return f"[{', '.join(map(caption, value))}]"
+        return f"[{', '.join(map(format_value, value))}]"
     if isinstance(value, bool) or value is None:
         return {True: "true", False: "false", None: "null"}[value]
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def captions(params: Mapping[str, Any]) -> str:
-    return ", ".join(f"{short_key(key, params)}={caption(value)}" for key, value in params.items())
+def format_params(params: Mapping[str, Any]) -> str:
+    return ", ".join(f"{short_key(key, params)}={format_value(value)}" for key, value in params.items())
 
 
 def short_key(key: str, keys: Mapping[str, Any]) -> str:

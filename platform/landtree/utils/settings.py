@@ -4,7 +4,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
-from landtree.errors import suggestion
+from landtree.errors import did_you_mean
 
 
 class Settings(BaseModel):
@@ -18,11 +18,11 @@ class Settings(BaseModel):
         if isinstance(given, dict) and cls.model_config["extra"] == "forbid":
             for key in given:
                 if key not in cls.model_fields:
-                    raise ValueError(f"unknown key '{key}'. {suggestion(str(key), cls.model_fields)}")
+                    raise ValueError(f"unknown key '{key}'. {did_you_mean(str(key), cls.model_fields)}")
         return given
 
 
-def explain(error: ValidationError) -> str:
+def format_validation_error(error: ValidationError) -> str:
     """A line per mistake, without pydantic's type names and links."""
     lines: dict[str, str] = {}
     for problem in error.errors():

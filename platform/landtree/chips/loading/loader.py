@@ -10,8 +10,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from landtree.chips.store.store import Batch, Store
-from landtree.distributed.ray_data import dataset_of
+from landtree.chips.store.store import Batch, ChipStore
+from landtree.distributed.ray_data import task_dataset
 from landtree.storage.aws import DriverSettings
 from landtree.utils.memory import keep_freed_memory
 
@@ -22,7 +22,7 @@ _BLOCKS_PLANNED_AT_ONCE = 1024
 _AHEAD_BYTES = 2**17
 
 
-class Feed(Protocol):
+class ChipLoader(Protocol):
     def batches(self, split: str, rows: Sequence[np.ndarray]) -> Iterator[Batch]:
         """A batch for each array of rows, in order."""
 
@@ -31,10 +31,10 @@ class Feed(Protocol):
 
 
 @dataclass(frozen=True)
-class DirectFeed:
+class LocalChipLoader:
     """Reads the store in this process, ahead of its use where a read takes long."""
 
-    store: Store
+    store: ChipStore
 
     def batches(self, split: str, rows: Sequence[np.ndarray]) -> Iterator[Batch]:
         read = partial(self.store.read, split)
@@ -54,10 +54,10 @@ def _ahead(read: Callable[[np.ndarray], Batch], rows: Sequence[np.ndarray]) -> I
             yield begun.popleft().result()
 
 
-class RayFeed:
+class RayChipLoader:
     """Keeps the worker's shard of a split in the object store while `memory` bytes last, and else streams it."""
 
-    def __init__(self, store: Store, memory: float) -> None:
+    def __init__(self, store: ChipStore, memory: float) -> None:
         import ray
 
         self.store, self.memory, self._node = store, memory, ray.get_runtime_context().get_node_id()
@@ -103,7 +103,7 @@ class RayFeed:
         for first in range(0, len(rows), _BLOCKS_PLANNED_AT_ONCE):
             planned = rows[first : first + _BLOCKS_PLANNED_AT_ONCE]
             placing["compute"] = ray.data.TaskPoolStrategy(size=min(len(planned), _FETCHES_AT_ONCE))
-            dataset = dataset_of(planned).map_batches(_read, fn_args=shared, batch_size=None, **placing)
+            dataset = task_dataset(planned).map_batches(_read, fn_args=shared, batch_size=None, **placing)
             dataset.context.target_max_block_size = None  # A task's rows must arrive as one block.
             for expected, block in zip(planned, dataset.iter_batches(batch_size=None), strict=True):
                 if len(block["label"]) != len(expected):

@@ -9,7 +9,7 @@ _EVALUATION_PIXELS = 2**18
 
 
 @dataclass(frozen=True)
-class TrainingOrder:
+class BatchSampler:
     """Chips are dealt into as many lanes as a batch has places, and each step takes one chip from every lane.
 
     Each lane is shuffled anew every epoch and belongs to one worker. So a worker only ever reads its own

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from landtree.chips.splits.assign import NO_SPLIT, SPLITS, TEST, TRAIN, VAL
-from landtree.config.data import DEFAULT_FRACTION, Data, Labels
-from landtree.errors import UserError, listing
+from landtree.config.data import DEFAULT_FRACTION, DataConfig, LabelConfig
+from landtree.errors import UserError, format_list
 from landtree.imagery.formats.gdal import RASTER_SUFFIXES
 from landtree.imagery.labels.readers import LABEL_SUFFIXES
 from landtree.imagery.labels.vector import VECTOR_SUFFIXES
-from landtree.imagery.sources.base import Source
-from landtree.imagery.sources.discovery import Place, find_sources
+from landtree.imagery.sources.base import SceneRef
+from landtree.imagery.sources.discovery import ImageSpec, find_scenes
 from landtree.imagery.sources.open import find_cloud_files
-from landtree.models.transfer_learning import Pinned
+from landtree.models.transfer_learning import PinnedModel
 from landtree.registry.files import load_pinned
 from landtree.storage.listing import find_files
-from landtree.storage.paths import Location, locate, parts_below
+from landtree.storage.paths import Location, relative_parts, to_location
 from landtree.storage.text import read_text
 
 SPLIT_FOLDERS = {"train": TRAIN, "training": TRAIN, "val": VAL, "valid": VAL, "validation": VAL}
@@ -27,24 +27,24 @@ _LIST_SUFFIXES = (".txt", ".csv", ".lst")
 
 @dataclass(frozen=True)
 class Inventory:
-    sources: dict[Location, Source]
+    sources: dict[Location, SceneRef]
     given: dict[Location, int]
     """TRAIN for the images that the drawn splits come from, VAL or TEST for given ones, NO_SPLIT if unused."""
     shares: tuple[float, float, float]
     """How the TRAIN images are divided."""
     areas: dict[int, list[Location]]
-    labels: list[tuple[Labels, list[Location]]]
+    labels: list[tuple[LabelConfig, list[Location]]]
     """Each source of labels, and its files."""
     cloud_files: list[Location]
     required: tuple[int, ...]
     """The splits that must not be empty."""
     skipped: list[str]
     layers: dict[str, list[Location]]
-    scores: Pinned | None
+    scores: PinnedModel | None
     """For objects: the further rasters by name, and the model whose scores are bands."""
 
     @property
-    def images(self) -> list[Source]:
+    def images(self) -> list[SceneRef]:
         return [self.sources[image] for image, split in self.given.items() if split != NO_SPLIT]
 
     @property
@@ -55,28 +55,28 @@ class Inventory:
 
 def folders_of(path: Location, root: Location) -> list[str]:
     """The names from the folder that a file was found under, itself included, down to the file's own."""
-    return [root.name, *(parts_below(path.parent, root) or ())]
+    return [root.name, *(relative_parts(path.parent, root) or ())]
 
 
-def take_inventory(data: Data, workspace: str | Path | None = None) -> Inventory:
+def find_inputs(data: DataConfig, workspace: str | Path | None = None) -> Inventory:
     label_sources = [source for source in data.labels.sources if source.path] if data.labels else []
     found_labels = [find_files(source.path or (), LABEL_SUFFIXES, "labels") for source in label_sources]
     labels = {file: root for files in found_labels for file, root in files.items()}
     layers = find_layers(data.objects.layers)
     cloud_files = find_cloud_files(data.clouds.path) if data.clouds and data.clouds.path else []
-    others, skipped = {*labels, *cloud_files, *([locate(data.dem)] if data.dem else [])}, list[str]()
+    others, skipped = {*labels, *cloud_files, *([to_location(data.dem)] if data.dem else [])}, list[str]()
     others |= {file for files in layers.values() for file in files}
 
-    def find(places: Iterable[Place]) -> dict[Location, Source]:
+    def find(places: Iterable[ImageSpec]) -> dict[Location, SceneRef]:
         tolerated = skipped if data.skip_unreadable else None
-        return find_sources(places, plain=data.sensor == "plain", leave_out=others, skipped=tolerated)
+        return find_scenes(places, plain=data.sensor == "plain", leave_out=others, skipped=tolerated)
 
     sources = find(place if isinstance(place, str) else place.model_dump(exclude_none=True) for place in data.images)
     settings = data.split.settings
     members: dict[int, set[Location]] = defaultdict(set)
     areas: dict[int, list[Location]] = defaultdict(list)
     for split, locations in enumerate(settings):
-        for path in map(locate, locations if isinstance(locations, list) else []):
+        for path in map(to_location, locations if isinstance(locations, list) else []):
             if path.suffix.lower() in VECTOR_SUFFIXES:
                 areas[split] += find_files([path], VECTOR_SUFFIXES, f"{SPLITS[split]} areas")
             elif path.suffix.lower() in _LIST_SUFFIXES:
@@ -96,7 +96,7 @@ def take_inventory(data: Data, workspace: str | Path | None = None) -> Inventory
         # A `train` folder may hold the listed validation images; two lists must not share any.
         both = members.get(one, set()) & members.get(other, set())
         if both and (one == VAL or any(path.endswith(_LIST_SUFFIXES) for path in settings[TRAIN] or ())):
-            raise UserError(f"The {SPLITS[one]} and {SPLITS[other]} splits both have {listing(sorted(both), 3)}.")
+            raise UserError(f"The {SPLITS[one]} and {SPLITS[other]} splits both have {format_list(sorted(both), 3)}.")
     given = dict.fromkeys(sources, NO_SPLIT if TRAIN in members else TRAIN)
     for split in sorted(members):
         given |= {image: split for image in given if image in members[split]}
@@ -129,7 +129,7 @@ def _by_folder(roots: dict[Location, Location]) -> dict[int, set[Location]]:
 class ImageNames:
     """Finds an image by its name, its stem, or the end of its path."""
 
-    def __init__(self, sources: Iterable[Source]) -> None:
+    def __init__(self, sources: Iterable[SceneRef]) -> None:
         self._by_name = defaultdict(list)
         for source in sources:
             for name in {source.name, source.path.name}:
@@ -140,12 +140,12 @@ class ImageNames:
         parts = tuple(part for part in path.parts if part != "..")
         matches = [image for image in self._by_name[path.name] if image.parts[-len(parts) : -1] == parts[:-1]]
         if len(matches) != 1:
-            found = f"could be any of {listing(matches, 3)}" if matches else "is not among data.images"
+            found = f"could be any of {format_list(matches, 3)}" if matches else "is not among data.images"
             raise UserError(f"{origin}: '{entry}' {found}.")
         return matches[0]
 
 
-def _listed(list_file: Location, sources: Iterable[Source]) -> list[Location]:
+def _listed(list_file: Location, sources: Iterable[SceneRef]) -> list[Location]:
     names, lines = ImageNames(sources), read_text(list_file, "split list").split("\n")
     entries = ((number, line.strip().strip('"')) for number, line in enumerate(lines, 1))
     chosen = [names.find(own, f"{list_file}, line {number}") for number, own in entries if own and own[0] != "#"]

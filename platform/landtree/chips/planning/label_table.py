@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from landtree.chips.planning.inventory import ImageNames, Inventory
-from landtree.errors import UserError, suggestion
-from landtree.imagery.labels.readers import LabelValues
+from landtree.errors import UserError, did_you_mean
+from landtree.imagery.labels.readers import LabelMapping
 from landtree.storage.paths import Location
-from landtree.storage.tables import heading, read_sheet
+from landtree.storage.tables import normalise_heading, read_sheet
 from landtree.taxonomy import UNLABELLED, Taxonomy
 
 Stated = dict[Location, list[int]]
@@ -22,7 +22,7 @@ def table_labels(taxonomy: Taxonomy, inventory: Inventory) -> Stated:
     """A row has a column of labels, or a column of 1 or 0 for each class. An image may have several rows."""
     names, stated = ImageNames(inventory.sources.values()), defaultdict[Location, list[int]](list)
     for source, files in inventory.labels:
-        meaning = LabelValues(taxonomy, source.ignore, classes=source.classes)
+        meaning = LabelMapping(taxonomy, source.ignore, classes=source.classes)
         for file in files:
             for origin, image, nodes in _rows(file, source.field, meaning):
                 stated[names.find(image, origin)] += [node for node in nodes if node != UNLABELLED]
@@ -33,19 +33,19 @@ def table_labels(taxonomy: Taxonomy, inventory: Inventory) -> Stated:
 
 
 def _is_header(row: list[str]) -> bool:
-    return sum(map(bool, row)) > 1 and any(heading(cell) in _IMAGE_COLUMNS for cell in row)
+    return sum(map(bool, row)) > 1 and any(normalise_heading(cell) in _IMAGE_COLUMNS for cell in row)
 
 
-def _rows(file: Location, field: str | None, meaning: LabelValues) -> Iterator[tuple[str, str, list[int]]]:
+def _rows(file: Location, field: str | None, meaning: LabelMapping) -> Iterator[tuple[str, str, list[int]]]:
     if (sheet := read_sheet(file, "label table", _is_header)) is None:
         raise UserError(f"{file} has no header row such as: image,labels")
     header, rows = sheet
-    columns = list(map(heading, header))
+    columns = list(map(normalise_heading, header))
     image = columns.index(next(name for name in _IMAGE_COLUMNS if name in columns))
-    wanted = [heading(field)] if field else _LABEL_COLUMNS
+    wanted = [normalise_heading(field)] if field else _LABEL_COLUMNS
     listed = next((columns.index(name) for name in wanted if name in columns), None)
     if field and listed is None:
-        raise UserError(f"{file} has no column '{field}'. {suggestion(field, header)}")
+        raise UserError(f"{file} has no column '{field}'. {did_you_mean(field, header)}")
     if twice := next((name for name in (columns[image], *wanted) if columns.count(name) > 1), None):
         raise UserError(f"{file} has the column '{twice}' twice.")
     marked = [] if listed is not None else [place for place, name in enumerate(header) if name and place != image]
@@ -68,7 +68,7 @@ def _rows(file: Location, field: str | None, meaning: LabelValues) -> Iterator[t
         )
 
 
-def _listed(cell: str, meaning: LabelValues, origin: str) -> list[int]:
+def _listed(cell: str, meaning: LabelMapping, origin: str) -> list[int]:
     """Names may hold commas and spaces themselves, so those part a cell only where nothing else makes sense of it."""
     nodes = []
     for part in filter(None, map(str.strip, re.split(r"[;|\n]", cell))):

@@ -10,16 +10,16 @@ import numpy as np
 import shapely
 from scipy.sparse import coo_array
 
-from landtree.chips.base import Chip, Images, Mapper, Plan, must_read
-from landtree.chips.object_crops import Additions, Cutout, plan_cutouts
+from landtree.chips.base import Chip, ChipPlan, Mapper, OpenedImages, must_read
+from landtree.chips.object_crops import CropGroup, ExtraBands, plan_crops
 from landtree.chips.planning.inventory import Inventory
 from landtree.chips.splits.assign import NO_SPLIT, SPLITS, TEST, TRAIN, VAL, assign_blocks, stratify
-from landtree.chips.tiling import REGION_BYTES, grouped
-from landtree.config.data import Data
-from landtree.errors import UserError, listing
-from landtree.imagery.geo.grid import reprojected, transformed
-from landtree.imagery.labels.object_geometry import NO_DATA, Placed, place
-from landtree.imagery.labels.readers import LabelPolygons, LabelValues, distinct_texts, open_labels
+from landtree.chips.tiling import REGION_BYTES, group_by_size
+from landtree.config.data import DataConfig
+from landtree.errors import UserError, format_list
+from landtree.imagery.geo.grid import apply_transform, reproject_geometry
+from landtree.imagery.labels.object_geometry import NO_DATA, ObjectLocations, locate_objects
+from landtree.imagery.labels.readers import LabelMapping, LabelPolygons, open_labels, unique_strings
 from landtree.imagery.labels.vector import PolygonLayer
 from landtree.imagery.scenes.base import Scene
 from landtree.taxonomy import UNLABELLED, Taxonomy
@@ -30,14 +30,14 @@ _USUAL_CHIPS = (32, 64, 128, 256)
 
 @dataclass(frozen=True)
 class Context:
-    additions: Additions
+    additions: ExtraBands
     nodes: np.ndarray
     splits: np.ndarray
 
 
 @dataclass(frozen=True)
 class ObjectCutter:
-    cutout: Cutout
+    cutout: CropGroup
     added: int
 
     @property
@@ -47,12 +47,15 @@ class ObjectCutter:
     def chips(self, context: Context) -> Iterator[Chip]:
         for tile, values, valid in self.cutout.read(context.additions):
             split, label = int(context.splits[tile.object]), context.nodes[tile.object]
-            origin, units = (self.cutout.number, tile.window.top, tile.window.left), self.cutout.units(len(values))
+            origin, units = (
+                (self.cutout.number, tile.window.top, tile.window.left),
+                self.cutout.scale_offset(len(values)),
+            )
             if split != NO_SPLIT:
                 yield Chip(split, values, valid, label, units, origin, tile.object, tile.compound)
 
 
-def _with_data(additions: Additions, pixels: str, group: Sequence[Cutout]) -> list[int]:
+def _with_data(additions: ExtraBands, pixels: str, group: Sequence[CropGroup]) -> list[int]:
     found = []
     for cutout in group:
         reads = must_read(cutout.scene, pixels) or (additions.layers and pixels != "none")
@@ -62,19 +65,19 @@ def _with_data(additions: Additions, pixels: str, group: Sequence[Cutout]) -> li
 
 
 def plan_objects(
-    data: Data, taxonomy: Taxonomy, inventory: Inventory, images: Images, mapper: Mapper, pixels: str
-) -> Plan:
-    scenes, additions = images.scenes, Additions.open(inventory.layers, inventory.scores, images.scenes)
+    data: DataConfig, taxonomy: Taxonomy, inventory: Inventory, images: OpenedImages, mapper: Mapper, pixels: str
+) -> ChipPlan:
+    scenes, additions = images.scenes, ExtraBands.open(inventory.layers, inventory.scores, images.scenes)
     if twice := [name for name, count in Counter([*images.bands, *additions.bands]).items() if count > 1]:
         raise UserError(f"An object's chips would have two bands named '{twice[0]}'. Rename the band or the layer.")
     features, nodes, placed = _read(taxonomy, inventory, scenes)
     notes = placed.notes
     notes[nodes == UNLABELLED], placed.scenes[nodes == UNLABELLED] = "it has no label", -1
     if (placed.scenes < 0).all():
-        raise UserError(f"No polygon of {features[0][0]} can be used: {listing(dict.fromkeys(notes))}.")
+        raise UserError(f"No polygon of {features[0][0]} can be used: {format_list(dict.fromkeys(notes))}.")
     chip, settings = data.chip or _usual_chip(placed), data.objects
-    cutouts = plan_cutouts(placed, scenes, images.positions, chip, settings.min_overlap, settings.most_tiles)
-    groups, seen = grouped(cutouts, lambda own: own.nbytes, REGION_BYTES), np.zeros(len(nodes), dtype=bool)
+    cutouts = plan_crops(placed, scenes, images.positions, chip, settings.min_overlap, settings.most_tiles)
+    groups, seen = group_by_size(cutouts, lambda own: own.nbytes, REGION_BYTES), np.zeros(len(nodes), dtype=bool)
     for done, found in enumerate(mapper(partial(_with_data, additions, pixels), groups), 1):
         progress.show("Reading objects", done, len(groups))
         seen[found] = True
@@ -85,7 +88,7 @@ def plan_objects(
     notes[seen & (splits == NO_SPLIT)] = "it lies in no split's area"
     counts, used = np.zeros((len(SPLITS), len(taxonomy.nodes)), dtype=np.int64), splits != NO_SPLIT
     np.add.at(counts, (splits[used], nodes[used]), 1)
-    return Plan(
+    return ChipPlan(
         replace(images, added=additions.bands),
         chip,
         counts,
@@ -101,7 +104,9 @@ def plan_objects(
     )
 
 
-def _read(taxonomy: Taxonomy, inventory: Inventory, scenes: Sequence[Scene]) -> tuple[list[Any], np.ndarray, Placed]:
+def _read(
+    taxonomy: Taxonomy, inventory: Inventory, scenes: Sequence[Scene]
+) -> tuple[list[Any], np.ndarray, ObjectLocations]:
     """Each feature's file and id, node and place."""
     features, nodes, parts = [], [], []
     for source, paths in inventory.labels:
@@ -110,15 +115,15 @@ def _read(taxonomy: Taxonomy, inventory: Inventory, scenes: Sequence[Scene]) -> 
             if not isinstance(file, LabelPolygons):
                 raise UserError(f"The task 'object' needs polygons, and {path} is a raster.")
             ids, geometry, values = file.layer.features(file.field)
-            distinct, inverse = distinct_texts(values)
-            nodes.append(LabelValues(taxonomy, source.ignore, classes=source.classes).nodes(distinct, path)[inverse])
+            distinct, inverse = unique_strings(values)
+            nodes.append(LabelMapping(taxonomy, source.ignore, classes=source.classes).nodes(distinct, path)[inverse])
             features += [(str(path), number) for number in ids.tolist()]
-            parts.append(place(file.layer, geometry, scenes))
+            parts.append(locate_objects(file.layer, geometry, scenes))
     joined = (np.concatenate([getattr(own, name) for own in parts]) for name in ("scenes", "shapes", "notes"))
-    return features, np.concatenate(nodes), Placed(*joined)
+    return features, np.concatenate(nodes), ObjectLocations(*joined)
 
 
-def _usual_chip(placed: Placed) -> int:
+def _usual_chip(placed: ObjectLocations) -> int:
     """The smallest that holds half of the objects whole."""
     bounds = shapely.bounds(placed.shapes[placed.scenes >= 0])
     extent = np.nanmedian((bounds[:, 2:] - bounds[:, :2]).max(1))
@@ -126,22 +131,32 @@ def _usual_chip(placed: Placed) -> int:
 
 
 def _split(
-    data: Data, inventory: Inventory, scenes: Sequence[Scene], owners: np.ndarray, shapes: np.ndarray, nodes: np.ndarray
+    data: DataConfig,
+    inventory: Inventory,
+    scenes: Sequence[Scene],
+    owners: np.ndarray,
+    shapes: np.ndarray,
+    nodes: np.ndarray,
 ) -> np.ndarray:
     """An object lies where a point inside it does. A polygon that is there twice is in one split."""
     grid, points = scenes[owners[0]].grid, shapely.point_on_surface(shapes)
     for number in np.unique(owners):
         own = scenes[number].grid
-        in_crs = shapely.transform(points[owners == number], partial(transformed, own.transform), interleaved=False)
-        points[owners == number] = reprojected(in_crs, own.crs, grid.crs)
+        in_crs = shapely.transform(points[owners == number], partial(apply_transform, own.transform), interleaved=False)
+        points[owners == number] = reproject_geometry(in_crs, own.crs, grid.crs)
     splits = np.array([inventory.given[scene.path] for scene in scenes], dtype=np.int8)[owners]
     free = splits == TRAIN
     splits[free & (TRAIN in inventory.areas)] = NO_SPLIT
     for split, path in ((own, file) for own in sorted(inventory.areas) for file in inventory.areas[own]):
         layer = PolygonLayer.open(path, crs=data.labels.crs if data.labels else None)
-        inside = shapely.STRtree(layer.features()[1]).query(reprojected(points, grid.crs, layer.crs), "intersects")[0]
+        inside = shapely.STRtree(layer.features()[1]).query(
+            reproject_geometry(points, grid.crs, layer.crs), "intersects"
+        )[0]
         splits[inside[free[inside]]] = split
-    pixels, shares = np.column_stack(transformed(~grid.transform, *shapely.get_coordinates(points).T)), inventory.shares
+    pixels, shares = (
+        np.column_stack(apply_transform(~grid.transform, *shapely.get_coordinates(points).T)),
+        inventory.shares,
+    )
     if data.split.by == "two-blocks":
         along, shares = pixels[:, np.ptp(pixels, axis=0).argmax()], (1 - shares[VAL], shares[VAL], 0.0)
         splits[(splits == TRAIN) & ((along > np.median(along)) == data.split.fold)] = TEST
@@ -162,6 +177,6 @@ def _warnings(features: Sequence[tuple[str, int]], notes: np.ndarray, used: np.n
         groups[features[index][0], used[index], notes[index]].append(features[index][1])
     return [
         f"{len(ids)} polygons of {file} are {'used, though' if kept else 'left out, since'} for each {note}: "
-        f"features {listing(ids)}."
+        f"features {format_list(ids)}."
         for (file, kept, note), ids in groups.items()
     ]

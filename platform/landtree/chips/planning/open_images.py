@@ -2,40 +2,40 @@
 
 from collections.abc import Sequence
 
-from landtree.bands import are_placeholders
-from landtree.chips.base import Images, Mapper
+from landtree.bands import are_placeholder_names
+from landtree.chips.base import Mapper, OpenedImages
 from landtree.chips.planning.inventory import Inventory
 from landtree.chips.tiling import region_pixels, regions
-from landtree.config.data import Data
-from landtree.errors import UnreadableFile, UserError, listing
+from landtree.config.data import DataConfig
+from landtree.errors import UnreadableFileError, UserError, format_list
 from landtree.imagery.scenes.band_files import BandScene
 from landtree.imagery.scenes.base import Scene
-from landtree.imagery.scenes.time_series import Acquisition, Series, build_series
-from landtree.imagery.sources.base import Reading, Source
-from landtree.imagery.sources.open import open_sources, with_clouds
-from landtree.storage.paths import locate
+from landtree.imagery.scenes.time_series import Acquisition, TimeSeries, build_series
+from landtree.imagery.sources.base import ReadOptions, SceneRef
+from landtree.imagery.sources.open import apply_cloud_masks, open_scenes
+from landtree.storage.paths import to_location
 from landtree.utils import progress
 
 # Up to this many values are read before Ray starts, which takes about as long as starting it.
 SMALL = 200_000_000
 
 
-def open_images(sources: Sequence[Source], data: Data, inventory: Inventory, parallel: Mapper) -> Images:
+def open_images(sources: Sequence[SceneRef], data: DataConfig, inventory: Inventory, parallel: Mapper) -> OpenedImages:
     skipped = list(inventory.skipped)
-    reading = Reading(data.sensor, data.band_names, data.offset, locate(data.dem) if data.dem else None)
-    scenes = open_sources(sources, reading, skipped if data.skip_unreadable else None)
+    reading = ReadOptions(data.sensor, data.band_names, data.offset, to_location(data.dem) if data.dem else None)
+    scenes = open_scenes(sources, reading, skipped if data.skip_unreadable else None)
     _require_some(scenes, skipped)
     values = data.clouds.values if data.clouds else None
-    scenes = with_clouds(scenes, data.clouds is not None, inventory.cloud_files, values, by_date=bool(data.time))
+    scenes = apply_cloud_masks(scenes, data.clouds is not None, inventory.cloud_files, values, by_date=bool(data.time))
     scenes = _with_all_band_files(scenes, data, skipped)
     bands, positions = _common_bands(scenes, data)
     acquisitions = list(map(Acquisition, scenes, positions))
     if data.skip_unreadable:
-        small = Images(scenes, bands, positions, [], []).values <= SMALL
+        small = OpenedImages(scenes, bands, positions, [], []).values <= SMALL
         acquisitions = _readable(acquisitions, skipped, map if small else parallel)
         _require_some(acquisitions, skipped)
     if data.time:
-        series: list[Series] = []
+        series: list[TimeSeries] = []
         # Images that the user put into different splits never share a series.
         for split in sorted({inventory.given[own.scene.path] for own in acquisitions}):
             of_split = [own for own in acquisitions if inventory.given[own.scene.path] == split]
@@ -43,13 +43,13 @@ def open_images(sources: Sequence[Source], data: Data, inventory: Inventory, par
         bands = list(series[0].bands)
         acquisitions = [Acquisition(own, list(range(len(bands)))) for own in series]
     scenes, positions = [own.scene for own in acquisitions], [list(own.positions) for own in acquisitions]
-    warnings = list(dict.fromkeys(doubt for scene in scenes for doubt in scene.doubts))
+    warnings = list(dict.fromkeys(doubt for scene in scenes for doubt in scene.warnings))
     if isinstance(data.offset, dict):
         names = [source.name for source in sources]
         for pattern, offset in data.offset.items():
-            if all(Reading(offset={pattern: offset}).offset_of(name) is None for name in names):
-                raise UserError(f"data.offset: '{pattern}' matches no scene. They are named {listing(names, 3)}.")
-    return Images(scenes, bands, positions, warnings, skipped)
+            if all(ReadOptions(offset={pattern: offset}).offset_of(name) is None for name in names):
+                raise UserError(f"data.offset: '{pattern}' matches no scene. They are named {format_list(names, 3)}.")
+    return OpenedImages(scenes, bands, positions, warnings, skipped)
 
 
 def _require_some(readable: Sequence[object], skipped: Sequence[str]) -> None:
@@ -57,10 +57,10 @@ def _require_some(readable: Sequence[object], skipped: Sequence[str]) -> None:
         raise UserError(f"No image can be read. {skipped[0]}")
 
 
-def _with_all_band_files(scenes: Sequence[Scene], data: Data, skipped: list[str]) -> list[Scene]:
+def _with_all_band_files(scenes: Sequence[Scene], data: DataConfig, skipped: list[str]) -> list[Scene]:
     """A product that lacks band files which are wanted, or which the others have, is an incomplete download."""
     products = [scene for scene in scenes if isinstance(scene, BandScene)]
-    wanted = data.bands or max((scene.usual_bands or () for scene in products), key=len, default=())
+    wanted = data.bands or max((scene.default_bands or () for scene in products), key=len, default=())
     causes = {}
     for scene in products:
         try:
@@ -75,16 +75,16 @@ def _with_all_band_files(scenes: Sequence[Scene], data: Data, skipped: list[str]
     return whole
 
 
-def _common_bands(scenes: Sequence[Scene], data: Data) -> tuple[list[str], list[list[int]]]:
+def _common_bands(scenes: Sequence[Scene], data: DataConfig) -> tuple[list[str], list[list[int]]]:
     first = scenes[0]
-    chosen = data.bands or first.usual_bands
+    chosen = data.bands or first.default_bands
     bands = [first.bands[position] for position in first.positions(chosen)]
     if len(set(bands)) < len(bands):
-        raise UserError(f"data.bands names one band twice: {listing(bands)}.")
+        raise UserError(f"data.bands names one band twice: {format_list(bands)}.")
     layouts = {scene.bands: scene for scene in reversed(scenes)}
     for scene in layouts.values():
-        own, usual = len(scene.usual_bands or scene.bands), len(first.usual_bands or first.bands)
-        unnamed = are_placeholders(bands) and len(scene.bands) != len(first.bands)
+        own, usual = len(scene.default_bands or scene.bands), len(first.default_bands or first.bands)
+        unnamed = are_placeholder_names(bands) and len(scene.bands) != len(first.bands)
         if unnamed or (data.bands is None and own != usual):
             raise UserError(
                 f"{scene.path} has {own} bands and {first.path} has {usual}. "
@@ -115,6 +115,6 @@ def _damage_in(acquisition: Acquisition) -> str | None:
     try:
         for window in regions(scene.grid, 256, region_pixels(4 * len(positions)), scene.block):
             scene.read_stored(positions, window)
-    except UnreadableFile as error:
+    except UnreadableFileError as error:
         return str(error)
     return None

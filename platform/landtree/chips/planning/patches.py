@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from landtree.chips.base import Chip, Images, Mapper, Plan, must_read
+from landtree.chips.base import Chip, ChipPlan, Mapper, OpenedImages, must_read
 from landtree.chips.planning.inventory import Inventory
 from landtree.chips.planning.segmentation import Context, Region, plan_segmentation
 from landtree.chips.splits.assign import NO_SPLIT, SPLITS
-from landtree.chips.tiling import REGION_BYTES, grouped
+from landtree.chips.tiling import REGION_BYTES, group_by_size
 from landtree.config.job import Job
 from landtree.imagery.geo.grid import Window
 from landtree.taxonomy import UNLABELLED, Taxonomy
-from landtree.taxonomy.sets import deepest, label_sets
+from landtree.taxonomy.sets import deepest_nodes, label_sets
 
 PATCH = 3
 
@@ -46,7 +46,7 @@ class Patches:
         if must_read(region.scene, context.pixels):
             valid = np.logical_and.reduce(region.scene.read_stored(region.positions, self.area)[1])
         _, labels, splits, _, _ = self._label(valid, context)
-        rows, nodes = np.nonzero(deepest(context.taxonomy, labels)) if self.several else (slice(None), labels)
+        rows, nodes = np.nonzero(deepest_nodes(context.taxonomy, labels)) if self.several else (slice(None), labels)
         np.add.at(counts, (splits[rows], nodes), 1)
         return counts
 
@@ -57,7 +57,7 @@ class Patches:
         kept, labels, splits, cells, mixed = self._label(valid, context)
         tops, lefts = np.multiply(np.divmod(kept, self.area.width // side), side) + np.array(self.area[:2])[:, None]
         images, masks = _cut(np.where(valid, values, 0), side)[kept], _cut(valid, side)[kept]
-        scales, blocks = region.scene.units(region.positions), region.units(cells, tops, lefts, context)
+        scales, blocks = region.scene.scale_offset(region.positions), region.block_ids(cells, tops, lefts, context)
         for at, split in enumerate(splits.tolist()):
             origin = region.number, tops[at], lefts[at]
             yield Chip(split, images[at], masks[at], labels[at], scales, origin, blocks[at], mixed[at])
@@ -87,12 +87,12 @@ def _count(context: Context, group: Sequence[Patches]) -> np.ndarray:
 
 
 def plan_patches(
-    job: Job, taxonomy: Taxonomy, inventory: Inventory, images: Images, mapper: Mapper, pixels: str
-) -> Plan:
+    job: Job, taxonomy: Taxonomy, inventory: Inventory, images: OpenedImages, mapper: Mapper, pixels: str
+) -> ChipPlan:
     """The ground is split as for segmentation, so both ways of labelling patches have the same test ground."""
     side, background = job.data.chip or PATCH, bool(job.data.labels and job.data.labels.background)
     plan = plan_segmentation(job.data.model_copy(update={"chip": side}), taxonomy, inventory, images, mapper, pixels)
-    regions: Any = plan.cutters
+    regions: Any = plan.readers
     areas = (
         own.window._replace(height=own.window.height // side * side, width=own.window.width // side * side)
         for own in regions
@@ -102,6 +102,6 @@ def plan_patches(
         for region, area in zip(regions, areas, strict=True)
         if area.height and area.width
     ]
-    groups = grouped(cutters, lambda own: own.nbytes, REGION_BYTES)
+    groups = group_by_size(cutters, lambda own: own.nbytes, REGION_BYTES)
     counts = sum(mapper(partial(_count, plan.context), groups), np.zeros_like(plan.counts))
-    return replace(plan, counts=counts, cutters=cutters)
+    return replace(plan, counts=counts, readers=cutters)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from landtree.chips.base import Mapper, Plan
+from landtree.chips.base import ChipPlan, Mapper
 from landtree.chips.planning import open_images as opening
 from landtree.chips.planning.checks import image_doubts, scale_doubts, split_doubts
 from landtree.chips.planning.inventory import Inventory
@@ -25,9 +25,9 @@ from landtree.taxonomy import Taxonomy
 MOST_CHIP_BYTES = 2**30
 
 
-def survey(
+def plan_chips(
     job: Job, taxonomy: Taxonomy, inventory: Inventory, *, without_ray: bool = False, exact: bool | None = None
-) -> Plan:
+) -> ChipPlan:
     """Reads the labels and draws the splits. Small data is read whole in this process, which finds damage early.
 
     Of large data, the counts include pixels without data unless `exact`. By default it is where that costs little.

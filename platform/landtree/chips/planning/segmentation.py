@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from scipy.sparse import coo_array
 
-from landtree.chips.base import Chip, Images, Mapper, Plan, must_read
+from landtree.chips.base import Chip, ChipPlan, Mapper, OpenedImages, must_read
 from landtree.chips.planning.inventory import Inventory
 from landtree.chips.splits import spatial_blocks
 from landtree.chips.splits.assign import NO_SPLIT, SPLITS, TRAIN, assign_blocks, by_dominant_class
-from landtree.chips.tiling import REGION_PIXELS, chip_count, default_chip, grouped, region_pixels, regions, tiles
-from landtree.config.data import Data
-from landtree.errors import UserError, listing
-from landtree.imagery.geo.footprints import describe, extent_of
-from landtree.imagery.geo.grid import Grid, Window
+from landtree.chips.tiling import REGION_PIXELS, chip_count, default_chip, group_by_size, region_pixels, regions, tiles
+from landtree.config.data import DataConfig
+from landtree.errors import UserError, format_list
+from landtree.imagery.geo.footprints import format_extent, grid_extent
+from landtree.imagery.geo.grid import PixelGrid, Window
 from landtree.imagery.labels.pairing import pair_labels
-from landtree.imagery.labels.readers import LabelFile, LabelRaster, LabelValues, agreed, open_labels
-from landtree.imagery.labels.run_length import runs_of
+from landtree.imagery.labels.readers import LabelFile, LabelMapping, LabelRaster, merge_labels, open_labels
+from landtree.imagery.labels.run_length import run_length_encode
 from landtree.imagery.labels.vector import PolygonLayer
 from landtree.imagery.scenes.base import Scene
 from landtree.taxonomy import UNLABELLED, Taxonomy
@@ -34,7 +34,7 @@ _FEW_BYTES = 2**29
 @dataclass(frozen=True)
 class Context:
     taxonomy: Taxonomy
-    meanings: Sequence[LabelValues]
+    meanings: Sequence[LabelMapping]
     """For each source of labels."""
     areas: spatial_blocks.Areas
     chip: int
@@ -62,7 +62,7 @@ class Region:
 
     def read_labels(self, window: Window, context: Context) -> tuple[np.ndarray, np.ndarray]:
         read = [file.read(self.scene.grid, window, context.meanings[source]) for source, file in self.labels]
-        return agreed(context.taxonomy, read)
+        return merge_labels(context.taxonomy, read)
 
     def survey(self, context: Context) -> tuple[np.ndarray, int]:
         """Rows of (place, node, labelled pixels with data), and conflicts. Places are cells, or −1 − a given split."""
@@ -72,7 +72,7 @@ class Region:
             counted &= self.scene.read_stored(self.positions, self.window)[1].all(0)
         if not counted.any():
             return np.empty((0, 3), dtype=np.int64), int(conflicts.sum())
-        (nodes, counted, given, cells), lengths = runs_of(nodes, counted, *self._ground(self.window, context))
+        (nodes, counted, given, cells), lengths = run_length_encode(nodes, counted, *self._ground(self.window, context))
         counted &= given != NO_SPLIT
         places = np.where(given == TRAIN, cells, -1 - given)[counted].astype(np.int64) + len(SPLITS)
         size = len(context.taxonomy.nodes)
@@ -89,7 +89,7 @@ class Region:
         values, valid = self.scene.read_stored(self.positions, area)
         valid = np.logical_and.reduce(valid)
         splits, cells = self.splits(area, context)
-        units = self.scene.units(self.positions)
+        units = self.scene.scale_offset(self.positions)
         for start in tiles(self.window, context.stride, context.stride):
             window = Window(start.top, start.left, side, side).clipped(grid.height, grid.width)
             here = window.within(area)
@@ -106,7 +106,7 @@ class Region:
                         _filled(nodes[here], wanted, side, UNLABELLED),
                         units,
                         (self.number, window.top, window.left),
-                        int(self.units(cells[here].flat[wanted.argmax()], window.top, window.left, context)),
+                        int(self.block_ids(cells[here].flat[wanted.argmax()], window.top, window.left, context)),
                         counted=on_lattice,
                     )
 
@@ -118,7 +118,7 @@ class Region:
             given = np.where(given == TRAIN, drawn, given) if context.areas else drawn
         return given, cells
 
-    def units(self, cells: Any, tops: Any, lefts: Any, context: Context) -> Any:
+    def block_ids(self, cells: Any, tops: Any, lefts: Any, context: Context) -> Any:
         """The blocks of the chips at these places. Those of given splits are negative."""
         if self.given == TRAIN:
             return context.cell_blocks[cells]
@@ -154,7 +154,7 @@ def _survey(context: Context, group: Sequence[Region]) -> list[tuple[np.ndarray,
 
 
 def _tally(regions: Sequence[Region], context: Context, mapper: Mapper) -> tuple[list[np.ndarray], int]:
-    groups = grouped(regions, lambda region: region.window.height * region.window.width, 4 * REGION_PIXELS)
+    groups = group_by_size(regions, lambda region: region.window.height * region.window.width, 4 * REGION_PIXELS)
     tallies, conflicts = list[np.ndarray](), 0
     for of_group in mapper(partial(_survey, context), groups):
         tallies += [tally for tally, _ in of_group]
@@ -164,8 +164,8 @@ def _tally(regions: Sequence[Region], context: Context, mapper: Mapper) -> tuple
 
 
 def plan_segmentation(
-    data: Data, taxonomy: Taxonomy, inventory: Inventory, images: Images, mapper: Mapper, pixels: str
-) -> Plan:
+    data: DataConfig, taxonomy: Taxonomy, inventory: Inventory, images: OpenedImages, mapper: Mapper, pixels: str
+) -> ChipPlan:
     assert data.labels is not None
     scenes, labels = images.scenes, data.labels
     files: list[LabelFile] = []
@@ -198,7 +198,7 @@ def plan_segmentation(
         for window in (regions(scene.grid, chip, per_region, scene.block) if own else [])
     ]
 
-    meanings = [LabelValues(taxonomy, own.ignore, own.values, own.classes) for own, _ in inventory.labels]
+    meanings = [LabelMapping(taxonomy, own.ignore, own.values, own.classes) for own, _ in inventory.labels]
     context = Context(taxonomy, meanings, areas, chip, stride, pixels, np.empty(0), np.empty(0), {})
     tallies, conflicts = _tally(all_regions, replace(context, pixels="all" if pixels == "all" else "none"), mapper)
     labelled = [region for region, tally in zip(all_regions, tallies, strict=True) if len(tally)]
@@ -233,12 +233,15 @@ def plan_segmentation(
     laid = (own[-1] for own in spatial_blocks.owners_of(spatial_blocks.lay_cells(list(given.values()), side * factor)))
     given_blocks = dict(zip(given, laid, strict=True))
     context = replace(context, cell_splits=cell_splits, cell_blocks=blocks, given_blocks=given_blocks)
-    return Plan(images, chip, counts, labelled, context, side * factor, warnings, exact or not unsure, conflicts)
+    return ChipPlan(images, chip, counts, labelled, context, side * factor, warnings, exact or not unsure, conflicts)
 
 
-def _cell_side(grids: Sequence[Grid], chip: int) -> int:
+def _cell_side(grids: Sequence[PixelGrid], chip: int) -> int:
     """A chip, or less if the ground is too small to be divided by chips."""
-    distinct = [*{grid for grid in grids if grid.placed}, *(grid for grid in grids if not grid.placed)]
+    distinct = [
+        *{grid for grid in grids if grid.is_georeferenced},
+        *(grid for grid in grids if not grid.is_georeferenced),
+    ]
     side = chip
     while side >= 8 and chip_count(distinct, side) < _FEWEST_BLOCKS:
         side //= 2
@@ -261,14 +264,14 @@ def _why_unlabelled(scenes: Sequence[Scene], files: Sequence[LabelFile], pair: s
             f"No pixel of {scene.path} or any other image has both a label and data. The labels miss the "
             "images, lie where they have no data, or hold only ignored values and nodata."
         )
-    if pair == "name" or not (scene.grid.placed and file.extent):
+    if pair == "name" or not (scene.grid.is_georeferenced and file.extent):
         return (
             f"No label file pairs with an image. Files such as {scene.path} and {file.path} need the same "
             "name, or georeferencing on both and data.labels.pair left out."
         )
     return (
-        f"The labels do not overlap the images: {file.path} covers {describe(file.extent)}, and {scene.path} "
-        f"covers {describe(extent_of(scene.grid))}. Check the files and their CRSs."
+        f"The labels do not overlap the images: {file.path} covers {format_extent(file.extent)}, and {scene.path} "
+        f"covers {format_extent(grid_extent(scene.grid))}. Check the files and their CRSs."
     )
 
 
@@ -276,7 +279,7 @@ def _warnings(scenes: Sequence[Scene], labelled: set[int], files: Sequence[Label
     warnings = []
     if bare := [scene.name for number, scene in enumerate(scenes) if number not in labelled]:
         warnings.append(
-            f"{len(bare)} of {len(scenes)} images have no labelled pixel and are not used: {listing(bare)}."
+            f"{len(bare)} of {len(scenes)} images have no labelled pixel and are not used: {format_list(bare)}."
         )
     for file in files:
         if isinstance(file, LabelRaster) and file.nodata is not None and taxonomy.find(file.nodata) is not None:

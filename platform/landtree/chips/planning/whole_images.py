@@ -6,22 +6,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from landtree.chips.base import Chip, Images, Mapper, Plan, must_read
+from landtree.chips.base import Chip, ChipPlan, Mapper, OpenedImages, must_read
 from landtree.chips.planning.inventory import SPLIT_FOLDERS, Inventory, folders_of
 from landtree.chips.planning.label_table import Stated
 from landtree.chips.splits.assign import NO_SPLIT, SPLITS, TRAIN, stratify
 from landtree.chips.splits.spatial_blocks import area_splits
-from landtree.chips.tiling import grouped
-from landtree.config.data import Data
+from landtree.chips.tiling import group_by_size
+from landtree.config.data import DataConfig
 from landtree.config.job import Job
-from landtree.errors import UserError, suggestion
+from landtree.errors import UserError, did_you_mean
 from landtree.imagery.geo.grid import Window
-from landtree.imagery.labels.readers import agreed
+from landtree.imagery.labels.readers import merge_labels
 from landtree.imagery.labels.vector import PolygonLayer
 from landtree.imagery.scenes.base import Scene
 from landtree.storage.paths import Location
 from landtree.taxonomy import UNLABELLED, Taxonomy
-from landtree.taxonomy.sets import deepest, label_sets
+from landtree.taxonomy.sets import deepest_nodes, label_sets
 from landtree.utils import progress
 from landtree.utils.resize import resize
 
@@ -46,11 +46,11 @@ class Picture:
     def chips(self, context: None) -> Iterator[Chip]:
         values, valid = self.scene.read_stored(self.positions, self.scene.grid.whole)
         values, valid = resize(values, np.logical_and.reduce(valid), self.side)
-        units, origin = self.scene.units(self.positions), (self.number, 0, 0)
+        units, origin = self.scene.scale_offset(self.positions), (self.number, 0, 0)
         yield Chip(self.split, np.where(valid, values, 0), valid, self.label, units, origin, self.number)
 
 
-def folder_labels(data: Data, taxonomy: Taxonomy, inventory: Inventory) -> Stated:
+def folder_labels(data: DataConfig, taxonomy: Taxonomy, inventory: Inventory) -> Stated:
     """Each image's node, from the folders that it lies in. Images in ignored folders are left out."""
     ignored = {str(value) for value in data.labels.ignore} if data.labels else set()
     by_folder: dict[Location, int] = {}
@@ -77,7 +77,7 @@ def _folder_node(folder: Location, names: list[str], taxonomy: Taxonomy) -> int:
         return node
     raise UserError(
         f"The folder {folder} names no class of the taxonomy. "
-        f"{suggestion(names[-1], (node.name for node in taxonomy.nodes))} "
+        f"{did_you_mean(names[-1], (node.name for node in taxonomy.nodes))} "
         "To leave it out, list it in data.labels.ignore."
     )
 
@@ -90,15 +90,15 @@ def plan_scenes(
     job: Job,
     taxonomy: Taxonomy,
     inventory: Inventory,
-    images: Images,
+    images: OpenedImages,
     labels: Stated,
     mapper: Mapper,
     pixels: str,
-) -> Plan:
+) -> ChipPlan:
     data, scenes, several = job.data, images.scenes, job.task == "multilabel"
     stated, conflicts = [labels[scene.path] for scene in scenes], 0
     if not several:
-        verdicts = [agreed(taxonomy, list(np.array(own)[:, None])) for own in stated]
+        verdicts = [merge_labels(taxonomy, list(np.array(own)[:, None])) for own in stated]
         stated, conflicts = [node.tolist() for node, _ in verdicts], sum(int(own[0]) for _, own in verdicts)
     # Images are dealt out by their rarest class, so that each split gets it.
     frequency = Counter(node for own in stated for node in own)
@@ -108,14 +108,14 @@ def plan_scenes(
     areas = {split: [PolygonLayer.open(path) for path in paths] for split, paths in inventory.areas.items()}
     for number, scene in enumerate(scenes):
         if areas and splits[number] == TRAIN:
-            if not scene.grid.placed:
+            if not scene.grid.is_georeferenced:
                 raise UserError(f"{scene.path} is not georeferenced, so it cannot be split by area.")
             centre = Window(scene.grid.height // 2, scene.grid.width // 2, 1, 1)
             splits[number] = area_splits(scene.grid.part(centre), areas).item()
     to_read = [
         (number, scene, images.positions[number]) for number, scene in enumerate(scenes) if must_read(scene, pixels)
     ]
-    groups, empty = grouped(to_read, lambda _: 1, _IMAGES_PER_TASK), []
+    groups, empty = group_by_size(to_read, lambda _: 1, _IMAGES_PER_TASK), []
     for done, of_group in enumerate(mapper(_without_data, groups), 1):
         progress.show("Reading images", done, len(groups))
         empty += of_group
@@ -131,9 +131,9 @@ def plan_scenes(
         label = np.array(nodes[number], dtype=np.int16)
         if several:
             label = label_sets(taxonomy, np.isin(np.arange(len(taxonomy.nodes)), stated[number])[None])[0]
-        counts[split, deepest(taxonomy, label[None])[0] if several else label] += 1
+        counts[split, deepest_nodes(taxonomy, label[None])[0] if several else label] += 1
         pictures.append(Picture(number, scenes[number], images.positions[number], label, split, chip))
     warnings = [f"{len(empty)} images have no data at all and are not used."] if empty else []
     if bare := len(inventory.images) - len(labels) if inventory.labels else 0:
         warnings.append(f"{bare} images have no label in the table and are not used.")
-    return Plan(images, chip, counts, pictures, warnings=warnings, conflicts=conflicts)
+    return ChipPlan(images, chip, counts, pictures, warnings=warnings, conflicts=conflicts)

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from landtree.chips.splits.assign import NO_SPLIT, TRAIN
-from landtree.imagery.geo.footprints import candidates, covered_share, extent_of
-from landtree.imagery.geo.grid import Grid
-from landtree.imagery.labels.vector import PolygonLayer, burn
+from landtree.imagery.geo.footprints import grid_extent, intersecting_extents, overlap_fraction
+from landtree.imagery.geo.grid import PixelGrid
+from landtree.imagery.labels.vector import PolygonLayer, rasterize_shapes
 
 Areas = Mapping[int, Sequence[PolygonLayer]]
 
@@ -22,7 +22,7 @@ Areas = Mapping[int, Sequence[PolygonLayer]]
 class Cells:
     """An image's grid cut into squares, numbered row by row from `first`."""
 
-    grid: Grid
+    grid: PixelGrid
     side: int
     first: int
 
@@ -34,7 +34,7 @@ class Cells:
     def end(self) -> int:
         return self.first + self.shape[0] * self.shape[1]
 
-    def locate(self, part: Grid) -> tuple[np.ndarray, np.ndarray]:
+    def locate(self, part: PixelGrid) -> tuple[np.ndarray, np.ndarray]:
         """The row and column of cells under each pixel, or −1 outside. They broadcast to (H, W)."""
         rows, columns = part.locate_in(self.grid)
         return (
@@ -48,27 +48,27 @@ class Cells:
         return (self.first + rows[:, None] * self.shape[1] + columns).ravel()
 
 
-def lay_cells(grids: Sequence[Grid], side: int) -> list[Cells]:
+def lay_cells(grids: Sequence[PixelGrid], side: int) -> list[Cells]:
     laid: list[Cells] = []
     for grid in grids:
         laid.append(Cells(grid, side, laid[-1].end if laid else 0))
     return laid
 
 
-def overlapping(grids: Sequence[Grid], others: Sequence[Grid]) -> list[list[int]]:
+def overlapping(grids: Sequence[PixelGrid], others: Sequence[PixelGrid]) -> list[list[int]]:
     """For each grid, the positions of the others that share ground with it."""
-    near = candidates([extent_of(grid) for grid in grids], [extent_of(grid) for grid in others])
+    near = intersecting_extents([grid_extent(grid) for grid in grids], [grid_extent(grid) for grid in others])
     return [
-        [other for other in found if others[other] == grid or covered_share(grid, others[other]) > 1e-9]
+        [other for other in found if others[other] == grid or overlap_fraction(grid, others[other]) > 1e-9]
         for grid, found in zip(grids, near, strict=True)
     ]
 
 
 def owners_of(cells: Sequence[Cells]) -> list[tuple[Cells, ...]]:
     """For each image, the earlier images that overlap it, and last itself or its first twin."""
-    distinct: dict[Grid, Cells] = {}
+    distinct: dict[PixelGrid, Cells] = {}
     for own in cells:
-        if own.grid.placed:
+        if own.grid.is_georeferenced:
             distinct.setdefault(own.grid, own)
     firsts = list(distinct.values())
     owners = {
@@ -78,9 +78,9 @@ def owners_of(cells: Sequence[Cells]) -> list[tuple[Cells, ...]]:
     return [owners.get(own.grid, (own,)) for own in cells]
 
 
-def cell_numbers(part: Grid, owners: Sequence[Cells], table: np.ndarray | None = None) -> np.ndarray:
+def cell_numbers(part: PixelGrid, owners: Sequence[Cells], table: np.ndarray | None = None) -> np.ndarray:
     """(H, W): the cell that each pixel of `part`, a window of the last owner, lies in, or its entry in `table`."""
-    owners = [owner for owner in owners if owner is owners[-1] or covered_share(part, owner.grid)]
+    owners = [owner for owner in owners if owner is owners[-1] or overlap_fraction(part, owner.grid)]
     places = [owner.locate(part) for owner in owners]
     alike: Any = slice(None)
     if all(rows.shape[1] == columns.shape[0] == 1 for rows, columns in places):  # Then few rows differ.
@@ -92,11 +92,11 @@ def cell_numbers(part: Grid, owners: Sequence[Cells], table: np.ndarray | None =
     return (numbers if table is None else table[numbers])[alike]
 
 
-def area_splits(part: Grid, areas: Areas) -> np.ndarray:
+def area_splits(part: PixelGrid, areas: Areas) -> np.ndarray:
     """(H, W): the split of the user's area that holds each pixel. Test areas win, then validation areas."""
     splits = np.full((part.height, part.width), NO_SPLIT if TRAIN in areas else TRAIN, dtype=np.int8)
     for split in sorted(areas):
         for layer in areas[split]:
             shapes, _ = layer.read(part)
-            splits[burn(shapes, np.ones(len(shapes), dtype=int), part, 0) > 0] = split
+            splits[rasterize_shapes(shapes, np.ones(len(shapes), dtype=int), part, 0) > 0] = split
     return splits

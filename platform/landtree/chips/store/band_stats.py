@@ -31,7 +31,7 @@ class Moments:
         values: np.ndarray = pixels.astype(kind, order="C").reshape(len(pixels), -1)
         mean = values.mean(1)
         values -= mean[:, None]
-        scale, offset = chip.units.astype(np.float64)
+        scale, offset = chip.scale_offset.astype(np.float64)
         return cls(int(count), mean * scale + offset, np.vecdot(values, values) * scale**2 * count / values.shape[1])
 
     def __add__(self, other: "Moments") -> "Moments":

@@ -8,27 +8,27 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from landtree.chips.base import Cutter, Mapper, Plan
+from landtree.chips.base import ChipPlan, ChipReader, Mapper
 from landtree.chips.planning.inventory import Inventory
 from landtree.chips.splits.assign import SPLITS, TRAIN
 from landtree.chips.store.band_stats import Moments
-from landtree.chips.store.store import FORMAT, MANIFEST, Manifest, Shard, Store, are_whole, file_sizes, write_shard
-from landtree.chips.tiling import REGION_BYTES, grouped
+from landtree.chips.store.store import FORMAT, MANIFEST, ChipStore, Manifest, Shard, are_whole, file_sizes, write_shard
+from landtree.chips.tiling import REGION_BYTES, group_by_size
 from landtree.config.job import Job
 from landtree.errors import UserError
-from landtree.imagery.labels.run_length import runs_of
-from landtree.imagery.scenes.time_series import Series
-from landtree.models.metadata import Inputs, Time
+from landtree.imagery.labels.run_length import run_length_encode
+from landtree.imagery.scenes.time_series import TimeSeries
+from landtree.models.metadata import BandInfo, TimeSteps
 from landtree.storage.files import digest, read_json, remove_folder, write_json
-from landtree.storage.listing import stamp
-from landtree.storage.paths import Location, locate
+from landtree.storage.listing import file_stamp
+from landtree.storage.paths import Location, to_location
 from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.utils import progress
 
 
-def fingerprint(job: Job, taxonomy: Taxonomy, inventory: Inventory) -> str:
+def store_key(job: Job, taxonomy: Taxonomy, inventory: Inventory) -> str:
     """Changes whenever the chips would."""
-    files = [*inventory.other_files, *([locate(job.data.dem)] if job.data.dem else [])]
+    files = [*inventory.other_files, *([to_location(job.data.dem)] if job.data.dem else [])]
     return digest(
         {
             "format": FORMAT,
@@ -37,7 +37,7 @@ def fingerprint(job: Job, taxonomy: Taxonomy, inventory: Inventory) -> str:
             "data": job.record(defaults=False)["data"],
             "classes": taxonomy.to_json(),
             "images": [source.stamp() for source in inventory.images],
-            "files": list(map(stamp, files)),
+            "files": list(map(file_stamp, files)),
             "splits": list(inventory.given.values()),
         }
         | ({"scores": inventory.scores.checksum} if inventory.scores else {})
@@ -56,12 +56,12 @@ class _Part(BaseModel):
     """By split and node, the labelled ones. Empty where the plan has counted them already."""
 
 
-def build_store(folder: Location, plan: Plan, job: Job, mapper: Mapper, fresh: bool = False) -> Store:
+def build_store(folder: Location, plan: ChipPlan, job: Job, mapper: Mapper, fresh: bool = False) -> ChipStore:
     (folder / MANIFEST).unlink(missing_ok=True)
     if fresh:
         remove_folder(folder)
     images = plan.images
-    groups = grouped(plan.cutters, lambda cutter: cutter.nbytes, REGION_BYTES)
+    groups = group_by_size(plan.readers, lambda cutter: cutter.nbytes, REGION_BYTES)
     key = digest([list(map(len, groups)), plan.counts.tolist(), [str(scene.path) for scene in images.scenes]])
     parts = _finished_parts(folder, key, len(groups))
     pending = [(number, group) for number, group in enumerate(groups) if number not in parts]
@@ -97,7 +97,7 @@ def build_store(folder: Location, plan: Plan, job: Job, mapper: Mapper, fresh: b
         conflicts=plan.conflicts,
         left_out=plan.left_out,
     )
-    store = Store(folder, manifest)
+    store = ChipStore(folder, manifest)
     store.finish()
     return store
 
@@ -113,14 +113,14 @@ def _finished_parts(folder: Location, key: str, count: int) -> dict[int, _Part]:
     return {number: part for number, part in parts.items() if are_whole(list(part.shards.values()), sizes)}
 
 
-def _inputs(plan: Plan, moments: Moments, job: Job) -> Inputs:
+def _inputs(plan: ChipPlan, moments: Moments, job: Job) -> BandInfo:
     images, mean, std = plan.images, moments.mean.tolist(), moments.std.tolist()
     if images.added:  # The mask stays 0 and 1, so that a backbone can find the object.
         mean[-1], std[-1] = 0, 1
     first, (acquired, positions), time = images.scenes[0], images.acquisitions[0], None
-    if isinstance(first, Series) and job.data.time:
-        time = Time(mode=job.data.time, steps=list(first.labels), bands=[acquired.bands[own] for own in positions])
-    return Inputs(
+    if isinstance(first, TimeSeries) and job.data.time:
+        time = TimeSteps(mode=job.data.time, steps=list(first.labels), bands=[acquired.bands[own] for own in positions])
+    return BandInfo(
         bands=images.chip_bands,
         source_bands=list(acquired.bands),
         scale=[first.scale[position] for position in images.positions[0]] + [1] * len(images.added),
@@ -137,7 +137,7 @@ def _inputs(plan: Plan, moments: Moments, job: Job) -> Inputs:
 
 
 def _cut(
-    folder: Location, key: str, context: Any, dtype: str, bands: int, nodes: int, task: tuple[int, Sequence[Cutter]]
+    folder: Location, key: str, context: Any, dtype: str, bands: int, nodes: int, task: tuple[int, Sequence[ChipReader]]
 ) -> _Part:
     number, cutters = task
     chips = [chip for cutter in cutters for chip in cutter.chips(context)]
@@ -149,7 +149,7 @@ def _cut(
     moments = sum((Moments.of(chip) for chip in chips if chip.split == TRAIN and chip.counted), Moments.empty(bands))
     pixels = np.zeros((len(SPLITS), nodes + 1), dtype=np.int64)
     for chip in (chip for chip in chips if nodes and chip.counted):
-        (labels,), lengths = runs_of(chip.label)
+        (labels,), lengths = run_length_encode(chip.label)
         np.add.at(pixels[chip.split], labels - UNLABELLED, lengths)
     sums = {"count": moments.count, "mean": moments.mean.tolist(), "squares": moments.squares.tolist()}
     part = _Part.model_validate({"plan": key, "shards": shards, "pixels": pixels[:, 1:].tolist(), **sums})

@@ -13,10 +13,10 @@ from pydantic import BaseModel
 from landtree.chips.base import Chip
 from landtree.chips.store.range_reader import Wanted, fetch
 from landtree.errors import UserError, require_format
-from landtree.models.metadata import Inputs
-from landtree.storage.files import read_json, write_json, written_whole
-from landtree.storage.listing import files_under
-from landtree.storage.paths import Location, parts_below, size_of
+from landtree.models.metadata import BandInfo
+from landtree.storage.files import atomic_write, read_json, write_json
+from landtree.storage.listing import list_files
+from landtree.storage.paths import Location, file_size, relative_parts
 
 FORMAT = 1
 MANIFEST = "manifest.json"
@@ -38,7 +38,7 @@ class Manifest(BaseModel):
     chip: int
     block: int | None
     dtype: str
-    inputs: Inputs
+    inputs: BandInfo
     images: list[str]
     shards: dict[str, list[Shard]]
     counts: dict[str, list[int]]
@@ -53,12 +53,12 @@ class Manifest(BaseModel):
 
 
 @dataclass(frozen=True)
-class Store:
+class ChipStore:
     folder: Location
     manifest: Manifest
 
     @classmethod
-    def open(cls, folder: Location) -> "Store | None":
+    def open(cls, folder: Location) -> "ChipStore | None":
         """None unless the store is finished and whole."""
         content = read_json(folder / MANIFEST)
         if content is None:
@@ -125,7 +125,7 @@ class Store:
 
 
 def file_sizes(folder: Location) -> dict[str, int]:
-    return {"/".join(parts_below(file, folder) or ()): size_of(file) for file in files_under(folder)}
+    return {"/".join(relative_parts(file, folder) or ()): file_size(file) for file in list_files(folder)}
 
 
 def are_whole(shards: Sequence[Shard], sizes: dict[str, int]) -> bool:
@@ -137,13 +137,13 @@ def write_shard(folder: Location, file: str, chips: Sequence[Chip], dtype: str) 
         "image": np.stack([chip.image for chip in chips], dtype=dtype),
         "valid": np.stack([chip.valid for chip in chips]).view(np.uint8),
         "label": np.stack([chip.label for chip in chips]),
-        "units": np.stack([chip.units for chip in chips]),
+        "units": np.stack([chip.scale_offset for chip in chips]),
         "origin": np.array([chip.origin for chip in chips], dtype=np.int32),
-        "unit": np.array([chip.unit for chip in chips], dtype=np.int64),
+        "unit": np.array([chip.group for chip in chips], dtype=np.int64),
         "compound": np.array([chip.compound for chip in chips], dtype=np.uint8),
     }
     table = pa.record_batch({name: _to_arrow(column) for name, column in columns.items()})
-    with written_whole(folder / file) as partial:
+    with atomic_write(folder / file) as partial:
         with partial.open("wb") as sink, pa.ipc.new_file(sink, table.schema) as writer:
             writer.write_batch(table)
         with pa.memory_map(str(partial)) as mapped:

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from itertools import product
 from typing import Any
 
-from landtree.config.experiments import Grid, matches
+from landtree.config.experiments import GridConfig, matches
 from landtree.config.job import Job, without_secrets
 from landtree.errors import UserError
-from landtree.experiments.context import Bench
+from landtree.experiments.context import ExperimentContext
 from landtree.experiments.variants import applicable
 from landtree.utils import progress
-from landtree.utils.formatting import caption, captions
+from landtree.utils.formatting import format_params, format_value
 
 MOST_CELLS = 100_000
 
@@ -32,7 +32,7 @@ class GridPlan:
     excluded: int = 0
 
 
-def plan_grid(bench: Bench, job: Job, grid: Grid) -> GridPlan:
+def plan_grid(bench: ExperimentContext, job: Job, grid: GridConfig) -> GridPlan:
     """A value that makes no valid job with any others is a mistake. A combination that cannot run is skipped."""
     total = math.prod(map(len, grid.axes.values()))
     if total > MOST_CELLS:
@@ -56,9 +56,9 @@ def plan_grid(bench: Bench, job: Job, grid: Grid) -> GridPlan:
     _refuse_useless_values(job, grid, valid, plan.skipped)
     for cell in valid:
         varied = job.varied(cell.changes)
-        _ = bench.supplies.of(varied).shape  # A mistake in the data is no impossible pair, and ends the command.
+        _ = bench.chip_caches.of(varied).shape  # A mistake in the data is no impossible pair, and ends the command.
         try:
-            bench.try_out(varied)
+            bench.dry_run(varied)
             plan.cells.append(cell)
         except UserError as error:
             plan.skipped.append({"params": cell.params, "reason": str(error)})
@@ -68,7 +68,7 @@ def plan_grid(bench: Bench, job: Job, grid: Grid) -> GridPlan:
     return plan
 
 
-def _combinations(grid: Grid) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
+def _combinations(grid: GridConfig) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
     axes = grid.axes
     for values in product(*axes.values()):
         params, changes = dict(zip(axes, values, strict=True)), dict[str, Any]()
@@ -84,7 +84,7 @@ def is_match(params: dict[str, Any], entry: dict[str, Any]) -> bool:
     return all(key in params and matches(params[key], without_secrets(wanted)) for key, wanted in entry.items())
 
 
-def _refuse_useless_values(job: Job, grid: Grid, valid: list[Cell], invalid: list[dict[str, Any]]) -> None:
+def _refuse_useless_values(job: Job, grid: GridConfig, valid: list[Cell], invalid: list[dict[str, Any]]) -> None:
     """Blames the axis with most values that work, since a misspelt value on one axis spoils no other."""
     useless = [
         (len(values), key, value, reasons[0])
@@ -95,19 +95,21 @@ def _refuse_useless_values(job: Job, grid: Grid, valid: list[Cell], invalid: lis
     ]
     if useless:
         _, key, value, reason = max(useless, key=lambda found: found[3].startswith(found[1].rpartition(".")[0]))
-        raise UserError(f"grid: {captions({key: value})} makes no valid job. {reason}" if valid else f"grid: {reason}")
+        raise UserError(
+            f"grid: {format_params({key: value})} makes no valid job. {reason}" if valid else f"grid: {reason}"
+        )
     used = {key for cell in valid for key in cell.changes}
     for params, changes in _combinations(grid) if valid else ():
         if changes.keys() - used and not any(is_match(params, entry) for entry in grid.exclude):
             job.varied(changes)  # No method or backbone has this option, which this names.
 
 
-def baseline_of(grid: Grid) -> dict[str, Any]:
+def baseline_of(grid: GridConfig) -> dict[str, Any]:
     """By default `flat`: a value of `model.method`, or the first variant that sets it."""
     if grid.baseline:
         return without_secrets(grid.baseline)
     for axis, variants in grid.variants.items():
         for name, changes in variants.items():
-            if caption((changes or {}).get("model.method")) == "flat":
+            if format_value((changes or {}).get("model.method")) == "flat":
                 return {axis: name}
     return {"model.method.name" if "model.method.name" in grid.axes else "model.method": "flat"}

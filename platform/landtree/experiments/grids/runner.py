@@ -7,33 +7,33 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from landtree.config.experiments import Grid
+from landtree.config.experiments import GridConfig
 from landtree.config.job import Job
-from landtree.errors import Failure, UserError
-from landtree.experiments.context import Bench
+from landtree.errors import ExecutionError, UserError
+from landtree.experiments.context import ExperimentContext
 from landtree.experiments.grids.plan import Cell
 from landtree.experiments.sweeps import runner
 from landtree.experiments.sweeps.sweep import Sweep
-from landtree.experiments.variants import ground_of
+from landtree.experiments.variants import split_key
 from landtree.storage.files import digest
-from landtree.training.launch.actor_pool import Workers, failure_text
-from landtree.training.launch.resources import place_many
+from landtree.training.launch.actor_pool import ActorPool, failure_text
+from landtree.training.launch.resources import resources_for_runs
 from landtree.training.run_folder import StateFolder
-from landtree.training.spec import Assignment
+from landtree.training.spec import TrainSpec
 from landtree.utils import progress
-from landtree.utils.formatting import SEEDS, captions
+from landtree.utils.formatting import SEEDS, format_params
 
 _KEPT = ("run_id", "model_uri", "val", "test", "reused")
 
 
-def grid_folder(bench: Bench, job: Job, grid: Grid) -> StateFolder:
+def grid_folder(bench: ExperimentContext, job: Job, grid: GridConfig) -> StateFolder:
     """The same while values are added to the axes."""
     base = {key: value for key, value in job.record(defaults=False).items() if key not in ("tune", "grid", "plugins")}
     base["train"] = {key: value for key, value in base.get("train", {}).items() if key not in job.train.OPERATIONAL}
     return StateFolder(bench.workspace.grid(f"{job.name[:60]}-{digest([base, sorted(grid.axes), grid.sweep])}"))
 
 
-def sweep_of(bench: Bench, job: Job, cell: Cell) -> Sweep:
+def sweep_of(bench: ExperimentContext, job: Job, cell: Cell) -> Sweep:
     """The one that all seeds of this combination share. Each split has its own, as its test ground differs."""
     changes = {key: value for key, value in cell.changes.items() if key != "train.seed"}
     return Sweep(bench, job.varied(changes), fixed=cell.changes)
@@ -41,9 +41,9 @@ def sweep_of(bench: Bench, job: Job, cell: Cell) -> Sweep:
 
 @dataclass
 class GridRun:
-    bench: Bench
+    bench: ExperimentContext
     job: Job
-    grid: Grid
+    grid: GridConfig
     cells: list[Cell]
     parent: str
     fresh: bool
@@ -68,7 +68,7 @@ class GridRun:
             (finished if run.folder.read("outcome") else unfinished[needs]).append(number)
         self._complete(finished, _never_needed, threads=1)
         for numbers in unfinished.values():
-            with Workers(place_many(self._job(numbers[0]).train, len(numbers), self.grid)) as workers:
+            with ActorPool(resources_for_runs(self._job(numbers[0]).train, len(numbers), self.grid)) as workers:
                 # A spare thread for each actor registers one cell while the actor trains the next.
                 self._complete(numbers, workers.fit, threads=2 * workers.placement.at_once)
         return [self.results[number] for number in range(len(self.cells))]
@@ -83,19 +83,19 @@ class GridRun:
             sweep = sweep_of(self.bench, self.job, cell)
             sweeps.setdefault(sweep.folder.path, (sweep, []))[1].append(number)
         for sweep, _ in sweeps.values() if self.fresh else ():
-            runner.discard(sweep)
+            runner.discard_sweep(sweep)
         for sweep, numbers in sweeps.values():
             params = {key: value for key, value in self.cells[numbers[0]].params.items() if key not in SEEDS}
             try:
-                best = runner.search(sweep, f"sweep {captions(params)}", self.parent)
+                best = runner.run_sweep(sweep, f"sweep {format_params(params)}", self.parent)
                 self._tuned |= dict.fromkeys(
                     numbers, (sweep.changes(best), {"tuned": best.params, "sweep": sweep.folder.path.name})
                 )
-            except (UserError, Failure) as error:
+            except (UserError, ExecutionError) as error:
                 for number in numbers:
                     self._record(number, {"error": f"Its sweep failed. {error}"})
 
-    def _complete(self, numbers: list[int], fit: Callable[[Assignment], None], threads: int) -> None:
+    def _complete(self, numbers: list[int], fit: Callable[[TrainSpec], None], threads: int) -> None:
         waiting = deque(numbers)
 
         def work() -> None:
@@ -115,10 +115,10 @@ class GridRun:
         finally:
             waiting.clear()
 
-    def _complete_one(self, number: int, fit: Callable[[Assignment], None]) -> None:
+    def _complete_one(self, number: int, fit: Callable[[TrainSpec], None]) -> None:
         run = None
         try:
-            run = self.bench.run(self._job(number), title=captions(self.cells[number].params), parent=self.parent)
+            run = self.bench.run(self._job(number), title=format_params(self.cells[number].params), parent=self.parent)
             result = run.complete(fit)
             if not self._advised:
                 self._advised = run.advice()
@@ -134,10 +134,10 @@ class GridRun:
         params, error = self.cells[number].params, result.get("error")
         tuned = self._tuned[number][1] if number in self._tuned else {}
         blank = dict.fromkeys((*_KEPT, "folder", "error")) | {"reused": False}
-        blank["ground"] = ground_of(self.job.varied(self.cells[number].changes))
+        blank["ground"] = split_key(self.job.varied(self.cells[number].changes))
         self.results[number] = {"params": params, "state": "failed" if error else "complete"} | blank | result | tuned
         if error:
-            progress.warn(f"The cell {captions(params)} failed. {error}")
+            progress.warn(f"The cell {format_params(params)} failed. {error}")
         self._show()
 
     def _show(self) -> None:
@@ -145,5 +145,5 @@ class GridRun:
         progress.show("Running the grid", len(self.results), len(self.cells), f"{failed} failed" if failed else "")
 
 
-def _never_needed(assignment: Assignment) -> None:
-    raise Failure(f"{assignment.run.path} was removed while the grid ran. Run the grid again.")
+def _never_needed(assignment: TrainSpec) -> None:
+    raise ExecutionError(f"{assignment.run.path} was removed while the grid ran. Run the grid again.")

@@ -14,12 +14,12 @@ from ray.tune.search import Searcher
 
 from landtree.distributed.session import environment, private_folder
 from landtree.experiments.sweeps.sweep import Sweep
-from landtree.experiments.sweeps.trainable import Order, TrialRunner
+from landtree.experiments.sweeps.trainable import TrialConfig, TrialRunner
 from landtree.experiments.sweeps.trials import Trial
-from landtree.plugins.registry import UserEntries
+from landtree.plugins.registry import PluginPayload
 from landtree.storage.aws import DriverSettings
 from landtree.training.launch.actor_pool import DIED, failure_text
-from landtree.training.launch.resources import Placement, place_many
+from landtree.training.launch.resources import RunResources, resources_for_runs
 
 _TUNE_SETTINGS = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
@@ -33,7 +33,7 @@ _TUNE_SETTINGS = {
 class _Link:
     """Tune pickles its searcher, scheduler and callbacks. The sweep has its own record, and stays out of that."""
 
-    def __init__(self, sweep: Sweep, placement: Placement) -> None:
+    def __init__(self, sweep: Sweep, placement: RunResources) -> None:
         self.sweep, self.placement = sweep, placement
         self.trials: dict[str, Trial] = {}
         self.controller: Any = None
@@ -55,7 +55,7 @@ class _Proposer(Searcher):
         if found is None:
             return Searcher.FINISHED
         self.link.trials[trial_id] = found[0]
-        return {"number": found[0].number, "order": Order(found[1], self.link.placement, len(found[0].scores))}
+        return {"number": found[0].number, "order": TrialConfig(found[1], self.link.placement, len(found[0].scores))}
 
     def on_trial_complete(self, trial_id: str, result: dict | None = None, error: bool = False) -> None:
         """`_Recorder` has the cause of an error too."""
@@ -71,7 +71,7 @@ class _Pruner(ASHAScheduler):
         grace = min(epochs, sweep.settings.grace or math.ceil(epochs / 4))
         super().__init__("epoch", "score", "max", epochs, grace, sweep.settings.reduction, stop_last_trials=False)
         self._known: set[int] = set()
-        for trial in sweep.ledger.trials:
+        for trial in sweep.trial_store.trials:
             for epoch in range(1, len(trial.scores) + 1):
                 self._judge(trial.number, {"epoch": epoch, "score": max(trial.scores[:epoch])})
 
@@ -123,7 +123,7 @@ def run_trials(sweep: Sweep) -> None:
         return
     train, space = sweep.job.train, sweep.space
     most_workers = max([train.workers, *(space["train.workers"].values if "train.workers" in space else ())])
-    placement = place_many(
+    placement = resources_for_runs(
         train.model_copy(update={"workers": most_workers}),
         sweep.remaining,
         sweep.settings,
@@ -132,7 +132,7 @@ def run_trials(sweep: Sweep) -> None:
     link, scratch = _Link(sweep, placement), tempfile.mkdtemp(prefix="landtree-", dir=private_folder())
     logging.getLogger("ray.tune").setLevel(logging.CRITICAL)
     # The object store carries these, since Tune writes a configuration to disk.
-    runner = tune.with_parameters(TrialRunner, carried=[UserEntries(), DriverSettings()])
+    runner = tune.with_parameters(TrialRunner, carried=[PluginPayload(), DriverSettings()])
     try:
         with environment(_TUNE_SETTINGS):
             tune.run(

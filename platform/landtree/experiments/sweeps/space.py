@@ -4,13 +4,13 @@ from collections.abc import Collection
 from typing import Any
 
 from landtree.config.job import Job
-from landtree.config.space import Range
+from landtree.config.space import SearchRange
 from landtree.errors import UserError
 from landtree.experiments.variants import applicable
 from landtree.plugins.registry import METHODS
 from landtree.taxonomy import Taxonomy
 
-Space = dict[str, Range]
+Space = dict[str, SearchRange]
 
 
 def search_space(job: Job, taxonomy: Taxonomy, fixed: Collection[str] | None = None) -> Space:
@@ -22,10 +22,10 @@ def search_space(job: Job, taxonomy: Taxonomy, fixed: Collection[str] | None = N
     for key, written in ranges.items():
         if key in (fixed or ()) or (fixed is not None and not applicable(job, {key: None})):
             continue
-        space[key] = Range.parse(key, written)
-        if space[key] == Range("simplex"):
+        space[key] = SearchRange.parse(key, written)
+        if space[key] == SearchRange("simplex"):
             own = _setting(job, key)
-            space[key] = Range("simplex", (len(own) if isinstance(own, list) else taxonomy.depth,))
+            space[key] = SearchRange("simplex", (len(own) if isinstance(own, list) else taxonomy.depth,))
     if not space:
         raise UserError(f"tune.space leaves nothing to search for the method {method.name}.")
     if given:

@@ -11,27 +11,27 @@ from typing import Any
 from ray import tune
 
 from landtree.errors import UserError
-from landtree.training.history import History, is_over, scores_of
-from landtree.training.launch.actor_pool import failure_text, fit_here
-from landtree.training.launch.resources import Placement
-from landtree.training.spec import Assignment
+from landtree.training.history import History, is_finished, monitored_scores
+from landtree.training.launch.actor_pool import failure_text, fit_with_resources
+from landtree.training.launch.resources import RunResources
+from landtree.training.spec import TrainSpec
 
 
 @dataclass(frozen=True, repr=False)
-class Order:
+class TrialConfig:
     """Tune copies, prints and stores a trial's configuration, and looks no further into this."""
 
-    assignment: Assignment
-    placement: Placement
+    assignment: TrainSpec
+    placement: RunResources
     reported: int
 
-    def __deepcopy__(self, _: object) -> "Order":
+    def __deepcopy__(self, _: object) -> "TrialConfig":
         return self
 
 
 class TrialRunner(tune.Trainable):
     def setup(self, config: dict[str, Any], carried: Any = None) -> None:
-        self._order: Order = config["order"]
+        self._order: TrialConfig = config["order"]
         self._epochs = (_on_ray_train if self._order.placement.on_ray_train else _alone)(self._order)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
@@ -46,7 +46,7 @@ class TrialRunner(tune.Trainable):
             history = next(self._epochs)
         except Exception as error:
             return {"error": failure_text(error), "retry": not isinstance(error, UserError), "done": True}
-        scores, over = scores_of(history), is_over(self._order.assignment.settings, history)
+        scores, over = monitored_scores(history), is_finished(self._order.assignment.settings, history)
         return {"epoch": len(history), "score": max(scores), "scores": scores, "over": over, "done": over}
 
     def save_checkpoint(self, checkpoint_dir: str) -> None:
@@ -56,27 +56,27 @@ class TrialRunner(tune.Trainable):
         self._epochs.close()  # type: ignore[attr-defined]
 
 
-def _alone(order: Order) -> Iterator[History]:
-    from landtree.training.launch.local import lone_loop
+def _alone(order: TrialConfig) -> Iterator[History]:
+    from landtree.training.launch.local import single_process_trainer
 
-    loop = lone_loop(order.assignment, order.placement)
+    loop = single_process_trainer(order.assignment, order.placement)
     loop.resume()
-    if len(loop.history) > order.reported or is_over(loop.settings, loop.history):
+    if len(loop.history) > order.reported or is_finished(loop.settings, loop.history):
         yield loop.history  # A kill came between its checkpoint and the ledger.
     for _ in loop.epochs():
         yield loop.history
 
 
-def _on_ray_train(order: Order) -> Iterator[History]:
+def _on_ray_train(order: TrialConfig) -> Iterator[History]:
     """The workers wait for leave before each epoch, so a stopped trial ends at the epoch that was judged."""
     run, reported = order.assignment.run, order.reported
     run.write("pace", allowed=reported + 1)
     with ThreadPoolExecutor(1) as pool:
-        job = pool.submit(fit_here, replace(order.assignment, paced=True), order.placement)
+        job = pool.submit(fit_with_resources, replace(order.assignment, paced=True), order.placement)
         try:
             while True:
                 ended, history = job.done(), run.read("history").get("epochs", [])
-                if len(history) > reported or (ended and is_over(order.assignment.settings, history)):
+                if len(history) > reported or (ended and is_finished(order.assignment.settings, history)):
                     reported = len(history)
                     yield history
                     run.write("pace", allowed=reported + 1)

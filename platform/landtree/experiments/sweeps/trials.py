@@ -25,7 +25,7 @@ class Trial:
         return max(self.scores) if self.scores and self.state != "failed" else None
 
 
-class Ledger:
+class TrialStore:
     """A trial is written before it starts, and after each of its epochs."""
 
     def __init__(self, folder: StateFolder) -> None:

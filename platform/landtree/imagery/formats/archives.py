@@ -15,10 +15,10 @@ from typing import Any
 
 from defusedxml import DefusedXmlException, ElementTree
 
-from landtree.errors import UnreadableFile, UserError
-from landtree.storage.files import digest, exclusively
-from landtree.storage.listing import stamp
-from landtree.storage.paths import Location, open_bytes, size_of
+from landtree.errors import UnreadableFileError, UserError
+from landtree.storage.files import digest, lock
+from landtree.storage.listing import file_stamp
+from landtree.storage.paths import Location, file_size, open_bytes
 
 MOST_METADATA_BYTES = 32 * 2**20
 MOST_UNPACKED_BYTES = 32 * 2**30
@@ -39,22 +39,22 @@ def parse_xml(content: bytes, source: object) -> Any:
     try:
         return ElementTree.fromstring(content)
     except DefusedXmlException:
-        raise UnreadableFile(f"{source} declares XML entities, which product metadata never does.") from None
+        raise UnreadableFileError(f"{source} declares XML entities, which product metadata never does.") from None
     except (ElementTree.ParseError, ValueError) as error:
-        raise UnreadableFile(f"{source} is not valid XML: {error}. Fetch it again.") from None
+        raise UnreadableFileError(f"{source} is not valid XML: {error}. Fetch it again.") from None
 
 
 def read_metadata(file: Location) -> bytes:
     try:
-        _require_small(size_of(file), file)
+        _require_small(file_size(file), file)
         return file.read_bytes()
     except FileNotFoundError:
-        raise UnreadableFile(f"{file} does not exist.") from None
+        raise UnreadableFileError(f"{file} does not exist.") from None
 
 
 def _require_small(size: int, source: object) -> None:
     if size > MOST_METADATA_BYTES:
-        raise UnreadableFile(f"{source} has {size:,} bytes, and metadata has at most {MOST_METADATA_BYTES:,}.")
+        raise UnreadableFileError(f"{source} has {size:,} bytes, and metadata has at most {MOST_METADATA_BYTES:,}.")
 
 
 @contextmanager
@@ -63,9 +63,9 @@ def _reading(archive: Location, buffer: int = 2**16) -> Iterator[Any]:
         with open_bytes(archive, buffer) as stream:
             yield stream
     except FileNotFoundError:
-        raise UnreadableFile(f"{archive} does not exist.") from None
+        raise UnreadableFileError(f"{archive} does not exist.") from None
     except _DAMAGE as error:
-        raise UnreadableFile(f"The archive {archive} is truncated or damaged ({error}). Fetch it again.") from None
+        raise UnreadableFileError(f"The archive {archive} is truncated or damaged ({error}). Fetch it again.") from None
 
 
 def read_zip(archive: Location, pattern: str) -> tuple[list[str], dict[str, bytes]]:
@@ -88,8 +88,8 @@ def cached(file: Location, fill: Callable[[Path], None]) -> Path:
     cache.mkdir(mode=0o700, parents=True, exist_ok=True)
     if cache.stat().st_uid != os.getuid():
         raise UserError(f"The cache {cache} belongs to another user. Set LANDTREE_CACHE to a folder of your own.")
-    folder = cache / digest(stamp(file))
-    with exclusively(folder):
+    folder = cache / digest(file_stamp(file))
+    with lock(folder):
         if not folder.is_dir():
             _make_room(cache)
             partial = folder.with_name(f".{folder.name}.partial")
@@ -110,7 +110,7 @@ def _unpack(archive: Location, folder: Path) -> None:
         for number, member in enumerate(opened):
             room -= member.size
             if room < 0 or number > _MOST_MEMBERS:
-                raise UnreadableFile(f"{archive} unpacks to more than a scene's files can be.")
+                raise UnreadableFileError(f"{archive} unpacks to more than a scene's files can be.")
             # Only the last part of a name is used, and no link is followed, so nothing lands elsewhere.
             name = PurePosixPath(member.name.replace("\\", "/")).name
             content = opened.extractfile(member) if member.isfile() and _WANTED.fullmatch(name) else None

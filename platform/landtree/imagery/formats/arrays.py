@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from landtree.errors import UnreadableFile, UserError, listing
+from landtree.errors import UnreadableFileError, UserError, format_list
 from landtree.imagery.formats.archives import cached
 from landtree.imagery.formats.tiff_writer import write_strips
 from landtree.storage.paths import Location
@@ -26,7 +26,7 @@ def envi_data(file: Location) -> Location:
     for suffix in ("", *ENVI_SUFFIXES, *map(str.upper, ENVI_SUFFIXES)):
         if (data := file.with_name(file.stem + suffix)).is_file():
             return data
-    raise UnreadableFile(f"The ENVI header {file} has no data file beside it.")
+    raise UnreadableFileError(f"The ENVI header {file} has no data file beside it.")
 
 
 def as_tiff(file: Location) -> Path:
@@ -34,7 +34,7 @@ def as_tiff(file: Location) -> Path:
     try:
         return cached(file, partial(_convert, file)) / "array.tif"
     except FileNotFoundError:
-        raise UnreadableFile(f"{file} does not exist.") from None
+        raise UnreadableFileError(f"{file} does not exist.") from None
 
 
 def _convert(file: Location, folder: Path) -> None:
@@ -70,12 +70,12 @@ def _opened(file: Location, local: Path) -> Iterator[tuple[Any, bool]]:
         else:
             found = {name: own for name, own in loadmat(local).items() if isinstance(own, np.ndarray)}
     except Exception as error:  # These readers raise errors of many kinds for a damaged file.
-        raise UnreadableFile(f"Cannot read {file}: it is truncated, damaged or no array. {error}") from None
+        raise UnreadableFileError(f"Cannot read {file}: it is truncated, damaged or no array. {error}") from None
     try:
         images = {name: own for name, own in found.items() if own.ndim > 1 and (len(found) == 1 or min(own.shape) > 1)}
         images = {name: own for name, own in images.items() if own.ndim > 2} or images
         if len(images) != 1:
-            held = listing(f"{name} {own.shape}".strip() for name, own in found.items()) or "nothing"
+            held = format_list(f"{name} {own.shape}".strip() for name, own in found.items()) or "nothing"
             raise UserError(f"{file} must hold one array of (rows, columns[, bands]), and has {held}.")
         (array,) = images.values()
         yield array, isinstance(array, h5py.Dataset)

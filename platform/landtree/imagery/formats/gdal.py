@@ -14,11 +14,11 @@ import rasterio
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.session import DummySession
 
-from landtree.errors import UnreadableFile, redacted
+from landtree.errors import UnreadableFileError, redact_urls
 from landtree.imagery.formats.archives import unpacked
 from landtree.imagery.formats.arrays import ARRAY_SUFFIXES, ENVI_SUFFIXES, as_tiff
 from landtree.storage import aws
-from landtree.storage.paths import Location, Url, size_of
+from landtree.storage.paths import Location, Url, file_size
 
 RASTER_SUFFIXES: tuple[str, ...] = (".tif", ".tiff", ".jpg", ".jpeg", ".png", ".jp2", ".vrt", ".bmp", *ARRAY_SUFFIXES)
 RASTER_SUFFIXES += tuple(suffix for suffix in ENVI_SUFFIXES if suffix not in (".dat", ".raw"))  # Those may be anything.
@@ -63,7 +63,7 @@ RasterFile = Location | Member
 
 class _Redactor(logging.Filter):
     def filter(self, record: logging.LogRecord) -> bool:
-        record.msg, record.args = redacted(record.getMessage()), None
+        record.msg, record.args = redact_urls(record.getMessage()), None
         return True
 
 
@@ -131,7 +131,7 @@ def with_raster(file: RasterFile, use: Callable[[Any], Result]) -> Result:
     if isinstance(outer, Url):
         # S3's answers may quote the request's credentials.
         cause = cause if "<" not in cause else "the server refused a request"
-    raise UnreadableFile(
+    raise UnreadableFileError(
         f"Cannot read {file}: it is truncated, damaged or no raster. Fetch it again, or leave it out. "
         f"GDAL says: {cause}"
     )
@@ -142,7 +142,7 @@ def require_present(file: Location) -> None:
     try:
         file.read_bytes((0, 1)) if isinstance(file, Url) else file.stat()
     except FileNotFoundError:
-        raise UnreadableFile(f"{file} does not exist.") from None
+        raise UnreadableFileError(f"{file} does not exist.") from None
 
 
 def require_whole(dataset: Any, file: RasterFile) -> None:
@@ -159,5 +159,5 @@ def require_whole(dataset: Any, file: RasterFile) -> None:
         needed += int(dataset.tags(ns="ENVI").get("header_offset", 0))
     else:
         return
-    if needed > (size := size_of(file)):
-        raise UnreadableFile(f"{file} is truncated: it has {size:,} of at least {needed:,} bytes. Fetch it again.")
+    if needed > (size := file_size(file)):
+        raise UnreadableFileError(f"{file} is truncated: it has {size:,} of at least {needed:,} bytes. Fetch it again.")

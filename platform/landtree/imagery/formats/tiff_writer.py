@@ -11,7 +11,7 @@ import rasterio
 from rasterio._err import CPLE_BaseError
 from rasterio.errors import NotGeoreferencedWarning, RasterioError, RasterioIOError
 
-from landtree.errors import Failure
+from landtree.errors import ExecutionError
 from landtree.storage.paths import Location
 
 _VALUES_READ_AT_ONCE = 2**22
@@ -24,7 +24,7 @@ def writing_to(place: Location) -> Iterator[None]:
             yield
     except (RasterioError, CPLE_BaseError, SystemError) as error:  # The last is for a failure without a message.
         disk = "Its disk" if isinstance(place, Path) else "The disk of the temporary folder (TMPDIR)"
-        raise Failure(
+        raise ExecutionError(
             f"Cannot write to {place}. {disk} is probably full: free some space and run the same command again. "
             f"The fault: {error.__cause__ or error}"
         ) from None

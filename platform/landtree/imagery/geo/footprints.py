@@ -6,16 +6,16 @@ import numpy as np
 import pyproj
 import shapely
 
-from landtree.imagery.geo.grid import Grid, transformed, transformer
+from landtree.imagery.geo.grid import PixelGrid, apply_transform, transformer
 
 Extent = tuple[str, tuple[float, float, float, float]]
 """A CRS, and left, bottom, right and top in it."""
 
 
-def extent_of(grid: Grid) -> Extent | None:
-    if grid.crs is None or not grid.placed:
+def grid_extent(grid: PixelGrid) -> Extent | None:
+    if grid.crs is None or not grid.is_georeferenced:
         return None
-    xs, ys = transformed(grid.transform, np.array([0, grid.width]), np.array([[0], [grid.height]]))
+    xs, ys = apply_transform(grid.transform, np.array([0, grid.width]), np.array([[0], [grid.height]]))
     return grid.crs, (xs.min(), ys.min(), xs.max(), ys.max())
 
 
@@ -33,19 +33,19 @@ def in_degrees(extent: Extent | None) -> shapely.Geometry:
     return shapely.box(west, south, east, north)
 
 
-def candidates(these: Sequence[Extent | None], those: Sequence[Extent | None]) -> list[list[int]]:
+def intersecting_extents(these: Sequence[Extent | None], those: Sequence[Extent | None]) -> list[list[int]]:
     """For each of `these`, the positions of `those` whose bounding boxes meet its own."""
     tree = shapely.STRtree([in_degrees(extent) for extent in those])
     return [sorted(tree.query(in_degrees(extent), predicate="intersects").tolist()) for extent in these]
 
 
-def covered_share(grid: Grid, other: Grid) -> float:
+def overlap_fraction(grid: PixelGrid, other: PixelGrid) -> float:
     """How much of `grid` lies on `other`."""
     outline = shapely.make_valid(grid.outline(other.crs))
     return outline.intersection(other.outline(other.crs)).area / outline.area if outline.area else 0.0
 
 
-def describe(extent: Extent | None) -> str:
+def format_extent(extent: Extent | None) -> str:
     if extent is None:
         return "no known place"
     west, south, east, north = in_degrees(extent).bounds

@@ -60,18 +60,18 @@ def same_crs(one: str | None, other: str | None) -> bool:
     return pyproj.CRS(one).equals(other, ignore_axis_order=True)
 
 
-def transformed(transform: Affine, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def apply_transform(transform: Affine, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return x * transform.a + y * transform.b + transform.c, x * transform.d + y * transform.e + transform.f
 
 
-def reprojected(geometry: Any, source: str | None, target: str | None) -> Any:
+def reproject_geometry(geometry: Any, source: str | None, target: str | None) -> Any:
     if source is None or target is None or same_crs(source, target):
         return geometry
     return shapely.transform(geometry, transformer(source, target).transform, interleaved=False)
 
 
 @dataclass(frozen=True)
-class Grid:
+class PixelGrid:
     height: int
     width: int
     transform: Affine
@@ -80,7 +80,7 @@ class Grid:
     """The SensorModel, if the image's file is in sensor geometry and is read onto this grid."""
 
     @classmethod
-    def of(cls, dataset: Any) -> "Grid":
+    def of(cls, dataset: Any) -> "PixelGrid":
         return cls(dataset.height, dataset.width, dataset.transform, dataset.crs.to_wkt() if dataset.crs else None)
 
     @property
@@ -93,7 +93,7 @@ class Grid:
         return (self.sensor.height, self.sensor.width) if self.sensor else (self.height, self.width)
 
     @property
-    def placed(self) -> bool:
+    def is_georeferenced(self) -> bool:
         return self.crs is not None and not self.transform.is_identity
 
     @property
@@ -104,19 +104,21 @@ class Grid:
     @property
     def resolution(self) -> float | None:
         """About how many metres a pixel is wide."""
-        return self.pixel_size * _metres_per_unit(self.crs) if self.placed else None
+        return self.pixel_size * _metres_per_unit(self.crs) if self.is_georeferenced else None
 
-    def part(self, window: Window) -> "Grid":
-        return Grid(window.height, window.width, self.transform @ Affine.translation(window.left, window.top), self.crs)
+    def part(self, window: Window) -> "PixelGrid":
+        return PixelGrid(
+            window.height, window.width, self.transform @ Affine.translation(window.left, window.top), self.crs
+        )
 
     def outline(self, crs: str | None) -> shapely.Polygon:
         """The area covered, in `crs`. Empty if that CRS cannot express it."""
         box = shapely.box(0, 0, self.width, self.height).segmentize(max(self.width, self.height) / 16)
-        own = shapely.transform(box, lambda x, y: transformed(self.transform, x, y), interleaved=False)
-        outline = reprojected(own, self.crs, crs)
+        own = shapely.transform(box, lambda x, y: apply_transform(self.transform, x, y), interleaved=False)
+        outline = reproject_geometry(own, self.crs, crs)
         return outline if np.isfinite(shapely.get_coordinates(outline)).all() else shapely.Polygon()
 
-    def shift_in(self, other: "Grid") -> tuple[int, int] | None:
+    def shift_in(self, other: "PixelGrid") -> tuple[int, int] | None:
         """The row and column of `other` where this grid starts, if their pixels coincide."""
         if not same_crs(self.crs, other.crs):
             return None
@@ -126,16 +128,16 @@ class Grid:
         drift = max(math.dist(relative @ (x, y), (x + column, y + row)) for x, y in corners)
         return (row, column) if drift < 0.01 else None
 
-    def locate_in(self, other: "Grid") -> tuple[np.ndarray, np.ndarray]:
+    def locate_in(self, other: "PixelGrid") -> tuple[np.ndarray, np.ndarray]:
         """The row and column of `other` under each pixel's centre. They broadcast to (height, width)."""
         rows, columns = np.arange(self.height)[:, None], np.arange(self.width)[None]
         if (shift := self.shift_in(other)) is not None:
             return rows + shift[0], columns + shift[1]
-        x, y = transformed(self.transform, columns + 0.5, rows + 0.5)
+        x, y = apply_transform(self.transform, columns + 0.5, rows + 0.5)
         if not same_crs(self.crs, other.crs):
             x, y = transformer(self.crs, other.crs).transform(x, y)
         with np.errstate(invalid="ignore"):
-            there = np.nan_to_num(transformed(~other.transform, x, y), nan=-1, posinf=-1, neginf=-1)
+            there = np.nan_to_num(apply_transform(~other.transform, x, y), nan=-1, posinf=-1, neginf=-1)
         found = np.floor(there).astype(np.int64)
         return found[1], found[0]
 
@@ -150,7 +152,7 @@ _SIDE = 128
 _SMALL = 1024**2
 
 
-def sample_windows(grid: Grid, count: int) -> list[Window]:
+def sample_windows(grid: PixelGrid, count: int) -> list[Window]:
     """A small scene whole, and of a large one about `count` windows spread evenly over it."""
     if grid.height * grid.width <= _SMALL:
         return [grid.whole]

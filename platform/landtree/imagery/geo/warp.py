@@ -7,12 +7,12 @@ import numpy as np
 from rasterio.enums import MaskFlags, Resampling
 from rasterio.vrt import WarpedVRT
 
-from landtree.imagery.geo.grid import Grid, Window, same_crs
+from landtree.imagery.geo.grid import PixelGrid, Window, same_crs
 
 
-def read_on_grid(dataset: Any, indexes: Sequence[int], target: Grid) -> tuple[np.ndarray, np.ndarray]:
+def read_on_grid(dataset: Any, indexes: Sequence[int], target: PixelGrid) -> tuple[np.ndarray, np.ndarray]:
     """Values (bands, H, W), and (H, W) whether the raster covers each pixel. Nodata is left to the caller."""
-    own = Grid.of(dataset)
+    own = PixelGrid.of(dataset)
     if (shift := target.shift_in(own)) is not None:
         return read_window(dataset, indexes, Window(*shift, target.height, target.width))
     relative = ~own.transform @ target.transform
@@ -61,9 +61,11 @@ def read_pixels(
     return values[:, rows - top, columns - left], covered[rows - top, columns - left]
 
 
-def read_aligned(dataset: Any, indexes: Sequence[int], image: Grid, window: Window) -> tuple[np.ndarray, np.ndarray]:
+def read_aligned(
+    dataset: Any, indexes: Sequence[int], image: PixelGrid, window: Window
+) -> tuple[np.ndarray, np.ndarray]:
     """The same under a window of an image: by place, or else pixel for pixel with the image's own file."""
-    if image.placed and Grid.of(dataset).placed:
+    if image.is_georeferenced and PixelGrid.of(dataset).is_georeferenced:
         return read_on_grid(dataset, indexes, image.part(window))
     if image.sensor is not None:
         return read_pixels(dataset, indexes, *image.sensor.pixels_under(image.part(window)))

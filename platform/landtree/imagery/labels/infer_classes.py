@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from landtree.errors import UserError, listing
+from landtree.errors import UserError, format_list
 from landtree.imagery.geo.grid import Window
 from landtree.imagery.labels.readers import LabelRaster, unpacked_colour
 from landtree.imagery.labels.vector import PolygonLayer
@@ -41,7 +41,7 @@ def classes_in_polygons(layers: Sequence[PolygonLayer], field: str | None) -> tu
     shared = [name for name in layers[0].fields if all(name in layer.fields for layer in layers)]
     columns = {name: [code for layer in layers for code in map(_code, layer.values(name))] for name in shared}
     if field is not None and field not in columns:
-        raise UserError(f"{layers[0].path} has no field '{field}'. It has {listing(columns, 20)}.")
+        raise UserError(f"{layers[0].path} has no field '{field}'. It has {format_list(columns, 20)}.")
     field = field or _class_field(columns, layers[0])
     codes = sorted(
         {code for code in columns[field] if code not in (None, 0, 255)}, key=lambda code: (isinstance(code, str), code)
@@ -70,5 +70,7 @@ def _class_field(columns: dict[str, list[Code | None]], layer: PolygonLayer) -> 
     usable = [name for name in columns if name not in fractional and len(set(columns[name])) <= _MOST_CLASSES]
     best = [name for name in usable if rank(name) == max(map(rank, usable))]
     if len(best) != 1:
-        raise UserError(f"Which field of {layer.path} holds the class? Give --field, one of: {listing(columns, 20)}.")
+        raise UserError(
+            f"Which field of {layer.path} holds the class? Give --field, one of: {format_list(columns, 20)}."
+        )
     return best[0]

@@ -9,8 +9,8 @@ from affine import Affine
 from rasterio.features import rasterize
 
 from landtree.errors import UserError
-from landtree.imagery.geo.footprints import candidates, extent_of
-from landtree.imagery.geo.grid import Grid, Window, reprojected, same_crs, transformed
+from landtree.imagery.geo.footprints import grid_extent, intersecting_extents
+from landtree.imagery.geo.grid import PixelGrid, Window, apply_transform, reproject_geometry, same_crs
 from landtree.imagery.labels.vector import PolygonLayer
 from landtree.imagery.scenes.base import Scene
 
@@ -20,7 +20,7 @@ _LEAST_SEEN = 0.5
 
 
 @dataclass(frozen=True)
-class Placed:
+class ObjectLocations:
     """For each feature: its scene, or −1; its visible part in that scene's pixels; and why it has none, or a caveat."""
 
     scenes: np.ndarray
@@ -42,17 +42,17 @@ def repaired(geometry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return shapes, notes
 
 
-def place(layer: PolygonLayer, geometry: np.ndarray, scenes: Sequence[Scene]) -> Placed:
+def locate_objects(layer: PolygonLayer, geometry: np.ndarray, scenes: Sequence[Scene]) -> ObjectLocations:
     """An object is seen in the one image that shows most of it."""
-    if layer.extent is None and any(scene.grid.placed for scene in scenes):
+    if layer.extent is None and any(scene.grid.is_georeferenced for scene in scenes):
         raise UserError(f"{layer.path} states no CRS. Give it in data.labels.crs.")
-    if layer.extent and (loose := next((scene for scene in scenes if not scene.grid.placed), None)):
+    if layer.extent and (loose := next((scene for scene in scenes if not scene.grid.is_georeferenced), None)):
         raise UserError(f"{loose.path} is not georeferenced, so the polygons of {layer.path} cannot be placed.")
     shapes, notes = repaired(geometry)
     tree, areas = shapely.STRtree(shapes), shapely.area(shapes)
     owners, seen, visible = np.full(len(shapes), -1), np.zeros(len(shapes)), np.full(len(shapes), None)
-    extents = [extent_of(scene.grid) for scene in scenes]
-    for number in candidates([layer.extent], extents)[0] if layer.extent else range(len(scenes)):
+    extents = [grid_extent(scene.grid) for scene in scenes]
+    for number in intersecting_extents([layer.extent], extents)[0] if layer.extent else range(len(scenes)):
         outline = shapely.make_valid(scenes[number].grid.outline(layer.crs))
         near = tree.query(outline, predicate="intersects")
         parts, cut = shapes[near], ~shapely.contains(outline, shapes[near])
@@ -64,16 +64,18 @@ def place(layer: PolygonLayer, geometry: np.ndarray, scenes: Sequence[Scene]) ->
         visible[chosen] = _in_pixels(parts[better], layer.crs, scenes[number].grid, outline.length / 256)
     notes[(owners < 0) & (areas > 0)] = OFF_IMAGE
     notes[(owners >= 0) & (seen < _LEAST_SEEN)] = "less than half of it lies in one image"
-    return Placed(owners, visible, notes)
+    return ObjectLocations(owners, visible, notes)
 
 
-def _in_pixels(shapes: np.ndarray, crs: str | None, grid: Grid, longest: float) -> np.ndarray:
+def _in_pixels(shapes: np.ndarray, crs: str | None, grid: PixelGrid, longest: float) -> np.ndarray:
     if not same_crs(crs, grid.crs):  # Long straight edges bend.
-        shapes = reprojected(shapely.segmentize(shapes, longest), crs, grid.crs)
-    return repaired(shapely.transform(shapes, lambda x, y: transformed(~grid.transform, x, y), interleaved=False))[0]
+        shapes = reproject_geometry(shapely.segmentize(shapes, longest), crs, grid.crs)
+    return repaired(shapely.transform(shapes, lambda x, y: apply_transform(~grid.transform, x, y), interleaved=False))[
+        0
+    ]
 
 
-def windows_of(shape: shapely.Geometry, side: int, min_overlap: float, most: int | None) -> list[Window]:
+def object_windows(shape: shapely.Geometry, side: int, min_overlap: float, most: int | None) -> list[Window]:
     """One window on the centre of gravity, as far as the object stays inside it, or else tiles of its bounding box."""
     bounds = np.round(shape.bounds, 2)
     first = np.floor(bounds[:2]).astype(int)
@@ -97,7 +99,7 @@ def windows_of(shape: shapely.Geometry, side: int, min_overlap: float, most: int
     return [Window(top, left, side, side) for top, left in zip(tops[kept].tolist(), lefts[kept].tolist(), strict=True)]
 
 
-def mask_of(shape: shapely.Geometry, window: Window) -> np.ndarray:
+def object_mask(shape: shapely.Geometry, window: Window) -> np.ndarray:
     """The pixels whose centres the object holds or, if it holds none, those that it touches."""
     parts = [part for part in shapely.get_parts(shape) if part.area]
     options = {"out_shape": window.shape, "transform": Affine.translation(window.left, window.top), "dtype": "uint8"}

@@ -4,8 +4,8 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 
-from landtree.errors import UserError, listing
-from landtree.imagery.geo.footprints import candidates, covered_share, extent_of
+from landtree.errors import UserError, format_list
+from landtree.imagery.geo.footprints import grid_extent, intersecting_extents, overlap_fraction
 from landtree.imagery.labels.readers import LabelFile, LabelPolygons, LabelRaster
 from landtree.imagery.scenes.base import Scene
 from landtree.storage.paths import Location
@@ -19,13 +19,15 @@ def pair_labels(scenes: Sequence[Scene], files: Sequence[LabelFile], how: str) -
     by_name = defaultdict(list)
     for file in files:
         by_name[_key(file.path.stem)].append(file)
-    nearby = candidates([extent_of(scene.grid) for scene in scenes], [file.extent for file in files])
+    nearby = intersecting_extents([grid_extent(scene.grid) for scene in scenes], [file.extent for file in files])
     paired = []
     for scene, near in zip(scenes, nearby, strict=True):
         namesake = None if how == "place" else _namesake(scene.path, by_name[_key(scene.name)])
         if namesake and (how == "name" or _fits(scene, namesake)):
             chosen = [namesake]
-        elif how != "place" and len(files) == len(scenes) == 1 and not (scene.grid.placed and files[0].extent):
+        elif (
+            how != "place" and len(files) == len(scenes) == 1 and not (scene.grid.is_georeferenced and files[0].extent)
+        ):
             chosen = list(files)
         else:
             chosen = [] if how == "name" else [files[position] for position in near]
@@ -56,7 +58,7 @@ def _namesake(image: Location, files: Sequence[LabelFile]) -> LabelFile | None:
     closest = [file for file in files if likeness(file) == best]
     if len(closest) > 1:
         raise UserError(
-            f"{image} could pair with any of {listing(file.path for file in closest)}. "
+            f"{image} could pair with any of {format_list(file.path for file in closest)}. "
             "Narrow data.labels.path, or set data.labels.pair to `place`."
         )
     return closest[0] if closest else None
@@ -64,20 +66,20 @@ def _namesake(image: Location, files: Sequence[LabelFile]) -> LabelFile | None:
 
 def _fits(scene: Scene, file: LabelFile) -> bool:
     """False for a name that is shared by chance, as when images and labels are tiled differently."""
-    if not (scene.grid.placed and file.extent):
+    if not (scene.grid.is_georeferenced and file.extent):
         return True
     if isinstance(file, LabelRaster):
-        return covered_share(scene.grid, file.grid) > 0.9
-    return bool(candidates([extent_of(scene.grid)], [file.extent])[0])
+        return overlap_fraction(scene.grid, file.grid) > 0.9
+    return bool(intersecting_extents([grid_extent(scene.grid)], [file.extent])[0])
 
 
 def _require_alignable(scene: Scene, file: LabelFile, by_size: bool = True) -> None:
     if isinstance(file, LabelPolygons):
-        if scene.grid.placed and file.extent is None:
+        if scene.grid.is_georeferenced and file.extent is None:
             raise UserError(f"{file.path} states no CRS. Give it in data.labels.crs.")
-        if file.extent and not scene.grid.placed:
+        if file.extent and not scene.grid.is_georeferenced:
             raise UserError(f"{scene.path} is not georeferenced, so the polygons of {file.path} cannot be placed.")
-    elif by_size and not (scene.grid.placed and file.grid.placed):
+    elif by_size and not (scene.grid.is_georeferenced and file.grid.is_georeferenced):
         if file.grid.source_shape != scene.grid.source_shape:
             raise UserError(
                 f"{file.path} has {file.grid.height}×{file.grid.width} pixels and {scene.path} has "

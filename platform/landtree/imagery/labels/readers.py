@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from rasterio.enums import ColorInterp
 
-from landtree.errors import UserError, listing, suggestion
+from landtree.errors import UserError, did_you_mean, format_list
 from landtree.imagery.formats.arrays import envi_data
 from landtree.imagery.formats.gdal import RASTER_SUFFIXES, require_whole, with_raster
-from landtree.imagery.geo.footprints import Extent, extent_of
-from landtree.imagery.geo.grid import Grid, Window
+from landtree.imagery.geo.footprints import Extent, grid_extent
+from landtree.imagery.geo.grid import PixelGrid, Window
 from landtree.imagery.geo.warp import read_aligned
-from landtree.imagery.labels.run_length import runs_of
-from landtree.imagery.labels.vector import VECTOR_SUFFIXES, PolygonLayer, burn
+from landtree.imagery.labels.run_length import run_length_encode
+from landtree.imagery.labels.vector import VECTOR_SUFFIXES, PolygonLayer, rasterize_shapes
 from landtree.imagery.scenes.raster import differs
 from landtree.storage.paths import Location
 from landtree.taxonomy import UNLABELLED, Taxonomy
@@ -25,7 +25,7 @@ LABEL_SUFFIXES = (*(suffix for suffix in RASTER_SUFFIXES if not suffix.startswit
 _BLACK = (0, 0, 0)
 
 
-class LabelValues:
+class LabelMapping:
     """Decides what each value in a label file means. `palettes` is `auto`, `codes` or `colours`."""
 
     def __init__(
@@ -38,7 +38,7 @@ class LabelValues:
         self.taxonomy, self.palettes = taxonomy, "codes" if classes else palettes
         self._classes = {parse_code(value): taxonomy.find(name) for value, name in (classes or {}).items()}
         if unknown := [name for name in (classes or {}).values() if taxonomy.find(name) is None]:
-            hint = suggestion(unknown[0], (node.name for node in taxonomy.nodes))
+            hint = did_you_mean(unknown[0], (node.name for node in taxonomy.nodes))
             raise UserError(f"data.labels.classes: the taxonomy has no class '{unknown[0]}'. {hint}")
         self.ignored = {parse_code(value) for value in ignore} | {*(() if classes else taxonomy.unlabelled.codes)}
         self._ignored_colours = {str(value).lower() for value in self.ignored}
@@ -75,7 +75,7 @@ class LabelValues:
     def _checked(nodes: list[int], unknown: list[Any], start: str, hint: str) -> np.ndarray:
         if unknown:
             raise UserError(
-                f"{start} {listing(unknown)}, which the taxonomy lacks. "
+                f"{start} {format_list(unknown)}, which the taxonomy lacks. "
                 f"Add it to the taxonomy, or list it in data.labels.ignore.{hint}"
             )
         return np.array(nodes, dtype=np.int16)
@@ -104,7 +104,7 @@ class LabelRaster:
     """One band of codes, with or without a palette, or three of colours."""
 
     path: Location
-    grid: Grid
+    grid: PixelGrid
     nodata: float | None
     coloured: bool
     palette: dict[int, Colour] | None
@@ -121,15 +121,15 @@ class LabelRaster:
                 )
             has_palette = dataset.colorinterp[0] == ColorInterp.palette
             palette = {index: colour[:3] for index, colour in dataset.colormap(1).items()} if has_palette else None
-            return cls(path, Grid.of(dataset), dataset.nodata, coloured, palette)
+            return cls(path, PixelGrid.of(dataset), dataset.nodata, coloured, palette)
 
         return with_raster(path, describe)
 
     @property
     def extent(self) -> Extent | None:
-        return extent_of(self.grid)
+        return grid_extent(self.grid)
 
-    def read_values(self, image: Grid, window: Window) -> tuple[np.ndarray, np.ndarray]:
+    def read_values(self, image: PixelGrid, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """(H, W) codes, or colours as 0xRRGGBB, and where there is one."""
 
         def read(dataset: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -143,13 +143,13 @@ class LabelRaster:
         red, green, blue = values[:3].astype(np.int32)
         return red << 16 | green << 8 | blue, known & (values[3] > 0) if len(values) == 4 else known
 
-    def read(self, image: Grid, window: Window, meaning: LabelValues) -> np.ndarray:
-        (values, known), lengths = runs_of(*self.read_values(image, window))
+    def read(self, image: PixelGrid, window: Window, meaning: LabelMapping) -> np.ndarray:
+        (values, known), lengths = run_length_encode(*self.read_values(image, window))
         nodes = np.full(len(values), UNLABELLED, dtype=np.int16)
         nodes[known] = _translated(values[known], lambda distinct: self._nodes(distinct, meaning))
         return nodes.repeat(lengths).reshape(window.shape)
 
-    def _nodes(self, values: list[Any], meaning: LabelValues) -> np.ndarray:
+    def _nodes(self, values: list[Any], meaning: LabelMapping) -> np.ndarray:
         if self.coloured:
             colours = [unpacked_colour(value) for value in values]
             if meaning.palettes == "codes" and all(len(set(colour)) == 1 for colour in colours):
@@ -175,7 +175,7 @@ def _translated(values: np.ndarray, meanings: Callable[[list[Any]], np.ndarray])
     return meanings(distinct.tolist())[np.searchsorted(distinct, values)]
 
 
-def distinct_texts(values: np.ndarray) -> tuple[list[str], np.ndarray]:
+def unique_strings(values: np.ndarray) -> tuple[list[str], np.ndarray]:
     """A field's values, with "" for null, and which of them each feature has."""
     texts = [str(value) if value is not None and value == value else "" for value in values.tolist()]
     distinct, inverse = np.unique(np.array(texts, dtype=str), return_inverse=True)
@@ -192,11 +192,11 @@ class LabelPolygons:
         opened = PolygonLayer.open(path, layer, crs)
         if field is None and len(opened.fields) != 1:
             raise UserError(
-                f"{path} has the fields {listing(opened.fields, 20) or '(none)'}. "
+                f"{path} has the fields {format_list(opened.fields, 20) or '(none)'}. "
                 "Name the one that holds the class in data.labels.field."
             )
         if field is not None and field not in opened.fields:
-            raise UserError(f"{path} has no field '{field}'. {suggestion(field, opened.fields)}")
+            raise UserError(f"{path} has no field '{field}'. {did_you_mean(field, opened.fields)}")
         return cls(opened, field or opened.fields[0])
 
     @property
@@ -207,13 +207,13 @@ class LabelPolygons:
     def extent(self) -> Extent | None:
         return self.layer.extent
 
-    def read(self, image: Grid, window: Window, meaning: LabelValues) -> np.ndarray:
+    def read(self, image: PixelGrid, window: Window, meaning: LabelMapping) -> np.ndarray:
         target = image.part(window)
         shapes, values = self.layer.read(target, self.field)
-        distinct, inverse = distinct_texts(values)
+        distinct, inverse = unique_strings(values)
         nodes = meaning.nodes(distinct, self.path)[inverse]
         order = np.argsort(meaning.depths(nodes), kind="stable")  # Finer labels are burnt last.
-        return burn(shapes[order], nodes[order], target, UNLABELLED)
+        return rasterize_shapes(shapes[order], nodes[order], target, UNLABELLED)
 
 
 LabelFile = LabelRaster | LabelPolygons
@@ -227,7 +227,7 @@ def open_labels(
     return LabelPolygons.open(path, layer, field, crs)
 
 
-def agreed(taxonomy: Taxonomy, labels: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def merge_labels(taxonomy: Taxonomy, labels: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The finest label that all sources allow, and where they conflict. There it is their common ancestor, if any."""
     conflict = np.zeros(labels[0].shape, dtype=bool)
     if len(labels) == 1:

@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def runs_of(*planes: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+def run_length_encode(*planes: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
     """Row by row, the runs in which none of the planes changes: each plane's values there, and the runs' lengths."""
     flat = [plane.ravel() for plane in planes]
     changes = np.zeros(flat[0].size, dtype=bool)

@@ -13,11 +13,11 @@ import shapely
 from pyogrio.errors import DataLayerError, DataSourceError
 from rasterio.features import rasterize
 
-from landtree.errors import UserError, listing, suggestion
+from landtree.errors import UserError, did_you_mean, format_list
 from landtree.imagery.formats.gdal import gdal_name, remote_options, require_present
 from landtree.imagery.geo.footprints import Extent
-from landtree.imagery.geo.grid import Grid, reprojected, same_crs
-from landtree.storage.listing import stamp
+from landtree.imagery.geo.grid import PixelGrid, reproject_geometry, same_crs
+from landtree.storage.listing import file_stamp
 from landtree.storage.paths import Location
 
 VECTOR_SUFFIXES = (".gpkg", ".shp", ".geojson", ".json", ".fgb")
@@ -39,11 +39,11 @@ class PolygonLayer:
             layers = layer_names(path)
             if layer is None and len(layers) != 1:
                 raise UserError(
-                    f"{path} has {len(layers)} layers with geometry ({listing(layers)}). "
+                    f"{path} has {len(layers)} layers with geometry ({format_list(layers)}). "
                     "Choose one with data.labels.layer."
                 )
             if layer is not None and layer not in layers:
-                raise UserError(f"{path} has no layer '{layer}'. {suggestion(layer, layers)}")
+                raise UserError(f"{path} has no layer '{layer}'. {did_you_mean(layer, layers)}")
             info = _ogr(pyogrio.read_info, path, layer=layer or layers[0], force_total_bounds=True)
             stated = info["crs"] if info["crs"] and "Undefined" not in info["crs"] else crs
             crs = pyproj.CRS(stated).to_wkt() if stated else None
@@ -58,7 +58,7 @@ class PolygonLayer:
     def extent(self) -> Extent | None:
         return (self.crs, self.bounds) if self.crs else None
 
-    def read(self, grid: Grid, field: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+    def read(self, grid: PixelGrid, field: str | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The polygons that meet the grid, in its CRS and the file's order, and their values of `field`."""
         reach = self._reach(grid)
         if reach.is_empty:
@@ -66,7 +66,7 @@ class PolygonLayer:
         if self.indexed:
             shapes, values = _features(self, field, reach.bounds)
         else:
-            tree, values = _all_features(self, field, str(stamp(self.path)))
+            tree, values = _all_features(self, field, str(file_stamp(self.path)))
             near = np.sort(tree.query(reach))
             shapes, values = tree.geometries[near], values[near]
         shapely.prepare(reach)
@@ -80,7 +80,7 @@ class PolygonLayer:
             # Far parts may lie outside the grid's CRS, and long straight edges bend in it.
             shapes = shapely.intersection(shapes, reach)
             shapes = shapely.segmentize(shapes, reach.length / 256)
-            shapes = reprojected(shapes, self.crs, grid.crs)
+            shapes = reproject_geometry(shapes, self.crs, grid.crs)
         return shapes, values
 
     def values(self, field: str) -> list[Any]:
@@ -98,7 +98,7 @@ class PolygonLayer:
         """An Arrow table, which keeps the fields' types and nulls."""
         return _ogr(pyogrio.read_arrow, self.path, layer=self.layer, read_geometry=False, return_fids=True)[1]
 
-    def _reach(self, grid: Grid) -> shapely.Geometry:
+    def _reach(self, grid: PixelGrid) -> shapely.Geometry:
         """The grid's area and a margin, in the layer's CRS."""
         outline = grid.outline(self.crs)
         if outline.is_empty:
@@ -116,7 +116,7 @@ def layer_names(path: Location) -> list[str]:
     return [str(name) for name, geometry in _ogr(pyogrio.list_layers, path) if geometry]
 
 
-def burn(shapes: np.ndarray, values: np.ndarray, grid: Grid, fill: int) -> np.ndarray:
+def rasterize_shapes(shapes: np.ndarray, values: np.ndarray, grid: PixelGrid, fill: int) -> np.ndarray:
     """int16 (H, W): the value of the last polygon that holds each pixel's centre."""
     burnt = np.full((grid.height, grid.width), fill, dtype=np.int16)
     parts, owners = shapely.get_parts(shapes, return_index=True)

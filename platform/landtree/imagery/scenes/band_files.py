@@ -17,7 +17,7 @@ from landtree.imagery.geo.warp import read_on_grid
 from landtree.imagery.scenes.base import Scene
 from landtree.imagery.scenes.cloud_mask import SCL_HIDDEN, CloudMask
 from landtree.imagery.scenes.dates import day_in
-from landtree.imagery.scenes.raster import has_data, open_raster_scene
+from landtree.imagery.scenes.raster import open_raster_scene, valid_mask
 from landtree.storage.paths import Location
 
 SCL, CLOUD_MASK = "SCL", "cloud_mask"
@@ -40,7 +40,7 @@ class BandScene(Scene):
     tags: dict[str, str]
 
     def read(self, bands: Sequence[str | int] | None = None, window: Sequence[int] | None = None) -> np.ndarray:
-        return super().read(self.usual_bands if bands is None else bands, window)
+        return super().read(self.default_bands if bands is None else bands, window)
 
     def read_source(self, positions: Sequence[int], window: Window) -> tuple[np.ndarray, np.ndarray]:
         values = np.empty((len(positions), *window.shape), dtype=self.dtype)
@@ -57,7 +57,7 @@ class BandScene(Scene):
         values, covered = read_on_grid(dataset, [1], self.grid.part(window))
         for empty in self.empty_values:
             covered &= values[0] != empty
-        return values[0], has_data(values, [dataset.nodata])[0] & covered
+        return values[0], valid_mask(values, [dataset.nodata])[0] & covered
 
 
 def group_band_files(

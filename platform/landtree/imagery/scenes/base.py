@@ -6,9 +6,9 @@ from datetime import date
 
 import numpy as np
 
-from landtree.bands import are_placeholders, find_bands
-from landtree.errors import UserError, listing
-from landtree.imagery.geo.grid import Grid, Window
+from landtree.bands import are_placeholder_names, find_bands
+from landtree.errors import UserError, format_list
+from landtree.imagery.geo.grid import PixelGrid, Window
 from landtree.imagery.scenes.cloud_mask import CloudMask
 from landtree.storage.paths import Location
 
@@ -19,11 +19,11 @@ class Scene:
 
     path: Location
     name: str
-    grid: Grid
+    grid: PixelGrid
     bands: tuple[str, ...]
     named: bool
     """Whether the source states the band names. If not, they are placeholders or a guess."""
-    usual_bands: tuple[str, ...] | None = None
+    default_bands: tuple[str, ...] | None = None
     """The bands that a job takes unless it lists its own; None for all."""
     sensor: str | None = None
     dtype: str
@@ -40,7 +40,7 @@ class Scene:
     """In a file with a band per acquisition, how many earlier ones have the same day."""
     notes: tuple[str, ...] = ()
     """Decisions that were taken in reading it."""
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     """Decisions that may be wrong."""
 
     @property
@@ -69,7 +69,7 @@ class Scene:
 
     def read_physical(self, positions: Sequence[int], window: Window) -> np.ndarray:
         stored, valid = self.read_stored(positions, window)
-        scale, offset = self.units(positions)[..., None, None]
+        scale, offset = self.scale_offset(positions)[..., None, None]
         with np.errstate(over="ignore", invalid="ignore"):
             values = stored.astype(np.float32)
             values *= scale
@@ -78,7 +78,7 @@ class Scene:
             values[~valid] = np.nan
         return values
 
-    def units(self, positions: Sequence[int]) -> np.ndarray:
+    def scale_offset(self, positions: Sequence[int]) -> np.ndarray:
         """(2, bands): the scales and offsets that make stored values physical."""
         return np.array([self.scale, self.offset], dtype=np.float32)[:, list(positions)]
 
@@ -92,9 +92,9 @@ class Scene:
         ]
         missing = [band for band, position in zip(bands, found, strict=True) if position is None]
         if missing:
-            has = f"Its bands are {listing(self.bands, 16)}."
-            if are_placeholders(self.bands):
+            has = f"Its bands are {format_list(self.bands, 16)}."
+            if are_placeholder_names(self.bands):
                 has = f"It has {len(self.bands)} bands without names."
             cure = "" if self.named else " Name them with data.band_names, or with --band-names in predict."
-            raise UserError(f"{self.path} has no band {listing(missing)}. {has}{cure}")
+            raise UserError(f"{self.path} has no band {format_list(missing)}. {has}{cure}")
         return [position for position in found if position is not None]

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from rasterio.enums import ColorInterp, MaskFlags
 
-from landtree.bands import RGB, placeholder_names, spelling
+from landtree.bands import RGB, normalise_band_name, placeholder_names
 from landtree.errors import UserError
 from landtree.imagery.formats.gdal import RasterFile, require_whole, with_raster
-from landtree.imagery.geo.grid import Grid, Window
+from landtree.imagery.geo.grid import PixelGrid, Window
 from landtree.imagery.geo.warp import read_pixels
 from landtree.imagery.scenes.base import Scene
 from landtree.imagery.scenes.dates import day_in
@@ -45,7 +45,7 @@ class RasterScene(Scene):
                 values = dataset.read(indexes, window=window.ranges)
                 if self.masked:
                     covered = dataset.read_masks(indexes[0], window=window.ranges) > 0
-            valid = has_data(values, [dataset.nodatavals[index - 1] for index in indexes])
+            valid = valid_mask(values, [dataset.nodatavals[index - 1] for index in indexes])
             if covered is not None:
                 valid &= covered
             if self.palette:
@@ -58,7 +58,7 @@ class RasterScene(Scene):
         return with_raster(self.file, read)
 
 
-def has_data(values: np.ndarray, nodata: Sequence[float | None]) -> np.ndarray:
+def valid_mask(values: np.ndarray, nodata: Sequence[float | None]) -> np.ndarray:
     floating = values.dtype.kind == "f"
     if not floating and len(set(nodata)) == 1 and nodata[0] is not None:
         return differs(values, nodata[0])
@@ -91,11 +91,11 @@ def open_raster_scene(file: RasterFile, path: Location, name: str) -> RasterScen
         masked = alpha or (MaskFlags.per_dataset in flags and MaskFlags.alpha not in flags)
         count = 3 if photo else dataset.count - alpha
         names = tuple((description or "").strip() for description in dataset.descriptions[:count])
-        named = len(names) == count and all(names) and len(set(map(spelling, names))) == count
+        named = len(names) == count and all(names) and len(set(map(normalise_band_name, names))) == count
         if not named:
             coloured = count == 3 and dataset.colorinterp[0] == ColorInterp.red
             names = RGB if photo or coloured else placeholder_names(count)
-        grid, tags = Grid.of(dataset), {key.casefold(): value for key, value in dataset.tags().items()}
+        grid, tags = PixelGrid.of(dataset), {key.casefold(): value for key, value in dataset.tags().items()}
         return RasterScene(
             path=path,
             name=name,
@@ -114,7 +114,7 @@ def open_raster_scene(file: RasterFile, path: Location, name: str) -> RasterScen
             masked=masked,
             palette=photo and dataset.colorinterp[0] == ColorInterp.palette,
             tags=tags,
-            rpc=dataset.rpcs.to_dict() if not picture and not grid.placed and dataset.rpcs else None,
+            rpc=dataset.rpcs.to_dict() if not picture and not grid.is_georeferenced and dataset.rpcs else None,
         )
 
     return with_raster(file, describe)

@@ -13,10 +13,10 @@ from pyproj import CRS
 from rasterio.rpc import RPC
 from rasterio.transform import RPCTransformer
 
-from landtree.errors import UnreadableFile, UserError
+from landtree.errors import UnreadableFileError, UserError
 from landtree.imagery.formats.gdal import gdal_name, gdal_settings, remote_options, with_raster
-from landtree.imagery.geo.footprints import covered_share
-from landtree.imagery.geo.grid import Grid, transformed, transformer
+from landtree.imagery.geo.footprints import overlap_fraction
+from landtree.imagery.geo.grid import PixelGrid, apply_transform, transformer
 from landtree.storage.paths import Location
 
 # Positions are exact at every this-many pixels and interpolated between, which is finer than a DEM.
@@ -35,7 +35,7 @@ def parse_rpb(text: str, source: object) -> RPC:
                 raise ValueError(f"{len(terms)} terms in {name}")
             values[f"{name}_coeff"] = terms
     except (KeyError, ValueError) as error:
-        raise UnreadableFile(f"{source} is not a whole RPC model ({error}). Fetch it again.") from None
+        raise UnreadableFileError(f"{source} is not a whole RPC model ({error}). Fetch it again.") from None
     return RPC(**values)
 
 
@@ -63,17 +63,17 @@ class SensorModel:
             longitudes, latitudes = opened.xy(rows, columns, offset="ul")
         return np.asarray(longitudes), np.asarray(latitudes)
 
-    def grid(self, source: object) -> Grid:
+    def grid(self, source: object) -> PixelGrid:
         """The north-up UTM grid, at the sensor's own resolution, that holds the whole image."""
         along = np.linspace(0, 1, 17)
         rows = np.concatenate([along * 0, along, along * 0 + 1, along]) * self.height
         columns = np.concatenate([along, along * 0 + 1, along, along * 0]) * self.width
-        if self.dem is not None and not with_raster(self.dem, Grid.of).placed:
+        if self.dem is not None and not with_raster(self.dem, PixelGrid.of).is_georeferenced:
             raise UserError(f"The DEM {self.dem} is not georeferenced.")
         longitudes, latitudes = self.ground(rows, columns)
         found = np.isfinite(longitudes) & np.isfinite(latitudes)
         if not found[[0, 16, 34]].all():
-            raise UnreadableFile(f"The RPC model of {source} does not place its corners.")
+            raise UnreadableFileError(f"The RPC model of {source} does not place its corners.")
         zone = int((self.coefficients["long_off"] + 180) // 6) % 60 + 1
         crs = CRS.from_epsg((32600 if self.coefficients["lat_off"] >= 0 else 32700) + zone).to_wkt()
         x, y = transformer("EPSG:4326", crs).transform(longitudes, latitudes)
@@ -81,15 +81,15 @@ class SensorModel:
         size = float(f"{math.sqrt(across / self.width * down / self.height):.2g}")
         left, top = math.floor(x[found].min() / size) * size, math.ceil(y[found].max() / size) * size
         height, width = math.ceil((top - y[found].min()) / size), math.ceil((x[found].max() - left) / size)
-        grid = Grid(height, width, Affine(size, 0, left, 0, -size, top), crs, self)
+        grid = PixelGrid(height, width, Affine(size, 0, left, 0, -size, top), crs, self)
         if self.dem is not None:
             _require_cover(self.dem, grid, source)
         return grid
 
-    def pixels_under(self, part: Grid) -> tuple[np.ndarray, np.ndarray]:
+    def pixels_under(self, part: PixelGrid) -> tuple[np.ndarray, np.ndarray]:
         """(H, W): the sensor's row and column at the centre of each pixel of a part of its grid."""
         down, across = (np.arange(length // _LATTICE + 2) * _LATTICE + 0.5 for length in (part.height, part.width))
-        x, y = transformed(part.transform, across[None], down[:, None])
+        x, y = apply_transform(part.transform, across[None], down[:, None])
         longitudes, latitudes = transformer(part.crs, "EPSG:4326").transform(x.ravel(), y.ravel())
         with self._transformer() as opened:
             found = np.asarray(opened.rowcol(longitudes, latitudes, op=np.positive), dtype=float).reshape(2, *x.shape)
@@ -101,6 +101,6 @@ class SensorModel:
         return rows, columns
 
 
-def _require_cover(dem: Location, grid: Grid, source: object) -> None:
-    if covered_share(grid, with_raster(dem, Grid.of)) < 0.6:
+def _require_cover(dem: Location, grid: PixelGrid, source: object) -> None:
+    if overlap_fraction(grid, with_raster(dem, PixelGrid.of)) < 0.6:
         raise UserError(f"The DEM {dem} does not cover {source}.")

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from landtree.bands import at_step
-from landtree.errors import UserError, listing
+from landtree.bands import channel_name
+from landtree.errors import UserError, format_list
 from landtree.imagery.geo.grid import Window
 from landtree.imagery.scenes.base import Scene
 from landtree.imagery.scenes.dates import day_in
@@ -22,7 +22,7 @@ class Acquisition(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Series(Scene):
+class TimeSeries(Scene):
     """Each step is the median of its acquisitions' clear pixels (SAHC, section IV-D).
 
     A pixel without one is interpolated in time between the nearest steps that have one, or takes the nearest
@@ -94,7 +94,7 @@ def split_by_date(scene: Scene) -> list[Scene]:
 
 def build_series(
     acquisitions: Sequence[Acquisition], bands: Sequence[str], mode: str, like: Sequence[str] | None = None
-) -> list[Series]:
+) -> list[TimeSeries]:
     """A series per grid, all with the same number of steps: those of `like`, or else of the longest."""
     places: list[list[Acquisition]] = []
     by_corner: dict[tuple[int, ...], list[list[Acquisition]]] = {}
@@ -121,7 +121,7 @@ def build_series(
     for odd in series:
         if len(odd.steps) != expected:
             raise UserError(
-                f"The series {odd.name} has {len(odd.steps)} dates ({listing(odd.labels, 4)}), and "
+                f"The series {odd.name} has {len(odd.steps)} dates ({format_list(odd.labels, 4)}), and "
                 f"{'the model takes' if like else 'others have'} {expected}. The dates of a place must lie on one "
                 "grid. For places with different dates, train with data.time: monthly."
             )
@@ -129,9 +129,9 @@ def build_series(
 
 
 def _same_place(scene: Scene, other: Scene) -> bool:
-    if scene.grid.placed:
+    if scene.grid.is_georeferenced:
         return scene.grid.shift_in(other.grid) == (0, 0)
-    return not other.grid.placed and scene.path.parent == other.path.parent
+    return not other.grid.is_georeferenced and scene.path.parent == other.path.parent
 
 
 def _day(acquisition: Acquisition) -> date:
@@ -142,7 +142,7 @@ def _month(acquisition: Acquisition) -> int:
     return _day(acquisition).year * 12 + _day(acquisition).month - 1
 
 
-def _monthly(place: Sequence[Acquisition], bands: Sequence[str], calendar_month: int, count: int) -> Series:
+def _monthly(place: Sequence[Acquisition], bands: Sequence[str], calendar_month: int, count: int) -> TimeSeries:
     """Steps start at the same month of the year everywhere, in the year that holds most acquisitions."""
     months = [_month(own) for own in place]
     starts = [start for start in range(months[0] - count + 1, months[-1] + 1) if start % 12 == calendar_month]
@@ -155,13 +155,13 @@ def _monthly(place: Sequence[Acquisition], bands: Sequence[str], calendar_month:
     series = _series(steps, labels, list(span), bands)
     doubts = []
     if empty := [label for label, step in zip(labels, steps, strict=True) if not step]:
-        doubts.append(f"{series.name} has no image of {listing(empty)}; neighbouring months fill in.")
+        doubts.append(f"{series.name} has no image of {format_list(empty)}; neighbouring months fill in.")
     if outside := len(place) - len(series.acquisitions):
         doubts.append(f"{outside} images of {series.name} lie outside {labels[0]} to {labels[-1]} and are not used.")
-    return replace(series, doubts=(*series.doubts, *doubts))
+    return replace(series, warnings=(*series.warnings, *doubts))
 
 
-def _by_acquisition(place: Sequence[Acquisition], bands: Sequence[str]) -> Series:
+def _by_acquisition(place: Sequence[Acquisition], bands: Sequence[str]) -> TimeSeries:
     """Products of one day, such as the two halves of a split datatake, are one step."""
     steps: dict[tuple[date, int], list[Acquisition]] = {}
     for own in place:
@@ -169,12 +169,12 @@ def _by_acquisition(place: Sequence[Acquisition], bands: Sequence[str]) -> Serie
     return _series(list(steps.values()), [str(day) for day, _ in steps], [day.toordinal() for day, _ in steps], bands)
 
 
-def _series(steps: list[list[Acquisition]], labels: list[str], times: list[int], bands: Sequence[str]) -> Series:
+def _series(steps: list[list[Acquisition]], labels: list[str], times: list[int], bands: Sequence[str]) -> TimeSeries:
     members = [own.scene for step in steps for own in step]
-    first, channels = members[0], tuple(at_step(band, step + 1) for step in range(len(steps)) for band in bands)
+    first, channels = members[0], tuple(channel_name(band, step + 1) for step in range(len(steps)) for band in bands)
     if len(channels) > MOST_BANDS:
         raise UserError(f"{len(steps)} steps of {len(bands)} bands are more than {MOST_BANDS} channels.")
-    return Series(
+    return TimeSeries(
         path=first.path,
         name=first.name,
         grid=first.grid,
@@ -186,7 +186,7 @@ def _series(steps: list[list[Acquisition]], labels: list[str], times: list[int],
         nodata=None,
         block=first.block,
         gaps=any(member.may_have_gaps for member in members),
-        doubts=tuple(dict.fromkeys(doubt for member in members for doubt in member.doubts)),
+        warnings=tuple(dict.fromkeys(doubt for member in members for doubt in member.warnings)),
         sensor=first.sensor,
         steps=steps,
         labels=tuple(labels),

@@ -6,12 +6,12 @@ from fnmatch import fnmatchcase
 from typing import Any
 
 from landtree.imagery.scenes.base import Scene
-from landtree.storage.listing import stamp
+from landtree.storage.listing import file_stamp
 from landtree.storage.paths import Location
 
 
 @dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """The settings of a job's `data` that decide a scene's pixels."""
 
     sensor: str = "auto"
@@ -26,20 +26,20 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Source:
+class SceneRef:
     path: Location
     name: str
     root: Location
     """The folder that it was found under."""
     files: Sequence[Location]
     """The files whose change changes the scene."""
-    opener: Callable[["Source", Reading], Scene]
+    opener: Callable[["SceneRef", ReadOptions], Scene]
     details: Any = field(default=None, repr=False)
     identity: Any = None
     """What else tells one version from another."""
 
-    def open(self, reading: Reading) -> Scene:
+    def open(self, reading: ReadOptions) -> Scene:
         return self.opener(self, reading)
 
     def stamp(self) -> list[Any]:
-        return [str(self.path), self.identity, *map(stamp, self.files)]
+        return [str(self.path), self.identity, *map(file_stamp, self.files)]

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any
 
-from landtree.errors import UserError, listing
+from landtree.errors import UserError, format_list
 from landtree.imagery.formats.gdal import with_raster
-from landtree.imagery.geo.footprints import covered_share
-from landtree.imagery.geo.grid import Grid
+from landtree.imagery.geo.footprints import overlap_fraction
+from landtree.imagery.geo.grid import PixelGrid
 from landtree.imagery.scenes.base import Scene
 from landtree.imagery.scenes.cloud_mask import SCL_HIDDEN, CloudMask
 from landtree.imagery.scenes.dates import day_in
@@ -20,7 +20,7 @@ class _Candidate:
     mask: CloudMask
     name: str
     day: date | None
-    grid: Grid
+    grid: PixelGrid
 
 
 def with_cloud_files(scenes: Sequence[Scene], files: Sequence[Location], values: Sequence[int] | None) -> list[Scene]:
@@ -39,7 +39,7 @@ def _candidates(file: Location, values: Sequence[int] | None) -> list[_Candidate
         elif not all(days):
             raise UserError(f"The cloud mask {file} has {dataset.count} bands, so each must be named by its date.")
         return [
-            _Candidate(CloudMask(file, hidden, index), file.stem, day, Grid.of(dataset))
+            _Candidate(CloudMask(file, hidden, index), file.stem, day, PixelGrid.of(dataset))
             for index, day in enumerate(days, 1)
         ]
 
@@ -52,12 +52,13 @@ def _mask_of(scene: Scene, masks: Sequence[_Candidate], scenes: int) -> CloudMas
     found = [
         mask
         for mask in named or same_day or (masks if scenes == len(masks) == 1 else [])
-        if not (scene.grid.placed and mask.grid.placed) or covered_share(scene.grid, mask.grid) > 0.9
+        if not (scene.grid.is_georeferenced and mask.grid.is_georeferenced)
+        or overlap_fraction(scene.grid, mask.grid) > 0.9
     ]
     if not found:
         raise UserError(f"No file of data.clouds covers {scene.path} and has its name or its date.")
     if len({mask.mask.file for mask in found}) > 1:
-        raise UserError(f"{scene.path} could take any of the cloud masks {listing(m.mask.file for m in found)}.")
+        raise UserError(f"{scene.path} could take any of the cloud masks {format_list(m.mask.file for m in found)}.")
     # Two acquisitions of one day share a date, and come in the same order in both stacks.
     order = scene.pass_of_day if scene.pass_of_day < len(found) else 0
     return found[order].mask

@@ -9,7 +9,7 @@ from landtree.imagery.scenes.band_files import SCL, open_band_scene
 from landtree.imagery.scenes.base import Scene
 from landtree.imagery.scenes.raster import RasterScene, open_raster_scene
 from landtree.imagery.sources import gaofen
-from landtree.imagery.sources.base import Reading, Source
+from landtree.imagery.sources.base import ReadOptions, SceneRef
 from landtree.imagery.sources.sentinel2 import without_metadata
 
 _EUROSAT_FILE = re.compile(
@@ -24,16 +24,16 @@ _SENTINEL2_LAYOUTS = {
 _SENTINEL2_NAME = re.compile(r"(^|[_/])(S2[A-D]?_|T\d\d[A-Z]{3}_)")
 
 
-def open_stack(source: Source, reading: Reading) -> Scene:
+def open_stack(source: SceneRef, reading: ReadOptions) -> Scene:
     scene = open_raster_scene(source.files[0], source.path, source.name)
     if not scene.named and (names := reading.band_names or _published_bands(scene, reading)):
         if len(names) != len(scene.bands):
             raise UserError(f"{len(names)} band names are given, but {scene.path} has {len(scene.bands)} bands.")
         scene = replace(scene, bands=tuple(names), named=True)
-    return with_conventions(scene if reading.sensor == "plain" else gaofen.rectified(scene, reading), reading)
+    return apply_sensor_conventions(scene if reading.sensor == "plain" else gaofen.rectified(scene, reading), reading)
 
 
-def with_conventions(scene: RasterScene, reading: Reading) -> RasterScene:
+def apply_sensor_conventions(scene: RasterScene, reading: ReadOptions) -> RasterScene:
     """In reflectance, if the settings, the names or the tags show it to be Sentinel-2."""
     if reading.sensor == "plain":
         return scene
@@ -44,7 +44,7 @@ def with_conventions(scene: RasterScene, reading: Reading) -> RasterScene:
     return scene
 
 
-def _published_bands(scene: RasterScene, reading: Reading) -> tuple[str, ...] | None:
+def _published_bands(scene: RasterScene, reading: ReadOptions) -> tuple[str, ...] | None:
     """The band orders of data sets whose files name none."""
     count, folders = len(scene.bands), "/".join(scene.path.parts[-4:-1]).casefold()
     if reading.sensor == "plain":
@@ -58,7 +58,7 @@ def _published_bands(scene: RasterScene, reading: Reading) -> tuple[str, ...] | 
     return _SENTINEL2_LAYOUTS.get(count) if reading.sensor == "sentinel-2" else None
 
 
-def open_band_folder(source: Source, reading: Reading) -> Scene:
+def open_band_folder(source: SceneRef, reading: ReadOptions) -> Scene:
     layers, given = source.details, reading.offset_of(source.name)
     bands = [band for band in layers if sentinel2_name(band)]
     sentinel2 = bool(

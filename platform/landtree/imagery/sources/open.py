@@ -5,15 +5,15 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
-from landtree.errors import UnreadableFile, UserError, listing
+from landtree.errors import UnreadableFileError, UserError, format_list
 from landtree.imagery.formats.gdal import RASTER_SUFFIXES
 from landtree.imagery.scenes.base import Scene
 from landtree.imagery.scenes.time_series import split_by_date
-from landtree.imagery.sources.base import Reading, Source
+from landtree.imagery.sources.base import ReadOptions, SceneRef
 from landtree.imagery.sources.cloud_files import with_cloud_files
-from landtree.imagery.sources.discovery import find_sources
+from landtree.imagery.sources.discovery import find_scenes
 from landtree.storage.listing import find_files
-from landtree.storage.paths import Location, Url, locate
+from landtree.storage.paths import Location, Url, to_location
 from landtree.utils import progress
 
 _REMOTE_THREADS = 16
@@ -29,25 +29,25 @@ def open_scene(
     dem: str | Path | None = None,
 ) -> Scene:
     """Opens one image or product, local or remote. The options are those of a job's `data` section."""
-    sources = list(find_sources([path], plain=sensor == "plain").values())
+    sources = list(find_scenes([path], plain=sensor == "plain").values())
     if len(sources) > 1:
-        raise UserError(f"{path} holds {len(sources)} scenes ({listing((s.name for s in sources), 3)}). Name one.")
-    scenes = [sources[0].open(Reading(sensor, band_names, offset, locate(dem) if dem else None))]
+        raise UserError(f"{path} holds {len(sources)} scenes ({format_list((s.name for s in sources), 3)}). Name one.")
+    scenes = [sources[0].open(ReadOptions(sensor, band_names, offset, to_location(dem) if dem else None))]
     masks = [] if clouds in ("auto", "none") else find_cloud_files([clouds])
-    return with_clouds(scenes, clouds != "none", masks, None, by_date=False)[0]
+    return apply_cloud_masks(scenes, clouds != "none", masks, None, by_date=False)[0]
 
 
 def find_cloud_files(places: Iterable[str | Path]) -> list[Location]:
     return list(find_files(places, RASTER_SUFFIXES, "cloud masks"))
 
 
-def open_sources(sources: Sequence[Source], reading: Reading, skipped: list[str] | None = None) -> list[Scene]:
+def open_scenes(sources: Sequence[SceneRef], reading: ReadOptions, skipped: list[str] | None = None) -> list[Scene]:
     """With `skipped`, the scenes that cannot be read are listed there and left out."""
 
-    def attempt(source: Source) -> Scene | UnreadableFile:
+    def attempt(source: SceneRef) -> Scene | UnreadableFileError:
         try:
             return source.open(reading)
-        except UnreadableFile as error:
+        except UnreadableFileError as error:
             return error
 
     pool = ThreadPoolExecutor(_REMOTE_THREADS)
@@ -67,7 +67,7 @@ def open_sources(sources: Sequence[Source], reading: Reading, skipped: list[str]
     return scenes
 
 
-def with_clouds(
+def apply_cloud_masks(
     scenes: Sequence[Scene], masking: bool, files: Sequence[Location], values: Sequence[int] | None, by_date: bool
 ) -> list[Scene]:
     """The scenes with the user's masks, their own, or none. `by_date` first splits stacks of dates."""

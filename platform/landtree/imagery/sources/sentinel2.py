@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from landtree.bands import SENTINEL2, SENTINEL2_USUAL, sentinel2_name
-from landtree.errors import UnreadableFile
+from landtree.errors import UnreadableFileError
 from landtree.imagery.formats.archives import parse_xml
 from landtree.imagery.geo.grid import sample_windows
 from landtree.imagery.scenes.band_files import BandScene
@@ -69,7 +69,7 @@ def as_reflectance(
 def with_usual_bands(scene: Kind) -> Kind:
     """The papers' ten: all but those at 60 m."""
     usual = tuple(band for band in scene.bands if sentinel2_name(band) in SENTINEL2_USUAL)
-    return replace(scene, usual_bands=usual or None, sensor="sentinel-2")
+    return replace(scene, default_bands=usual or None, sensor="sentinel-2")
 
 
 def from_safe_metadata(scene: BandScene, content: bytes, source: object, given: float | None) -> BandScene:
@@ -89,13 +89,13 @@ def from_safe_metadata(scene: BandScene, content: bytes, source: object, given: 
         by_band = {SENTINEL2[int(element.get("band_id"))]: float(element.text) for element in listed}
         offsets = [by_band[band] for band in scene.bands] if by_band else None
     except (ValueError, TypeError, LookupError) as error:
-        raise UnreadableFile(f"{source} has unusable reflectance settings ({error!r}). Fetch it again.") from None
+        raise UnreadableFileError(f"{source} has unusable reflectance settings ({error!r}). Fetch it again.") from None
     if given is not None:
         return as_reflectance(scene, given, "data.offset", quantification)
     if offsets is not None:
         return as_reflectance(scene, offsets, "the product's metadata", quantification)
     if baseline is None:
-        raise UnreadableFile(f"{source} states no processing baseline. Fetch it again, or set data.offset.")
+        raise UnreadableFileError(f"{source} states no processing baseline. Fetch it again, or set data.offset.")
     return as_reflectance(scene, *offset_of_baseline(baseline), quantification)
 
 
@@ -121,4 +121,4 @@ def without_metadata(scene: Kind, given: float | None) -> Kind:
         "Band files without a baseline are taken to hold the +1000 offset, as their pixels suggest. "
         "If they do not, set data.offset to 0."
     )
-    return replace(as_reflectance(scene, offset, reason), doubts=(doubt,) if offset else ())
+    return replace(as_reflectance(scene, offset, reason), warnings=(doubt,) if offset else ())

@@ -6,11 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 from landtree.bands import SENTINEL2, sentinel2_name
-from landtree.errors import UnreadableFile, UserError, redacted
+from landtree.errors import UnreadableFileError, UserError, redact_urls
 from landtree.imagery.scenes.band_files import SCL, BandScene, open_band_scene
 from landtree.imagery.scenes.base import Scene
 from landtree.imagery.scenes.dates import day_in
-from landtree.imagery.sources.base import Reading, Source
+from landtree.imagery.sources.base import ReadOptions, SceneRef
 from landtree.imagery.sources.sentinel2 import (
     QUANTIFICATION,
     as_reflectance,
@@ -20,7 +20,7 @@ from landtree.imagery.sources.sentinel2 import (
 )
 from landtree.storage import http
 from landtree.storage.files import digest
-from landtree.storage.paths import Location, Url, is_url, locate
+from landtree.storage.paths import Location, Url, is_url, to_location
 
 MOST_ITEMS = 100_000
 _MOST_DOCUMENTS = 110_000
@@ -33,9 +33,9 @@ def read_document(file: Location) -> Item | None:
     try:
         document = json.loads(file.read_bytes())
     except FileNotFoundError:
-        raise UnreadableFile(f"{file} does not exist.") from None
+        raise UnreadableFileError(f"{file} does not exist.") from None
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise UnreadableFile(f"{file} is not valid JSON: {error}. Fetch it again.") from None
+        raise UnreadableFileError(f"{file} is not valid JSON: {error}. Fetch it again.") from None
     if not isinstance(document, dict):
         return None
     features = document.get("features")
@@ -44,8 +44,8 @@ def read_document(file: Location) -> Item | None:
     return document if "stac_version" in document or "assets" in document else None
 
 
-def search(api: str, parameters: Mapping[str, Any], most: int | None) -> list[Source]:
-    endpoint = locate(api)
+def search(api: str, parameters: Mapping[str, Any], most: int | None) -> list[SceneRef]:
+    endpoint = to_location(api)
     if not isinstance(endpoint, Url) or endpoint.scheme == "s3":
         raise UserError(f"`stac` is the https:// address of a STAC API, not {api}.")
     endpoint = endpoint if endpoint.name == "search" else endpoint / "search"
@@ -73,8 +73,8 @@ def _fetch(address: str, method: str, body: Any) -> Item:
 
 def sources_in(
     document: Item, place: Location, root: Location, body: Any = None, most: int | None = None
-) -> list[Source]:
-    sources: dict[str, Source] = {}
+) -> list[SceneRef]:
+    sources: dict[str, SceneRef] = {}
     for item, origin, alone in _items(document, place, body):
         source = _source(item, origin, root, alone)
         sources.setdefault(source.name, source)
@@ -121,7 +121,7 @@ def _resolved(href: str, place: Location) -> Location:
         path, _, query = href.partition("?")
         beside = place.with_key(path) if path.startswith("/") else place.parent / path if path else place
         return replace(beside, query=query) if query else beside
-    target = locate(href if is_url(href) else place.parent / href)
+    target = to_location(href if is_url(href) else place.parent / href)
     if isinstance(place, Url) and not isinstance(target, Url):
         raise UserError(f"{place} points at the local file {target}.")
     if isinstance(target, Url) and target.host.endswith(".blob.core.windows.net") and not target.query:
@@ -141,13 +141,13 @@ def is_sentinel2(item: Item) -> bool:
     return platform.startswith(("sentinel", "s2")) and bool(_band_assets(item).keys() - {SCL})
 
 
-def _source(item: Item, origin: Location, root: Location, alone: bool) -> Source:
+def _source(item: Item, origin: Location, root: Location, alone: bool) -> SceneRef:
     try:
         name, properties = str(item["id"]).replace("/", "_").lstrip("."), item["properties"]
         assets = _band_assets(item)
         layers = {band: _resolved(asset["href"], origin) for band, asset in assets.items()}
     except (KeyError, TypeError, AttributeError) as error:
-        raise UnreadableFile(f"{origin} holds an item that is not valid STAC ({error!r}).") from None
+        raise UnreadableFileError(f"{origin} holds an item that is not valid STAC ({error!r}).") from None
     if not is_sentinel2(item):
         raise UserError(f"The item {name} in {origin} is not Sentinel-2 with an asset per band.")
     # An item that lies beside some of its assets is a partial download, and those are all it has.
@@ -170,14 +170,14 @@ def _source(item: Item, origin: Location, root: Location, alone: bool) -> Source
     }
     # Asking a web server about every asset of a thousand items would take minutes, so the item speaks for them.
     files = [file for file in layers.values() if not isinstance(file, Url) or file.scheme == "s3"]
-    identity = digest([facts, properties.get("updated"), [redacted(str(file)) for file in layers.values()]])
-    return Source(origin if alone else origin.parent / name, name, root, files, _open, (layers, facts), identity)
+    identity = digest([facts, properties.get("updated"), [redact_urls(str(file)) for file in layers.values()]])
+    return SceneRef(origin if alone else origin.parent / name, name, root, files, _open, (layers, facts), identity)
 
 
-def _open(source: Source, reading: Reading) -> Scene:
+def _open(source: SceneRef, reading: ReadOptions) -> Scene:
     layers, facts = source.details
     if not layers.keys() - {SCL}:
-        raise UnreadableFile(f"The band files of {source.path} do not exist.")
+        raise UnreadableFileError(f"The band files of {source.path} do not exist.")
     scene = open_band_scene(layers, source.path, source.name, sentinel2=True)
     scene = replace(scene, day=day_in(facts["datetime"]) or scene.day)
     given = reading.offset_of(source.name)

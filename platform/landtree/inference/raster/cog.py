@@ -17,11 +17,11 @@ from rasterio.session import DummySession
 
 from landtree.imagery.formats.gdal import gdal_settings
 from landtree.imagery.formats.tiff_writer import checksum, require_intact, writing_to
-from landtree.imagery.geo.grid import Grid, Window
-from landtree.inference.raster.outputs import Layer
+from landtree.imagery.geo.grid import PixelGrid, Window
+from landtree.inference.raster.outputs import OutputRaster
 from landtree.inference.raster.staging import scratch_for
 from landtree.storage.files import move_file
-from landtree.storage.listing import files_under
+from landtree.storage.listing import list_files
 from landtree.storage.paths import Location
 from landtree.taxonomy.entries import path_text
 from landtree.taxonomy.legend import Legend
@@ -36,7 +36,7 @@ class MapWriter:
     Several may be open, and end in any order, so none keeps GDAL's settings entered.
     """
 
-    def __init__(self, folder: Location, grid: Grid, layers: Sequence[Layer], model_uri: str) -> None:
+    def __init__(self, folder: Location, grid: PixelGrid, layers: Sequence[OutputRaster], model_uri: str) -> None:
         self._folder, self._layers, self._files = folder, layers, list[Any]()
         self._sums = dict.fromkeys((layer.name for layer in layers), 0)
         with ExitStack() as stack, gdal_settings(), writing_to(folder):
@@ -64,14 +64,14 @@ class MapWriter:
             list((map if threads == 1 else pool.map)(partial(_compress, self._scratch, threads), largest_first))
             for layer in self._layers:
                 require_intact(self._scratch / layer.file, self._sums[layer.name], threads)
-        for earlier in files_under(self._folder):
+        for earlier in list_files(self._folder):
             if earlier.parent == self._folder and _OURS.fullmatch(earlier.name):
                 earlier.unlink()
         for made in self._scratch.iterdir():
             move_file(made, self._folder / made.name)
 
 
-def _create(path: Path, grid: Grid, layer: Layer) -> Any:
+def _create(path: Path, grid: PixelGrid, layer: OutputRaster) -> Any:
     layout = {"driver": "GTiff", "height": grid.height, "width": grid.width, "tiled": True, "bigtiff": "if_safer"}
     layout |= {"count": len(layer.bands), "dtype": layer.dtype, "nodata": layer.nodata, "interleave": "band"}
     if not layer.legend:
@@ -81,7 +81,7 @@ def _create(path: Path, grid: Grid, layer: Layer) -> Any:
     return rasterio.open(path, "w", **layout)
 
 
-def _compress(scratch: Path, threads: int | None, layer: Layer) -> None:
+def _compress(scratch: Path, threads: int | None, layer: OutputRaster) -> None:
     options = {"predictor": "yes", "level": 1} if layer.dtype == "float32" else {}
     # With the nearest pixel, an overview's confidence is that of the class which the same overview shows.
     options |= {"driver": "COG", "compress": "deflate", "resampling": "nearest"}
@@ -97,7 +97,7 @@ def _compress(scratch: Path, threads: int | None, layer: Layer) -> None:
         _write_category_names(scratch / f"{layer.file}.aux.xml", layer.legend, layer.nodes)
 
 
-def _describe(dataset: Any, layer: Layer, model_uri: str) -> None:
+def _describe(dataset: Any, layer: OutputRaster, model_uri: str) -> None:
     dataset.update_tags(LANDTREE_MODEL=model_uri)
     dataset.descriptions = layer.bands
     legend, nodes = layer.legend, layer.nodes

@@ -9,7 +9,7 @@ import numpy as np
 
 from landtree.taxonomy.entries import path_text
 from landtree.taxonomy.legend import Legend
-from landtree.taxonomy.sets import presences
+from landtree.taxonomy.sets import presence_per_level
 
 if TYPE_CHECKING:
     from landtree.models.model import Model
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Layer:
+class OutputRaster:
     name: str
     bands: Sequence[str]
     dtype: Any
@@ -33,23 +33,23 @@ class Layer:
         return f"{self.name}.tif"
 
 
-def layers_of(model: "Model") -> list[Layer]:
+def output_rasters(model: "Model") -> list[OutputRaster]:
     """A level of a multi-label model has a band per class, and its confidence one per leaf."""
     taxonomy, legend, layers = model.taxonomy, model.legend, []
     names = [f"level{number}" for number in range(1, taxonomy.depth + 1)]
     for level, (name, nodes) in enumerate(zip(names, taxonomy.levels, strict=True)):
         if model.description.multilabel:
             paths = [path_text(taxonomy.nodes[node].path) for node in nodes]
-            layers.append(Layer(name, paths, "uint8", 255, partial(_presences, legend, level)))
+            layers.append(OutputRaster(name, paths, "uint8", 255, partial(_presences, legend, level)))
         else:
             layers.append(
-                Layer(name, [name], legend.dtype, legend.nodata, partial(_codes, legend, level), legend, nodes)
+                OutputRaster(name, [name], legend.dtype, legend.nodata, partial(_codes, legend, level), legend, nodes)
             )
     bands = layers[-1].bands if model.description.multilabel else names
-    layers.append(Layer("confidence", bands, "float32", np.nan, _confidence))
+    layers.append(OutputRaster("confidence", bands, "float32", np.nan, _confidence))
     for name, own in model.further_legends.items():
         layers.append(
-            Layer(name, [name], own.dtype, own.nodata, partial(_nodes, own, name), own, range(len(own.codes)))
+            OutputRaster(name, [name], own.dtype, own.nodata, partial(_nodes, own, name), own, range(len(own.codes)))
         )
     return layers
 
@@ -63,7 +63,7 @@ def _confidence(prediction: "Prediction") -> np.ndarray:
 
 
 def _presences(legend: Legend, level: int, prediction: "Prediction") -> np.ndarray:
-    return presences(legend.taxonomy, prediction.classes)[level].astype(np.uint8)
+    return presence_per_level(legend.taxonomy, prediction.classes)[level].astype(np.uint8)
 
 
 def _codes(legend: Legend, level: int, prediction: "Prediction") -> np.ndarray:

@@ -9,7 +9,7 @@ from itertools import pairwise, product
 from landtree.imagery.geo.grid import Window
 from landtree.imagery.scenes.base import Scene
 from landtree.models.model import Model
-from landtree.models.postprocess.sliding_window import starts_over, window_starts
+from landtree.models.postprocess.sliding_window import overlapping_starts, window_starts
 
 # Work is counted in the bytes that it goes through. With 10 bands and 31 classes, these are 2 and 280 million pixels.
 _WORTH_A_WORKER, _MOST_OF_A_BLOCK = 2**29, 2**36
@@ -96,4 +96,6 @@ def _spans(length: int, starts: list[int], window: int, parts: int) -> list[tupl
     shared = sum(start < window for start in starts) - 1
     firsts = {shared + round(part * (len(starts) - shared) / parts) for part in range(1, parts)}
     borders = sorted({0, length, *(starts[first] for first in firsts if first < len(starts))})
-    return [(first, end - first, starts_over(first, end - first, starts, window)) for first, end in pairwise(borders)]
+    return [
+        (first, end - first, overlapping_starts(first, end - first, starts, window)) for first, end in pairwise(borders)
+    ]

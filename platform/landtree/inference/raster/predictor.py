@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from landtree.distributed import session
-from landtree.distributed.driver_actor import Resident
-from landtree.distributed.ray_data import Pool, stream_tasks
-from landtree.errors import Failure, listing
+from landtree.distributed.driver_actor import DriverNodeActor
+from landtree.distributed.ray_data import WorkerPool, stream_tasks
+from landtree.errors import ExecutionError, format_list
 from landtree.inference.raster.partition import Block, block_counts, plan_blocks, workers_worth
-from landtree.inference.raster.staging import Witness, clear_scratch, witness_beside
-from landtree.inference.raster.worker import BlockMapper
-from landtree.inference.raster.writer import Edition, Order, Piece, Scribe, Written
+from landtree.inference.raster.staging import SharedFolderProbe, clear_scratch, probe_folder
+from landtree.inference.raster.worker import BlockPredictor
+from landtree.inference.raster.writer import MapRequest, OutputSpec, SceneWriter, Tile, TileWritten
 from landtree.models.model import Model
 from landtree.storage.paths import Location
 from landtree.utils import progress
@@ -21,14 +21,14 @@ from landtree.utils import progress
 def map_scenes(
     model: Model,
     model_uri: str,
-    orders: Sequence[Order],
+    orders: Sequence[MapRequest],
     window: int,
     overlap: float,
     fresh: bool,
-    new_pool: Callable[[int, int | None], Pool] = Pool.for_tasks,
+    new_pool: Callable[[int, int | None], WorkerPool] = WorkerPool.for_tasks,
 ) -> tuple[list[Location], list[str]]:
     """Returns the maps' files and warnings. Scenes that were mapped in the same way before are skipped."""
-    edition = Edition(model, model_uri, window, overlap)
+    edition = OutputSpec(model, model_uri, window, overlap)
     warnings = {order.folder: None if fresh else edition.published(order) for order in orders}
     if pending := [order for order in orders if warnings[order.folder] is None]:
         scenes = [order.scene for order in pending]
@@ -38,37 +38,37 @@ def map_scenes(
             clear_scratch(order.folder)  # A killed run's drafts may fill the disk.
             blocks = plan_blocks(order.scene, model, window, overlap, count)
             shares += [_Share(order, blocks, True)] if count == 1 else [_Share(order, [own], False) for own in blocks]
-        with witness_beside(list(warnings)) as witness:
+        with probe_folder(list(warnings)) as witness:
             warnings |= _map(model, edition, shares, replace(pool, size=min(pool.size, len(shares))), witness)
     files = [file for order in orders for file in edition.files(order)]
     return files, [warning for own in warnings.values() for warning in own or ()]
 
 
 class _Share(NamedTuple):
-    order: Order
+    order: MapRequest
     blocks: Sequence[Block]
     whole: bool
 
 
 @dataclass
 class _ShareMapper:
-    mapper: BlockMapper
-    edition: Edition
-    witness: Witness | None
-    common: Resident[tuple[Order, Piece], Written] | None
+    mapper: BlockPredictor
+    edition: OutputSpec
+    witness: SharedFolderProbe | None
+    common: DriverNodeActor[tuple[MapRequest, Tile], TileWritten] | None
     """The scribe on the driver's node."""
 
-    def __call__(self, share: _Share) -> Iterator[Written]:
+    def __call__(self, share: _Share) -> Iterator[TileWritten]:
         pieces = ((share.order, piece) for block in share.blocks for piece in self.mapper(block))
         if self.common and (not share.whole or (self.witness and not self.witness.is_here())):
             yield from self.common.map(pieces)
             return
-        with closing(Scribe(self.edition, self.witness, self.mapper.threads)) as own:
+        with closing(SceneWriter(self.edition, self.witness, self.mapper.threads)) as own:
             yield from map(own, pieces)
 
 
 def _map(
-    model: Model, edition: Edition, shares: Sequence[_Share], pool: Pool, witness: Witness | None
+    model: Model, edition: OutputSpec, shares: Sequence[_Share], pool: WorkerPool, witness: SharedFolderProbe | None
 ) -> dict[Location, list[str]]:
     """Each scene's warnings, by its folder."""
     scenes = {share.order.folder: share.order.scene for share in shares}
@@ -79,8 +79,8 @@ def _map(
         with ExitStack() as stack:
             common = None
             if not all(share.whole for share in shares) or (witness and not session.is_embedded()):
-                common = stack.enter_context(closing(Resident(Scribe(edition, witness))))
-            mapper = _ShareMapper(BlockMapper(model, pool.threads, pool.gpus > 0), edition, witness, common)
+                common = stack.enter_context(closing(DriverNodeActor(SceneWriter(edition, witness))))
+            mapper = _ShareMapper(BlockPredictor(model, pool.threads, pool.gpus > 0), edition, witness, common)
             for number, (place, warnings) in stack.enter_context(closing(stream_tasks(mapper, shares, pool))):
                 order, done = shares[number].order, min(pixels, done + place.height * place.width)
                 progress.show("Mapping", 100 * done // pixels, 100, order.scene.name)
@@ -90,5 +90,7 @@ def _map(
         for folder in scenes.keys() - published.keys():
             clear_scratch(folder)
     if unfinished := [scene.name for folder, scene in scenes.items() if folder not in published]:
-        raise Failure(f"The workers did not deliver all of {listing(unfinished)}. Run the same command again.")
+        raise ExecutionError(
+            f"The workers did not deliver all of {format_list(unfinished)}. Run the same command again."
+        )
     return published

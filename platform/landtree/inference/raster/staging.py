@@ -65,7 +65,7 @@ def _removing(scratch: Path) -> Iterator[None]:
 
 
 @dataclass(frozen=True)
-class Witness:
+class SharedFolderProbe:
     file: Path
     token: bytes
 
@@ -77,13 +77,13 @@ class Witness:
 
 
 @contextmanager
-def witness_beside(folders: Sequence[Location]) -> Iterator[Witness | None]:
+def probe_folder(folders: Sequence[Location]) -> Iterator[SharedFolderProbe | None]:
     """A bucket needs none. Runs for other scenes have their own, and a repeated run clears that of a killed one."""
     if not isinstance(folder := folders[0].parent, Path):
         yield None
         return
     name = f".landtree-predicting-{digest(list(map(str, folders)))}"
-    witness = Witness(folder / name, uuid.uuid4().hex.encode())
+    witness = SharedFolderProbe(folder / name, uuid.uuid4().hex.encode())
     write_bytes(witness.file, witness.token, durable=False)
     try:
         yield witness

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from landtree.evaluation.evaluator import on_worker
+from landtree.evaluation.evaluator import to_worker_device
 from landtree.imagery.geo.grid import Window
 from landtree.imagery.scenes.base import Scene
 from landtree.inference.inputs import sample_pixels
-from landtree.inference.raster.outputs import layers_of
+from landtree.inference.raster.outputs import output_rasters
 from landtree.inference.raster.partition import Block, pixel_bytes
-from landtree.inference.raster.writer import Piece
+from landtree.inference.raster.writer import Tile
 from landtree.models.model import Model
-from landtree.models.postprocess.sliding_window import Carried, Seams
+from landtree.models.postprocess.sliding_window import Seams, SeamSums
 
 _PIECE_BYTES = 96 * 2**20
 _WIDEST_STRIPE = 3072
@@ -44,19 +44,19 @@ def _runs(starts: Sequence[int], window: int, length: int, longest: int) -> list
 
 
 @dataclass
-class BlockMapper:
+class BlockPredictor:
     model: Model
     threads: int = 1
     gpu: bool = False
 
-    def __call__(self, block: Block) -> Iterator[Piece]:
-        model, grid, area = on_worker(self.model, self.threads, self.gpu), block.scene.grid, block.area
-        layers, pixels = layers_of(model), _PIECE_BYTES // pixel_bytes(model)
+    def __call__(self, block: Block) -> Iterator[Tile]:
+        model, grid, area = to_worker_device(self.model, self.threads, self.gpu), block.scene.grid, block.area
+        layers, pixels = output_rasters(model), _PIECE_BYTES // pixel_bytes(model)
         stripes = _runs(block.lefts, block.window, grid.width, min(_WIDEST_STRIPE, pixels // block.window))
         rows = _runs(block.tops, block.window, grid.height, pixels // (stripes[0].end - stripes[0].first))
-        beside = defaultdict[int, Carried](dict)
+        beside = defaultdict[int, SeamSums](dict)
         for stripe in stripes:
-            below: Carried = {}
+            below: SeamSums = {}
             for row, values in zip(rows, _read(block.scene, model.bands, stripe, rows), strict=True):
                 seams = Seams(row.finished, stripe.finished, below, beside[row.first])
                 found = model.predict_area(values, block.window, (row.starts, stripe.starts), seams)
@@ -64,7 +64,7 @@ class BlockMapper:
                 place = whole.shared_with(area)
                 if place.height and place.width:
                     own, sample = found[place.within(whole)], sample_pixels(values)[:, :: min(len(rows), 16)]
-                    yield Piece(place, [layer.values(own) for layer in layers], sample.copy())
+                    yield Tile(place, [layer.values(own) for layer in layers], sample.copy())
 
 
 def _read(scene: Scene, bands: Sequence[str], stripe: _Run, rows: Sequence[_Run]) -> Iterator[np.ndarray]:

@@ -11,10 +11,10 @@ from landtree.imagery.geo.grid import Window
 from landtree.imagery.scenes.base import Scene
 from landtree.inference.inputs import scale_warning
 from landtree.inference.raster.cog import MapWriter
-from landtree.inference.raster.outputs import layers_of
-from landtree.inference.raster.staging import Witness
+from landtree.inference.raster.outputs import output_rasters
+from landtree.inference.raster.staging import SharedFolderProbe
 from landtree.storage.files import digest, read_json, write_json
-from landtree.storage.paths import Location, size_of
+from landtree.storage.paths import Location, file_size
 
 if TYPE_CHECKING:
     from landtree.models.model import Model
@@ -24,14 +24,14 @@ _RECEIPT = ".landtree.json"
 
 
 @dataclass(frozen=True)
-class Order:
+class MapRequest:
     scene: Scene
     folder: Location
     version: Any
     """What tells that the scene's files or the way of reading them changed."""
 
 
-class Piece(NamedTuple):
+class Tile(NamedTuple):
     place: Window
     layers: list[np.ndarray]
     """The pixels (bands, H, W) of each of the model's maps."""
@@ -39,23 +39,23 @@ class Piece(NamedTuple):
     """Some of the image's values."""
 
 
-class Written(NamedTuple):
+class TileWritten(NamedTuple):
     place: Window
     warnings: list[str] | None
     """The scene's, once it is published."""
 
 
-class Edition:
+class OutputSpec:
     """The maps of one model under one set of options."""
 
     def __init__(self, model: "Model", model_uri: str, window: int, overlap: float) -> None:
-        self.layers, self.model_uri, self._inputs = layers_of(model), model_uri, model.description.inputs
+        self.layers, self.model_uri, self._inputs = output_rasters(model), model_uri, model.description.inputs
         self._recipe = [model.checksum(), asdict(model.asked), window, overlap]
 
-    def files(self, order: Order) -> list[Location]:
+    def files(self, order: MapRequest) -> list[Location]:
         return [order.folder / layer.file for layer in self.layers]
 
-    def published(self, order: Order) -> list[str] | None:
+    def published(self, order: MapRequest) -> list[str] | None:
         """The scene's warnings if its maps are there, and otherwise None."""
         if receipt := read_json(order.folder / _RECEIPT):
             require_format(receipt.get("format"), FORMAT, str(order.folder / _RECEIPT))
@@ -63,18 +63,18 @@ class Edition:
                 return list(receipt["warnings"])
         return None
 
-    def sign(self, order: Order, samples: Sequence[np.ndarray]) -> list[str]:
+    def sign(self, order: MapRequest, samples: Sequence[np.ndarray]) -> list[str]:
         """Writes the receipt, and returns the scene's warnings."""
         warnings = list(filter(None, [scale_warning(order.scene.name, samples, self._inputs)]))
         receipt = {"format": FORMAT, "key": self._key(order), "sizes": self._sizes(order), "warnings": warnings}
         write_json(order.folder / _RECEIPT, receipt)
         return warnings
 
-    def _key(self, order: Order) -> str:
+    def _key(self, order: MapRequest) -> str:
         return digest([self._recipe, order.version])
 
-    def _sizes(self, order: Order) -> list[int | None]:
-        return [size_of(file) if file.is_file() else None for file in self.files(order)]
+    def _sizes(self, order: MapRequest) -> list[int | None]:
+        return [file_size(file) if file.is_file() else None for file in self.files(order)]
 
 
 @dataclass
@@ -84,21 +84,21 @@ class _Draft:
     samples: dict[Window, np.ndarray] = field(default_factory=dict)
 
 
-class Scribe:
+class SceneWriter:
     """Writes pieces into their scenes' maps, and publishes each scene once it is whole."""
 
-    def __init__(self, edition: Edition, witness: Witness | None, threads: int | None = None) -> None:
+    def __init__(self, edition: OutputSpec, witness: SharedFolderProbe | None, threads: int | None = None) -> None:
         self._edition, self._witness, self._threads = edition, witness, threads
         self._open: dict[Location, _Draft] = {}
         self._published: dict[Location, list[str]] = {}
 
-    def __call__(self, delivery: tuple[Order, Piece]) -> Written:
+    def __call__(self, delivery: tuple[MapRequest, Tile]) -> TileWritten:
         order, piece = delivery
         if order.folder not in self._published and (warnings := self._add(order, piece)) is not None:
             self._published[order.folder] = warnings
-        return Written(piece.place, self._published.get(order.folder))
+        return TileWritten(piece.place, self._published.get(order.folder))
 
-    def _add(self, order: Order, piece: Piece) -> list[str] | None:
+    def _add(self, order: MapRequest, piece: Tile) -> list[str] | None:
         folder, grid, edition = order.folder, order.scene.grid, self._edition
         if folder not in self._open:
             if self._witness and not self._witness.is_here():

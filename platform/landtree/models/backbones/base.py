@@ -5,12 +5,12 @@ from typing import Any, ClassVar, Literal, Self
 
 from torch import Tensor, nn
 
-from landtree.models.input_spec import TASKS, Layout
+from landtree.models.input_spec import TASKS, InputSpec
 from landtree.utils.settings import Settings
 
 
 @dataclass(frozen=True)
-class Joint:
+class FeatureTap:
     """A module whose output TransLU may read and change. Tokens lie on a square, after `prefix` others."""
 
     module: nn.Module
@@ -42,37 +42,37 @@ class Backbone(nn.Module):
         self.options: Any = options or self.Options()
 
     @classmethod
-    def for_layout(cls, layout: Layout, options: Any) -> Self:
+    def for_layout(cls, layout: InputSpec, options: Any) -> Self:
         """For a backbone that needs to know more than the number of bands."""
         return cls(layout.bands, options)
 
     def forward(self, images: Tensor) -> list[Tensor]:
         raise NotImplementedError
 
-    def joints(self) -> list[Joint]:
+    def joints(self) -> list[FeatureTap]:
         """Without any, TransLU joins the branches at the maps that `forward` gives."""
         return []
 
 
-class LayoutBackbone(Backbone):
+class InputSpecBackbone(Backbone):
     """One that is built from the whole layout."""
 
-    def __init__(self, layout: Layout, options: Any = None) -> None:
+    def __init__(self, layout: InputSpec, options: Any = None) -> None:
         super().__init__(layout.bands, options)
         self.layout = layout
 
     @classmethod
-    def for_layout(cls, layout: Layout, options: Any) -> Self:
+    def for_layout(cls, layout: InputSpec, options: Any) -> Self:
         return cls(layout, options)
 
 
-class SeriesBackbone(LayoutBackbone):
+class SeriesBackbone(InputSpecBackbone):
     """Reads (N, steps, bands, H, W), and gives one map at full resolution."""
 
     tasks = ("segmentation", "scene", "multilabel")
     temporal = True
 
-    def __init__(self, layout: Layout, options: Any = None) -> None:
+    def __init__(self, layout: InputSpec, options: Any = None) -> None:
         super().__init__(layout, options)
         self.steps, self.bands, self.strides = layout.steps, layout.bands // layout.steps, [1]
         self.pixels_at_once = 2**16 // layout.steps

@@ -5,7 +5,7 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from landtree.models.backbones.base import SeriesBackbone
-from landtree.models.input_spec import Layout
+from landtree.models.input_spec import InputSpec
 from landtree.plugins.registry import register_backbone
 from landtree.utils.settings import Settings
 
@@ -20,7 +20,7 @@ class ConvLstmOptions(Settings):
 class ConvLstm(SeriesBackbone):
     Options = ConvLstmOptions
 
-    def __init__(self, layout: Layout, options: ConvLstmOptions | None = None) -> None:
+    def __init__(self, layout: InputSpec, options: ConvLstmOptions | None = None) -> None:
         super().__init__(layout, options)
         width = self.options.width
         self.channels, self.pixels_at_once = [width], 2**16

@@ -4,8 +4,8 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from landtree.errors import UserError
-from landtree.models.backbones.base import LayoutBackbone
-from landtree.models.input_spec import WHOLE_CHIPS, Layout
+from landtree.models.backbones.base import InputSpecBackbone
+from landtree.models.input_spec import WHOLE_CHIPS, InputSpec
 from landtree.plugins.registry import register_backbone
 from landtree.utils.settings import Settings
 
@@ -17,13 +17,13 @@ class HsiOptions(Settings):
 
 
 @register_backbone("hsi-cnn")
-class HsiCnn(LayoutBackbone):
+class HsiCnn(InputSpecBackbone):
     """Filters over the whole patch slide along the spectrum, and their answers are read as an image."""
 
     Options = HsiOptions
     tasks = WHOLE_CHIPS
 
-    def __init__(self, layout: Layout, options: HsiOptions | None = None) -> None:
+    def __init__(self, layout: InputSpec, options: HsiOptions | None = None) -> None:
         super().__init__(layout, options)
         length = (layout.bands - _BANDS) // _STEP + 1
         if length < 3:

@@ -5,8 +5,8 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 from torch.nn.functional import affine_grid, grid_sample
 
-from landtree.models.backbones.base import LayoutBackbone
-from landtree.models.input_spec import WHOLE_CHIPS, Layout
+from landtree.models.backbones.base import InputSpecBackbone
+from landtree.models.input_spec import WHOLE_CHIPS, InputSpec
 from landtree.plugins.registry import register_backbone
 from landtree.utils.settings import Settings
 
@@ -33,13 +33,13 @@ def bounding_boxes(masks: Tensor) -> Tensor:
 
 
 @register_backbone("lunet")
-class Lunet(LayoutBackbone):
+class Lunet(InputSpecBackbone):
     """After shared blocks, one branch sees the whole map, and the other the object's box, rescaled to that size."""
 
     Options = LunetOptions
     tasks = WHOLE_CHIPS
 
-    def __init__(self, layout: Layout, options: LunetOptions | None = None) -> None:
+    def __init__(self, layout: InputSpec, options: LunetOptions | None = None) -> None:
         super().__init__(layout, options)
         widths, end = [self.options.width * 2**block for block in range(self.options.blocks)], 8 * self.options.width
         self.channels, self.strides = [2 * end], [layout.chip]

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from landtree.errors import UserError
-from landtree.models.backbones.base import Joint, LayoutBackbone
+from landtree.models.backbones.base import FeatureTap, InputSpecBackbone
 from landtree.models.backbones.mscan import Four, StageOptions, depthwise
-from landtree.models.input_spec import Layout
+from landtree.models.input_spec import InputSpec
 from landtree.plugins.registry import register_backbone
 
 Activation = type[nn.Module]
@@ -125,14 +125,14 @@ class Halving(nn.Module):
         return self.fuse(torch.cat([self.strided(wide), self.pooled(wide)], 1))
 
 
-class Lwganet(LayoutBackbone):
+class Lwganet(InputSpecBackbone):
     Options = StageOptions
     widths: ClassVar[Four]
     depths: ClassVar[Four] = (1, 2, 4, 2)
     activation: ClassVar[Activation] = nn.GELU
     drop_path_rate: ClassVar[float] = 0.1
 
-    def __init__(self, layout: Layout, options: StageOptions | None = None) -> None:
+    def __init__(self, layout: InputSpec, options: StageOptions | None = None) -> None:
         super().__init__(layout, options)
         widths, depths = self.options.widths or self.widths, self.options.depths or self.depths
         if widths[0] % 8 or any(width != widths[0] * 2**stage for stage, width in enumerate(widths)):
@@ -166,8 +166,8 @@ class Lwganet(LayoutBackbone):
             maps.append(stage(maps[-1]))
         return [end(level) for end, level in zip(self.ends, maps[-len(self.ends) :], strict=True)]
 
-    def joints(self) -> list[Joint]:
-        return list(map(Joint, self.stages, self.channels))
+    def joints(self) -> list[FeatureTap]:
+        return list(map(FeatureTap, self.stages, self.channels))
 
 
 @register_backbone("lwganet_l0")

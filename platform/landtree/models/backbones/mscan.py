@@ -8,7 +8,7 @@ from pydantic import Field, PositiveInt
 from timm.layers import DropPath, LayerNorm2d
 from torch import Tensor, nn
 
-from landtree.models.backbones.base import Backbone, Joint, every_third
+from landtree.models.backbones.base import Backbone, FeatureTap, every_third
 from landtree.plugins.registry import register_backbone
 from landtree.utils.settings import Settings
 
@@ -91,9 +91,9 @@ class Mscan(Backbone):
             maps.append(stage(maps[-1]))
         return maps[1:]
 
-    def joints(self) -> list[Joint]:
+    def joints(self) -> list[FeatureTap]:
         return [
-            Joint(block, width)
+            FeatureTap(block, width)
             for stage, width in zip(self.stages, self.channels, strict=True)
             for block in every_third([layer for layer in stage.children() if isinstance(layer, Block)])
         ]

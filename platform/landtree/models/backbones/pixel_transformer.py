@@ -5,7 +5,7 @@ from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
 from landtree.models.backbones.base import SeriesBackbone
-from landtree.models.input_spec import Layout
+from landtree.models.input_spec import InputSpec
 from landtree.plugins.registry import register_backbone
 from landtree.utils.settings import Settings
 
@@ -23,7 +23,7 @@ class PixelTransformer(SeriesBackbone):
     Options = TransformerOptions
     positions: Tensor
 
-    def __init__(self, layout: Layout, options: TransformerOptions | None = None) -> None:
+    def __init__(self, layout: InputSpec, options: TransformerOptions | None = None) -> None:
         super().__init__(layout, options)
         width, heads, dropout = self.options.width, self.options.heads, self.options.dropout
         self.channels, self.enter = [width], nn.Linear(self.bands, width)

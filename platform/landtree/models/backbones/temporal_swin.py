@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn.functional import leaky_relu, pad, scaled_dot_product_attention
 
 from landtree.models.backbones.base import SeriesBackbone
-from landtree.models.input_spec import Layout
+from landtree.models.input_spec import InputSpec
 from landtree.plugins.registry import register_backbone
 from landtree.utils.settings import Settings
 
@@ -81,7 +81,7 @@ class TemporalSwin(SeriesBackbone):
 
     Options = SwinOptions
 
-    def __init__(self, layout: Layout, options: SwinOptions | None = None) -> None:
+    def __init__(self, layout: InputSpec, options: SwinOptions | None = None) -> None:
         super().__init__(layout, options)
         widths, depths = self.options.widths, self.options.depths
         self.channels, self.pixels_at_once = widths[-1:], 2**14 // self.steps

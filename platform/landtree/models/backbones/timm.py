@@ -8,8 +8,8 @@ from timm.models.convnext import ConvNeXtStage
 from timm.models.vision_transformer import VisionTransformer
 from torch import Tensor, nn
 
-from landtree.errors import UserError, suggestion
-from landtree.models.backbones.base import Backbone, Joint, every_third
+from landtree.errors import UserError, did_you_mean
+from landtree.models.backbones.base import Backbone, FeatureTap, every_third
 from landtree.plugins.registry import BACKBONES
 from landtree.utils.settings import Settings
 
@@ -21,7 +21,7 @@ class TimmOptions(Settings):
 
 def timm_options(name: str) -> type[TimmOptions]:
     if not timm.is_model(name):
-        raise UserError(f"unknown backbone '{name}'. {suggestion(name, [*BACKBONES.entries(), *timm.list_models()])}")
+        raise UserError(f"unknown backbone '{name}'. {did_you_mean(name, [*BACKBONES.entries(), *timm.list_models()])}")
     return TimmOptions
 
 
@@ -67,20 +67,20 @@ class TimmBackbone(Backbone):
             return [self.model(images)[..., None, None]]
         return [level.permute(0, 3, 1, 2) if self.channels_last else level for level in self.model(images)]
 
-    def joints(self) -> list[Joint]:
+    def joints(self) -> list[FeatureTap]:
         """HieraRS's positions: every third block of ConvNeXt, and every block of a ViT. Otherwise each stage."""
         modules = list(self.model.modules())
         if stages := [own for own in modules if isinstance(own, ConvNeXtStage)]:
             blocks = (block for stage in stages for block in every_third(list(stage.blocks.children())))
-            return [Joint(block, block.conv_dw.out_channels) for block in blocks]
+            return [FeatureTap(block, block.conv_dw.out_channels) for block in blocks]
         if plain := next((own for own in modules if isinstance(own, VisionTransformer)), None):
-            return [Joint(block, plain.embed_dim, "tokens", plain.num_prefix_tokens) for block in plain.blocks]
+            return [FeatureTap(block, plain.embed_dim, "tokens", plain.num_prefix_tokens) for block in plain.blocks]
         named = {name.replace(".", "_"): module for name, module in self.model.named_modules()}
         ends = [named.get(name.replace(".", "_")) for name in self.model.feature_info.module_name()]
         if hasattr(self.model, "model") or None in ends:
             return []  # It is wrapped whole, and its stages' outputs may be of any form.
         form: Any = "NHWC" if self.channels_last else "NCHW"
-        return [Joint(end, width, form) for end, width in zip(ends, self.channels, strict=True) if end is not None]
+        return [FeatureTap(end, width, form) for end, width in zip(ends, self.channels, strict=True) if end is not None]
 
 
 def _feature_model(name: str, arguments: dict[str, Any], output_stride: int) -> nn.Module:

@@ -9,7 +9,7 @@ from pydantic import Field
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
-from landtree.errors import UserError, suggestion
+from landtree.errors import UserError, did_you_mean
 from landtree.models.decoders.hamburger import Hamburger
 from landtree.utils.settings import Settings
 
@@ -90,7 +90,7 @@ RECIPES = {
 def recipe(name: str) -> Recipe:
     key = name.casefold().replace("+", "plus").replace("-", "").replace("_", "")
     if key not in RECIPES:
-        raise UserError(f"unknown decoder '{name}'. {suggestion(name, RECIPES)}")
+        raise UserError(f"unknown decoder '{name}'. {did_you_mean(name, RECIPES)}")
     return RECIPES[key]
 
 

@@ -11,7 +11,7 @@ GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 @dataclass(frozen=True)
-class Share:
+class BatchShard:
     """One worker's `places` among the `chips` that all workers take at once, as one of a batch's `parts`."""
 
     chips: int
@@ -21,14 +21,14 @@ class Share:
     summed: Callable[[Tensor], Tensor] = lambda values: values
 
 
-class Picks:
+class BatchSamples:
     """Every scene, or about `most` labelled pixels, of all workers and in the batch's order.
 
     `classes` is (levels, samples). A chip without labels gives UNLABELLED samples, so shapes never depend on labels.
     A loss over the samples is the whole batch's, and is to be multiplied by `weight`.
     """
 
-    def __init__(self, classes: Tensor, shape: torch.Size, share: Share, most: int) -> None:
+    def __init__(self, classes: Tensor, shape: torch.Size, share: BatchShard, most: int) -> None:
         self._shape, self._share, self.weight = shape, share, 1 / share.parts
         classes = classes.view(len(classes), shape[0], -1)
         count = min(classes.shape[2], max(4, most // share.chips))

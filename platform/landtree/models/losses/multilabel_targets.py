@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from landtree.models.losses.tree_ops import greatest_below
+from landtree.models.losses.tree_ops import max_over_descendants
 from landtree.taxonomy import Taxonomy
 
 
@@ -32,7 +32,7 @@ class LabelSets:
         finest = len(self.levels) - 1
         loss = self.level_loss(finest, logits[finest])
         for level in range(finest):
-            below = greatest_below(self._taxonomy, self.levels[level + 1].float(), level + 1, level)
+            below = max_over_descendants(self._taxonomy, self.levels[level + 1].float(), level + 1, level)
             stops = (self.levels[level] > 0) & (below < 1)
             loss = loss + self._mean((self._costs(level, logits[level]) * stops).sum(), finest)
         return loss

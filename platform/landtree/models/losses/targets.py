@@ -5,21 +5,21 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from landtree.models.losses.batch_samples import Picks, Share
+from landtree.models.losses.batch_samples import BatchSamples, BatchShard
 from landtree.taxonomy import UNLABELLED, Taxonomy
 
 
-def rows(scores: Tensor) -> Tensor:
+def flatten_samples(scores: Tensor) -> Tensor:
     """(N, K) or (N, K, H, W) as (samples, K). Free for channels-last maps."""
     return scores.movedim(1, -1).reshape(-1, scores.shape[1])
 
 
-def are_planes(scores: Tensor) -> bool:
+def is_channels_first(scores: Tensor) -> bool:
     """Whether each class's map lies in one piece, so that `rows` would copy."""
     return scores.ndim == 4 and scores.stride(3) == 1
 
 
-def like(flat: Tensor, scores: Tensor) -> Tensor:
+def unflatten_samples(flat: Tensor, scores: Tensor) -> Tensor:
     """Undoes `rows`."""
     return flat.reshape(scores.shape[0], *scores.shape[2:], -1).movedim(-1, 1)
 
@@ -38,9 +38,9 @@ class Targets:
         labels: Tensor,
         valid: Tensor | None = None,
         class_weights: Sequence[Tensor] | None = None,
-        share: Share | None = None,
+        share: BatchShard | None = None,
     ) -> None:
-        self._shape, self._share = labels.shape, share or Share(len(labels), slice(None))
+        self._shape, self._share = labels.shape, share or BatchShard(len(labels), slice(None))
         labels = labels.reshape(-1).long()
         self.valid = torch.ones_like(labels, dtype=torch.bool) if valid is None else valid.reshape(-1)
         labels = labels.masked_fill(~self.valid, UNLABELLED)
@@ -92,13 +92,13 @@ class Targets:
         """Each sample's weight in `mean_over_data`."""
         return _mean(self.valid.to(dtype), self.totals[-1])
 
-    def picks(self, most: int) -> Picks:
+    def picks(self, most: int) -> BatchSamples:
         """For a loss that compares samples with each other. Every worker must ask alike."""
-        return Picks(self.classes, self._shape, self._share, most)
+        return BatchSamples(self.classes, self._shape, self._share, most)
 
     def _summed(self, level: int, log_probabilities: Tensor, classes: Tensor) -> Tensor:
         weight = self._class_weights[level].to(log_probabilities) if self._class_weights else None
-        scores = log_probabilities if are_planes(log_probabilities) else rows(log_probabilities)
+        scores = log_probabilities if is_channels_first(log_probabilities) else flatten_samples(log_probabilities)
         classes = classes.view(len(scores), *scores.shape[2:])
         return torch.nn.functional.nll_loss(scores, classes, weight, ignore_index=UNLABELLED, reduction="sum")
 

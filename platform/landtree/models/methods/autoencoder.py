@@ -9,11 +9,11 @@ from torch.nn.functional import adaptive_avg_pool2d
 
 from landtree.errors import UserError
 from landtree.models.backbones.spectral import hidden_layers
-from landtree.models.encoder_decoder import Trunk
+from landtree.models.encoder_decoder import EncoderDecoder
 from landtree.models.input_spec import WHOLE_CHIPS
 from landtree.models.losses.multilabel_targets import LabelSets
 from landtree.models.losses.targets import Targets
-from landtree.models.metadata import Source
+from landtree.models.metadata import SourceModel
 from landtree.models.methods.base import ChannelLinear, MethodOptions, Outputs, Stage
 from landtree.models.methods.flat import Flat
 from landtree.plugins.registry import register_method
@@ -65,7 +65,7 @@ class Autoencoder(Flat):
         rates = {key: {"log": [1e-5, 1e-2]} for key in ("train.lr", "model.method.autoencoder_lr")}
         return rates | ({"model.method.classifier_weight": {"log": [0.03, 3]}} if options.scheme == "joint" else {})
 
-    def attach(self, trunk: Trunk, source: Source | None) -> None:
+    def attach(self, trunk: EncoderDecoder, source: SourceModel | None) -> None:
         options, self.side = self.options, min(_PATCH, trunk.layout.chip)
         if trunk.backbone.strides[-1] != 1:
             raise UserError(
@@ -97,7 +97,7 @@ class Autoencoder(Flat):
     def rests(self, epoch: int) -> bool:
         return self.restoring[epoch] if epoch < len(self.restoring) else False
 
-    def stages(self, trunk: Trunk) -> list[Stage]:
+    def stages(self, trunk: EncoderDecoder) -> list[Stage]:
         options, epochs = self.options, range(self.epochs)
         own = [epoch for epoch in epochs if options.scheme == "joint" or self.rests(epoch)]
         given = {"lr": options.autoencoder_lr, "step_epochs": options.autoencoder_step_epochs}
@@ -108,7 +108,7 @@ class Autoencoder(Flat):
             Stage([trunk, self.decoder], own, changes),
         ]
 
-    def run(self, trunk: Trunk, images: Tensor) -> Outputs:
+    def run(self, trunk: EncoderDecoder, images: Tensor) -> Outputs:
         """A frozen part gets no gradient at all, so the optimiser leaves it alone, momentum and decay included."""
         resting = self.training and self.rests(int(self.epoch))
         restores = resting or (self.training and self.options.scheme == "joint")

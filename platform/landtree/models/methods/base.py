@@ -13,14 +13,14 @@ from landtree.errors import UserError
 from landtree.models.config import Decoding
 from landtree.models.input_spec import SINGLE_LABEL
 from landtree.models.losses.multilabel_targets import LabelSets
-from landtree.models.losses.targets import Targets, are_planes
-from landtree.models.losses.tree_ops import greatest_below, least_on_paths, path_scores
+from landtree.models.losses.targets import Targets, is_channels_first
+from landtree.models.losses.tree_ops import max_over_descendants, min_over_ancestors, path_scores
 from landtree.taxonomy import Taxonomy
 from landtree.utils.settings import Settings
 
 if TYPE_CHECKING:
-    from landtree.models.encoder_decoder import Trunk
-    from landtree.models.metadata import Source
+    from landtree.models.encoder_decoder import EncoderDecoder
+    from landtree.models.metadata import SourceModel
 
 _VECTOR = 16
 
@@ -63,10 +63,10 @@ class Method(nn.Module):
         self.epoch, self.epochs = 0.0, 1
         """Trained so far and in all, for losses that change over time."""
 
-    def attach(self, trunk: "Trunk", source: "Source | None") -> None:
+    def attach(self, trunk: "EncoderDecoder", source: "SourceModel | None") -> None:
         """Builds the layers that depend on the whole network."""
 
-    def run(self, trunk: "Trunk", images: Tensor) -> Outputs:
+    def run(self, trunk: "EncoderDecoder", images: Tensor) -> Outputs:
         """A method that wraps the network overrides this."""
         return self(trunk(images))
 
@@ -89,12 +89,12 @@ class Method(nn.Module):
 
         A leaf is no likelier than its ancestors' logits allow, and a coarse class is as likely as its likeliest leaf.
         """
-        leaves = least_on_paths(self.taxonomy, outputs.logits)[-1]
+        leaves = min_over_ancestors(self.taxonomy, outputs.logits)[-1]
         return [logsigmoid(level) for level in self.greatest_leaves(leaves)]
 
     def greatest_leaves(self, leaves: Tensor) -> list[Tensor]:
         finest = self.taxonomy.depth - 1
-        return [*(greatest_below(self.taxonomy, leaves, finest, level) for level in range(finest)), leaves]
+        return [*(max_over_descendants(self.taxonomy, leaves, finest, level) for level in range(finest)), leaves]
 
     def combine(self, scores: list[Tensor]) -> list[Tensor]:
         """An object's scores (K,) from its tiles' (tiles, K): their product, to the power that keeps it a mean."""
@@ -104,7 +104,7 @@ class Method(nn.Module):
         """Called before training, with its length."""
         self.epochs = epochs
 
-    def stages(self, trunk: "Trunk") -> list[Stage]:
+    def stages(self, trunk: "EncoderDecoder") -> list[Stage]:
         return [Stage([trunk, self], range(self.epochs))]
 
     def rests(self, epoch: int) -> bool:
@@ -123,7 +123,7 @@ class Method(nn.Module):
 
 def log_softmax(logits: Tensor) -> Tensor:
     """Over the classes. A CPU is ten times faster plane by plane where they are too few to fill a vector register."""
-    if logits.is_cpu and logits.ndim == 4 and (logits.shape[1] < _VECTOR or are_planes(logits)):
+    if logits.is_cpu and logits.ndim == 4 and (logits.shape[1] < _VECTOR or is_channels_first(logits)):
         return logits.contiguous().log_softmax(1)
     return logits.movedim(1, -1).log_softmax(-1).movedim(-1, 1)
 

@@ -7,7 +7,7 @@ from torch import Tensor
 from landtree.models.input_spec import TASKS
 from landtree.models.losses.multilabel_targets import LabelSets
 from landtree.models.losses.targets import Targets
-from landtree.models.losses.tree_ops import at_every_level, rolled_up
+from landtree.models.losses.tree_ops import aggregate_log_probs, log_probs_per_level
 from landtree.models.methods.base import ChannelLinear, Method, Outputs, log_softmax
 from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
@@ -32,10 +32,10 @@ class Flat(Method):
 
     def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
         leaves = log_softmax(outputs.logits[0])
-        return targets.deepest_loss(lambda level: rolled_up(self.taxonomy, leaves, level))
+        return targets.deepest_loss(lambda level: aggregate_log_probs(self.taxonomy, leaves, level))
 
     def set_loss(self, outputs: Outputs, targets: LabelSets) -> Tensor:
         return targets.deepest_loss(self.greatest_leaves(outputs.logits[0]))
 
     def scores(self, outputs: Outputs) -> list[Tensor]:
-        return at_every_level(self.taxonomy, log_softmax(outputs.logits[0]))
+        return log_probs_per_level(self.taxonomy, log_softmax(outputs.logits[0]))

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torch.nn.functional import cosine_similarity, linear, normalize
 
 from landtree.models.losses.targets import Targets
-from landtree.models.losses.tree_ops import at_every_level, rolled_up, summed_below
+from landtree.models.losses.tree_ops import aggregate_log_probs, log_probs_per_level, sum_over_children
 from landtree.models.methods.base import Method, MethodOptions, Outputs, log_softmax
 from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
@@ -52,16 +52,16 @@ class Haf(Method):
 
     def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
         scores, options = super().scores(outputs), self.options
-        loss = targets.deepest_loss(lambda level: rolled_up(self.taxonomy, scores[-1], level))
+        loss = targets.deepest_loss(lambda level: aggregate_log_probs(self.taxonomy, scores[-1], level))
         if self.taxonomy.depth == 1:
             return loss
         picks = targets.picks(_MOST_PIXELS)
         probabilities, weights = [level.exp() for level in scores], self._rows()
         for level in range(self.taxonomy.depth - 1):
-            children = summed_below(self.taxonomy, probabilities[level + 1], level + 1)
+            children = sum_over_children(self.taxonomy, probabilities[level + 1], level + 1)
             consistency = targets.mean_over_data(torch.add(*divergences_from_mean(probabilities[level], children)) / 2)
             margin = self._margin(picks.pooled(picks.take(scores[level]).exp()), picks.classes[level])
-            summed = summed_below(self.taxonomy, weights[level + 1].T, level + 1).T
+            summed = sum_over_children(self.taxonomy, weights[level + 1].T, level + 1).T
             geometry = 1 - cosine_similarity(weights[level], summed).mean()
             of_batch = options.margin_weight * margin + options.geometry_weight * geometry
             loss = loss + options.consistency_weight * consistency + picks.weight * of_batch
@@ -69,7 +69,7 @@ class Haf(Method):
 
     def scores(self, outputs: Outputs) -> list[Tensor]:
         """The finest head's, rolled up. No label reaches the others, so their classes may be in any order."""
-        return at_every_level(self.taxonomy, log_softmax(outputs.logits[-1]))
+        return log_probs_per_level(self.taxonomy, log_softmax(outputs.logits[-1]))
 
     def _rows(self) -> list[Tensor]:
         return [normalize(head.get_parameter("weight")) for head in self.heads]

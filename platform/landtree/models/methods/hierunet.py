@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from landtree.errors import UserError
-from landtree.models.encoder_decoder import Trunk
+from landtree.models.encoder_decoder import EncoderDecoder
 from landtree.models.losses.targets import Targets
-from landtree.models.losses.tree_ops import rolled_up
-from landtree.models.metadata import Source
+from landtree.models.losses.tree_ops import aggregate_log_probs
+from landtree.models.metadata import SourceModel
 from landtree.models.methods.base import ChannelLinear, Method, MethodOptions, Outputs, log_softmax
 from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
@@ -37,12 +37,12 @@ class Hierunet(Method):
             raise UserError("The method 'hierunet' needs a taxonomy of at least two levels.")
         self.coarse_head, self.fine_head = (ChannelLinear(features, size) for size in taxonomy.sizes[-2:])
 
-    def attach(self, trunk: Trunk, source: Source | None) -> None:
+    def attach(self, trunk: EncoderDecoder, source: SourceModel | None) -> None:
         self.steps = trunk.layout.steps if trunk.backbone.temporal else 1
         bands = trunk.layout.bands + self.steps * self.taxonomy.sizes[-2]
-        self.second = Trunk(trunk.architecture, replace(trunk.layout, bands=bands, steps=self.steps))
+        self.second = EncoderDecoder(trunk.architecture, replace(trunk.layout, bands=bands, steps=self.steps))
 
-    def run(self, trunk: Trunk, images: Tensor) -> Outputs:
+    def run(self, trunk: EncoderDecoder, images: Tensor) -> Outputs:
         coarse = self.coarse_head(trunk(images))
         if coarse.shape[2:] != images.shape[2:]:
             coarse = interpolate(coarse, images.shape[2:], mode="bilinear")
@@ -57,4 +57,4 @@ class Hierunet(Method):
 
     def scores(self, outputs: Outputs) -> list[Tensor]:
         (coarse, fine), second = map(log_softmax, outputs.logits), self.taxonomy.depth - 2
-        return [*(rolled_up(self.taxonomy, coarse, level, second) for level in range(second + 1)), fine]
+        return [*(aggregate_log_probs(self.taxonomy, coarse, level, second) for level in range(second + 1)), fine]

@@ -7,8 +7,8 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid
 
-from landtree.models.losses.targets import Targets, like, rows
-from landtree.models.losses.tree_ops import of_parents, repeats_parent, summed_below
+from landtree.models.losses.targets import Targets, flatten_samples, unflatten_samples
+from landtree.models.losses.tree_ops import parent_values, repeats_parent, sum_over_children
 from landtree.models.methods.base import ChannelLinear, Method, MethodOptions, Outputs, hidden_width, log_softmax
 from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
@@ -41,15 +41,15 @@ class Hrn(Method):
 
     def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
         tree, device = self.taxonomy, outputs.logits[0].device
-        energies = [rows(outputs.logits[0]).sigmoid()]
+        energies = [flatten_samples(outputs.logits[0]).sigmoid()]
         for level in range(1, tree.depth):
-            own = rows(outputs.logits[level]).sigmoid() * ~repeats_parent(tree, level, device)
-            energies.append(of_parents(tree, energies[-1], level) + own)
+            own = flatten_samples(outputs.logits[level]).sigmoid() * ~repeats_parent(tree, level, device)
+            energies.append(parent_values(tree, energies[-1], level) + own)
         # A leaf's state is counted once, at the finest level.
         masses = [energies[-1].exp()]
         for level in reversed(range(1, tree.depth)):
-            repeated = summed_below(tree, repeats_parent(tree, level, device)[None].to(masses[0]), level)
-            masses.insert(0, energies[level - 1].exp() * (1 - repeated) + summed_below(tree, masses[0], level))
+            repeated = sum_over_children(tree, repeats_parent(tree, level, device)[None].to(masses[0]), level)
+            masses.insert(0, energies[level - 1].exp() * (1 - repeated) + sum_over_children(tree, masses[0], level))
         total = 1 + masses[0].sum(1, keepdim=True)
         of_leaves = targets.level_loss(tree.depth - 1, log_softmax(outputs.logits[-1]))
         of_tree = targets.deepest_loss(lambda level: (masses[level] / total).log())
@@ -57,10 +57,10 @@ class Hrn(Method):
 
     def scores(self, outputs: Outputs) -> list[Tensor]:
         coarse: list[Tensor] = []
-        for level, logits in enumerate(map(rows, outputs.logits[:-2])):
+        for level, logits in enumerate(map(flatten_samples, outputs.logits[:-2])):
             if level:
                 repeated = repeats_parent(self.taxonomy, level, logits.device)
-                logits = torch.where(repeated, of_parents(self.taxonomy, coarse[-1], level), logits)
+                logits = torch.where(repeated, parent_values(self.taxonomy, coarse[-1], level), logits)
             coarse.append(logits)
-        normalised = [like(logsigmoid(level).log_softmax(1), outputs.logits[0]) for level in coarse]
+        normalised = [unflatten_samples(logsigmoid(level).log_softmax(1), outputs.logits[0]) for level in coarse]
         return [*normalised, log_softmax(outputs.logits[-1])]

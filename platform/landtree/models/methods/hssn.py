@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn.functional import logsigmoid, normalize
 
 from landtree.models.input_spec import SINGLE_LABEL
-from landtree.models.losses.targets import Targets, rows
-from landtree.models.losses.tree_ops import ancestors, greatest_below, least_on_paths
+from landtree.models.losses.targets import Targets, flatten_samples
+from landtree.models.losses.tree_ops import ancestors, max_over_descendants, min_over_ancestors
 from landtree.models.methods.base import LevelHeads, LevelOptions, Outputs, binary_focal, hidden_width, log_softmax
 from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
@@ -48,7 +48,7 @@ class Hssn(LevelHeads):
         return Outputs(super().forward(features).logits, {"features": features})
 
     def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
-        loss = self.options.tree_min_weight * self._tree_min(list(map(rows, outputs.logits)), targets)
+        loss = self.options.tree_min_weight * self._tree_min(list(map(flatten_samples, outputs.logits)), targets)
         if self.options.cross_entropy:
             loss = loss + super().loss(outputs, targets)
         if self.embed is None:
@@ -65,9 +65,9 @@ class Hssn(LevelHeads):
 
     def _tree_min(self, logits: list[Tensor], targets: Targets) -> Tensor:
         """The sigmoid keeps order, so the least and greatest are found among the logits."""
-        least, greatest = least_on_paths(self.taxonomy, logits), list(logits)
+        least, greatest = min_over_ancestors(self.taxonomy, logits), list(logits)
         for level in reversed(range(len(logits) - 1)):
-            below = greatest_below(self.taxonomy, greatest[level + 1], level + 1, level)
+            below = max_over_descendants(self.taxonomy, greatest[level + 1], level + 1, level)
             greatest[level] = torch.maximum(logits[level], below)
         terms = []
         for level, size in enumerate(self.taxonomy.sizes):

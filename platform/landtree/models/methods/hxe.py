@@ -7,8 +7,8 @@ from pydantic import Field, NonNegativeFloat
 from torch import Tensor
 
 from landtree.models.input_spec import SINGLE_LABEL
-from landtree.models.losses.targets import Targets, rows
-from landtree.models.losses.tree_ops import of_parents
+from landtree.models.losses.targets import Targets, flatten_samples
+from landtree.models.losses.tree_ops import parent_values
 from landtree.models.methods.base import MethodOptions, Outputs
 from landtree.models.methods.flat import Flat
 from landtree.plugins.registry import register_method
@@ -32,10 +32,10 @@ class Hxe(Flat):
         return super().search_space(options, taxonomy) | {"model.method.alpha": {"uniform": [0.1, 0.9]}}
 
     def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
-        tree, alpha, scores = self.taxonomy, self.options.alpha, list(map(rows, self.scores(outputs)))
+        tree, alpha, scores = self.taxonomy, self.options.alpha, list(map(flatten_samples, self.scores(outputs)))
         paths = [math.exp(-alpha) * scores[0]]
         for level in range(1, tree.depth):
-            step = scores[level] - of_parents(tree, scores[level - 1], level)
-            paths.append(of_parents(tree, paths[-1], level) + math.exp(-alpha * (level + 1)) * step)
+            step = scores[level] - parent_values(tree, scores[level - 1], level)
+            paths.append(parent_values(tree, paths[-1], level) + math.exp(-alpha * (level + 1)) * step)
         total = 1 + sum(math.exp(-alpha * len(node.path)) for node in tree.nodes) if self.options.normalise else 1
         return targets.deepest_loss(paths.__getitem__) / total

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, logsigmoid
 
 from landtree.models.input_spec import SINGLE_LABEL
-from landtree.models.losses.targets import Targets, like, rows
-from landtree.models.losses.tree_ops import membership, of_parents, rolled_up
+from landtree.models.losses.targets import Targets, flatten_samples, unflatten_samples
+from landtree.models.losses.tree_ops import aggregate_log_probs, membership, parent_values
 from landtree.models.methods.base import LevelHeads, Outputs, WeightedOptions, binary_focal, focal, log_softmax
 from landtree.models.postprocess.tree_decoding import decode
 from landtree.plugins.registry import register_method
@@ -108,13 +108,13 @@ class CoarseToFine(Voting):
     def scores(self, outputs: Outputs) -> list[Tensor]:
         scores = self._given_parent(outputs)
         for level in range(1, len(scores)):
-            scores[level] = scores[level] + of_parents(self.taxonomy, scores[level - 1], level)
-        return [like(level, outputs.logits[0]) for level in scores]
+            scores[level] = scores[level] + parent_values(self.taxonomy, scores[level - 1], level)
+        return [unflatten_samples(level, outputs.logits[0]) for level in scores]
 
     def _given_parent(self, outputs: Outputs) -> list[Tensor]:
-        tree, logits = self.taxonomy, list(map(rows, outputs.logits))
+        tree, logits = self.taxonomy, list(map(flatten_samples, outputs.logits))
         return [logits[0].log_softmax(1)] + [
-            logits[level] - of_parents(tree, rolled_up(tree, logits[level], level - 1, level), level)
+            logits[level] - parent_values(tree, aggregate_log_probs(tree, logits[level], level - 1, level), level)
             for level in range(1, tree.depth)
         ]
 
@@ -128,7 +128,7 @@ class FineToCoarse(Voting):
     def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
         finest, gamma = self.taxonomy.depth - 1, self.options.gamma
         loss = self.level_weights[finest] * targets.level_loss(finest, focal(log_softmax(outputs.logits[-1]), gamma))
-        for level, logits in enumerate(map(rows, outputs.logits[:-1])):
+        for level, logits in enumerate(map(flatten_samples, outputs.logits[:-1])):
             true = targets.classes[level, :, None] == torch.arange(logits.shape[1], device=logits.device)
             costs = binary_focal(torch.where(true, logits, -logits), gamma).sum(1)
             loss = loss + self.level_weights[level] * targets.mean_at(level, costs)

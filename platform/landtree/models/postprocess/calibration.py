@@ -31,7 +31,7 @@ class Calibration(BaseModel):
         never: list[float | None] = [None] * len(self.temperatures)
         return next((row for accuracy, row in rows if accuracy >= min_accuracy - 1e-9), never)
 
-    def doubt(self, min_accuracy: float) -> str | None:
+    def accuracy_warning(self, min_accuracy: float) -> str | None:
         """Why nothing can be promised, if so."""
         if any(threshold is not None for threshold in self.thresholds_for(min_accuracy)):
             return None
@@ -57,7 +57,7 @@ def answered_levels(confidence: np.ndarray, thresholds: Sequence[float | None]) 
     return levels
 
 
-def answers(taxonomy: Taxonomy, classes: np.ndarray, levels: np.ndarray) -> np.ndarray:
+def trusted_nodes(taxonomy: Taxonomy, classes: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """The node of each sample's class at its answered level."""
     nodes = np.full(levels.shape, UNLABELLED, dtype=np.int16)
     for level, members in enumerate(taxonomy.levels):

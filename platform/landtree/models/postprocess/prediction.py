@@ -42,7 +42,7 @@ class Prediction:
         )
 
 
-def tempered(scores: Tensor, temperature: float, multilabel: bool = False) -> Tensor:
+def apply_temperature(scores: Tensor, temperature: float, multilabel: bool = False) -> Tensor:
     if temperature == 1:
         return scores
     if not multilabel:
@@ -51,19 +51,19 @@ def tempered(scores: Tensor, temperature: float, multilabel: bool = False) -> Te
     return logsigmoid((scores - (-scores.expm1()).log()) / temperature)
 
 
-def choose(
+def predict_classes(
     taxonomy: Taxonomy, scores: Sequence[Tensor], how: Decoding, temperatures: Sequence[float]
 ) -> tuple[Tensor, Tensor]:
     """Classes and confidences, (levels, N, ...). Temperatures change the confidence, and never the class."""
     classes = decode(taxonomy, scores, how).movedim(1, 0)
     chosen = [
-        tempered(level, temperature).gather(1, index[:, None])[:, 0]
+        apply_temperature(level, temperature).gather(1, index[:, None])[:, 0]
         for level, index, temperature in zip(scores, classes, temperatures, strict=True)
     ]
     return classes, torch.stack(chosen).exp().clamp_max(1)
 
 
-def choose_leaves(scores: Sequence[Tensor], temperatures: Sequence[float]) -> tuple[Tensor, Tensor]:
+def predict_label_sets(scores: Sequence[Tensor], temperatures: Sequence[float]) -> tuple[Tensor, Tensor]:
     """Presences and probabilities, (leaves, N, ...)."""
     leaves = scores[-1].movedim(1, 0)
-    return (leaves > math.log(0.5)).long(), tempered(leaves, temperatures[-1], multilabel=True).exp()
+    return (leaves > math.log(0.5)).long(), apply_temperature(leaves, temperatures[-1], multilabel=True).exp()

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 # A CPU rearranges the weights for every batch, and is no faster with more than this.
 _PIXELS_PER_BATCH, _PIXELS_PER_BATCH_ON_A_GPU = 2**18, 2**20
 _CACHED_VALUES = 2**20
-Carried = dict[str, Tensor]
+SeamSums = dict[str, Tensor]
 
 
 def window_starts(length: int, window: int, overlap: float) -> list[int]:
@@ -22,7 +22,7 @@ def window_starts(length: int, window: int, overlap: float) -> list[int]:
     return [*range(0, last, max(1, round(window * (1 - overlap)))), last]
 
 
-def starts_over(first: int, size: int, starts: Sequence[int], window: int) -> list[int]:
+def overlapping_starts(first: int, size: int, starts: Sequence[int], window: int) -> list[int]:
     """The windows that touch a span."""
     return [start for start in starts if first - window < start < first + size]
 
@@ -34,8 +34,8 @@ class Seams:
     rows: int | None = None
     columns: int | None = None
     """How many no later window touches. None for all."""
-    below: Carried = field(default_factory=dict)
-    beside: Carried = field(default_factory=dict)
+    below: SeamSums = field(default_factory=dict)
+    beside: SeamSums = field(default_factory=dict)
 
     def take(self, name: str, sums: Tensor) -> None:
         for carried in (side.pop(name) for side in (self.below, self.beside) if name in side):
@@ -50,7 +50,7 @@ class Seams:
         return sums
 
 
-def blend(
+def blend_windows(
     score: Callable[[Tensor], list[Tensor]],
     images: Tensor,
     valid: Tensor,

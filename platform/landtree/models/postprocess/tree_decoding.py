@@ -7,7 +7,7 @@ from torch import Tensor
 
 from landtree.errors import UserError
 from landtree.models.config import Decoding
-from landtree.models.losses.targets import are_planes
+from landtree.models.losses.targets import is_channels_first
 from landtree.models.losses.tree_ops import ancestors, path_scores
 from landtree.taxonomy import Taxonomy
 
@@ -38,7 +38,9 @@ def decode(taxonomy: Taxonomy, scores: Sequence[Tensor], how: Decoding = "path")
 
 def _best(scores: Tensor) -> Tensor:
     """The first of the highest. Over planes, a CPU takes five times as long to find its index directly."""
-    if torch.compiler.is_exporting() or not (scores.is_cpu and are_planes(scores) and scores.dtype == torch.float32):
+    if torch.compiler.is_exporting() or not (
+        scores.is_cpu and is_channels_first(scores) and scores.dtype == torch.float32
+    ):
         return scores.max(1).indices
     scores, last = scores.detach(), scores.shape[1] - 1
     highest = torch.eq(scores, scores.amax(1, keepdim=True), out=torch.empty_like(scores))

@@ -9,24 +9,24 @@ from typing import Any
 
 import ray
 
-from landtree.errors import Failure, UserError, cause_of
-from landtree.plugins.registry import UserEntries
+from landtree.errors import ExecutionError, UserError, describe_error
+from landtree.plugins.registry import PluginPayload
 from landtree.storage.aws import DriverSettings
-from landtree.training.launch.resources import Placement
-from landtree.training.spec import Assignment
+from landtree.training.launch.resources import RunResources
+from landtree.training.spec import TrainSpec
 
 DIED = "Its process died, as it does when a node is lost or the system runs out of memory."
 
 
-def fit_here(assignment: Assignment, placement: Placement) -> None:
+def fit_with_resources(assignment: TrainSpec, placement: RunResources) -> None:
     if placement.on_ray_train:
         from landtree.training.launch.ray_train import train_on_ray
 
         train_on_ray(assignment, placement)
     else:
-        from landtree.training.launch.local import lone_loop
+        from landtree.training.launch.local import single_process_trainer
 
-        lone_loop(assignment, placement).fit()
+        single_process_trainer(assignment, placement).fit()
 
 
 class _Worker:
@@ -43,16 +43,16 @@ class _Worker:
             gc.freeze()  # The imported modules need not be searched again.
 
 
-class Workers:
+class ActorPool:
     """`fit` may be called from many threads. An actor takes work only once it runs, so none waits on a missing node."""
 
-    def __init__(self, placement: Placement) -> None:
+    def __init__(self, placement: RunResources) -> None:
         self.placement = placement
         self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._all: list[Any] = []
         self._closed, self._lock = threading.Event(), threading.Lock()
 
-    def __enter__(self) -> "Workers":
+    def __enter__(self) -> "ActorPool":
         for _ in range(self.placement.at_once):
             self._add()
         return self
@@ -65,8 +65,8 @@ class Workers:
                     ray.kill(actor)
         self._idle.put(None)
 
-    def fit(self, assignment: Assignment) -> None:
-        self.call(fit_here, assignment, self.placement, retries=assignment.settings.retries)
+    def fit(self, assignment: TrainSpec) -> None:
+        self.call(fit_with_resources, assignment, self.placement, retries=assignment.settings.retries)
 
     def call(self, function: Callable[..., Any], *arguments: Any, retries: int = 0) -> Any:
         """Calls again on another actor if this one dies."""
@@ -76,12 +76,12 @@ class Workers:
                 self._idle.put(None)
                 raise KeyboardInterrupt
             try:
-                result = ray.get(actor.run.remote([UserEntries(), DriverSettings()], function, *arguments))
+                result = ray.get(actor.run.remote([PluginPayload(), DriverSettings()], function, *arguments))
             except ray.exceptions.RayError as error:
                 # After a failure of CUDA or of memory, the process cannot be trusted with the next run.
                 self._replace(actor)
                 if isinstance(error, ray.exceptions.RayTaskError) or retries == 0:
-                    raise Failure(failure_text(error)) from error
+                    raise ExecutionError(failure_text(error)) from error
                 retries -= 1
                 continue
             self._idle.put(actor)
@@ -110,10 +110,10 @@ def failure_text(error: BaseException) -> str:
     error = getattr(error, "cause", None) or error
     if isinstance(error, ray.exceptions.RayActorError):  # Ray's text for this guesses at many causes.
         return DIED
-    if isinstance(error, UserError | Failure):
+    if isinstance(error, UserError | ExecutionError):
         return str(error)
     text = str(error).casefold()
     signs = ("out of memory", "can't allocate memory", "low on memory", "bad_alloc")
     if isinstance(error, MemoryError | ray.exceptions.OutOfMemoryError) or any(sign in text for sign in signs):
         return "Out of memory. Lower train.batch_size or data.chip, or run fewer at once with `concurrency`."
-    return cause_of(error)
+    return describe_error(error)

@@ -1,11 +1,11 @@
 """The loop in this process, reading the store itself: for runs with one worker that need no Ray Train."""
 
-from landtree.chips.loading.loader import DirectFeed
-from landtree.models.device import take_device
-from landtree.training.launch.resources import Placement
-from landtree.training.spec import Assignment
-from landtree.training.trainer import Loop
+from landtree.chips.loading.loader import LocalChipLoader
+from landtree.models.device import setup_device
+from landtree.training.launch.resources import RunResources
+from landtree.training.spec import TrainSpec
+from landtree.training.trainer import Trainer
 
 
-def lone_loop(assignment: Assignment, placement: Placement) -> Loop:
-    return Loop(assignment, DirectFeed(assignment.store), take_device(placement.threads, placement.gpus > 0))
+def single_process_trainer(assignment: TrainSpec, placement: RunResources) -> Trainer:
+    return Trainer(assignment, LocalChipLoader(assignment.store), setup_device(placement.threads, placement.gpus > 0))

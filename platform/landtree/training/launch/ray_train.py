@@ -16,26 +16,26 @@ import torch
 from ray.train.torch import TorchConfig, TorchTrainer, get_device
 from ray.train.v2.api.config import ScalingConfig
 
-from landtree.chips.loading.loader import RayFeed
-from landtree.config.train import Train
+from landtree.chips.loading.loader import RayChipLoader
+from landtree.config.train import TrainConfig
 from landtree.distributed import resources
 from landtree.distributed.session import private_folder
-from landtree.errors import Failure, UserError
-from landtree.models.device import take_device
-from landtree.plugins.registry import UserEntries
+from landtree.errors import ExecutionError, UserError
+from landtree.models.device import setup_device
+from landtree.plugins.registry import PluginPayload
 from landtree.storage.aws import DriverSettings
 from landtree.training.checkpoints import checkpoints_in
 from landtree.training.launch.loopback import LoopbackConfig
-from landtree.training.launch.resources import Placement
-from landtree.training.spec import Assignment
-from landtree.training.trainer import Loop
+from landtree.training.launch.resources import RunResources
+from landtree.training.spec import TrainSpec
+from landtree.training.trainer import Trainer
 from landtree.utils.memory import ONE_HEAP
 
 # The share of a node's object store in which workers may keep their chips.
 _KEPT_SHARE = 0.4
 
 
-def scaling_of(settings: Train, placement: Placement) -> ScalingConfig:
+def scaling_of(settings: TrainConfig, placement: RunResources) -> ScalingConfig:
     """GPU workers are packed, for the links within a node. CPU workers are spread, for its memory bandwidth."""
     elastic = (settings.min_workers or settings.workers) < settings.workers
     return ScalingConfig(
@@ -47,7 +47,7 @@ def scaling_of(settings: Train, placement: Placement) -> ScalingConfig:
     )
 
 
-def train_on_ray(assignment: Assignment, placement: Placement) -> None:
+def train_on_ray(assignment: TrainSpec, placement: RunResources) -> None:
     """Returns when the run folder has its outcome. Ray must be running."""
     run = assignment.run
     run.forget("failure", "progress")
@@ -63,12 +63,14 @@ def train_on_ray(assignment: Assignment, placement: Placement) -> None:
             # A long run on spot machines loses many. Only failures that let it get nowhere end it.
             if not assignment.settings.retries or max(checkpoints_in(run.checkpoints), default=(0, 0)) <= reached:
                 causes = getattr(error, "worker_failures", {}).values()
-                raise next((cause for cause in causes if isinstance(cause, UserError | Failure)), error) from None
+                raise next(
+                    (cause for cause in causes if isinstance(cause, UserError | ExecutionError)), error
+                ) from None
     if failure := run.read("failure"):
-        raise (UserError if failure["mistake"] else Failure)(failure["message"])
+        raise (UserError if failure["mistake"] else ExecutionError)(failure["message"])
 
 
-def _fit(assignment: Assignment, placement: Placement) -> None:
+def _fit(assignment: TrainSpec, placement: RunResources) -> None:
     # Checkpoints are ours, so that their format does not change with Ray's. Its own state is scratch.
     with (
         tempfile.TemporaryDirectory(prefix="landtree-", dir=private_folder(), ignore_cleanup_errors=True) as scratch,
@@ -79,7 +81,7 @@ def _fit(assignment: Assignment, placement: Placement) -> None:
             train_loop_config={
                 "assignment": assignment,
                 "placement": placement,
-                "carried": [UserEntries(), DriverSettings()],
+                "carried": [PluginPayload(), DriverSettings()],
             },
             scaling_config=scaling_of(assignment.settings, placement),
             torch_config=process_group(placement, scratch),
@@ -92,7 +94,7 @@ def _fit(assignment: Assignment, placement: Placement) -> None:
         ).fit()
 
 
-def process_group(placement: Placement, scratch: str) -> TorchConfig:
+def process_group(placement: RunResources, scratch: str) -> TorchConfig:
     backend = "nccl" if placement.gpus else "gloo"
     return LoopbackConfig(backend, folder=scratch) if placement.embedded else TorchConfig(backend)
 
@@ -103,16 +105,16 @@ def _work(config: dict[str, Any]) -> None:
         return  # Ray Train started the workers again, and they would only meet the same trouble.
     node = resources.live_nodes()[ray.get_runtime_context().get_node_id()]
     sharers = ray.train.get_context().get_local_world_size() * placement.at_once
-    feed = RayFeed(assignment.store, _KEPT_SHARE * node.get("object_store_memory", 0) / sharers)
+    feed = RayChipLoader(assignment.store, _KEPT_SHARE * node.get("object_store_memory", 0) / sharers)
     try:
-        device = take_device(placement.threads, placement.gpus > 0)
+        device = setup_device(placement.threads, placement.gpus > 0)
         if placement.gpus:
             torch.cuda.set_device(device := get_device())
-        Loop(assignment, feed, device).fit()
-    except (UserError, Failure) as error:
+        Trainer(assignment, feed, device).fit()
+    except (UserError, ExecutionError) as error:
         try:
             assignment.run.write("failure", message=str(error), mistake=isinstance(error, UserError))
-        except Failure:
+        except ExecutionError:
             raise error from None
         if assignment.settings.workers > 1:
             raise  # The others may be waiting for this one, and only a failure makes Ray Train stop them.

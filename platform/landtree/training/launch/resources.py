@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from landtree.config.experiments import Sharing
-from landtree.config.train import Train
+from landtree.config.experiments import ConcurrencyConfig
+from landtree.config.train import TrainConfig
 from landtree.distributed import resources, session
 from landtree.errors import UserError
 
@@ -12,7 +12,7 @@ _LEAST_CPU = 0.001
 
 
 @dataclass(frozen=True)
-class Placement:
+class RunResources:
     """`cpus`, `gpus` and `threads` are of one worker."""
 
     at_once: int
@@ -34,7 +34,9 @@ class Placement:
         return {"memory": 2**20} if self.on_ray_train else self.worker
 
 
-def place_many(settings: Train, runs: int, sharing: Sharing, *, keep_a_core: bool = False) -> Placement:
+def resources_for_runs(
+    settings: TrainConfig, runs: int, sharing: ConcurrencyConfig, *, keep_a_core: bool = False
+) -> RunResources:
     """For `runs` trials or cells. Those with one worker need no Ray Train."""
     session.ensure_ray()
     gpus, cores = gpus_of_a_worker(settings, sharing), resources.cores()
@@ -42,18 +44,20 @@ def place_many(settings: Train, runs: int, sharing: Sharing, *, keep_a_core: boo
     room = resources.gpus(settings.accelerator) * int(1 / gpus + 1e-9) if gpus else usable
     at_once = min(runs, sharing.concurrency or max(1, room // settings.workers))
     if settings.workers > 1:
-        return place_team(settings, at_once, sharing)
+        return resources_for_ray_train(settings, at_once, sharing)
     threads = 1 if gpus else _threads_that_fit(at_once, usable // at_once)
     # Runs beyond a real cluster's cores wait, which makes an autoscaler add nodes.
     cpus = _cpus_beside(gpus) if gpus else min(threads, usable / at_once) if session.is_embedded() else threads
     cpus = min(cpus, 0.5) if keep_a_core and cores == 1 else cpus
-    return Placement(at_once, False, _rounded(cpus), gpus, settings.accelerator, threads, session.is_embedded())
+    return RunResources(at_once, False, _rounded(cpus), gpus, settings.accelerator, threads, session.is_embedded())
 
 
-def place_team(settings: Train, at_once: int = 1, sharing: Sharing | None = None) -> Placement:
+def resources_for_ray_train(
+    settings: TrainConfig, at_once: int = 1, sharing: ConcurrencyConfig | None = None
+) -> RunResources:
     """For runs on Ray Train. Their feeds reserve no CPU, so the workers may take every core."""
     session.ensure_ray()
-    gpus = gpus_of_a_worker(settings, sharing or Sharing())
+    gpus = gpus_of_a_worker(settings, sharing or ConcurrencyConfig())
     workers, cores = settings.workers * at_once, resources.cores()
     threads = 1 if gpus else _threads_that_fit(workers, cores // workers)
     if session.is_embedded():
@@ -63,10 +67,10 @@ def place_team(settings: Train, at_once: int = 1, sharing: Sharing | None = None
     else:
         least = settings.min_workers or settings.workers
         reserved = threads if cores >= least else 1 / math.ceil(least / cores)
-    return Placement(at_once, True, _rounded(reserved), gpus, settings.accelerator, threads, session.is_embedded())
+    return RunResources(at_once, True, _rounded(reserved), gpus, settings.accelerator, threads, session.is_embedded())
 
 
-def gpus_of_a_worker(settings: Train, sharing: Sharing) -> float:
+def gpus_of_a_worker(settings: TrainConfig, sharing: ConcurrencyConfig) -> float:
     if not resources.usable_gpus(settings.device, settings.accelerator, settings.min_workers or settings.workers):
         return 0
     if (sharing.gpus or 1) < 1 and settings.workers > 1:

@@ -18,7 +18,7 @@ Projections = Mapping[tuple[int, int], Tensor]
 """By (source level, target level): (target classes, source classes), whose columns add up to 1."""
 
 
-def disagreement(logits: Sequence[Tensor], projections: Projections, weights: Tensor) -> Tensor:
+def consensus_loss(logits: Sequence[Tensor], projections: Projections, weights: Tensor) -> Tensor:
     """Over levels, votes and samples, the weighted sum of a vote's Jensen-Shannon divergence over ln K.
 
     `logits` are (samples, K) per level, and `weights` (samples,).

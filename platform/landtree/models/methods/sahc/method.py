@@ -8,10 +8,10 @@ from pydantic import Field, NonNegativeFloat, PositiveInt, model_validator
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
 
-from landtree.models.losses.targets import Targets, like, rows
+from landtree.models.losses.targets import Targets, flatten_samples, unflatten_samples
 from landtree.models.losses.tree_ops import membership
 from landtree.models.methods.base import LevelHeads, LevelOptions, Outputs
-from landtree.models.methods.sahc.consensus_loss import FLOOR, Projections, disagreement
+from landtree.models.methods.sahc.consensus_loss import FLOOR, Projections, consensus_loss
 from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
 
@@ -101,7 +101,7 @@ class Sahc(LevelHeads):
         if outputs.enlarged >= 4 and not self.options.every_pixel:
             shares = avg_pool2d(shares.view_as(logits[0][:, :1]), 2, ceil_mode=True, divisor_override=1).flatten()
             logits = [level[..., ::2, ::2] for level in logits]
-        penalty = disagreement(self._tempered(logits), projections, shares)
+        penalty = consensus_loss(self._tempered(logits), projections, shares)
         if self.options.sources == "mean":
             penalty = penalty / self.taxonomy.depth
         if self.options.supervised_consensus:
@@ -112,10 +112,10 @@ class Sahc(LevelHeads):
         if not self.options.consensus_inference:
             return super().scores(outputs)
         consensus = _consensus(self._tempered(outputs.logits), self._projections())
-        return [like(level, outputs.logits[0]) for level in consensus]
+        return [unflatten_samples(level, outputs.logits[0]) for level in consensus]
 
     def _tempered(self, logits: list[Tensor]) -> list[Tensor]:
-        logits = list(map(rows, logits))
+        logits = list(map(flatten_samples, logits))
         if not self.options.temperatures:
             return logits
         return [level / own for level, own in zip(logits, self.log_temperatures.exp().clamp(0.1, 10), strict=True)]

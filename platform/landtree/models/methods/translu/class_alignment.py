@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from landtree.errors import UserError, suggestion
+from landtree.errors import UserError, did_you_mean
 from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.entries import Entry
 
@@ -35,7 +35,7 @@ def shared_nodes(target: Taxonomy, source: Taxonomy, given: Mapping[str, Sequenc
 
 def _named(taxonomy: Taxonomy, name: str, whose: str) -> int:
     if (node := taxonomy.find(name)) is None:
-        hint = suggestion(name, (own.name for own in taxonomy.nodes))
+        hint = did_you_mean(name, (own.name for own in taxonomy.nodes))
         raise UserError(f"model.method.shared: the {whose}'s taxonomy has no class '{name}'. {hint}")
     return node
 

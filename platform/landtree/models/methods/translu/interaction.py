@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import grid_sample
 
-from landtree.models.backbones.base import Joint
+from landtree.models.backbones.base import FeatureTap
 
 
 class DeformableAttention(nn.Module):
@@ -80,7 +80,7 @@ def interact(unit: nn.Module, own: Tensor, frozen: Tensor, form: str = "NCHW", p
 
 
 @contextmanager
-def intercepted(joints: Sequence[Joint], change: Callable[[int, Tensor], Tensor | None]) -> Iterator[None]:
+def intercepted(joints: Sequence[FeatureTap], change: Callable[[int, Tensor], Tensor | None]) -> Iterator[None]:
     """Passes each joint's number and output through `change`. None leaves the output as it is."""
 
     def hook(number: int, module: nn.Module, inputs: Any, output: Tensor) -> Tensor | None:

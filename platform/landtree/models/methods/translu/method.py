@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
 from landtree.errors import UserError
-from landtree.models.config import Architecture
+from landtree.models.config import ModelConfig
 from landtree.models.device import autocast
-from landtree.models.encoder_decoder import Trunk
-from landtree.models.losses.targets import Targets, like, rows
-from landtree.models.metadata import Source
+from landtree.models.encoder_decoder import EncoderDecoder
+from landtree.models.losses.targets import Targets, flatten_samples, unflatten_samples
+from landtree.models.metadata import SourceModel
 from landtree.models.methods.base import ChannelLinear, Method, Outputs
 from landtree.models.methods.bhccm import Bhccm, BhccmOptions
 from landtree.models.methods.translu.class_alignment import leaves_under, shared_nodes
@@ -50,11 +50,11 @@ class Translu(Bhccm):
     tasks = ("segmentation",)
     band_mix: Tensor
 
-    def attach(self, trunk: Trunk, source: Source | None) -> None:
+    def attach(self, trunk: EncoderDecoder, source: SourceModel | None) -> None:
         if source is None:
             raise UserError("The method 'translu' needs the model to start from in model.method.source.")
         described = source.description
-        self.frozen = Network(Architecture.model_validate(described.architecture), described.taxonomy, trunk.layout)
+        self.frozen = Network(ModelConfig.model_validate(described.architecture), described.taxonomy, trunk.layout)
         if type(self.frozen.method).run is not Method.run:
             name = described.architecture["method"]["name"]
             raise UserError(f"The method 'translu' cannot start from {source.uri}, since '{name}' wraps its network.")
@@ -103,7 +103,7 @@ class Translu(Bhccm):
         with autocast(images.device, torch.float32):
             return (images.movedim(1, -1) @ self.band_mix.T).movedim(-1, 1)
 
-    def encode(self, trunk: Trunk, images: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    def encode(self, trunk: EncoderDecoder, images: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """The maps of the trained encoder and, where they are needed, of the frozen one."""
         joints, frozen_maps, seen = trunk.backbone.joints() if self.units else [], [], dict[int, Tensor]()
         if self.units or self.aligned:
@@ -120,7 +120,7 @@ class Translu(Bhccm):
     def _own_images(self, images: Tensor) -> Tensor:
         return self.source_images(images) if self.adapter is None else self.adapter(images)
 
-    def run(self, trunk: Trunk, images: Tensor) -> Outputs:
+    def run(self, trunk: EncoderDecoder, images: Tensor) -> Outputs:
         maps, frozen_maps = self.encode(trunk, images)
         features = trunk.decode(self._own_images(images), maps)
         logits, extras = [head(features) for head in self.heads], {}
@@ -139,17 +139,19 @@ class Translu(Bhccm):
         outputs = method(self.frozen.trunk.decode(self.source_images(images), frozen_maps))
         with autocast(images.device, torch.float32):
             leaves = method.scores(Outputs([level.to(images.dtype) for level in outputs.logits], outputs.extras))[-1]
-            probabilities = rows(leaves).exp()
+            probabilities = flatten_samples(leaves).exp()
             return {
-                level: like(probabilities @ self.get_buffer(f"covers{level}").to(probabilities), leaves)
+                level: unflatten_samples(probabilities @ self.get_buffer(f"covers{level}").to(probabilities), leaves)
                 for level in self.aligned
             }
 
     def level_loss(self, level: int, scores: Tensor, outputs: Outputs, targets: Targets) -> Tensor:
         if (masks := outputs.extras.get(f"masks{level}")) is None:
             return super().level_loss(level, scores, outputs, targets)
-        masks = rows(masks)
+        masks = flatten_samples(masks)
         chosen, rest = masks[:, :-1].max(1), self.aligned[level]
         otherwise = targets.classes[level] if rest == UNLABELLED else rest
         labels = torch.where(chosen.values > masks[:, -1], chosen.indices, otherwise)
-        return targets.mean_over_data(-rows(scores).gather(1, labels.clamp_min(0)[:, None])[:, 0] * (labels >= 0))
+        return targets.mean_over_data(
+            -flatten_samples(scores).gather(1, labels.clamp_min(0)[:, None])[:, 0] * (labels >= 0)
+        )
