@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from landtree.plugins import registry as _registry
+
 if TYPE_CHECKING:
     from landtree.commands.area import area
     from landtree.commands.check import check
@@ -26,6 +28,15 @@ if TYPE_CHECKING:
     from landtree.imagery.sources.open import open_scene
     from landtree.plugins.registry import register_backbone, register_method
     from landtree.taxonomy import Taxonomy
+
+# The registries lie below all that they hold, so they are told here where the built-in parts are.
+_registry.METHODS.package = "landtree.models.methods"
+_registry.BACKBONES.package = "landtree.models.backbones"
+_registry.SOURCES.package = "landtree.imagery.sources"
+_registry.TRANSFORMS.package = "landtree.training.transforms"
+_registry.SAMPLERS.package = "landtree.chips.samplers"
+_registry.LOSSES.package = "landtree.models.losses"
+_registry.METRICS.package = "landtree.evaluation.metrics"
 
 # Imported on first use: torch, Ray and MLflow each take seconds to load.
 _HOMES = {

@@ -12,7 +12,7 @@ from tests.generated import load_job, write_class_folders, write_job
 
 
 def test_scenes_with_a_users_method_and_a_worker_that_dies(tmp_path, monkeypatch):
-    monkeypatch.setattr(METHODS, "_entries", dict(METHODS.entries()))
+    monkeypatch.setattr(METHODS, "_classes", dict(METHODS.entries()))
 
     class DyingOptions(MethodOptions):
         marker: str

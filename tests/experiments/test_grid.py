@@ -80,7 +80,7 @@ def faulty(monkeypatch):
                 os.kill(os.getpid(), signal.SIGKILL)
             return super().loss(outputs, targets)
 
-    monkeypatch.setattr(METHODS, "_entries", dict(METHODS.entries()))
+    monkeypatch.setattr(METHODS, "_classes", dict(METHODS.entries()))
     landtree.register_method("faulty")(Faulty)
 
 

@@ -17,6 +17,7 @@ from landtree.models.config import ModelConfig
 from landtree.plugins.loader import load_plugin
 from landtree.storage.paths import Location, to_location
 from landtree.storage.text import read_yaml
+from landtree.tasks import Task, get_task
 from landtree.taxonomy import Taxonomy
 from landtree.taxonomy.files import built_in
 from landtree.utils.settings import Settings, format_validation_error
@@ -131,6 +132,13 @@ class Job(Settings):
             method = model.method.model_copy(update={"source": resolve_model_path(model.source, info)})
             model = model.model_copy(update={"method": method})
         return model
+
+    @property
+    def task_spec(self) -> Task:
+        """The job's task. Scenes whose labels are rasters or polygons are patches of that ground."""
+        labels = self.data.labels
+        labels_the_ground = bool(labels and labels.path and not labels.is_table)
+        return get_task(self.task, patches=labels_the_ground)
 
     @property
     def chips(self) -> Literal["dense", "patches", "pictures", "objects"]:

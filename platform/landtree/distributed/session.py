@@ -20,8 +20,9 @@ from pathlib import Path
 import psutil
 
 from landtree.distributed import pending_demand
-from landtree.distributed.watchdog import PRIVATE_FOLDER, kill, start_watchdog, with_descendants
+from landtree.distributed.watchdog import kill, start_watchdog, with_descendants
 from landtree.errors import UserError
+from landtree.storage.files import PRIVATE_FOLDER
 from landtree.utils import progress
 
 # Ray's sockets lie about 70 characters below its folder, and a socket's path may have 107.

@@ -10,9 +10,6 @@ from pathlib import Path
 
 import psutil
 
-PRIVATE_FOLDER = "LANDTREE_PRIVATE_RAY_FOLDER"
-"""The variable that tells a private Ray's workers which folder is cleared up after them."""
-
 
 def with_descendants(processes: Iterable[psutil.Process]) -> list[psutil.Process]:
     family = []

@@ -3,42 +3,20 @@
 from pathlib import Path
 from typing import Any, Literal
 
-from pydantic import ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from landtree.plugins.component import ComponentConfig
 from landtree.plugins.registry import BACKBONES, METHODS
-from landtree.utils.settings import Settings, format_validation_error
+from landtree.utils.settings import Settings
 
 Decoding = Literal["path", "top-down", "bottom-up", "independent"]
 Precision = Literal["auto", "float32", "bfloat16", "float16"]
 
 
-class ComponentConfig(Settings):
-    """A name, or a mapping of `name` and the options that belong to that name."""
-
-    model_config = ConfigDict(extra="allow")
-    name: str
-
-    @model_validator(mode="before")
-    @classmethod
-    def _only_a_name(cls, given: Any) -> Any:
-        return {"name": given} if isinstance(given, str) else given
-
-    def options_type(self) -> type[Settings]:
-        raise NotImplementedError
-
-    def options(self) -> Any:
-        return self.options_type().model_validate(self.model_extra or {})
-
-    def complete(self) -> dict[str, Any]:
-        """With every default spelt out, so that a later change of defaults leaves stored models alone."""
-        return self.model_dump(mode="json") | self.options().model_dump(mode="json")
-
-
 class MethodConfig(ComponentConfig):
-    name: str = "haf"
+    registry = METHODS
 
-    def options_type(self) -> type[Settings]:
-        return METHODS[self.name].Options
+    name: str = "haf"
 
 
 class DecoderConfig(ComponentConfig):
@@ -51,6 +29,8 @@ class DecoderConfig(ComponentConfig):
 
 
 class BackboneConfig(ComponentConfig):
+    registry = BACKBONES
+
     name: str = "resnet18"
     pretrained: bool | str = Field(False, description="true for timm's hub, or a file of weights.")
     pretrained_bands: list[str] | None = Field(
@@ -87,10 +67,7 @@ class ModelConfig(Settings):
     @field_validator("backbone", "decoder", "method")
     @classmethod
     def _known_with_valid_options(cls, part: ComponentConfig) -> ComponentConfig:
-        try:
-            part.options()
-        except ValidationError as error:
-            raise ValueError(format_validation_error(error)) from None
+        part.check_options()
         return part
 
     @model_validator(mode="after")

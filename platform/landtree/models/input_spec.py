@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from landtree.bands import band_of_channel
+from landtree.tasks import Task, get_task
 
 TASKS = ("segmentation", "scene", "multilabel", "object")
 SINGLE_LABEL = ("segmentation", "scene", "object")
@@ -25,5 +26,10 @@ class InputSpec:
         return cls(task, len(bands), chip, 1 if odd or task == "object" else steps)
 
     @property
+    def task_spec(self) -> Task:
+        """A network sees no difference between a patch and a whole image."""
+        return get_task(self.task)
+
+    @property
     def dense(self) -> bool:
-        return self.task == "segmentation"
+        return self.task_spec.dense

@@ -4,15 +4,25 @@ import json
 from functools import cached_property
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    model_serializer,
+    model_validator,
+)
 
 from landtree.errors import UserError, require_format
 from landtree.models.input_spec import InputSpec
 from landtree.models.postprocess.calibration import Calibration
+from landtree.models.preprocessing import Preprocessing
 from landtree.storage.paths import Location
+from landtree.tasks import Task, get_task
 from landtree.taxonomy import Taxonomy
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 added `preprocessing`."""
 METADATA_FILE = "model.json"
 WEIGHTS_FILE = "weights.safetensors"
 
@@ -87,6 +97,22 @@ class ModelMetadata(BaseModel):
     """Whether its chips are cut from larger images, though each has one answer."""
     source: SourceModel | None = None
     calibration: Calibration | None = None
+    preprocessing: Preprocessing = Preprocessing()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _migrate_format_1(cls, content: Any) -> Any:
+        if not isinstance(content, dict) or content.get("format") != 1 or not isinstance(content.get("job"), dict):
+            return content
+        return content | {"preprocessing": Preprocessing.from_data_section(content["job"].get("data", {}))}
+
+    @model_serializer(mode="wrap")
+    def _keep_format_1(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """An older model is written as it was read. Its checksum is part of the keys of maps, runs and stores."""
+        content = serialise(self)
+        if self.format == 1:
+            content.pop("preprocessing", None)
+        return content
 
     @classmethod
     def load(cls, folder: Location) -> "ModelMetadata":
@@ -108,12 +134,16 @@ class ModelMetadata(BaseModel):
         return Taxonomy.from_json(self.classes)
 
     @property
+    def task_spec(self) -> Task:
+        return get_task(self.task, patches=self.patches)
+
+    @property
     def dense(self) -> bool:
-        return self.task == "segmentation"
+        return self.task_spec.dense
 
     @property
     def multilabel(self) -> bool:
-        return self.task == "multilabel"
+        return self.task_spec.multilabel
 
     @property
     def layout(self) -> InputSpec:

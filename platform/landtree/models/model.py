@@ -23,7 +23,7 @@ from landtree.models.postprocess.calibration import answered_levels, trusted_nod
 from landtree.models.postprocess.prediction import Prediction, predict_classes, predict_label_sets
 from landtree.models.postprocess.sliding_window import Seams, blend_windows, window_starts
 from landtree.models.postprocess.tree_decoding import decode
-from landtree.plugins.registry import PluginPayload
+from landtree.plugins.payload import PluginPayload
 from landtree.storage.files import write_bytes
 from landtree.storage.paths import Location, to_location
 from landtree.taxonomy import UNLABELLED, Taxonomy

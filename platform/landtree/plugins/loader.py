@@ -13,8 +13,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from landtree.distributed.watchdog import PRIVATE_FOLDER
 from landtree.errors import UserError, describe_error
+from landtree.storage.files import PRIVATE_FOLDER
 from landtree.storage.paths import local_path
 from landtree.storage.submitted_files import local_copy
 

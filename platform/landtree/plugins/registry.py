@@ -1,98 +1,170 @@
-"""The methods and backbones that a job can name."""
+"""The parts that a job can name: methods, backbones, sources, transforms, samplers, losses and metrics."""
 
-import copyreg
 from collections.abc import Callable
 from importlib import import_module
 from pkgutil import walk_packages
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import Any, TypeVar
 
-from landtree.errors import UserError, did_you_mean
-from landtree.plugins.loader import PluginFiles, load_installed
+from landtree.errors import ConfigError, PluginError, did_you_mean
 
-if TYPE_CHECKING:
-    from landtree.models.backbones.base import Backbone
-    from landtree.models.methods.base import Method
-
-Entry = TypeVar("Entry")
 Registered = TypeVar("Registered", bound=type)
 
 
-class Registry(Generic[Entry]):
-    """Classes by name. Every module of `package` is imported, so a new file needs no other mention."""
+class Registry:
+    """The classes of one kind of part, by name."""
 
-    def __init__(self, kind: str, package: str) -> None:
+    def __init__(self, kind: str) -> None:
         self.kind = kind
-        self._package, self._complete = package, False
-        self._entries: dict[str, Any] = {}
+        self.package: str | None = None
+        """Where the built-in classes are. Every module below it is imported, so a new file needs no other mention."""
+        self._classes: dict[str, Any] = {}
+        self._discovered = False
 
     def register(self, name: str) -> Callable[[Registered], Registered]:
-        def add(entry: Registered) -> Registered:
-            if not _is_built_in(entry):
-                holder = self.entries().get(name)
-                if holder is not None and _is_built_in(holder):
-                    raise UserError(f"The {self.kind} name '{name}' is built in. Choose another.")
-            self._entries[name] = entry
-            return entry
+        """A class decorator. A user's class may replace an earlier one of theirs, but not a built-in one."""
+
+        def add(cls: Registered) -> Registered:
+            if not is_built_in(cls):
+                taken_by = self.entries().get(name)
+                if taken_by is not None and is_built_in(taken_by):
+                    raise PluginError(f"The {self.kind} name '{name}' is built in. Choose another.")
+            self._classes[name] = cls
+            return cls
 
         return add
 
-    def entries(self) -> dict[str, type[Entry]]:
-        if not self._complete:
-            self._complete = True  # A plug-in that registers asks for the entries too.
+    def entries(self) -> dict[str, Any]:
+        """All classes by name, with those of installed plug-ins. The first call imports them."""
+        if not self._discovered:
+            self._discovered = True  # Set first, since a plug-in that registers asks for the entries too.
             try:
-                for module in walk_packages(import_module(self._package).__path__, f"{self._package}."):
-                    import_module(module.name)
-                load_installed()
+                self._discover()
             except BaseException:
-                self._complete = False
+                self._discovered = False
                 raise
-        return self._entries
+        return self._classes
 
-    def __getitem__(self, name: str) -> type[Entry]:
+    def user_entries(self) -> dict[str, Any]:
+        """The classes that plug-ins have registered so far. This imports nothing."""
+        return {name: cls for name, cls in self._classes.items() if not is_built_in(cls)}
+
+    def add_unchecked(self, classes: dict[str, Any]) -> None:
+        """Takes over classes that another process has registered."""
+        self._classes.update(classes)
+
+    def __getitem__(self, name: str) -> Any:
         entries = self.entries()
         if name not in entries:
-            raise UserError(
-                f"unknown {self.kind} '{name}'. {did_you_mean(name, sorted(entries))} Your own needs its plug-in."
-            )
+            hint = did_you_mean(name, sorted(entries))
+            raise ConfigError(f"unknown {self.kind} '{name}'. {hint} Your own needs its plug-in.")
         return entries[name]
 
+    def _discover(self) -> None:
+        from landtree.plugins.loader import load_installed
 
-METHODS: "Registry[Method]" = Registry("method", "landtree.models.methods")
-BACKBONES: "Registry[Backbone]" = Registry("backbone", "landtree.models.backbones")
+        if self.package is not None:
+            folders = import_module(self.package).__path__
+            for module in walk_packages(folders, prefix=f"{self.package}."):
+                import_module(module.name)
+        load_installed()
+
+
+def is_built_in(cls: type) -> bool:
+    return cls.__module__.startswith("landtree.")
+
+
+METHODS = Registry("method")
+BACKBONES = Registry("backbone")
+SOURCES = Registry("source")
+TRANSFORMS = Registry("transform")
+SAMPLERS = Registry("sampler")
+LOSSES = Registry("loss")
+METRICS = Registry("metric")
+
+REGISTRIES = {
+    registry.kind: registry for registry in (METHODS, BACKBONES, SOURCES, TRANSFORMS, SAMPLERS, LOSSES, METRICS)
+}
 
 
 def register_method(name: str) -> Callable[[Registered], Registered]:
-    """Makes a subclass of `Method` available as `model.method: name`."""
+    """Makes a subclass of `Method` available as `model.method: name`.
+
+    Args:
+        name: What jobs call it. It must not be the name of a built-in method.
+
+    Returns:
+        A class decorator.
+    """
     return METHODS.register(name)
 
 
 def register_backbone(name: str) -> Callable[[Registered], Registered]:
-    """Makes a subclass of `Backbone` available as `model.backbone: name`."""
+    """Makes a subclass of `Backbone` available as `model.backbone: name`.
+
+    Args:
+        name: What jobs call it. It must not be the name of a built-in backbone.
+
+    Returns:
+        A class decorator.
+    """
     return BACKBONES.register(name)
 
 
-class PluginPayload:
-    """Carries the classes that the user registered into the process that unpickles this."""
+def register_source(name: str) -> Callable[[Registered], Registered]:
+    """Makes a subclass of `Source` available as a reader of images, and as `data.sensor: name`.
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        own = [
-            {name: entry for name, entry in catalogue._entries.items() if not _is_built_in(entry)}
-            for catalogue in (METHODS, BACKBONES)
-        ]
-        if any(own):
-            import torch
+    Args:
+        name: What jobs call it. It must not be the name of a built-in source.
 
-            # A class that is defined in a script travels by value. If its code says `classes`, so would this module.
-            by_name: Any = lambda _: (import_module, ("torch.classes",))  # noqa: E731
-            copyreg.pickle(type(torch.classes), by_name)
-        return _adopt, (PluginFiles(), *own)
+    Returns:
+        A class decorator.
+    """
+    return SOURCES.register(name)
 
 
-def _is_built_in(entry: type) -> bool:
-    return entry.__module__.startswith("landtree.")
+def register_transform(name: str) -> Callable[[Registered], Registered]:
+    """Makes a subclass of `Transform` available as an entry of `train.augment.transforms`.
+
+    Args:
+        name: What jobs call it. It must not be the name of a built-in transform.
+
+    Returns:
+        A class decorator.
+    """
+    return TRANSFORMS.register(name)
 
 
-def _adopt(_: PluginFiles, methods: dict[str, type], backbones: dict[str, type]) -> PluginPayload:
-    METHODS._entries.update(methods)
-    BACKBONES._entries.update(backbones)
-    return PluginPayload()
+def register_sampler(name: str) -> Callable[[Registered], Registered]:
+    """Makes a subclass of `Sampler` available as `train.sampling: name`.
+
+    Args:
+        name: What jobs call it. It must not be the name of a built-in sampler.
+
+    Returns:
+        A class decorator.
+    """
+    return SAMPLERS.register(name)
+
+
+def register_loss(name: str) -> Callable[[Registered], Registered]:
+    """Makes a subclass of `Loss` available as an entry of `train.loss`.
+
+    Args:
+        name: What jobs call it. It must not be the name of a built-in loss.
+
+    Returns:
+        A class decorator.
+    """
+    return LOSSES.register(name)
+
+
+def register_metric(name: str) -> Callable[[Registered], Registered]:
+    """Makes a subclass of `Metric` available as an entry of `train.metrics`, and as `train.monitor`.
+
+    Args:
+        name: What jobs call it. It must not be the name of a built-in metric.
+
+    Returns:
+        A class decorator.
+    """
+    return METRICS.register(name)

@@ -20,6 +20,8 @@ from landtree.storage.locks import leased
 from landtree.storage.paths import Location, Url, relative_parts
 from landtree.utils import progress
 
+PRIVATE_FOLDER = "LANDTREE_PRIVATE_RAY_FOLDER"
+"""The variable that tells a private Ray's workers which folder is cleared up after them."""
 Target = TypeVar("Target", bound=Location)
 
 

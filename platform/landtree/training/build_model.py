@@ -11,6 +11,7 @@ from landtree.models.losses.targets import Targets
 from landtree.models.metadata import ModelMetadata
 from landtree.models.model import Model
 from landtree.models.network import Network, explain_build_errors, require_task
+from landtree.models.preprocessing import Preprocessing
 from landtree.models.pretrained import pretrained_weights
 from landtree.models.transfer_learning import (
     PinnedModel,
@@ -37,6 +38,7 @@ def build_metadata(job: Job, taxonomy: Taxonomy, store: ChipStore, source: Pinne
         data_fingerprint=store.manifest.fingerprint,
         patches=store.manifest.patches,
         source=record,
+        preprocessing=Preprocessing.from_data_section(job.record()["data"]),
     )
 
 

@@ -17,6 +17,7 @@ from landtree.models.metadata import BandInfo
 from landtree.storage.files import atomic_write, read_json, write_json
 from landtree.storage.listing import list_files
 from landtree.storage.paths import Location, file_size, relative_parts
+from landtree.tasks import Task, get_task
 
 FORMAT = 1
 MANIFEST = "manifest.json"
@@ -50,6 +51,10 @@ class Manifest(BaseModel):
     patches: bool = False
     conflicts: int = 0
     left_out: list[dict[str, Any]] = []
+
+    @property
+    def task_spec(self) -> Task:
+        return get_task(self.task, patches=self.patches)
 
 
 @dataclass(frozen=True)

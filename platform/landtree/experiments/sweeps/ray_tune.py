@@ -16,7 +16,7 @@ from landtree.distributed.session import environment, private_folder
 from landtree.experiments.sweeps.sweep import Sweep
 from landtree.experiments.sweeps.trainable import TrialConfig, TrialRunner
 from landtree.experiments.sweeps.trials import Trial
-from landtree.plugins.registry import PluginPayload
+from landtree.plugins.payload import PluginPayload
 from landtree.storage.aws import DriverSettings
 from landtree.training.launch.actor_pool import DIED, failure_text
 from landtree.training.launch.resources import RunResources, resources_for_runs

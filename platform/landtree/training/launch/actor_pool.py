@@ -10,7 +10,7 @@ from typing import Any
 import ray
 
 from landtree.errors import ExecutionError, UserError, describe_error
-from landtree.plugins.registry import PluginPayload
+from landtree.plugins.payload import PluginPayload
 from landtree.storage.aws import DriverSettings
 from landtree.training.launch.resources import RunResources
 from landtree.training.spec import TrainSpec

@@ -22,7 +22,7 @@ from landtree.distributed import resources
 from landtree.distributed.session import private_folder
 from landtree.errors import ExecutionError, UserError
 from landtree.models.device import setup_device
-from landtree.plugins.registry import PluginPayload
+from landtree.plugins.payload import PluginPayload
 from landtree.storage.aws import DriverSettings
 from landtree.training.checkpoints import checkpoints_in
 from landtree.training.launch.loopback import LoopbackConfig

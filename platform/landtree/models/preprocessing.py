@@ -1,0 +1,63 @@
+"""How a model's training data was opened, so that prediction opens new data in the same way."""
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True)
+
+
+class CloudMasking(_Record):
+    user_masks: bool = False
+    """Whether the masks were the user's files, and not each product's own."""
+    values: list[int] | None = None
+    """The values of those masks that hide the ground. None for the usual ones."""
+
+
+class ObjectCropping(_Record):
+    """As the job's `data.objects` gave it."""
+
+    layers: dict[str, list[str]] = {}
+    min_overlap: float = 0.1
+    most_tiles: int | None = None
+
+
+class LabelReading(_Record):
+    """The job's first source of labels. An object model classifies these polygons unless it is given others."""
+
+    path: list[str] | None = None
+    layer: str | None = None
+    field: str | None = None
+    crs: str | None = None
+    ignore: list[int | float | str] = []
+    classes: dict[str, str] | None = None
+
+
+class Preprocessing(_Record):
+    """The bands, their dates and their normalisation are in the model's `BandInfo`."""
+
+    sensor: str = "auto"
+    offset: float | dict[str, float] | None = None
+    """Sentinel-2's offset in DN, for all scenes or by a pattern of their names."""
+    clouds: CloudMasking | None = CloudMasking()
+    """None if clouds were not masked."""
+    objects: ObjectCropping = ObjectCropping()
+    labels: LabelReading = LabelReading()
+
+    @classmethod
+    def from_data_section(cls, data: dict[str, Any]) -> "Preprocessing":
+        """From a job's `data` as JSON. Models of format 1 hold only that."""
+        clouds = data.get("clouds", {})
+        if clouds is not None:
+            clouds = {"user_masks": bool(clouds.get("path")), "values": clouds.get("values")}
+        return cls.model_validate(
+            {
+                "sensor": data.get("sensor", "auto"),
+                "offset": data.get("offset"),
+                "clouds": clouds,
+                "objects": data.get("objects") or {},
+                "labels": data.get("labels") or {},
+            }
+        )
