@@ -14,6 +14,7 @@ from landtree.chips.loading.collate import to_tensors
 from landtree.chips.loading.loader import RayChipLoader
 from landtree.chips.loading.sampler import BatchSampler
 from landtree.distributed import resources, session
+from landtree.distributed.machine import machine_cores
 from landtree.models.model import Model
 from landtree.storage import aws
 from landtree.storage.paths import to_location
@@ -44,7 +45,7 @@ def _against_torchgeo(trial: Trial, object_store: int | None) -> dict:
     assert (size > room) == bool(object_store), f"The store has {size} bytes, and Ray's {room}. Change --size."
     keep_freed_memory()
     normalise = peer.Normalise(inputs.mean, inputs.std)
-    theirs = peer.loader(str(place), 640, BATCH, normalise, session.machine_cores(), warm=True)
+    theirs = peer.loader(str(place), 640, BATCH, normalise, machine_cores(), warm=True)
     peer.rate(theirs)
     feed = RayChipLoader(store, room)
     first = epochs(job, feed, 1)
@@ -91,7 +92,7 @@ def from_s3(trial: Trial) -> dict:
         def reference() -> None:
             inputs, chips = stores[-1].manifest.inputs, stores[-1].rows("train")
             place, normalise = f"/vsis3/{servers.BUCKET}/tile", peer.Normalise(inputs.mean, inputs.std)
-            batches = _in_new_thread(lambda: peer.loader(place, chips, BATCH, normalise, session.machine_cores()))
+            batches = _in_new_thread(lambda: peer.loader(place, chips, BATCH, normalise, machine_cores()))
             _in_new_thread(lambda: [peer.rate(batches) for _ in range(10)])
 
         found = trial.turns(

@@ -11,7 +11,7 @@ import landtree
 from benchmarks.harness import Trial, seconds
 from benchmarks.predicting import untrained
 from benchmarks.tiles import FULL, tile, tile_job
-from landtree.distributed import session
+from landtree.distributed.machine import machine_cores
 
 
 def watched(work: Callable[[], object]) -> dict:
@@ -48,7 +48,7 @@ def measure(trial: Trial) -> dict:
     # With a tile each, the workers also write the maps.
     images = trial.folder / "images"
     images.mkdir()
-    for number in range(session.machine_cores()):
+    for number in range(machine_cores()):
         shutil.copy(places["full"] / "image.tif", images / f"{number}.tif")
     maps = trial.folder / "maps"
     found["predict"]["a_tile_each"] = watched(lambda: landtree.predict(model, images, maps, offset=-1000))

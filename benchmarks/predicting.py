@@ -10,7 +10,7 @@ import torch
 import landtree
 from benchmarks.harness import Trial, seconds
 from benchmarks.tiles import CHIP, FULL, prepared, tile, tile_job
-from landtree.distributed import session
+from landtree.distributed.machine import machine_cores
 from landtree.models.device import compute_dtype
 from landtree.models.model import DEFAULT_OVERLAP, Model
 from landtree.models.postprocess.calibration import Calibration
@@ -47,7 +47,7 @@ def speed(trial: Trial) -> dict:
 
     The reference's processes are up too, and it takes the fastest batch and division of the cores.
     """
-    side, model, cores = trial.size or FULL, untrained(trial), session.machine_cores()
+    side, model, cores = trial.size or FULL, untrained(trial), machine_cores()
     image, windows = tile(side) / "image.tif", len(window_starts(side, CHIP, DEFAULT_OVERLAP)) ** 2
     ours = partial(landtree.predict, model, image, trial.folder / "maps", offset=-1000, fresh=True)
     with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn"), _hold, (model,)) as pool:

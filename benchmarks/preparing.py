@@ -13,7 +13,7 @@ import landtree
 from benchmarks.harness import Trial, median_ratio, seconds
 from benchmarks.tiles import CHIP, FULL, tile, tile_job
 from landtree.chips.tiling import tiles
-from landtree.distributed import session
+from landtree.distributed.machine import machine_cores
 from landtree.imagery.geo.grid import Window
 
 
@@ -53,12 +53,12 @@ def speed(trial: Trial) -> dict:
         shutil.rmtree(workspace, ignore_errors=True)
         return seconds(lambda: landtree.prepare(job, workspace=workspace))
 
-    reference = partial(decode, place / "image.tif", session.machine_cores())
+    reference = partial(decode, place / "image.tif", machine_cores())
     ways = [(FULL, 2**26), (FULL, 2**28), (8 * CHIP, 2**25), (CHIP, 2**22)]
     best = min(ways, key=lambda way: min(seconds(partial(reference, *way)) for _ in range(2)))
     found: dict = trial.turns(ours=ours, reference=partial(seconds, partial(reference, *best)))
     found["reference_width_and_cache"] = best
     stored = sum(file.stat().st_size for file in workspace.rglob("*.arrow"))
     shutil.rmtree(workspace)
-    found["writing_as_many_bytes"] = seconds(lambda: write(trial.folder, stored, session.machine_cores()))
+    found["writing_as_many_bytes"] = seconds(lambda: write(trial.folder, stored, machine_cores()))
     return {"ratio": median_ratio(found["reference"], found["ours"]), "unit": "seconds", **found}

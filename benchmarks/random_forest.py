@@ -12,6 +12,7 @@ from landtree.chips.planning.inventory import find_inputs
 from landtree.chips.planning.planner import plan_chips
 from landtree.chips.store.builder import build_store
 from landtree.chips.store.store import ChipStore
+from landtree.distributed.local import LocalExecutor
 from landtree.evaluation.metrics import ConfusionCounts
 
 
@@ -25,7 +26,7 @@ def forest_metrics(job: Job) -> dict:
     """100 trees on the leaves, with the coarse levels rolled up."""
     job, taxonomy = job.override({"data.stride": None}), Taxonomy.load(job.taxonomy)
     with tempfile.TemporaryDirectory() as folder:
-        plan = plan_chips(job, taxonomy, find_inputs(job.data), without_ray=True)
+        plan = plan_chips(job, taxonomy, find_inputs(job.data), LocalExecutor())
         store = build_store(Path(folder) / "store", plan, job, map)
         forest = RandomForestClassifier(100, n_jobs=-1, random_state=0).fit(*labelled_pixels(store, "train", taxonomy))
         values, labels = labelled_pixels(store, "test", taxonomy)

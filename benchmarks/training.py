@@ -11,7 +11,7 @@ import landtree
 from benchmarks.harness import Trial, median_ratio
 from benchmarks.tiles import CLASSES, prepared, tile, tile_job
 from landtree.chips.loading.collate import to_tensors
-from landtree.distributed import session
+from landtree.distributed.machine import machine_cores
 from landtree.models.device import autocast, compute_dtype
 from landtree.models.model import Model
 from landtree.training.build_model import build_metadata
@@ -41,7 +41,7 @@ def against_torch(trial: Trial) -> dict:
     labels = torch.tensor(model.taxonomy.classes_of_label[nodes, -1])
     network = torch.nn.Sequential(model.network.trunk, model.network.method.head).train()
     optimizer = torch.optim.AdamW(network.parameters(), fused=True)
-    torch.set_num_threads(session.machine_cores())
+    torch.set_num_threads(machine_cores())
     keep_freed_memory()
 
     def bare(steps: int = 12) -> float:
@@ -66,7 +66,7 @@ def against_torchgeo(trial: Trial) -> dict:
 
     job = _job(trial)
     inputs, dtype = prepared(job, trial.folder).manifest.inputs, compute_dtype("auto", torch.device("cpu"))
-    torch.set_num_threads(session.machine_cores())
+    torch.set_num_threads(machine_cores())
 
     class Clock(lightning.Callback):
         def __init__(self) -> None:

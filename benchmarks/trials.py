@@ -12,7 +12,7 @@ import landtree
 from benchmarks.harness import Trial
 from benchmarks.sites import tiny_job
 from landtree.chips.loading.loader import LocalChipLoader
-from landtree.distributed import session
+from landtree.distributed.machine import machine_cores
 from landtree.training.build_model import build_metadata
 from landtree.training.launch.loopback import LoopbackConfig
 from landtree.training.run_folder import RunFolder
@@ -51,9 +51,7 @@ def measure(trial: Trial) -> dict:
         results = tune.Tuner(
             tune.with_resources(one, {"cpu": 0.1}),
             param_space={"lr": tune.loguniform(*_RATES)},
-            tune_config=tune.TuneConfig(
-                num_samples=_TRIALS, max_concurrent_trials=session.machine_cores(), reuse_actors=True
-            ),
+            tune_config=tune.TuneConfig(num_samples=_TRIALS, max_concurrent_trials=machine_cores(), reuse_actors=True),
             run_config=tune.RunConfig(storage_path=str(folder / "tune"), verbose=0),
         ).fit()
         assert not results.errors, results.errors[0]

@@ -45,6 +45,8 @@ def table(title: str, settings: type[BaseModel]) -> str:
     rows = []
     for name, field in settings.model_fields.items():
         default = getattr(field.default, "name", field.default)
+        if isinstance(default, list):
+            default = [getattr(item, "name", item) for item in default]
         if field.description:
             shown = "" if default is None or isinstance(default, BaseModel) else default
             shown = "required" if field.is_required() else shown != "" and f"`{json.dumps(shown).strip(chr(34))}`"

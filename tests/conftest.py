@@ -7,7 +7,6 @@ import torch
 from rich.console import Console
 
 from landtree import Taxonomy
-from landtree.distributed.ray_data import WorkerPool
 from landtree.storage.paths import to_location
 from landtree.utils.memory import collect_rarely
 from tests import generated, servers
@@ -80,25 +79,6 @@ def bucket(s3_server, monkeypatch, tmp_path):
 def site(tmp_path):
     """A folder with a generated image, its labels, their taxonomy and `job.yaml`."""
     return generated.write_site(tmp_path / "site")
-
-
-@pytest.fixture
-def mapping_here(monkeypatch):
-    """Each pool of Ray Data takes seconds to start. The flows' own tests use real ones."""
-    monkeypatch.setattr(WorkerPool, "for_tasks", lambda *_, **__: WorkerPool(1, 1, 0))
-    for module in ("inference.scenes", "commands.evaluate"):
-        monkeypatch.setattr(f"landtree.{module}.map_tasks", lambda work, tasks, _: (work(task) for task in tasks))
-    monkeypatch.setattr("landtree.inference.raster.predictor.Resident", generated.ResidentHere)
-    monkeypatch.setattr(
-        "landtree.inference.raster.predictor.stream_tasks",
-        lambda work, tasks, _: ((number, piece) for number, task in enumerate(tasks) for piece in work(task)),
-    )
-
-
-@pytest.fixture
-def training_here(monkeypatch):
-    """The same for Ray Train."""
-    monkeypatch.setattr("landtree.commands.train._fit", generated.fit_here)
 
 
 @pytest.fixture

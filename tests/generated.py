@@ -16,6 +16,7 @@ from landtree.chips.loading.loader import LocalChipLoader
 from landtree.chips.planning.inventory import find_inputs
 from landtree.chips.planning.planner import plan_chips
 from landtree.chips.store.builder import build_store, store_key
+from landtree.distributed.local import LocalExecutor
 from landtree.models.model import Model
 from landtree.plugins.registry import METHODS
 from landtree.registry.files import load_pinned
@@ -138,7 +139,7 @@ def load_job(folder, *overrides):
 
 
 def plan_of(job):
-    return plan_chips(job, job.tree(), find_inputs(job.data), without_ray=True)
+    return plan_chips(job, job.tree(), find_inputs(job.data), LocalExecutor())
 
 
 def store_of(job, folder):
@@ -158,10 +159,6 @@ def loop_of(job, store, run_folder):
         write_bytes(weights, dry_run_model(job, job.tree(), description.inputs.bands, description.chip, source))
     assignment = TrainSpec(description, job.train, store, RunFolder(run_folder), weights)
     return Trainer(assignment, LocalChipLoader(store), torch.device("cpu"))
-
-
-def fit_here(assignment):
-    Trainer(assignment, LocalChipLoader(assignment.store), torch.device("cpu")).fit()
 
 
 def trained_model(job, folder):
@@ -192,13 +189,3 @@ def write_parcels(folder, side=6, count=12):
     pyogrio.raw.write(folder / "parcels.gpkg", geometry, columns, ["code", "parcel"], crs=UTM, geometry_type="Polygon")
     write_job(folder, "object", labels={"path": "parcels.gpkg", "field": "code"}, chip=8)
     return folder
-
-
-class ResidentHere:
-    """A `Resident` without Ray."""
-
-    def __init__(self, server):
-        self.server, self.close = server, server.close
-
-    def map(self, items):
-        return map(self.server, items)

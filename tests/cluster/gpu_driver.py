@@ -9,7 +9,7 @@ from ray.core.generated.autoscaler_pb2 import ClusterConfig, NodeGroupConfig
 from landtree import UserError
 from landtree.config.experiments import ConcurrencyConfig
 from landtree.config.train import TrainConfig
-from landtree.distributed.ray_data import WorkerPool, map_tasks
+from landtree.distributed.ray_data import RayExecutor
 from landtree.models.device import setup_device
 from landtree.training.launch.actor_pool import ActorPool
 from landtree.training.launch.ray_train import process_group, scaling_of
@@ -35,7 +35,8 @@ with ActorPool(placement) as workers:
     seen["halves"] = ray.get([actor.run.remote(None, visible) for actor in workers._all])
     seen["without cuda"] = refusal(lambda: workers.call(setup_device, 1, True))
 
-seen["prediction"] = list(map_tasks(visible, range(4), WorkerPool.for_tasks(4, accelerator="A10G")))
+executor = RayExecutor(accelerator="A10G")
+seen["prediction"] = list(executor.map(visible, range(4), executor.pool(4)))
 
 settings = TrainConfig(workers=2, accelerator="A10G")
 placement = resources_for_ray_train(settings)

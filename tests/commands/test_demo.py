@@ -7,13 +7,11 @@ import pytest
 from PIL import Image
 
 import landtree
-from landtree.commands import demo
 
 ROOT = Path(__file__).parents[2]
 
 
-def test_the_demo_learns_maps_and_draws(tmp_path, monkeypatch, training_here, mapping_here):
-    monkeypatch.setattr(demo, "_JOB", demo._JOB.replace("epochs: 25", "epochs: 10"))
+def test_the_demo_learns_maps_and_draws(tmp_path):
     result = landtree.demo(workspace=tmp_path)
     # Always answering the commonest class is right for about a quarter of the labels.
     assert result["test"]["levels"][2]["oa"] > 0.55 and result["test"]["inconsistent"] == 0

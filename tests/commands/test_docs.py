@@ -36,7 +36,10 @@ def commands(page):
 
 def invoke(line):
     line = re.sub(r"\$\((.*?)\)", lambda inner: invoke(inner[1]).strip(), line)
-    done = CliRunner().invoke(app, shlex.split(line, comments=True)[1:], catch_exceptions=False)
+    words = shlex.split(line, comments=True)[1:]
+    if words[0] == "train" and "train.workers" not in line:
+        words.append("--local")  # Ray Train takes many seconds to start, and has its own tests.
+    done = CliRunner().invoke(app, words, catch_exceptions=False)
     assert done.exit_code == 0, f"{line}\n{done.output}"
     return done.stdout
 
@@ -58,7 +61,7 @@ def as_a_user_would(line):
 
 
 @pytest.fixture
-def reader(tmp_path, monkeypatch, commands_here, mapping_here, training_here):
+def reader(tmp_path, monkeypatch, commands_here):
     """Commands share this process, since each would take many seconds to start its own Ray and workers."""
     monkeypatch.chdir(tmp_path)
     tiny = generated.write_parcels(tmp_path / "tiny", count=20)

@@ -11,8 +11,8 @@ import rasterio
 import shapely
 
 import landtree
+from landtree.distributed.local import LocalExecutor
 from landtree.inference import scenes
-from landtree.inference.raster import predictor
 from landtree.registry.pyfunc import _FromStoredValues
 from tests import generated
 from tests.generated import UTM, fields, image_of, load_job, pixel_box, trained_model, write_raster
@@ -73,7 +73,7 @@ def test_a_database_is_checked_against_the_image(done, tmp_path):
     assert rows[0]["tiles"] == 4 and "The labels 77" in " ".join(result["warnings"])
 
 
-def test_patch_models_map_the_images_grid(done, tmp_path, mapping_here):
+def test_patch_models_map_the_images_grid(done, tmp_path):
     codes = fields(20, 31, seed=3)
     write_raster(tmp_path / "new.tif", image_of(codes), names=generated.BANDS)
     for kind in ("centre", "several"):
@@ -85,13 +85,13 @@ def test_patch_models_map_the_images_grid(done, tmp_path, mapping_here):
     assert patches["level3"].tolist() == [[0, 0, 0, 1]]
 
 
-def test_the_top_k_comparison(done, mapping_here):
+def test_the_top_k_comparison(done):
     folder, jobs, cells, models, _ = done
     found = landtree.evaluate(models["centre"], jobs["several"], top_k_of=models["several"], workspace=folder / "ws")
     assert found["compared"]["accuracy"] == cells["several"]["test"]["accuracy"] and found["test"]["accuracy"] > 0.9
 
 
-def test_a_transferred_model_needs_its_source_no_more(done, tmp_path, mapping_here):
+def test_a_transferred_model_needs_its_source_no_more(done, tmp_path):
     folder, _, cells, _, _ = done
     shutil.rmtree(folder / "run")
     uri, workspace = cells["transfer"]["model_uri"], folder / "ws"
@@ -99,20 +99,20 @@ def test_a_transferred_model_needs_its_source_no_more(done, tmp_path, mapping_he
     assert (landtree.open_scene(outputs["outputs"][-1]).read()[0] == fields(100, 120)).mean() > 0.95
 
 
-def test_a_table_of_several_labels_goes_on_after_an_interruption(tmp_path, mapping_here, monkeypatch):
+def test_a_table_of_several_labels_goes_on_after_an_interruption(tmp_path, monkeypatch):
     images = sorted(generated.write_class_folders(tmp_path / "images").rglob("*.*"))
     (tmp_path / "labels.csv").write_text("image,labels\n" + "".join(f"{own.name},{own.name[0]}\n" for own in images))
     generated.write_job(tmp_path, "multilabel", images="images", labels="labels.csv")
     model, asked = trained_model(load_job(tmp_path, "model.method=flat", "train.epochs=12"), tmp_path), []
 
-    def interrupted(function, tasks, _):
+    def interrupted(_, function, tasks, pool):
         asked.append(len(tasks))
         yield from map(function, tasks[:3])
         if len(tasks) > 3:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(scenes, "_PIXELS_PER_TASK", 10 * 16**2)
-    monkeypatch.setattr(scenes, "map_tasks", interrupted)
+    monkeypatch.setattr(LocalExecutor, "map", interrupted)
     with pytest.raises(KeyboardInterrupt):
         landtree.predict(model, tmp_path / "images", tmp_path / "out")
     with Path(landtree.predict(model, tmp_path / "images", tmp_path / "out")["outputs"][0]).open() as file:
@@ -121,19 +121,19 @@ def test_a_table_of_several_labels_goes_on_after_an_interruption(tmp_path, mappi
     assert np.mean([(row["level1"] == "water") == ("Water" in row["image"]) for row in rows]) > 0.9
 
 
-def test_an_interrupted_predict_skips_the_finished_scenes(done, tmp_path, mapping_here, monkeypatch):
+def test_an_interrupted_predict_skips_the_finished_scenes(done, tmp_path, monkeypatch):
     for name in "abc":
         write_raster(tmp_path / "in" / f"{name}.tif", image_of(fields(20, 20)), names=generated.BANDS)
     asked = []
 
-    def interrupted(function, shares, _):
+    def interrupted(_, function, shares, pool):
         asked.append([share.order.scene.name for share in shares])
         for number, share in enumerate(shares):
             if number == 2:
                 raise KeyboardInterrupt
             yield from ((number, piece) for piece in function(share))
 
-    monkeypatch.setattr(predictor, "stream_tasks", interrupted)
+    monkeypatch.setattr(LocalExecutor, "stream", interrupted)
     with pytest.raises(KeyboardInterrupt):
         landtree.predict(done[3]["centre"], tmp_path / "in", tmp_path / "out")
     assert len(landtree.predict(done[3]["centre"], tmp_path / "in", tmp_path / "out")["outputs"]) == 12

@@ -8,7 +8,8 @@ import pytest
 import rasterio
 
 from landtree import UserError, open_scene, predict
-from landtree.distributed.ray_data import WorkerPool
+from landtree.distributed.executor import WorkerPool
+from landtree.distributed.local import LocalExecutor
 from landtree.errors import ExecutionError
 from landtree.inference.raster.cog import MapWriter
 from landtree.inference.raster.outputs import output_rasters
@@ -21,18 +22,16 @@ CODES = {name: fields(40, 50 + 10 * number) for number, name in enumerate("abc")
 
 
 @pytest.fixture
-def run(model, tmp_path, monkeypatch, mapping_here):
+def run(model, tmp_path, monkeypatch):
     """Maps three scenes, with a function in the place of Ray Data."""
     for name, own in CODES.items():
         write_raster(tmp_path / "in" / f"{name}.tif", image_of(own), names=BANDS)
     monkeypatch.setattr("landtree.inference.raster.worker._PIECE_BYTES", 1)
-    monkeypatch.setattr(WorkerPool, "for_tasks", lambda *_, **__: WorkerPool(2, 1, 0))
+    monkeypatch.setattr(LocalExecutor, "pool", lambda *_, **__: WorkerPool(2, 1, 0))
 
     def run(stream):
-        monkeypatch.setattr(
-            "landtree.inference.raster.predictor.stream_tasks", lambda work, shares, _: stream(work, shares)
-        )
-        return predict(model, tmp_path / "in", tmp_path / "out")
+        monkeypatch.setattr(LocalExecutor, "stream", lambda _, work, shares, pool: stream(work, shares))
+        return predict(model, tmp_path / "in", tmp_path / "out", local=True)
 
     return run
 
@@ -98,9 +97,7 @@ def test_another_command_may_map_other_scenes_into_the_same_folder(run, model, t
     other = (tmp_path / "in" / "b.tif").rename(tmp_path / "b.tif")
 
     def meanwhile(work, shares):
-        monkeypatch.setattr(
-            "landtree.inference.raster.predictor.stream_tasks", lambda own, tasks, _: in_turn(own, tasks)
-        )
+        monkeypatch.setattr(LocalExecutor, "stream", lambda _, work, tasks, pool: in_turn(work, tasks))
         predict(model, other, tmp_path / "out")
         return in_turn(work, shares)
 

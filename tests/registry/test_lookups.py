@@ -14,13 +14,10 @@ import pytest
 
 import landtree
 from landtree import UserError
-from landtree.chips import prepare
-from landtree.experiments.context import ExperimentContext
 from landtree.registry import lookup
 from landtree.registry.cards import CARD_TAG
 from landtree.storage.listing import list_files
 from landtree.storage.paths import to_location
-from landtree.storage.workspace import Workspace
 from tests import generated
 from tests.generated import client_of, fields, image_of, load_job, write_raster
 
@@ -33,14 +30,9 @@ def registry(request, tmp_path_factory):
     site = generated.write_site(tmp_path_factory.mktemp("registry"))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("LANDTREE_WORKSPACE", str(site / "workspace"))
-        patch.setattr(prepare, "map_tasks", map)
         if request.param == "server":
             patch.setenv("MLFLOW_TRACKING_URI", request.getfixturevalue("mlflow_server"))
-        bench, results = ExperimentContext(Workspace.at()), []
-        for job in (load_job(site, *overrides) for overrides in JOBS):
-            results.append(
-                bench.run(job).complete(lambda own, job=job: generated.loop_of(job, own.store, own.run.path).fit())
-            )
+        results = [landtree.train(load_job(site, *overrides), local=True) for overrides in JOBS]
         yield SimpleNamespace(site=site, results=results, client=client_of(None), kind=request.param)
 
 

@@ -1,6 +1,7 @@
 import pytest
 
 import landtree
+from landtree.distributed.local import LocalExecutor
 from landtree.errors import ExecutionError
 from landtree.experiments.context import ExperimentContext
 from landtree.storage.workspace import Workspace
@@ -9,14 +10,13 @@ from tests.disks import small_disk
 from tests.generated import assert_tracked_once, client_of, load_job
 
 
-def test_a_full_disk_is_named_and_the_run_goes_on_from_its_last_checkpoint(site, request):
+def test_a_full_disk_is_named_and_the_run_goes_on_from_its_last_checkpoint(site):
     job, workspace = load_job(site, "model.method={name: sahc, neck: 4096}"), site / "workspace"
-    checkpoints = ExperimentContext(Workspace.at(workspace)).folder(job).checkpoints
+    checkpoints = ExperimentContext(Workspace.at(workspace), LocalExecutor()).folder(job).checkpoints
     with small_disk(checkpoints, "2m") as grow:
         with pytest.raises(ExecutionError, match=r"The disk is full at .*checkpoints. Free some space"):
             landtree.train(job, workspace=workspace)
         assert len(load_checkpoint(checkpoints)["history"]) == len(list(checkpoints.iterdir())) == 1
         grow("20m")
-        request.getfixturevalue("training_here")
-        assert landtree.train(job, workspace=workspace)["resumed_from_epoch"] == 1
+        assert landtree.train(job, workspace=workspace, local=True)["resumed_from_epoch"] == 1
     assert_tracked_once(client_of(workspace), "generated", epochs=4)

@@ -9,6 +9,9 @@ import numpy as np
 from landtree.imagery.scenes.base import Scene
 from landtree.imagery.scenes.time_series import Acquisition, TimeSeries
 
+_VALUES_READ_PER_SECOND = 20_000_000
+_FILES_OPENED_PER_SECOND = 500
+
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 """`map`, or its parallel equivalent."""
 
@@ -73,6 +76,11 @@ class OpenedImages:
     @property
     def values(self) -> int:
         return sum(scene.grid.height * scene.grid.width * len(positions) for scene, positions in self.acquisitions)
+
+    @property
+    def read_seconds(self) -> float:
+        """Roughly how long one process takes to read all pixels and cut them into chips."""
+        return self.values / _VALUES_READ_PER_SECOND + len(self.acquisitions) / _FILES_OPENED_PER_SECOND
 
 
 @dataclass(frozen=True)

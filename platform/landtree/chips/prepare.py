@@ -9,7 +9,7 @@ from landtree.chips.planning.planner import plan_chips
 from landtree.chips.store.builder import build_store, store_key
 from landtree.chips.store.store import ChipStore
 from landtree.config.job import Job
-from landtree.distributed.ray_data import map_tasks
+from landtree.distributed.executor import Executor
 from landtree.storage.files import digest, lock
 from landtree.storage.workspace import Workspace
 from landtree.utils import progress
@@ -18,10 +18,11 @@ from landtree.utils import progress
 class ChipCache:
     """Tells the bands and the chip size before any chip is cut, so that a job can be refused early."""
 
-    def __init__(self, job: Job, workspace: Workspace, *, without_ray: bool = False) -> None:
+    def __init__(self, job: Job, workspace: Workspace, executor: Executor, *, dry: bool = False) -> None:
         self.taxonomy = job.tree()
         progress.show("Finding the data")
-        self._job, self._without_ray, self._inventory = job, without_ray, find_inputs(job.data, str(workspace.root))
+        self._job, self._executor, self._dry = job, executor, dry
+        self._inventory = find_inputs(job.data, str(workspace.root))
         self.fingerprint = store_key(job, self.taxonomy, self._inventory)
         self._folder = workspace.store(self.fingerprint)
         self.existing = ChipStore.open(self._folder)
@@ -33,8 +34,8 @@ class ChipCache:
             self._job,
             self.taxonomy,
             self._inventory,
-            without_ray=self._without_ray,
-            exact=False if self._without_ray else None,
+            self._executor,
+            exact=False if self._dry else None,
         )
         progress.warn(*plan.warnings)
         return plan
@@ -52,20 +53,24 @@ class ChipCache:
                 self.existing = None if fresh else self.existing or ChipStore.open(self._folder)
                 if self.existing and "_plan" not in self.__dict__:
                     progress.warn(*self.existing.manifest.warnings)
-                self._store = self.existing or build_store(self._folder, self._plan, self._job, map_tasks, fresh)
+                self._store = self.existing or self._build(fresh)
             self.__dict__.pop("_plan", None)
         return self._store
+
+    def _build(self, fresh: bool) -> ChipStore:
+        executor = self._executor.for_work(self._plan.images.read_seconds)
+        return build_store(self._folder, self._plan, self._job, executor.map, fresh)
 
 
 class ChipCaches:
     """One supply for all jobs with the same data."""
 
-    def __init__(self, workspace: Workspace, *, without_ray: bool = False) -> None:
-        self._workspace, self._without_ray = workspace, without_ray
+    def __init__(self, workspace: Workspace, executor: Executor, *, dry: bool = False) -> None:
+        self._workspace, self._executor, self._dry = workspace, executor, dry
         self._known: dict[str, ChipCache] = {}
 
     def of(self, job: Job) -> ChipCache:
         key = digest([job.task, job.taxonomy, job.data.model_dump(mode="json")])
         if key not in self._known:
-            self._known[key] = ChipCache(job, self._workspace, without_ray=self._without_ray)
+            self._known[key] = ChipCache(job, self._workspace, self._executor, dry=self._dry)
         return self._known[key]

@@ -5,7 +5,17 @@ from typing import Annotated, Any
 import typer
 
 import landtree
-from landtree.cli.options import AsJson, Fresh, JobFile, ModelUri, Overrides, WorkspaceFolder, named_paths, run
+from landtree.cli.options import (
+    AsJson,
+    Fresh,
+    JobFile,
+    LocalOrRay,
+    ModelUri,
+    Overrides,
+    WorkspaceFolder,
+    named_paths,
+    run,
+)
 
 app = typer.Typer()
 MinAccuracy = Annotated[
@@ -22,6 +32,7 @@ def evaluate(
     top_k_of: Annotated[
         str | None, typer.Option(metavar="MODEL", help="Answer with as many classes as this multi-label model does.")
     ] = None,
+    local: LocalOrRay = None,
     workspace: WorkspaceFolder = None,
     as_json: AsJson = False,
 ) -> None:
@@ -29,7 +40,9 @@ def evaluate(
 
     def work(place: str | None) -> dict[str, Any]:
         loaded = landtree.Job.load(job, overrides or ())
-        return landtree.evaluate(model, loaded, workspace=place, min_accuracy=min_accuracy, top_k_of=top_k_of)
+        return landtree.evaluate(
+            model, loaded, workspace=place, min_accuracy=min_accuracy, top_k_of=top_k_of, local=local
+        )
 
     run(work, "views.scores", as_json, workspace)
 
@@ -63,6 +76,7 @@ def predict(
     device: Annotated[str, typer.Option(help="auto, cpu or gpu.")] = "auto",
     accelerator: Annotated[str | None, typer.Option(help="Ray's name for the type of GPU.")] = None,
     precision: Annotated[str, typer.Option(help="float32, bfloat16, float16, or auto for the fastest.")] = "float32",
+    local: LocalOrRay = None,
     workspace: WorkspaceFolder = None,
     fresh: Fresh = False,
     as_json: AsJson = False,
@@ -76,6 +90,7 @@ def predict(
         "precision": precision,
         "band_names": names,
         "fresh": fresh,
+        "local": local,
         "device": device,
         "accelerator": accelerator,
     }

@@ -9,7 +9,17 @@ import typer
 
 import landtree
 from landtree.cli import applying, cluster, experiments, models
-from landtree.cli.options import AsJson, Fresh, JobFile, Overrides, WorkspaceFolder, before_command, run
+from landtree.cli.options import (
+    AsJson,
+    Fresh,
+    JobFile,
+    Local,
+    LocalOrRay,
+    Overrides,
+    WorkspaceFolder,
+    before_command,
+    run,
+)
 from landtree.utils.memory import collect_rarely
 
 app = typer.Typer(
@@ -48,9 +58,13 @@ def _options_before_the_command(
 
 
 @app.command()
-def demo(workspace: WorkspaceFolder = None, fresh: Fresh = False, as_json: AsJson = False) -> None:
+def demo(
+    workspace: WorkspaceFolder = None, fresh: Fresh = False, local: Local = False, as_json: AsJson = False
+) -> None:
     """Train, register and map a small real scene."""
-    run(lambda place: landtree.demo(workspace=place, fresh=fresh), "views.demonstrated", as_json, workspace)
+    run(
+        lambda place: landtree.demo(workspace=place, fresh=fresh, local=local), "views.demonstrated", as_json, workspace
+    )
 
 
 @app.command()
@@ -96,13 +110,14 @@ def prepare(
     overrides: Overrides = None,
     workspace: WorkspaceFolder = None,
     fresh: Fresh = False,
+    local: LocalOrRay = None,
     as_json: AsJson = False,
 ) -> None:
     """Build the job's chip store."""
 
     def work(place: str | None) -> dict[str, Any]:
         loaded = landtree.Job.load(job, overrides or ())
-        return landtree.prepare(loaded, workspace=place, fresh=fresh)
+        return landtree.prepare(loaded, workspace=place, fresh=fresh, local=local)
 
     run(work, "views.prepared", as_json, workspace)
 
@@ -113,13 +128,14 @@ def train(
     overrides: Overrides = None,
     workspace: WorkspaceFolder = None,
     fresh: Fresh = False,
+    local: Local = False,
     as_json: AsJson = False,
 ) -> None:
     """Prepare, train, test and register. Run it again to resume."""
 
     def work(place: str | None) -> dict[str, Any]:
         loaded = landtree.Job.load(job, overrides or ())
-        return landtree.train(loaded, workspace=place, fresh=fresh)
+        return landtree.train(loaded, workspace=place, fresh=fresh, local=local)
 
     run(work, "views.trained", as_json, workspace)
 

@@ -13,6 +13,13 @@ ModelUri = Annotated[
 Overrides = Annotated[list[str] | None, typer.Argument(metavar="[KEY=VALUE]...", help="Settings to change.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print the result as one JSON document.")]
 Fresh = Annotated[bool, typer.Option("--fresh", help="Start over; do not resume or reuse.")]
+Local = Annotated[bool, typer.Option("--local", help="Run in this process, without Ray. For one worker.")]
+LocalOrRay = Annotated[
+    bool | None,
+    typer.Option(
+        "--local/--no-local", help="Run without Ray, or on it. Default: without, if small and no cluster is named."
+    ),
+]
 WorkspaceFolder = Annotated[
     str | None,
     typer.Option(metavar="DIR", help="Where state lives. Default: LANDTREE_WORKSPACE, or ./landtree-workspace."),

@@ -10,6 +10,7 @@ from landtree.chips.planning.inventory import find_inputs
 from landtree.chips.planning.planner import plan_chips
 from landtree.chips.splits.assign import SPLITS
 from landtree.commands.common import JobSource, as_job
+from landtree.distributed.local import LocalExecutor
 from landtree.imagery.geo.grid import sample_windows
 from landtree.imagery.scenes.base import Scene
 from landtree.registry.files import load_pinned
@@ -30,7 +31,7 @@ def check(
     with progress.collected_warnings() as warnings:
         job = as_job(job)
         taxonomy = job.tree()
-        plan = plan_chips(job, taxonomy, find_inputs(job.data, workspace), without_ray=True, exact=exact)
+        plan = plan_chips(job, taxonomy, find_inputs(job.data, workspace), LocalExecutor(), exact=exact)
         progress.warn(*plan.warnings)
         source = load_pinned(job.model.source, workspace) if job.model.source else None
         dry_run_model(job, taxonomy, plan.images.chip_bands, plan.chip, source)

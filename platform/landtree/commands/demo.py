@@ -39,7 +39,7 @@ train: {{epochs: 25, batch_size: 16, lr: 3e-3, class_weights: inverse-sqrt}}
 """
 
 
-def demo(*, workspace: str | Path | None = None, fresh: bool = False) -> dict[str, Any]:
+def demo(*, workspace: str | Path | None = None, fresh: bool = False, local: bool = False) -> dict[str, Any]:
     """Trains, registers and maps. Returns what `train` does, and the paths of the job, maps and picture."""
     folder = Workspace.at(workspace).local / "demo"
     image, labels, job = folder / "indian-pines.tif", folder / "labels.tif", folder / "job.yaml"
@@ -47,8 +47,10 @@ def demo(*, workspace: str | Path | None = None, fresh: bool = False) -> dict[st
     _unpack("Indian_pines_gt.npy", labels)
     with atomic_write(job) as partial:
         partial.write_text(_JOB, encoding="utf-8")
-    result = train(job, workspace=workspace, fresh=fresh)
-    outputs = predict(result["model_uri"], image, folder / "maps", workspace=workspace, fresh=fresh)["outputs"]
+    result = train(job, workspace=workspace, fresh=fresh, local=local)
+    outputs = predict(
+        result["model_uri"], image, folder / "maps", workspace=workspace, fresh=fresh, local=local or None
+    )["outputs"]
 
     taxonomy = Taxonomy.load("indian-pines")
     maps = [with_raster(Path(output), lambda dataset: dataset.read(1)) for output in outputs[: taxonomy.depth]]

@@ -11,7 +11,8 @@ from landtree.chips.prepare import ChipCache
 from landtree.commands.common import JobSource, as_job
 from landtree.commands.load import load_model
 from landtree.config.job import Job
-from landtree.distributed.ray_data import WorkerPool, map_tasks
+from landtree.distributed.choice import choose_executor
+from landtree.distributed.executor import Executor
 from landtree.errors import UserError, format_list
 from landtree.evaluation.calibration import reliability
 from landtree.evaluation.evaluator import EvaluationState, EvaluationWorker, conclude, samples_of
@@ -34,6 +35,7 @@ def evaluate(
     workspace: str | Path | None = None,
     min_accuracy: float | None = None,
     top_k_of: ModelSource | None = None,
+    local: bool | None = None,
 ) -> dict[str, Any]:
     """Scores a model on the job's test split, with `train.workers` workers.
 
@@ -52,8 +54,9 @@ def evaluate(
         raise UserError(f"The model is for the task '{described.task}', and the job is for '{job.task}'.")
     if other and (min_accuracy or (described.task, other.description.task, job.task) != ("scene", *["multilabel"] * 2)):
         raise UserError("--top-k-of takes a scene model, a multi-label job and a multi-label model, and nothing more.")
-    supply = ChipCache(job, Workspace.at(workspace))
-    found, warnings = _examine(loaded, job, supply), []
+    executor = choose_executor(local, job.train.device, job.train.accelerator)
+    supply = ChipCache(job, Workspace.at(workspace), executor)
+    found, warnings = _examine(loaded, job, supply, executor), []
     if supply.fingerprint != (other or loaded).description.data_fingerprint:
         warnings.append(
             "The model was trained on other data or another split. If it saw this test ground, the scores are too high."
@@ -62,7 +65,7 @@ def evaluate(
         warnings.append(doubt)
     progress.warn(*warnings)
     if other:
-        result = _top_k(loaded, found, other, _examine(other, job, supply), supply.taxonomy)
+        result = _top_k(loaded, found, other, _examine(other, job, supply, executor), supply.taxonomy)
     else:
         test = conclude(loaded, found)
         result = {"test": test, "calibration": {"test": reliability(loaded, samples_of(loaded, found))}}
@@ -70,16 +73,16 @@ def evaluate(
     return result | {"warnings": [*supply.store().manifest.warnings, *warnings]}
 
 
-def _examine(model: Model, job: Job, supply: ChipCache) -> EvaluationState:
+def _examine(model: Model, job: Job, supply: ChipCache, executor: Executor) -> EvaluationState:
     nodes = _model_nodes(model.taxonomy, supply.taxonomy)
     bands, store = _fitting_bands(model, *supply.shape), supply.store()
     batches = evaluation_batches(store.rows("test"), store.manifest.chip)
     if not batches:
         raise UserError("The job has no test split. Set data.split.test.")
     count, found = min(len(batches), _MOST_TASKS), EvaluationState(ConfusionCounts(model.taxonomy))
-    pool = WorkerPool.for_tasks(count, job.train.workers, job.train.device, job.train.accelerator)
+    pool = executor.pool(count, job.train.workers)
     scorer = EvaluationWorker(model, store, bands, nodes, pool.threads, pool.gpus > 0)
-    for done, part in enumerate(map_tasks(scorer, [batches[first::count] for first in range(count)], pool), 1):
+    for done, part in enumerate(executor.map(scorer, [batches[first::count] for first in range(count)], pool), 1):
         progress.show("Testing", done, count)
         found.merge(part)
     return found

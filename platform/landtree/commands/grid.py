@@ -6,6 +6,7 @@ from typing import Any
 
 from landtree.commands.common import JobSource, as_job
 from landtree.config.job import Job
+from landtree.distributed.choice import choose_executor
 from landtree.errors import UserError
 from landtree.experiments.context import ExperimentContext
 from landtree.experiments.grids.plan import GridPlan, baseline_of, plan_grid
@@ -19,13 +20,18 @@ from landtree.utils.formatting import SEEDS, format_params
 
 
 def grid(
-    job: JobSource, *, workspace: str | Path | None = None, fresh: bool = False, dry_run: bool = False
+    job: JobSource,
+    *,
+    workspace: str | Path | None = None,
+    fresh: bool = False,
+    dry_run: bool = False,
+    local: bool = False,
 ) -> dict[str, Any]:
     """Trains, tests and registers every combination of the job's `grid`, and compares them.
 
     Finished cells are reused, unless `fresh`. A cell that fails does not stop the others: `failed` counts them.
     """
-    job, bench = as_job(job), ExperimentContext(Workspace.at(workspace), dry=dry_run)
+    job, bench = as_job(job), ExperimentContext(Workspace.at(workspace), choose_executor(local or dry_run), dry=dry_run)
     if job.grid is None or not job.grid.axes:
         raise UserError("The job has no grid. Add one, such as grid: {model.method: [flat, sahc], train.seed: [0, 1]}.")
     with progress.collected_warnings() as warnings:

@@ -2,13 +2,12 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from functools import partial
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
 from landtree.commands.load import load_model
-from landtree.distributed.ray_data import WorkerPool
+from landtree.distributed.choice import choose_executor
 from landtree.errors import UserError, format_list, redact_urls
 from landtree.imagery.scenes.base import Scene
 from landtree.imagery.scenes.time_series import TimeSeries
@@ -56,6 +55,7 @@ def predict(
     layer: str | None = None,
     field: str | None = None,
     layers: Mapping[str, str | Path] | None = None,
+    local: bool | None = None,
 ) -> dict[str, Any]:
     """Writes `output/<image stem>/level1.tif` … and `confidence.tif`, or for scenes `output/predictions.csv`.
 
@@ -70,7 +70,7 @@ def predict(
         raise UserError("The overlap is a fraction from 0 to 0.9, and the window is 4 to 4096 pixels.")
     if device not in ("auto", "cpu", "gpu"):
         raise UserError(f"The device is auto, cpu or gpu, not '{device}'.")
-    target, new_pool = to_location(output), partial(WorkerPool.for_tasks, device=device, accelerator=accelerator)
+    target, executor = to_location(output), choose_executor(local, device, accelerator)
     loaded = model if isinstance(model, Model) else load_model(model, workspace=workspace)
     asked: dict[str, Any] = {"decoding": decode, "flips": flips, "precision": precision}
     asked |= {"min_accuracy": min_accuracy, "expanded": expanded or None}
@@ -119,16 +119,16 @@ def predict(
     more: dict[str, Any] = {}
     if description.task == "object":
         options = {"layer": layer, "field": field, "layers": layers}
-        outputs, more["objects"], late = predict_objects(loaded, scenes, polygons, options, target, workspace, new_pool)
+        outputs, more["objects"], late = predict_objects(loaded, scenes, polygons, options, target, workspace, executor)
     elif description.dense or description.patches:
         orders = [
             MapRequest(scene, target / name, version)
             for scene, name, version in zip(scenes, _folder_names(scenes), versions, strict=True)
         ]
         uri = description.job["name"] if isinstance(model, Model) else redact_urls(str(model))
-        outputs, late = map_scenes(loaded, uri, orders, window or description.chip, overlap, fresh, new_pool)
+        outputs, late = map_scenes(loaded, uri, orders, window or description.chip, overlap, fresh, executor)
     else:
-        outputs, late = classify_scenes(loaded, scenes, versions, target, fresh, new_pool)
+        outputs, late = classify_scenes(loaded, scenes, versions, target, fresh, executor)
     progress.warn(*late[:_MOST_WARNINGS])
     return {"outputs": [str(path) for path in outputs], **more, "skipped": skipped, "warnings": early + late}
 

@@ -9,6 +9,7 @@ from landtree.commands.common import JobSource, as_job
 from landtree.commands.load import read_lineage
 from landtree.commands.models import as_uri
 from landtree.config.job import Job
+from landtree.distributed.local import LocalExecutor
 from landtree.errors import UserError
 from landtree.models.metadata import METADATA_FILE, ModelMetadata
 from landtree.registry.files import is_model_uri, model_folder, open_registry, registered_metadata
@@ -72,7 +73,7 @@ def _folder_of_job(job: Job, workspace: Workspace) -> Location:
     from landtree.experiments.grids.runner import grid_folder
     from landtree.experiments.sweeps.sweep import Sweep
 
-    bench = ExperimentContext(workspace, dry=True)
+    bench = ExperimentContext(workspace, LocalExecutor(), dry=True)
     if job.grid and _kind(folder := grid_folder(bench, job, job.grid).path):
         return folder
     for folder in (Sweep(bench, job).folder.path, bench.folder(job).path):

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from landtree.commands.common import JobSource, as_job
+from landtree.distributed.choice import choose_executor
 from landtree.experiments.context import ExperimentContext
 from landtree.experiments.run import tracked_run
 from landtree.experiments.sweeps.runner import BEST_JOB, discard_sweep, register_best, run_sweep
@@ -13,12 +14,14 @@ from landtree.storage.workspace import Workspace
 from landtree.utils import progress
 
 
-def tune(job: JobSource, *, workspace: str | Path | None = None, fresh: bool = False) -> dict[str, Any]:
+def tune(
+    job: JobSource, *, workspace: str | Path | None = None, fresh: bool = False, local: bool = False
+) -> dict[str, Any]:
     """Searches the job's `tune.space` on the validation split, then tests and registers the best trial.
 
     The same job goes on where it stopped. `fresh` starts a new sweep.
     """
-    job, bench = as_job(job), ExperimentContext(Workspace.at(workspace))
+    job, bench = as_job(job), ExperimentContext(Workspace.at(workspace), choose_executor(local))
     sweep = Sweep(bench, job)
     bench.dry_run(job)
     if fresh:

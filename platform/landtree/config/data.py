@@ -16,6 +16,8 @@ from pydantic import (
 )
 
 from landtree.bands import normalise_band_name
+from landtree.errors import did_you_mean
+from landtree.plugins.registry import SOURCES
 from landtree.storage.paths import is_url, to_location
 from landtree.storage.tables import SHEET_SUFFIXES
 from landtree.utils.settings import Settings
@@ -203,8 +205,10 @@ class DataConfig(Settings):
     band_names: Annotated[list[str], BeforeValidator(_as_list), Field(min_length=1)] | None = Field(
         None, description="Names for the bands of files that carry none."
     )
-    sensor: Literal["auto", "sentinel-2", "plain"] = Field(
-        "auto", description="`sentinel-2` for stacks that do not show it; `plain` to take every raster as it is."
+    sensor: str = Field(
+        "auto",
+        description="`auto` tells by the files. `sentinel-2` is for stacks that do not show it, and `plain` takes "
+        "every raster as it is. The name of a registered source reads the images with that source.",
     )
     offset: float | dict[str, float] | None = Field(
         None, description="Sentinel-2's offset in DN, 0 or -1000, for all scenes or by a pattern of their names."
@@ -226,6 +230,14 @@ class DataConfig(Settings):
         if given in ("auto", "scl", "SCL", True):
             return {}
         return {"path": given} if isinstance(given, str | Path | list) else given
+
+    @field_validator("sensor")
+    @classmethod
+    def _sensor_is_known(cls, sensor: str) -> str:
+        if sensor in ("auto", "plain", "sentinel-2") or sensor in SOURCES.entries():
+            return sensor
+        choices = ["auto", "plain", *sorted(SOURCES.entries())]
+        raise ValueError(f"unknown sensor '{sensor}'. {did_you_mean(sensor, choices)} Your own needs its plug-in.")
 
     @field_validator("offset")
     @classmethod

@@ -8,7 +8,14 @@ from landtree.errors import UserError
 from landtree.storage.text import parse_yaml
 
 # Settings that may be written as one value, and the key that the value stands for.
-_SHORT_FORMS = {"backbone": "name", "decoder": "name", "method": "name", "labels": "path", "clouds": "path"}
+_SHORT_FORMS = {
+    "backbone": "name",
+    "decoder": "name",
+    "method": "name",
+    "sampling": "name",
+    "labels": "path",
+    "clouds": "path",
+}
 
 
 def parse_overrides(texts: Iterable[str]) -> dict[str, Any]:

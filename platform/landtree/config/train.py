@@ -1,11 +1,48 @@
 """The `train` section of a job."""
 
-from typing import Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field, PositiveFloat, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, field_validator, model_validator
 
 from landtree.models.config import Precision
+from landtree.plugins.component import ComponentConfig
+from landtree.plugins.registry import LOSSES, METRICS, SAMPLERS, TRANSFORMS
 from landtree.utils.settings import Settings
+
+STANDARD_METRICS = ("miou", "mf1", "oa")
+"""These are always reported."""
+
+
+class TransformConfig(ComponentConfig):
+    registry = TRANSFORMS
+
+
+class SamplerConfig(ComponentConfig):
+    registry = SAMPLERS
+
+
+class LossConfig(ComponentConfig):
+    registry = LOSSES
+
+
+def _check_component(component: ComponentConfig) -> ComponentConfig:
+    component.check_options()
+    return component
+
+
+def _check_metric(name: str) -> str:
+    if name not in STANDARD_METRICS:
+        METRICS[name]
+    return name
+
+
+def _as_list(given: Any) -> Any:
+    return given if isinstance(given, list | tuple) else [given]
+
+
+_Checked = AfterValidator(_check_component)
+_OneOrMany = BeforeValidator(_as_list)
+MetricName = Annotated[str, AfterValidator(_check_metric)]
 
 
 class AugmentConfig(Settings):
@@ -17,6 +54,9 @@ class AugmentConfig(Settings):
     rotate: float = Field(0, ge=0, le=180, description="Rotate by up to this many degrees, either way.")
     rotation_steps: tuple[PositiveFloat, PositiveFloat] | None = Field(
         None, description="Turn objects by any multiple of these degrees: the first if whole, the second if tiled."
+    )
+    transforms: Annotated[list[Annotated[TransformConfig, _Checked]], _OneOrMany] = Field(
+        [], description="Registered transforms, applied in this order after the changes above."
     )
 
     @model_validator(mode="before")
@@ -53,8 +93,21 @@ class TrainConfig(Settings):
     )
     step_factor: float = Field(0.1, gt=0, le=1, description="For `step`: the factor of each drop.")
     clip: float | None = Field(5.0, gt=0, description="The largest gradient norm; null for no clipping.")
-    monitor: Literal["miou", "mf1", "oa"] = Field(
-        "miou", description="The finest level's validation score that picks the best epoch."
+    loss: Annotated[list[Annotated[LossConfig, _Checked]], _OneOrMany] = Field(
+        [LossConfig(name="cross-entropy")],
+        min_length=1,
+        description="The classification loss that the method takes at each level. Several are added up.",
+    )
+    sampling: Annotated[SamplerConfig, _Checked] = Field(
+        SamplerConfig(name="shuffle"), description="The sampler, which chooses the chips of each epoch."
+    )
+    metrics: Annotated[list[MetricName], _OneOrMany] = Field(
+        [], description="Registered metrics to report at each level, beside `oa`, `mf1` and `miou`."
+    )
+    monitor: MetricName = Field(
+        "miou",
+        description="The finest level's validation score that picks the best epoch: "
+        "`miou`, `mf1`, `oa` or a registered metric.",
     )
     patience: int | None = Field(None, ge=1, description="Stop after this many epochs without a better score.")
     class_weights: Literal["none", "inverse", "inverse-sqrt"] | dict[str, PositiveFloat] = Field(
@@ -84,6 +137,22 @@ class TrainConfig(Settings):
     def batchnorm_batch_size(self) -> int:
         """The fewest chips that batch normalisation sees at a time."""
         return self.batch_size // (self.accumulate * (1 if self.sync_batchnorm else self.workers))
+
+    @property
+    def extra_metrics(self) -> list[str]:
+        """The metrics to report beside the standard ones."""
+        wanted = dict.fromkeys([*self.metrics, self.monitor])
+        return [name for name in wanted if name not in STANDARD_METRICS]
+
+    def named_classes(self) -> list[type]:
+        """The registered classes that these settings name beyond the defaults. A run's key covers their plug-ins."""
+        components: list[ComponentConfig] = [*self.augment.transforms]
+        if "loss" in self.model_fields_set:
+            components += self.loss
+        if "sampling" in self.model_fields_set:
+            components.append(self.sampling)
+        metrics = [METRICS[name] for name in self.extra_metrics]
+        return [component.registered_class() for component in components] + metrics
 
     @field_validator("class_weights", mode="before")
     @classmethod

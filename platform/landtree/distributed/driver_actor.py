@@ -3,74 +3,72 @@
 from collections import deque
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic
 
-from landtree.errors import ExecutionError, UserError
-from landtree.storage.aws import DriverSettings
+from landtree.distributed.executor import Item, Result, Server
+from landtree.distributed.worker_setup import put_for_workers
+from landtree.errors import ExecutionError, LandtreeError
 
-_MOST_UNANSWERED = 8
-_SECONDS_TO_CLOSE = 3
-Item = TypeVar("Item", contravariant=True)
-Answer = TypeVar("Answer", covariant=True)
-
-
-class Server(Protocol[Item, Answer]):
-    def __call__(self, item: Item, /) -> Answer: ...
-
-    def close(self) -> None: ...
+_MAX_PENDING_REQUESTS = 8
+_CLOSE_TIMEOUT_SECONDS = 3
 
 
-class DriverNodeActor(Generic[Item, Answer]):
-    """Takes one item at a time, from any worker that has a copy of this handle. It reserves no CPU."""
+class DriverNodeActor(Generic[Item, Result]):
+    """Serves one request at a time, from any worker that has a copy of this handle. It reserves no CPU."""
 
-    def __init__(self, server: Server[Item, Answer]) -> None:
+    def __init__(self, server: Server[Item, Result]) -> None:
         import ray
 
-        here = {"ray.io/node-id": ray.get_runtime_context().get_node_id()}
-        host: Any = ray.remote(_Host).options(num_cpus=0, label_selector=here)
-        self._actor = host.remote(ray.put((DriverSettings(), server)))
+        this_node = {"ray.io/node-id": ray.get_runtime_context().get_node_id()}
+        actor_class: Any = ray.remote(_ServerActor).options(num_cpus=0, label_selector=this_node)
+        self._actor = actor_class.remote(put_for_workers(server))
 
-    def map(self, items: Iterable[Item]) -> Iterator[Answer]:
-        """The answers in order. The next items are made while the resident is busy."""
-        import ray
-
-        unanswered = deque[Any]()
-        for item in items:
-            unanswered.append(self._actor.serve.remote(item))
-            while unanswered and (len(unanswered) > _MOST_UNANSWERED or ray.wait([unanswered[0]], timeout=0)[0]):
-                yield _answer(unanswered.popleft())
-        yield from map(_answer, unanswered)
+    def map(self, requests: Iterable[Item]) -> Iterator[Result]:
+        """The responses in order. The next requests are made while the actor is busy."""
+        pending = deque[Any]()
+        for request in requests:
+            pending.append(self._actor.serve.remote(request))
+            while pending and (len(pending) > _MAX_PENDING_REQUESTS or _is_ready(pending[0])):
+                yield _get_response(pending.popleft())
+        yield from map(_get_response, pending)
 
     def close(self) -> None:
         import ray
 
         with suppress(ray.exceptions.RayError):
-            ray.get(self._actor.close.remote(), timeout=_SECONDS_TO_CLOSE)
+            ray.get(self._actor.close.remote(), timeout=_CLOSE_TIMEOUT_SECONDS)
         ray.kill(self._actor)
 
 
-def _answer(reference: Any) -> Any:
+def _is_ready(reference: Any) -> bool:
+    import ray
+
+    ready, _ = ray.wait([reference], timeout=0)
+    return bool(ready)
+
+
+def _get_response(reference: Any) -> Any:
     import ray
 
     try:
-        answer = ray.get(reference)
+        response = ray.get(reference)
     except ray.exceptions.RayActorError as error:
         raise ExecutionError(
             "The process that writes the results died, perhaps for lack of memory. Run the same command again."
         ) from error
-    if isinstance(answer, UserError | ExecutionError):
-        raise answer
-    return answer
+    if isinstance(response, LandtreeError):
+        raise response
+    return response
 
 
-class _Host:
-    def __init__(self, work: tuple[DriverSettings, Server[Any, Any]]) -> None:
-        _, self._server = work
+class _ServerActor:
+    def __init__(self, setup_and_server: tuple[Any, Server[Any, Any]]) -> None:
+        _, self._server = setup_and_server
 
-    def serve(self, item: Any) -> Any:
+    def serve(self, request: Any) -> Any:
         try:
-            return self._server(item)
-        except (UserError, ExecutionError) as error:  # Ray would bury the message in a traceback.
+            return self._server(request)
+        except LandtreeError as error:  # Ray would bury the message in a traceback.
             return error
 
     def close(self) -> None:

@@ -1,56 +1,94 @@
-"""A function over a list of tasks, as a Ray Data pipeline."""
+"""Running a function over a list of tasks, as a Ray Data pipeline."""
 
 import logging
 import os
 import pickle
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
 from enum import Enum, auto
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from landtree.distributed import resources, session
+from landtree.distributed.driver_actor import DriverNodeActor
+from landtree.distributed.executor import Executor, Item, Result, Server, ServerHandle, WorkerPool
+from landtree.distributed.worker_setup import put_for_workers
 from landtree.errors import UserError
-from landtree.storage.aws import DriverSettings
+from landtree.plugins.registry import SOURCES
 from landtree.utils.memory import ONE_HEAP, keep_freed_memory
 
-_CALLS_PER_CORE, _MOST_TASKS_A_CALL = 12, 4
-_BYTES_SENT_AT_ONCE = 2**20
-Task = TypeVar("Task")
-Result = TypeVar("Result")
+_CALLS_PER_CORE = 12
+_MAX_TASKS_PER_CALL = 4
+_RESULT_BLOCK_BYTES = 2**20
 
 
-@dataclass(frozen=True)
-class WorkerPool:
-    """Long-lived workers, for work that must first load a model."""
+class RayExecutor(Executor):
+    """Uses the cluster that the user names, or starts a private Ray when it is first needed."""
 
-    size: int
-    threads: int
-    gpus: int
-    accelerator: str | None = None
+    @property
+    def uses_ray(self) -> bool:
+        return True
 
-    @classmethod
-    def for_tasks(
-        cls, tasks: int, most: int | None = None, device: str = "auto", accelerator: str | None = None
-    ) -> "WorkerPool":
+    @property
+    def is_one_machine(self) -> bool:
+        return session.is_embedded()
+
+    def pool(self, tasks: int, max_workers: int | None = None) -> WorkerPool:
         session.ensure_ray()
-        if gpus := resources.usable_gpus(device, accelerator, 1):
-            return cls(min(tasks, most or tasks, gpus), threads=1, gpus=1, accelerator=accelerator)
+        gpus = resources.usable_gpus(self.device, self.accelerator, 1)
+        if gpus:
+            size = min(tasks, max_workers or tasks, gpus)
+            return WorkerPool(size, threads=1, gpus=1, accelerator=self.accelerator)
         # A worker takes seconds to load torch, so a few tasks are done sooner by one with more threads.
-        size = max(1, min(most or tasks // 4, tasks, resources.cores()))
-        return cls(size, threads=max(1, resources.cores() // size) if session.is_embedded() else 1, gpus=0)
+        cores = resources.cores()
+        size = max(1, min(max_workers or tasks // 4, tasks, cores))
+        threads = max(1, cores // size) if session.is_embedded() else 1
+        return WorkerPool(size, threads, gpus=0)
+
+    def map(
+        self, function: Callable[[Item], Result], tasks: Sequence[Item], pool: WorkerPool | None = None
+    ) -> Generator[Result, None, None]:
+        with closing(_run_pipeline(partial(_as_one_piece, function), tasks, pool, ordered=True)) as messages:
+            for _, content in messages:
+                if isinstance(content, UserError):
+                    raise content
+                if content is not _Signal.ENDED:
+                    yield content
+
+    def stream(
+        self, function: Callable[[Item], Iterable[Result]], tasks: Sequence[Item], pool: WorkerPool | None = None
+    ) -> Generator[tuple[int, Result], None, None]:
+        endings: dict[int, UserError | _Signal] = {}
+        first_running = 0
+        with closing(_run_pipeline(function, tasks, pool, ordered=False)) as messages:
+            for number, content in messages:
+                if not isinstance(content, UserError | _Signal):
+                    yield number, content
+                    continue
+                endings[number] = content
+                while first_running in endings:
+                    ending = endings.pop(first_running)
+                    if isinstance(ending, UserError):
+                        raise ending
+                    first_running += 1
+
+    def serve(self, server: Server[Item, Result]) -> ServerHandle[Item, Result]:
+        session.ensure_ray()
+        return DriverNodeActor(server)
 
 
 def task_dataset(tasks: Sequence[Any], blocks: int | None = None) -> Any:
     """The tasks, pickled in the column `task`, by default a block each. It keeps its order and prints nothing."""
+    import ray.cloudpickle
     import ray.data
 
     logging.getLogger("ray.data").setLevel(logging.CRITICAL)
+    # A user's source may define its scenes in a script, and such classes travel by value.
+    dumps = ray.cloudpickle.dumps if SOURCES.user_entries() else pickle.dumps
     # With `ray.data.range`, each block would take milliseconds to plan, and a whole CPU to make.
-    items = [{"number": number, "task": pickle.dumps(task)} for number, task in enumerate(tasks)]
+    items = [{"number": number, "task": dumps(task)} for number, task in enumerate(tasks)]
     dataset = ray.data.from_items(items, override_num_blocks=blocks or len(items))
     context = dataset.context
     context.enable_progress_bars = False
@@ -62,91 +100,70 @@ def task_dataset(tasks: Sequence[Any], blocks: int | None = None) -> Any:
     return dataset
 
 
-def map_tasks(
-    function: Callable[[Task], Result], tasks: Sequence[Task], pool: WorkerPool | None = None
-) -> Generator[Result, None, None]:
-    """Yields the results in the order of the tasks. A UserError in a task is raised here as itself."""
-    with closing(_messages(partial(_whole, function), tasks, pool, ordered=True)) as messages:
-        for _, content in messages:
-            if isinstance(content, UserError):
-                raise content
-            if content is not _Signal.ENDED:
-                yield content
-
-
-def _whole(function: Callable[[Task], Result], task: Task) -> list[Result]:
-    return [function(task)]
-
-
-def stream_tasks(
-    function: Callable[[Task], Iterable[Result]], tasks: Sequence[Task], pool: WorkerPool | None = None
-) -> Generator[tuple[int, Result], None, None]:
-    """For a function that yields its result in pieces: each piece as soon as it is there, with its task's number.
-
-    A UserError is raised once the tasks before its own have ended, so that their work is not lost.
-    """
-    ends: dict[int, UserError | _Signal] = {}
-    awaited = 0
-    with closing(_messages(function, tasks, pool, ordered=False)) as messages:
-        for number, content in messages:
-            if not isinstance(content, UserError | _Signal):
-                yield number, content
-                continue
-            ends[number] = content
-            while awaited in ends:
-                if isinstance(end := ends.pop(awaited), UserError):
-                    raise end
-                awaited += 1
-
-
 class _Signal(Enum):
     ENDED = auto()
 
 
-def _messages(
-    function: Callable[[Task], Iterable[Any]], tasks: Sequence[Task], pool: WorkerPool | None, ordered: bool
+def _as_one_piece(function: Callable[[Item], Result], task: Item) -> list[Result]:
+    return [function(task)]
+
+
+def _run_pipeline(
+    function: Callable[[Item], Iterable[Any]], tasks: Sequence[Item], pool: WorkerPool | None, ordered: bool
 ) -> Generator[tuple[int, Any], None, None]:
-    """A task's number with each of its pieces, and last with its UserError or ENDED."""
+    """Yields a task's number with each of its pieces, and last with its `UserError` or ENDED."""
     if not tasks:
         return
     session.ensure_ray()
-    import ray.data
-
-    work = [[ray.put((DriverSettings(), function))]]
-    if pool is None:
-        # A call costs milliseconds in Ray Data, so each takes several tasks where there are many.
-        calls = max(min(len(tasks), _CALLS_PER_CORE * resources.cores()), len(tasks) // _MOST_TASKS_A_CALL)
-        alone = session.is_embedded()
-        strategy = ray.data.TaskPoolStrategy(size=min(calls, 2 * (resources.cores() + 1)) if alone else None)
-        dataset = task_dataset(tasks, calls).map_batches(_run_once, fn_args=work, compute=strategy, batch_size=None)
-        # Within its budget, Ray Data runs one call at a time for the first second, and never queues the next.
-        dataset.context.op_resource_reservation_enabled = not alone
-    else:
-        # On a cluster, the pool grows as nodes come free or are added.
-        least = pool.size if session.is_embedded() else 1
-        # Of a few long tasks, one that queues at a worker leaves another worker idle.
-        queued = 1 if len(tasks) < _CALLS_PER_CORE * pool.size else 2
-        dataset = task_dataset(tasks).map_batches(
-            _Runner,
-            fn_constructor_args=work,
-            compute=ray.data.ActorPoolStrategy(
-                min_size=least, max_size=pool.size, max_tasks_in_flight_per_actor=queued
-            ),
-            batch_size=1,  # Ray Data wants one where there are GPUs.
-            num_cpus=0.5 if session.is_embedded() else 1,
-            num_gpus=pool.gpus or None,
-            accelerator_type=pool.accelerator,
-            runtime_env={"env_vars": dict(ONE_HEAP)},
-        )
+    # Inside a list, Ray passes the reference on, and does not fetch its value for each call.
+    arguments = [[put_for_workers(function)]]
+    dataset = _map_on_tasks(tasks, arguments) if pool is None else _map_on_actors(tasks, arguments, pool)
     # Ray Data gathers results up to this size, and a stream's may be small news that should not wait.
-    dataset.context.target_max_block_size = _BYTES_SENT_AT_ONCE if ordered else 1
+    dataset.context.target_max_block_size = _RESULT_BLOCK_BYTES if ordered else 1
     dataset.context.execution_options.preserve_order = ordered
     # Prefetching would hold each result back until later ones are there.
     for batch in dataset.iter_batches(batch_size=None, prefetch_batches=0):
         yield from map(pickle.loads, batch["result"])
 
 
-class _Runner:
+def _map_on_tasks(tasks: Sequence[Any], arguments: list[Any]) -> Any:
+    import ray.data
+
+    cores = resources.cores()
+    embedded = session.is_embedded()
+    # A call costs milliseconds in Ray Data, so each takes several tasks where there are many.
+    calls = max(min(len(tasks), _CALLS_PER_CORE * cores), len(tasks) // _MAX_TASKS_PER_CALL)
+    strategy = ray.data.TaskPoolStrategy(size=min(calls, 2 * (cores + 1)) if embedded else None)
+    dataset = task_dataset(tasks, calls).map_batches(_run_batch, fn_args=arguments, compute=strategy, batch_size=None)
+    # Within its budget, Ray Data runs one call at a time for the first second, and never queues the next.
+    dataset.context.op_resource_reservation_enabled = not embedded
+    return dataset
+
+
+def _map_on_actors(tasks: Sequence[Any], arguments: list[Any], pool: WorkerPool) -> Any:
+    import ray.data
+
+    embedded = session.is_embedded()
+    strategy = ray.data.ActorPoolStrategy(
+        # On a cluster, the pool grows as nodes come free or are added.
+        min_size=pool.size if embedded else 1,
+        max_size=pool.size,
+        # Of a few long tasks, one that queues at a worker leaves another worker idle.
+        max_tasks_in_flight_per_actor=1 if len(tasks) < _CALLS_PER_CORE * pool.size else 2,
+    )
+    return task_dataset(tasks).map_batches(
+        _BatchRunner,
+        fn_constructor_args=arguments,
+        compute=strategy,
+        batch_size=1,  # Ray Data wants one where there are GPUs.
+        num_cpus=0.5 if embedded else 1,
+        num_gpus=pool.gpus or None,
+        accelerator_type=pool.accelerator,
+        runtime_env={"env_vars": dict(ONE_HEAP)},
+    )
+
+
+class _BatchRunner:
     def __init__(self, references: list[Any]) -> None:
         import ray
 
@@ -155,10 +172,10 @@ class _Runner:
 
     def __call__(self, batch: dict[str, np.ndarray]) -> Iterator[dict[str, list[bytes]]]:
         for number, task in zip(batch["number"].tolist(), batch["task"], strict=True):
-            for piece in self._attempt(task):
+            for piece in self._run_task(task):
                 yield {"result": [pickle.dumps((number, piece), pickle.HIGHEST_PROTOCOL)]}
 
-    def _attempt(self, task: bytes) -> Iterator[Any]:
+    def _run_task(self, task: bytes) -> Iterator[Any]:
         try:
             yield from self.function(pickle.loads(task))
         except UserError as error:
@@ -167,5 +184,5 @@ class _Runner:
             yield _Signal.ENDED
 
 
-def _run_once(batch: dict[str, np.ndarray], references: list[Any]) -> Iterator[dict[str, list[bytes]]]:
-    yield from _Runner(references)(batch)
+def _run_batch(batch: dict[str, np.ndarray], references: list[Any]) -> Iterator[dict[str, list[bytes]]]:
+    yield from _BatchRunner(references)(batch)

@@ -1,6 +1,7 @@
 """What the running cluster has, or can have once its autoscaler has added nodes."""
 
 from landtree.distributed import session
+from landtree.distributed.machine import machine_cores
 from landtree.errors import UserError, format_list
 
 Resources = dict[str, float]
@@ -29,7 +30,7 @@ def scalable_nodes() -> list[Resources]:
 def amounts(resource: str, accelerator: str | None = None) -> list[int]:
     """By node. With `accelerator`, of the nodes that have that type."""
     if resource == "CPU" and session.is_embedded():
-        return [session.machine_cores()]  # It declares more than there are.
+        return [machine_cores()]  # It declares more than there are.
 
     def of(nodes: list[Resources]) -> list[int]:
         return [int(node.get(resource, 0)) for node in nodes if not accelerator or accelerator_key(accelerator) in node]

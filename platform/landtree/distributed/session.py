@@ -20,6 +20,7 @@ from pathlib import Path
 import psutil
 
 from landtree.distributed import pending_demand
+from landtree.distributed.machine import machine_cores
 from landtree.distributed.watchdog import kill, start_watchdog, with_descendants
 from landtree.errors import UserError
 from landtree.storage.files import PRIVATE_FOLDER
@@ -50,16 +51,19 @@ class _Embedded:
 _embedded: _Embedded | None = None
 
 
-def machine_cores() -> int:
-    """The cores that this process may use, within a container's quota too."""
-    from ray._private.utils import get_num_cpus
-
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, min(allowed, int(get_num_cpus(override_docker_cpu_warning=True))))
-
-
 def is_embedded() -> bool:
     return _embedded is not None
+
+
+def is_cluster_named() -> bool:
+    """Whether the user chose a Ray: by RAY_ADDRESS, or by calling `ray.init` before landtree."""
+    if os.environ.get("RAY_ADDRESS", "") not in ("", "local"):
+        return True
+    return _is_ray_running() and not is_embedded()
+
+
+def _is_ray_running() -> bool:
+    return "ray" in sys.modules and sys.modules["ray"].is_initialized()
 
 
 def private_folder() -> str | None:
@@ -69,7 +73,7 @@ def private_folder() -> str | None:
 
 def ensure_ray() -> None:
     """Uses the caller's Ray, or the one at RAY_ADDRESS, or starts one that lasts until the process ends."""
-    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+    if _is_ray_running():
         return
     stop_ray()
     address = os.environ.get("RAY_ADDRESS", "")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from landtree.chips.prepare import ChipCaches
 from landtree.config.job import Job
+from landtree.distributed.executor import Executor
 from landtree.errors import UserError
 from landtree.experiments.run import Run
 from landtree.models.transfer_learning import PinnedModel
@@ -26,8 +27,9 @@ if TYPE_CHECKING:
 class ExperimentContext:
     """With `dry`, it starts no Ray and writes nothing."""
 
-    def __init__(self, workspace: Workspace, *, dry: bool = False) -> None:
-        self.workspace, self.chip_caches, self._dry = workspace, ChipCaches(workspace, without_ray=dry), dry
+    def __init__(self, workspace: Workspace, executor: Executor, *, dry: bool = False) -> None:
+        self.workspace, self.executor, self._dry = workspace, executor, dry
+        self.chip_caches = ChipCaches(workspace, executor, dry=dry)
         self._tried: dict[str, Location | UserError | None] = {}
         self._sources: dict[str, PinnedModel] = {}
         self._connection: Connection | None = None

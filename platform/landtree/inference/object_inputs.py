@@ -1,13 +1,13 @@
 """`landtree predict` for an object model: finding its polygons and its further bands."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from landtree.chips.object_crops import ExtraBands
 from landtree.chips.planning.inventory import find_layers
-from landtree.distributed.ray_data import WorkerPool
+from landtree.distributed.executor import Executor
 from landtree.errors import UnreadableFileError, UserError, did_you_mean, format_list
 from landtree.imagery.labels.vector import VECTOR_SUFFIXES, PolygonLayer, layer_names
 from landtree.imagery.scenes.base import Scene
@@ -25,7 +25,7 @@ def predict_objects(
     options: Mapping[str, Any],
     folder: Location,
     workspace: str | Path | None,
-    new_pool: Callable[[int], WorkerPool],
+    executor: Executor,
 ) -> tuple[list[Location], dict[str, Any], list[str]]:
     """`options` has `layer`, `field` and `layers`. What is not given is the training job's."""
     trained = model.description.job["data"]["labels"]
@@ -44,7 +44,7 @@ def predict_objects(
         if options["field"] and field not in layer.fields:
             raise UserError(f"{file} has no field '{field}'. {did_you_mean(options['field'], layer.fields)}")
         field = field if field in layer.fields else None
-        counts[str(output)], own = classify_objects(model, layer, field, scenes, additions, output, new_pool)
+        counts[str(output)], own = classify_objects(model, layer, field, scenes, additions, output, executor)
         warnings += own
     return outputs, counts, warnings
 

@@ -1,6 +1,6 @@
 """An object model's predictions, as a GeoPackage that shows where the input's labels look wrong."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 from warnings import catch_warnings
@@ -13,7 +13,7 @@ import torch
 
 from landtree.chips.object_crops import CropGroup, ExtraBands, plan_crops
 from landtree.chips.tiling import group_by_size
-from landtree.distributed.ray_data import WorkerPool, map_tasks
+from landtree.distributed.executor import Executor
 from landtree.errors import UserError, format_list
 from landtree.evaluation.evaluator import to_worker_device
 from landtree.imagery.labels.object_geometry import NO_DATA, locate_objects
@@ -61,7 +61,7 @@ def classify_objects(
     scenes: Sequence[Scene],
     additions: ExtraBands,
     file: Location,
-    new_pool: Callable[[int], WorkerPool],
+    executor: Executor,
 ) -> tuple[dict[str, Any], list[str]]:
     """Every feature is written, with a `status` where it has no class. Returns counts and warnings."""
     described, settings = model.description, model.description.job["data"]["objects"]
@@ -73,9 +73,9 @@ def classify_objects(
     cutouts = plan_crops(placed, scenes, positions, described.chip, settings["min_overlap"], settings["most_tiles"])
     groups, found = group_by_size(cutouts, lambda own: own.nbytes, _TASK_BYTES), []
     if groups:
-        pool = new_pool(len(groups))
+        pool = executor.pool(len(groups))
         for done, part in enumerate(
-            map_tasks(_Classifier(model, additions, pool.threads, pool.gpus > 0), groups, pool)
+            executor.map(_Classifier(model, additions, pool.threads, pool.gpus > 0), groups, pool)
         ):
             progress.show("Classifying", done + 1, len(groups))
             found += part

@@ -1,7 +1,7 @@
 """A scene model's predictions, as a table with a row per image."""
 
 import csv
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from io import BytesIO
 from itertools import compress
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from landtree.distributed.ray_data import WorkerPool, map_tasks
+from landtree.distributed.executor import Executor
 from landtree.evaluation.evaluator import to_worker_device
 from landtree.imagery.scenes.base import Scene
 from landtree.inference.inputs import sample_pixels, scale_warning
@@ -48,7 +48,7 @@ def classify_scenes(
     versions: Sequence[Any],
     folder: Location,
     fresh: bool,
-    new_pool: Callable[[int], WorkerPool],
+    executor: Executor,
 ) -> tuple[list[Location], list[str]]:
     """Each group's result is kept until the table is whole, so that an interrupted run goes on from there."""
     size = max(1, min(256, _PIXELS_PER_TASK // model.description.chip**2))
@@ -56,8 +56,10 @@ def classify_scenes(
     groups = {f"{digest([FORMAT, recipe, asdict(model.asked), versions[span]])}.npz": scenes[span] for span in spans}
     kept = set() if fresh else {file.name for file in list_files(folder / _PARTS)}
     if pending := [name for name in groups if name not in kept]:
-        pool = new_pool(len(pending))
-        results = map_tasks(_Classifier(model, pool.threads, pool.gpus > 0), [groups[name] for name in pending], pool)
+        pool = executor.pool(len(pending))
+        results = executor.map(
+            _Classifier(model, pool.threads, pool.gpus > 0), [groups[name] for name in pending], pool
+        )
         for done, (name, (prediction, sample)) in enumerate(zip(pending, results, strict=True), 1):
             content = BytesIO()
             np.savez(content, prediction.classes, prediction.confidence, sample, *prediction.nodes.values())

@@ -1,9 +1,6 @@
 """From a job's data to a checked plan of its chips."""
 
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +15,7 @@ from landtree.chips.planning.segmentation import plan_segmentation
 from landtree.chips.planning.whole_images import folder_labels, plan_scenes
 from landtree.chips.splits.assign import SPLITS, TRAIN
 from landtree.config.job import Job
-from landtree.distributed.ray_data import map_tasks
+from landtree.distributed.executor import Executor
 from landtree.errors import UserError
 from landtree.taxonomy import Taxonomy
 
@@ -26,13 +23,13 @@ MOST_CHIP_BYTES = 2**30
 
 
 def plan_chips(
-    job: Job, taxonomy: Taxonomy, inventory: Inventory, *, without_ray: bool = False, exact: bool | None = None
+    job: Job, taxonomy: Taxonomy, inventory: Inventory, executor: Executor, *, exact: bool | None = None
 ) -> ChipPlan:
     """Reads the labels and draws the splits. Small data is read whole in this process, which finds damage early.
 
     Of large data, the counts include pixels without data unless `exact`. By default it is where that costs little.
     """
-    parallel: Mapper = _in_threads if without_ray else map_tasks
+    parallel: Mapper = executor.map
     labels: Stated = {}
     if job.chips == "pictures":
         labels = table_labels(taxonomy, inventory) if inventory.labels else folder_labels(job.data, taxonomy, inventory)
@@ -70,11 +67,3 @@ def plan_chips(
     ]
     read = pixels != "none" or not any(scene.may_have_gaps for scene in images.scenes)
     return replace(plan, warnings=warnings, exact=plan.exact if job.chips == "dense" else read)
-
-
-def _in_threads(function: Callable[[Any], Any], tasks: Sequence[Any]) -> Iterator[Any]:
-    pool = ThreadPoolExecutor(4)
-    try:
-        yield from pool.map(function, tasks)
-    finally:
-        pool.shutdown(cancel_futures=True)

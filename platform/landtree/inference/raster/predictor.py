@@ -1,13 +1,11 @@
 """Maps of whole scenes. A worker writes the scenes that are its alone, and one scribe those that several share."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
-from landtree.distributed import session
-from landtree.distributed.driver_actor import DriverNodeActor
-from landtree.distributed.ray_data import WorkerPool, stream_tasks
+from landtree.distributed.executor import Executor, ServerHandle, WorkerPool
 from landtree.errors import ExecutionError, format_list
 from landtree.inference.raster.partition import Block, block_counts, plan_blocks, workers_worth
 from landtree.inference.raster.staging import SharedFolderProbe, clear_scratch, probe_folder
@@ -25,21 +23,21 @@ def map_scenes(
     window: int,
     overlap: float,
     fresh: bool,
-    new_pool: Callable[[int, int | None], WorkerPool] = WorkerPool.for_tasks,
+    executor: Executor,
 ) -> tuple[list[Location], list[str]]:
     """Returns the maps' files and warnings. Scenes that were mapped in the same way before are skipped."""
     edition = OutputSpec(model, model_uri, window, overlap)
     warnings = {order.folder: None if fresh else edition.published(order) for order in orders}
     if pending := [order for order in orders if warnings[order.folder] is None]:
         scenes = [order.scene for order in pending]
-        pool = new_pool(most := workers_worth(scenes, model), most)
+        pool = executor.pool(most := workers_worth(scenes, model), most)
         shares: list[_Share] = []
         for order, count in zip(pending, block_counts(scenes, model, pool.size), strict=True):
             clear_scratch(order.folder)  # A killed run's drafts may fill the disk.
             blocks = plan_blocks(order.scene, model, window, overlap, count)
             shares += [_Share(order, blocks, True)] if count == 1 else [_Share(order, [own], False) for own in blocks]
         with probe_folder(list(warnings)) as witness:
-            warnings |= _map(model, edition, shares, replace(pool, size=min(pool.size, len(shares))), witness)
+            warnings |= _map(model, edition, shares, replace(pool, size=min(pool.size, len(shares))), witness, executor)
     files = [file for order in orders for file in edition.files(order)]
     return files, [warning for own in warnings.values() for warning in own or ()]
 
@@ -55,7 +53,7 @@ class _ShareMapper:
     mapper: BlockPredictor
     edition: OutputSpec
     witness: SharedFolderProbe | None
-    common: DriverNodeActor[tuple[MapRequest, Tile], TileWritten] | None
+    common: ServerHandle[tuple[MapRequest, Tile], TileWritten] | None
     """The scribe on the driver's node."""
 
     def __call__(self, share: _Share) -> Iterator[TileWritten]:
@@ -68,7 +66,12 @@ class _ShareMapper:
 
 
 def _map(
-    model: Model, edition: OutputSpec, shares: Sequence[_Share], pool: WorkerPool, witness: SharedFolderProbe | None
+    model: Model,
+    edition: OutputSpec,
+    shares: Sequence[_Share],
+    pool: WorkerPool,
+    witness: SharedFolderProbe | None,
+    executor: Executor,
 ) -> dict[Location, list[str]]:
     """Each scene's warnings, by its folder."""
     scenes = {share.order.folder: share.order.scene for share in shares}
@@ -78,10 +81,10 @@ def _map(
     try:
         with ExitStack() as stack:
             common = None
-            if not all(share.whole for share in shares) or (witness and not session.is_embedded()):
-                common = stack.enter_context(closing(DriverNodeActor(SceneWriter(edition, witness))))
+            if not all(share.whole for share in shares) or (witness and not executor.is_one_machine):
+                common = stack.enter_context(closing(executor.serve(SceneWriter(edition, witness))))
             mapper = _ShareMapper(BlockPredictor(model, pool.threads, pool.gpus > 0), edition, witness, common)
-            for number, (place, warnings) in stack.enter_context(closing(stream_tasks(mapper, shares, pool))):
+            for number, (place, warnings) in stack.enter_context(closing(executor.stream(mapper, shares, pool))):
                 order, done = shares[number].order, min(pixels, done + place.height * place.width)
                 progress.show("Mapping", 100 * done // pixels, 100, order.scene.name)
                 if warnings is not None:
