@@ -1,5 +1,7 @@
 """A job's untrained model, and trying it out before any worker starts."""
 
+from typing import Any
+
 import safetensors.torch
 import torch
 
@@ -51,7 +53,14 @@ def check_options(job: Job, taxonomy: Taxonomy) -> None:
 
 
 def dry_run_model(
-    job: Job, taxonomy: Taxonomy, bands: list[str], chip: int, source: PinnedModel | None = None
+    job: Job,
+    taxonomy: Taxonomy,
+    bands: list[str],
+    chip: int,
+    source: PinnedModel | None = None,
+    *,
+    sensor: str | None = None,
+    time: Any = None,
 ) -> bytes | None:
     """Runs the network once, so that an impossible job fails now. Returns the weights that it starts from, if any."""
     progress.show("Trying the network")
