@@ -1,23 +1,99 @@
 """Fitting the images to be mapped to a model's bands, and noticing when they do not suit it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from landtree.bands import are_placeholder_names
-from landtree.errors import UserError, format_list
+from landtree.errors import DataError, UserError, format_list
 from landtree.imagery.scenes.base import Scene
 from landtree.imagery.scenes.raster import RasterScene
-from landtree.imagery.scenes.time_series import Acquisition, build_series
+from landtree.imagery.scenes.time_series import Acquisition, TimeSeries, build_series
 from landtree.imagery.sources.base import ReadOptions, SceneRef
+from landtree.imagery.sources.discovery import ImageSpec, find_scenes
 from landtree.imagery.sources.generic import apply_sensor_conventions
-from landtree.imagery.sources.open import apply_cloud_masks, open_scenes
+from landtree.imagery.sources.open import apply_cloud_masks, find_cloud_files, open_scenes
 from landtree.models.metadata import BandInfo, ModelMetadata
-from landtree.storage.paths import Location
+from landtree.storage.listing import file_stamp
+from landtree.storage.paths import Location, relative_parts, to_location
 
 # A scene whose median lies this many standard deviations from the training mean is on another scale.
 _FAR = 6
+
+
+@dataclass(frozen=True)
+class PredictionInputs:
+    """The images to predict, opened as the model's training images were."""
+
+    scenes: list[Scene]
+    """Scenes or time series that have the model's bands. There is at least one."""
+    versions: list[list[Any]]
+    """For each scene, JSON that changes whenever its pixels may have. It is hashed into the receipts of outputs."""
+    skipped: list[str]
+    """Why each image that was left out could not be read."""
+    warnings: list[str]
+    """Reasons to distrust the prediction, each given once. They do not repeat `skipped`."""
+
+
+def open_inputs(
+    metadata: ModelMetadata,
+    images: Sequence[ImageSpec],
+    *,
+    band_names: Sequence[str] | None = None,
+    offset: float | None = None,
+    clouds: str | Path | None = None,
+    dem: str | Path | None = None,
+    skip_unreadable: bool = False,
+    output_folder: Location | None = None,
+) -> PredictionInputs:
+    """Finds and opens the images to predict. The options are those of `landtree.predict`."""
+    preprocessing = metadata.preprocessing
+    masks = [] if clouds in (None, "auto", "none") else find_cloud_files([clouds or ""])
+    dem_file = to_location(dem) if dem else None
+    other_files = [*masks, dem_file] if dem_file else masks
+    skipped: list[str] = []
+    tolerated = skipped if skip_unreadable else None
+    refs = find_scenes(images, sensor=preprocessing.sensor, leave_out=set(other_files), skipped=tolerated)
+    wanted = [ref for ref in refs.values() if not _is_earlier_output(ref, output_folder)]
+    named_offsets, general_offset = _split_offsets(preprocessing.offset)
+    options = ReadOptions(preprocessing.sensor, band_names, named_offsets if offset is None else offset, dem_file)
+    scenes = open_for_model(wanted, metadata, options, masks or (str(clouds) if clouds else None), tolerated)
+    if not scenes:
+        raise DataError(f"There is no image to predict. {' '.join(skipped[:1])}")
+
+    warnings = [text for scene in scenes for text in (*scene.warnings, resolution_warning(scene, metadata.inputs))]
+    warnings += [sensor_warning(scene, metadata.inputs) for scene in scenes]
+    if offset is None and general_offset:
+        warnings.append(
+            f"The model was trained with data.offset {general_offset:g}. If these images need it, give --offset."
+        )
+    settings = [band_names, offset, None if masks else str(clouds), list(map(file_stamp, other_files))]
+    versions = [[settings, [refs[path].stamp() for path in _paths_of(scene)]] for scene in scenes]
+    return PredictionInputs(scenes, versions, skipped, list(dict.fromkeys(filter(None, warnings))))
+
+
+def _is_earlier_output(ref: SceneRef, output_folder: Location | None) -> bool:
+    """An output folder inside the input folder holds earlier maps, which are not images."""
+    if output_folder is None:
+        return False
+    return bool(relative_parts(output_folder, ref.root) and relative_parts(ref.path, output_folder))
+
+
+def _split_offsets(given: float | dict[str, float] | None) -> tuple[dict[str, float] | None, float]:
+    """What the job said of named scenes holds for them again. What it said of all need not hold for new ones."""
+    if not isinstance(given, dict):
+        return None if given is None else {}, given or 0
+    named = {pattern: offset for pattern, offset in given.items() if pattern.strip("*")}
+    return named, next((offset for pattern, offset in given.items() if pattern not in named), 0)
+
+
+def _paths_of(scene: Scene) -> list[Location]:
+    if isinstance(scene, TimeSeries):
+        return [acquisition.scene.path for acquisition in scene.acquisitions]
+    return [scene.path]
 
 
 def open_for_model(

@@ -23,11 +23,13 @@ ImageSpec = str | Location | Mapping[str, Any]
 def find_scenes(
     places: Iterable[ImageSpec],
     *,
+    sensor: str = "auto",
     plain: bool = False,
     leave_out: Collection[Location] = (),
     skipped: list[str] | None = None,
 ) -> dict[Location, SceneRef]:
     """With `plain`, every raster is an image of its own. With `skipped`, what is missing is listed there."""
+    plain = plain or sensor == "plain"
     found: dict[Location, SceneRef] = {}
     for place in places:
         try:
