@@ -11,16 +11,8 @@ from landtree.storage.paths import to_location
 from landtree.utils.memory import collect_rarely
 from tests import generated, servers
 
-SHARING_RAY = (
-    "commands/",
-    "experiments/",
-    "registry/",
-    "reports/",
-    "storage/test_object_storage",
-    "distributed/test_ray_data",
-    "chips/test_loader",
-    "training/test_full_disk",
-)
+STARTING_THEIR_OWN_RAY = ("cluster/", "cli/")
+SERVER_FIXTURES = {"s3_server", "mlflow_server"}
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -90,7 +82,11 @@ def commands_here(monkeypatch):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """One of two processes takes all tests that share the embedded Ray. Other files stay whole, for their fixtures."""
+    files_on_ray = {item.path for item in items if item.get_closest_marker("ray")}
     for item in items:
+        if SERVER_FIXTURES.intersection(item.fixturenames):
+            item.add_marker(pytest.mark.server)
         file = item.path.relative_to(Path(__file__).parent).as_posix()
-        item.add_marker(pytest.mark.xdist_group("ray" if file.startswith(SHARING_RAY) else file))
+        shares_ray = item.path in files_on_ray and not file.startswith(STARTING_THEIR_OWN_RAY)
+        item.add_marker(pytest.mark.xdist_group("ray" if shares_ray else file))
     items.sort(key=lambda item: "cluster" not in item.path.parts)  # The longest starts first.

@@ -12,7 +12,6 @@ import time
 from contextlib import closing, contextmanager, suppress
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
 import boto3
@@ -20,6 +19,7 @@ import botocore.config
 import botocore.exceptions
 
 from cluster.local import free_ports
+from tests.programs import require_program
 
 BUCKET, PUBLIC_BUCKET = "tiles", "public"
 KEY, SECRET = "AKIALANDTREETEST", "first-secret-of-the-tests"
@@ -28,6 +28,7 @@ SECOND_KEY, SECOND_SECRET = "AKIALANDTREENEXT", "second-secret-of-the-tests"
 
 @contextmanager
 def seaweed(folder):
+    weed = require_program("weed")
     keys = [{"accessKey": KEY, "secretKey": SECRET}, {"accessKey": SECOND_KEY, "secretKey": SECOND_SECRET}]
     identities = [
         {"name": "tests", "credentials": keys, "actions": ["Admin", "Read", "Write", "List"]},
@@ -36,26 +37,12 @@ def seaweed(folder):
     (folder / "s3.json").write_text(json.dumps({"identities": identities}))
     names = [f"{part}.port{kind}" for part in ("s3", "master", "volume", "filer") for kind in ("", ".grpc")]
     ports = dict(zip(names, free_ports(len(names)), strict=True))
-    command = [
-        Path(sys.executable).with_name("weed"),
-        "server",
-        f"-dir={folder}",
-        "-ip=127.0.0.1",
-        "-ip.bind=127.0.0.1",
-    ]
-    command += [
-        "-master.telemetry=false",
-        "-master.volumeSizeLimitMB=256",
-        "-volume.max=400",
-        "-volume.preStopSeconds=0",
-    ]
-    command += [
-        "-s3",
-        f"-s3.config={folder}/s3.json",
-        "-s3.port.iceberg=0",
-        "-s3.port.lance=0",
-        *(f"-{n}={port}" for n, port in ports.items()),
-    ]
+    command = [weed, "server", f"-dir={folder}", "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-master.telemetry=false"]
+    command += ["-master.volumeSizeLimitMB=256", "-volume.max=400", "-volume.preStopSeconds=0"]
+    command += ["-s3", f"-s3.config={folder}/s3.json", *(f"-{name}={port}" for name, port in ports.items())]
+    # Newer releases open further ports by default, and older ones refuse the flags that close them.
+    usage = subprocess.run([weed, "server", "-h"], capture_output=True, text=True).stderr
+    command += [f"{flag}=0" for flag in ("-s3.port.iceberg", "-s3.port.lance") if flag in usage]
     endpoint = f"http://127.0.0.1:{ports['s3.port']}"
     with (folder / "log").open("w") as log:
         server = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log, start_new_session=True)

@@ -9,9 +9,12 @@ from pathlib import Path
 
 import jsonschema
 import kubernetes_validate
+import pytest
 import ray
 import yaml
 from packaging.requirements import Requirement
+
+from tests.programs import require_program
 
 FOLDER = Path(__file__).parents[2] / "cluster"
 PINS = dict(line.split("==") for line in (FOLDER / "constraints.txt").read_text().splitlines()[1:])
@@ -26,8 +29,17 @@ def tool(name, *arguments):
     return done.returncode, done.stdout + done.stderr
 
 
+@pytest.mark.parametrize(
+    ("linter", "arguments", "cure"),
+    [("dockerfile-utils", ["lint"], "Run `make tools`"), ("hadolint", [], "Install it")],
+)
+def test_a_linter_accepts_the_dockerfile(linter, arguments, cure):
+    command = [require_program(linter, cure), *arguments, FOLDER / "Dockerfile"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert (done.returncode, done.stdout + done.stderr) == (0, "")
+
+
 def test_the_image_pins_every_dependency():
-    assert tool("hadolint", FOLDER / "Dockerfile") == (0, "")
     for needed in map(Requirement, requires("landtree")):
         assert needed.marker or PINS[needed.name] in needed.specifier
 

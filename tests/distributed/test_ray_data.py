@@ -23,12 +23,14 @@ def test_a_tasks_error_waits_for_the_tasks_before_it_and_no_others(monkeypatch):
     assert arrived == [(0, "a"), (2, "b"), (0, "c")]
 
 
+@pytest.mark.ray
 def test_a_workers_fault_is_told_in_its_own_words():
     with pytest.raises(ValueError) as raised:
         list(RayExecutor().map(int, ["seven"]))
     assert describe_error(raised.value) == "ValueError: invalid literal for int() with base 10: 'seven'"
 
 
+@pytest.mark.ray
 def test_a_long_wait_is_no_fault_unless_the_user_sets_rays_limit(monkeypatch):
     ensure_ray()
     from ray.data import DataContext
@@ -41,6 +43,7 @@ def test_a_long_wait_is_no_fault_unless_the_user_sets_rays_limit(monkeypatch):
         list(RayExecutor().map(time.sleep, [1]))
 
 
+@pytest.mark.ray
 def test_workers_feed_one_actor_and_learn_of_its_errors_and_its_death(tmp_path):
     class Adder:
         total = 0
