@@ -1,35 +1,111 @@
-"""The shape of what a network reads."""
+"""What a network reads: the shape of its chips, and their bands and dates."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date
 
-from landtree.bands import band_of_channel
-from landtree.tasks import Task, get_task
+from pydantic import BaseModel, ConfigDict
 
-TASKS = ("segmentation", "scene", "multilabel", "object")
-SINGLE_LABEL = ("segmentation", "scene", "object")
-WHOLE_CHIPS = ("scene", "multilabel", "object")
+from landtree.bands import band_of_channel, placeholder_names
+from landtree.models.wavelengths import centre_wavelength
+from landtree.tasks import ALL_TASKS, TASK_NAMES, Task, get_task
+
+TASKS = TASK_NAMES
+SINGLE_LABEL = tuple(dict.fromkeys(task.name for task in ALL_TASKS if not task.multilabel))
+WHOLE_CHIPS = tuple(dict.fromkeys(task.name for task in ALL_TASKS if not task.dense))
+
+_MIDDLE_OF_MONTH = 15
+
+
+class TimeSteps(BaseModel):
+    """How dates became channels: all bands of the first step, then of the second, and so on."""
+
+    model_config = ConfigDict(frozen=True)
+
+    mode: str
+    """The job's `data.time`: `monthly` or `acquisitions`."""
+    steps: list[str]
+    """The months (2023-08) or days (2023-08-15) of the first training series."""
+    bands: list[str]
+    """The bands of one step."""
+
+    @property
+    def dates(self) -> tuple[date, ...]:
+        """The day of each step. A month is represented by its 15th."""
+        day_suffix = f"-{_MIDDLE_OF_MONTH}" if self.mode == "monthly" else ""
+        return tuple(date.fromisoformat(step + day_suffix) for step in self.steps)
 
 
 @dataclass(frozen=True)
 class InputSpec:
-    """Chips of (bands, chip, chip). A series has all bands of a step together. An object's mask is the last band."""
+    """Describes the chips that a backbone reads, which are shaped (bands, chip, chip).
+
+    It is fixed when a model is built, and is the same in the dry run, in training and after loading. Under the method
+    `translu` it describes the source model's inputs, since the job's images are converted to those.
+
+    Args:
+        task: The job's `task`.
+        bands: The number of channels. A series has all bands of its first step, then of its second, and so on.
+            An object's mask is the last channel.
+        chip: The side of a training chip in pixels.
+        steps: The number of steps in time. Objects always have 1, with any dates as further bands.
+        band_names: The names of one step's channels, so `bands // steps` of them. Unnamed channels are called
+            `band1`, `band2` and so on, by their position.
+        wavelengths: The centre wavelength of each of `band_names` in micrometres, or None where it is unknown.
+        dates: One date per step, or none if the job has no `data.time`. A monthly composite has the 15th of its month.
+            They are the dates of the first training series, also at prediction time. Other monthly series cover the
+            same calendar months, perhaps of another year. Other series of acquisitions only have as many steps.
+    """
 
     task: str
     bands: int
     chip: int
     steps: int = 1
+    band_names: tuple[str, ...] = ()
+    wavelengths: tuple[float | None, ...] = ()
+    dates: tuple[date, ...] = ()
+
+    def __post_init__(self) -> None:
+        # The lengths must also hold after `dataclasses.replace`, with which a method adds channels of its own.
+        count = self.bands // self.steps
+        band_names = (*self.band_names, *placeholder_names(count)[len(self.band_names) :])
+        wavelengths = (*self.wavelengths, *[None] * count)
+        object.__setattr__(self, "band_names", band_names[:count])
+        object.__setattr__(self, "wavelengths", wavelengths[:count])
+        if len(self.dates) != self.steps:
+            object.__setattr__(self, "dates", ())
 
     @classmethod
-    def of(cls, task: str, bands: Sequence[str], chip: int) -> "InputSpec":
-        steps, odd = divmod(len(bands), len(set(map(band_of_channel, bands))))
-        return cls(task, len(bands), chip, 1 if odd or task == "object" else steps)
+    def of(
+        cls, task: str, bands: Sequence[str], chip: int, sensor: str | None = None, time: TimeSteps | None = None
+    ) -> "InputSpec":
+        """Describes chips by the names of their channels.
+
+        Args:
+            task: The job's `task`.
+            bands: The names of all channels. Those of a series are like `B04@1`.
+            chip: The side of a chip in pixels.
+            sensor: The images' sensor, such as `sentinel-2`, if it is known.
+            time: The steps of the series, if the images are one.
+
+        Returns:
+            The description, with the wavelengths that the names and the sensor reveal.
+        """
+        names = [band_of_channel(channel) for channel in bands]
+        steps, remainder = divmod(len(names), len(set(names)))
+        if remainder or get_task(task).has_object_mask:
+            steps = 1
+            names = list(bands)
+        band_names = tuple(names[: len(names) // steps])
+        wavelengths = tuple(centre_wavelength(band_of_channel(name), sensor) for name in band_names)
+        return cls(task, len(bands), chip, steps, band_names, wavelengths, time.dates if time else ())
 
     @property
     def task_spec(self) -> Task:
-        """A network sees no difference between a patch and a whole image."""
+        """The task's description. A network sees no difference between a patch and a whole image."""
         return get_task(self.task)
 
     @property
     def dense(self) -> bool:
+        """Whether the network gives an answer per pixel, and not one per chip."""
         return self.task_spec.dense

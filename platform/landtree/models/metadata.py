@@ -15,6 +15,7 @@ from pydantic import (
 
 from landtree.errors import UserError, require_format
 from landtree.models.input_spec import InputSpec
+from landtree.models.input_spec import TimeSteps as TimeSteps
 from landtree.models.postprocess.calibration import Calibration
 from landtree.models.preprocessing import Preprocessing
 from landtree.storage.paths import Location
@@ -25,16 +26,6 @@ FORMAT = 2
 """Format 2 added `preprocessing`."""
 METADATA_FILE = "model.json"
 WEIGHTS_FILE = "weights.safetensors"
-
-
-class TimeSteps(BaseModel):
-    """How dates became channels: all bands of the first step, then of the second, and so on."""
-
-    model_config = ConfigDict(frozen=True)
-
-    mode: str
-    steps: list[str]
-    bands: list[str]
 
 
 class BandInfo(BaseModel):
@@ -80,6 +71,10 @@ class SourceModel(BaseModel):
     description: "ModelMetadata"
     bands: list[int | None]
     """For each band of the new model, the source's that it stands for."""
+
+    @property
+    def metadata(self) -> "ModelMetadata":
+        return self.description
 
 
 class ModelMetadata(BaseModel):
@@ -146,8 +141,12 @@ class ModelMetadata(BaseModel):
         return self.task_spec.multilabel
 
     @property
+    def input_spec(self) -> InputSpec:
+        return InputSpec.of(self.task, self.inputs.bands, self.chip, self.inputs.sensor, self.inputs.time)
+
+    @property
     def layout(self) -> InputSpec:
-        return InputSpec.of(self.task, self.inputs.bands, self.chip)
+        return self.input_spec
 
 
 SourceModel.model_rebuild()

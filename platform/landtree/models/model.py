@@ -51,50 +51,50 @@ class Model:
     """A network with its class tree, bands and normalisation."""
 
     def __init__(self, description: ModelMetadata) -> None:
-        self.description = description
+        self.metadata = description
         try:
             architecture = ModelConfig.model_validate(description.architecture)
         except ValidationError as error:
             raise UserError(f"Cannot build this model: {format_validation_error(error)}") from None
-        self.asked = PredictOptions(architecture.decode, architecture.flips)
+        self.options = PredictOptions(architecture.decode, architecture.flips)
         self.network = Network(architecture, self.taxonomy, description.layout, description.source)
         self.legend = Legend(self.taxonomy)
         self.to(torch.device("cpu"))
 
     @property
     def taxonomy(self) -> Taxonomy:
-        return self.description.taxonomy
+        return self.metadata.taxonomy
 
     @property
     def bands(self) -> list[str]:
-        return self.description.inputs.bands
+        return self.metadata.inputs.bands
 
     @property
     def decoding(self) -> Decoding:
-        return self.asked.decoding
+        return self.options.decoding
 
     @property
     def temperatures(self) -> list[float]:
-        calibration = self.description.calibration
+        calibration = self.metadata.calibration
         return calibration.temperatures if calibration else [1.0] * self.taxonomy.depth
 
     @property
     def further_legends(self) -> dict[str, Legend]:
         """Of the layers that were asked for beside the levels."""
-        trusted = {} if self.asked.min_accuracy is None else {"trusted": self.legend}
-        return trusted | ({"expanded": Legend(self._expansion[0])} if self.asked.expanded else {})
+        trusted = {} if self.options.min_accuracy is None else {"trusted": self.legend}
+        return trusted | ({"expanded": Legend(self._expansion[0])} if self.options.expanded else {})
 
     def to(self, device: torch.device) -> "Model":
         self.device = device
         self.memory_format = memory_format(self.network, device)
         self.network.to(device, memory_format=self.memory_format)  # type: ignore[call-overload]
-        inputs = self.description.inputs
+        inputs = self.metadata.inputs
         self.mean, self.std = torch.tensor([inputs.mean, inputs.std], device=device)[..., None, None]
         return self
 
-    def asking(self, **changes: Any) -> "Model":
+    def with_options(self, **changes: Any) -> "Model":
         """The same network with other `decoding`, `flips` or `precision`, with a `min_accuracy`, or `expanded`."""
-        asked, described = replace(self.asked, **changes), self.description
+        asked, described = replace(self.options, **changes), self.metadata
         for name, known in (("decoding", get_args(Decoding)), ("precision", get_args(Precision))):
             if (given := getattr(asked, name)) not in known:
                 raise UserError(f"Unknown {name} '{given}'. {did_you_mean(given, known)}")
@@ -109,15 +109,33 @@ class Model:
                 raise UserError("The model's thresholds hold for its own way of decoding alone. Leave that unchanged.")
             described.calibration.thresholds_for(asked.min_accuracy)
         other = Model.__new__(Model)
-        other.__dict__ = self.__dict__ | {"asked": asked}
+        other.__dict__ = self.__dict__ | {"options": asked}
         return other
+
+    asking = with_options
+
+    @property
+    def description(self) -> ModelMetadata:
+        return self.metadata
+
+    @description.setter
+    def description(self, metadata: ModelMetadata) -> None:
+        self.metadata = metadata
+
+    @property
+    def asked(self) -> PredictOptions:
+        return self.options
+
+    @asked.setter
+    def asked(self, options: PredictOptions) -> None:
+        self.options = options
 
     def normalise(self, values: Tensor, valid: Tensor) -> Tensor:
         """Physical values (..., bands, H, W) as the network takes them. No data becomes the mean."""
         return (values - self.mean).div_(self.std).masked_fill_(~valid.unsqueeze(-3), 0)
 
     def forward(self, images: Tensor) -> list[Tensor]:
-        if not self.asked.flips:
+        if not self.options.flips:
             return self.network(images)
         views = [
             [level.flip(axes) if level.ndim == 4 else level for level in self.network(images.flip(axes))]
@@ -131,7 +149,7 @@ class Model:
     def score(self, images: Tensor) -> list[Tensor]:
         """Normalised chips to log-probabilities per level."""
         size = max(1, self.network.eval().backbone.pixels_at_once // (images.shape[2] * images.shape[3]))
-        with autocast(self.device, compute_dtype(self.asked.precision, self.device)):
+        with autocast(self.device, compute_dtype(self.options.precision, self.device)):
             parts = [self.forward(part.contiguous(memory_format=self.memory_format)) for part in images.split(size)]
         scores = parts[0] if len(parts) == 1 else [torch.cat(level) for level in zip(*parts, strict=True)]
         if any(level.amax().isnan() for level in scores):
@@ -151,7 +169,7 @@ class Model:
     @torch.inference_mode()
     def predict_area(self, values: np.ndarray, window: int, starts: Starts, seams: Seams | None = None) -> Prediction:
         """Physical values (bands, H, W), seen through the windows that start at these rows and columns."""
-        if self.description.patches:
+        if self.metadata.patches:
             return self._predict_patches(values)
         (images, valid), parts, top = self._tensors(values), [], 0
         for scores in blend_windows(self.score, images, valid, window, starts, self.taxonomy.sizes, seams):
@@ -159,7 +177,7 @@ class Model:
             parts.append(self.decide(scores, valid[None, top : top + rows, :columns])[0,])
             top += rows
         prediction = Prediction.joined(parts)
-        if self.asked.expanded:
+        if self.options.expanded:
             leaves = self._source_leaves(images, valid, window, starts, seams)
             prediction.nodes["expanded"] = self._expansion[1][leaves, prediction.classes[-1]]
         return prediction
@@ -167,7 +185,7 @@ class Model:
     @torch.inference_mode()
     def predict_scenes(self, images: Sequence[np.ndarray]) -> Prediction:
         """Physical values (bands, H, W) of any sizes, to an answer per image."""
-        resized = [resize(image, np.isfinite(image).all(0), self.description.chip) for image in images]
+        resized = [resize(image, np.isfinite(image).all(0), self.metadata.chip) for image in images]
         values, valid = (torch.tensor(np.stack(part), device=self.device) for part in zip(*resized, strict=True))
         return self.decide(self.score(self.normalise(values, valid)), valid.flatten(1).any(1))
 
@@ -178,7 +196,7 @@ class Model:
         axis. Of a multi-label model, a level is (N, classes) of 1 and 0, and `confidence` the leaves' probabilities.
         For a single image, N is left out.
         """
-        images, described, chip = np.asarray(images, dtype=np.float32), self.description, self.description.chip
+        images, described, chip = np.asarray(images, dtype=np.float32), self.metadata, self.metadata.chip
         if images.ndim == 3:
             return {name: batch[0] for name, batch in self.predict(images[None]).items()}
         exact = described.patches or described.task == "object"
@@ -205,22 +223,22 @@ class Model:
         return found | {"confidence": whole.confidence.swapaxes(0, 1)}
 
     def decide(self, scores: list[Tensor], valid: Tensor | None = None) -> Prediction:
-        if self.description.multilabel:
+        if self.metadata.multilabel:
             classes, confidence = predict_label_sets(scores, self.temperatures)
         else:
             classes, confidence = predict_classes(self.taxonomy, scores, self.decoding, self.temperatures)
         if valid is not None and not valid.all():
             classes, confidence = classes.masked_fill(~valid, UNLABELLED), confidence.masked_fill(~valid, torch.nan)
         prediction = Prediction(classes.short().cpu().numpy(), confidence.cpu().numpy())
-        if self.asked.min_accuracy is not None:
+        if self.options.min_accuracy is not None:
             prediction.nodes["trusted"] = trusted_nodes(
                 self.taxonomy, prediction.classes, self.trusted_levels(prediction)
             )
         return prediction
 
     def trusted_levels(self, prediction: Prediction) -> np.ndarray:
-        assert self.description.calibration and self.asked.min_accuracy
-        thresholds = self.description.calibration.thresholds_for(self.asked.min_accuracy)
+        assert self.metadata.calibration and self.options.min_accuracy
+        thresholds = self.metadata.calibration.thresholds_for(self.options.min_accuracy)
         return answered_levels(prediction.confidence, thresholds)
 
     def combined(self, scores: list[Tensor], objects: np.ndarray) -> list[Tensor]:
@@ -241,7 +259,7 @@ class Model:
 
     def _predict_patches(self, values: np.ndarray) -> Prediction:
         """Each pixel gets the answer of its patch, counted from the top left corner."""
-        (images, valid), side = self._tensors(values), self.description.chip
+        (images, valid), side = self._tensors(values), self.metadata.chip
         height, width = valid.shape
         patches = pad(images, (0, -width % side, 0, -height % side)).unfold(1, side, side).unfold(2, side, side)
         scores = self.score(patches.movedim(0, 2).flatten(0, 1))
@@ -271,12 +289,12 @@ class Model:
         }
 
     def checksum(self) -> str:
-        content = safetensors.torch.save(self.weights()) + self.description.model_dump_json().encode()
+        content = safetensors.torch.save(self.weights()) + self.metadata.model_dump_json().encode()
         return hashlib.sha256(content).hexdigest()
 
     def save(self, folder: str | Location) -> None:
         write_bytes(to_location(folder) / WEIGHTS_FILE, safetensors.torch.save(self.weights()))
-        write_bytes(to_location(folder) / METADATA_FILE, self.description.model_dump_json(indent=1).encode())
+        write_bytes(to_location(folder) / METADATA_FILE, self.metadata.model_dump_json(indent=1).encode())
 
     @classmethod
     def load(cls, folder: str | Location) -> "Model":
@@ -288,12 +306,12 @@ class Model:
 
     def __reduce__(self) -> tuple[object, ...]:
         # The user's own classes come first, since the model is built from them.
-        return _unpickle, (PluginPayload(), self.description, safetensors.torch.save(self.weights()), self.asked)
+        return _unpickle, (PluginPayload(), self.metadata, safetensors.torch.save(self.weights()), self.options)
 
 
 def _unpickle(_: PluginPayload, description: ModelMetadata, weights: bytes, asked: PredictOptions) -> Model:
     model = _rebuild(description, weights)
-    model.asked = asked
+    model.options = asked
     return model
 
 
