@@ -8,6 +8,7 @@ import numpy as np
 
 from landtree.imagery.scenes.base import Scene
 from landtree.imagery.scenes.time_series import Acquisition, TimeSeries
+from landtree.models.metadata import TimeSteps
 
 _VALUES_READ_PER_SECOND = 20_000_000
 _FILES_OPENED_PER_SECOND = 500
@@ -55,6 +56,8 @@ class OpenedImages:
     """Why each image that was left out could not be read."""
     added: tuple[str, ...] = ()
     """The bands that an object's chips have after the image's."""
+    time_mode: str | None = None
+    """The job's `data.time`, if the scenes are time series."""
 
     @property
     def acquisitions(self) -> list[Acquisition]:
@@ -64,6 +67,21 @@ class OpenedImages:
             for scene, positions in zip(self.scenes, self.positions, strict=True)
             for pair in (scene.acquisitions if isinstance(scene, TimeSeries) else [Acquisition(scene, positions)])
         ]
+
+    @property
+    def sensor(self) -> str | None:
+        """The sensor that took the first image, if it is known."""
+        return self.acquisitions[0].scene.sensor
+
+    @property
+    def time_steps(self) -> TimeSteps | None:
+        """How dates became channels, or None unless the scenes are time series."""
+        series = self.scenes[0]
+        if not self.time_mode or not isinstance(series, TimeSeries):
+            return None
+        scene, positions = series.acquisitions[0]
+        bands = [scene.bands[position] for position in positions]
+        return TimeSteps(mode=self.time_mode, steps=list(series.labels), bands=bands)
 
     @property
     def dtype(self) -> str:

@@ -10,6 +10,7 @@ from landtree.chips.store.builder import build_store, store_key
 from landtree.chips.store.store import ChipStore
 from landtree.config.job import Job
 from landtree.distributed.executor import Executor
+from landtree.models.metadata import TimeSteps
 from landtree.storage.files import digest, lock
 from landtree.storage.workspace import Workspace
 from landtree.utils import progress
@@ -46,6 +47,18 @@ class ChipCache:
         if store := self._store or self.existing:
             return store.manifest.inputs.bands, store.manifest.chip
         return self._plan.images.chip_bands, self._plan.chip
+
+    @property
+    def sensor(self) -> str | None:
+        """The sensor that took the images, if it is known."""
+        store = self._store or self.existing
+        return store.manifest.inputs.sensor if store else self._plan.images.sensor
+
+    @property
+    def time_steps(self) -> TimeSteps | None:
+        """How dates became channels, or None unless the images are time series."""
+        store = self._store or self.existing
+        return store.manifest.inputs.time if store else self._plan.images.time_steps
 
     def store(self, *, fresh: bool = False) -> ChipStore:
         if self._store is None:

@@ -35,6 +35,7 @@ def plan_chips(
         labels = table_labels(taxonomy, inventory) if inventory.labels else folder_labels(job.data, taxonomy, inventory)
     sources = [inventory.sources[path] for path in labels] or inventory.images
     images = opening.open_images(sources, job.data, inventory, parallel)
+    images = replace(images, time_mode=job.data.time)
     chip = job.data.chip or (PATCH if job.chips == "patches" else 256)
     if chip**2 * len(images.bands) * np.dtype(images.dtype).itemsize > MOST_CHIP_BYTES:
         raise UserError(f"A chip of {chip} pixels and {len(images.bands)} channels is over 1 GiB. Lower data.chip.")
