@@ -42,5 +42,5 @@ def test_reading_ahead_keeps_the_order(site, tmp_path, monkeypatch, count):
     store, rows = store_of(load_job(site), tmp_path), np.arange(2 * count)[::-1].reshape(count, 2)
     expected = [store.read("train", own) for own in rows]
     monkeypatch.setattr(loader, "_AHEAD_BYTES", 0)
-    monkeypatch.setattr("landtree.chips.store.range_reader._READ_SINGLY_BYTES", 0)
+    monkeypatch.setattr("landtree.chips.store.range_reader._MIN_DIRECT_READ_BYTES", 0)
     np.testing.assert_equal(list(loader.LocalChipLoader(store).batches("train", rows)), expected)

@@ -1,19 +1,29 @@
 """Which worker takes which chips, and when. The batches are the same for any number of workers."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-_EVALUATION_PIXELS = 2**18
+from landtree.chips.samplers.base import Sampler, TrainingChips
+from landtree.chips.samplers.shuffle import shuffle_within_lanes
+from landtree.chips.store.store import ChipStore
+from landtree.config.train import TrainConfig
+from landtree.errors import PluginError
+from landtree.plugins.registry import is_built_in
+
+_EVALUATION_BATCH_PIXELS = 2**18
+_MAX_EVALUATION_BATCH_SIZE = 64
 
 
 @dataclass(frozen=True)
 class BatchSampler:
-    """Chips are dealt into as many lanes as a batch has places, and each step takes one chip from every lane.
+    """Divides the batches that a `Sampler` chooses among the workers, and into parts for gradient accumulation.
 
-    Each lane is shuffled anew every epoch and belongs to one worker. So a worker only ever reads its own
-    share, and all workers take the same number of steps. A lane that is one chip short repeats one.
+    An epoch is a table of rows with a line for each step. Its columns are called lanes, and worker `rank` takes
+    the lanes `rank::workers`. So all workers take the same number of steps.
     """
 
     chips: int
@@ -22,44 +32,103 @@ class BatchSampler:
     seed: int
     parts: int = 1
     """In how many parts a batch is taken."""
-    most_workers: int = 1
-    """Of an elastic run, whose batches must not change with its size."""
+    max_workers: int = 1
+    """The full size of an elastic run, whose batches must not change while it has fewer workers."""
+    make_sampler: Callable[[], Sampler] | None = None
+    """None gives the batches of the sampler `shuffle`, which needs no store."""
 
     @property
     def lanes(self) -> int:
+        """The chips of a batch over all workers: `batch_size`, unless the data set is smaller."""
         # Batch normalisation needs two chips on a worker, even if the data set has fewer.
-        return min(self.batch_size, max(self.chips, 2 * self.parts * max(self.workers, self.most_workers)))
+        min_lanes = 2 * self.parts * max(self.workers, self.max_workers)
+        return min(self.batch_size, max(self.chips, min_lanes))
 
     @property
     def steps(self) -> int:
+        """The batches of an epoch."""
         return -(-self.chips // self.lanes)
 
+    def batches(self, epoch: int, rank: int) -> np.ndarray:
+        """Returns the rows of the training split that a worker takes, shaped (steps, the worker's lanes)."""
+        return self.epoch_rows(epoch)[:, rank :: self.workers]
+
+    def epoch_rows(self, epoch: int) -> np.ndarray:
+        """Returns the rows that all workers take together, shaped (steps, lanes)."""
+        shape = (self.steps, self.lanes)
+        generator = np.random.default_rng([self.seed, 1, epoch])
+        if self.make_sampler is None:
+            return shuffle_within_lanes(self.chips, self.seed, shape, generator)
+        # A new sampler carries no state over from earlier epochs, which a resumed run would lack.
+        sampler = self.make_sampler()
+        rows = sampler.sample(epoch, shape, generator)
+        return _check_rows(rows, shape, self.chips, type(sampler).__name__)
+
     def slices(self, rank: int) -> list[slice]:
-        """This worker's places in each part of a batch. A part holds the same chips on any number of workers."""
-        bounds = np.searchsorted(
-            np.arange(rank, self.lanes, self.workers) * self.parts // self.lanes, range(self.parts + 1)
-        )
-        return [slice(*pair) for pair in pairwise(bounds.tolist())]
+        """Cuts a worker's share of a batch into the parts. A part holds the same chips on any number of workers."""
+        bounds = self._part_bounds(np.arange(rank, self.lanes, self.workers))
+        return [slice(start, stop) for start, stop in bounds]
 
     def places(self, rank: int) -> list[tuple[int, slice]]:
-        """For each part, its chips on all workers, and where this worker's lie among them."""
-        bounds = np.searchsorted(np.arange(self.lanes) * self.parts // self.lanes, range(self.parts + 1)).tolist()
-        return [
-            (end - first, slice((rank - first) % self.workers, None, self.workers)) for first, end in pairwise(bounds)
-        ]
+        """Returns for each part its size over all workers, and where this worker's chips lie in it."""
+        bounds = self._part_bounds(np.arange(self.lanes))
+        return [(stop - start, slice((rank - start) % self.workers, None, self.workers)) for start, stop in bounds]
 
-    def batches(self, epoch: int, rank: int) -> np.ndarray:
-        """(steps, this worker's lanes): rows of the training split."""
-        dealt = np.random.default_rng([self.seed, 0]).permutation(self.chips)
-        generator = np.random.default_rng([self.seed, 1, epoch])
-        places = np.arange(self.steps * self.lanes).reshape(self.steps, self.lanes)
-        if self.steps > 1:
-            short = np.flatnonzero(places[-1] >= self.chips)
-            places[-1, short] = places[generator.integers(self.steps - 1, size=len(short)), short]
-        return dealt[generator.permuted(places, axis=0) % self.chips][:, rank :: self.workers]
+    def _part_bounds(self, lanes: np.ndarray) -> list[tuple[int, int]]:
+        """Returns where each part starts and stops among these ascending lanes."""
+        part_of_lane = lanes * self.parts // self.lanes
+        bounds = np.searchsorted(part_of_lane, range(self.parts + 1))
+        return list(pairwise(bounds.tolist()))
+
+
+def build_batch_sampler(store: ChipStore, settings: TrainConfig, workers: int) -> BatchSampler:
+    """Builds the batches of `train.sampling` for the workers that are running, which may be fewer than planned."""
+    chips = TrainingChips(store)
+    sampler_class = settings.sampling.registered_class()
+    batch_sampler = BatchSampler(
+        chips=len(chips),
+        batch_size=settings.batch_size,
+        workers=workers,
+        seed=settings.seed,
+        parts=settings.accumulate,
+        max_workers=settings.workers,
+        make_sampler=partial(sampler_class, chips, settings.seed, settings.sampling.options()),
+    )
+    if not is_built_in(sampler_class):
+        _check_repeatable(batch_sampler, sampler_class.__name__)
+    return batch_sampler
 
 
 def evaluation_batches(chips: int, side: int, rank: int = 0, workers: int = 1) -> list[np.ndarray]:
-    """Every chip once over all workers, however unevenly that divides."""
-    size = max(1, min(64, _EVALUATION_PIXELS // side**2))
-    return [np.arange(first, min(first + size, chips)) for first in range(0, chips, size)][rank::workers]
+    """Returns a worker's batches of rows. All workers together take every chip once, however unevenly that divides."""
+    batch_size = max(1, min(_MAX_EVALUATION_BATCH_SIZE, _EVALUATION_BATCH_PIXELS // side**2))
+    batches = [np.arange(start, min(start + batch_size, chips)) for start in range(0, chips, batch_size)]
+    return batches[rank::workers]
+
+
+def _check_rows(result: object, shape: tuple[int, int], chips: int, sampler_name: str) -> np.ndarray:
+    """Returns what a sampler gave as a new int64 array, or refuses it."""
+    contract = f"{sampler_name}.sample must return an array of integers with the shape {shape}"
+    try:
+        rows = np.asarray(result)
+    except ValueError:
+        raise PluginError(f"{contract}, and returned batches of different lengths.") from None
+    if rows.dtype == object:
+        raise PluginError(f"{contract}, and returned {type(result).__name__}.")
+    if rows.shape != shape or not np.issubdtype(rows.dtype, np.integer):
+        raise PluginError(f"{contract}, and returned {rows.dtype} with the shape {rows.shape}.")
+    out_of_range = rows[(rows < 0) | (rows >= chips)]
+    if out_of_range.size:
+        raise PluginError(
+            f"{sampler_name}.sample returned the row {out_of_range[0]}. The training chips are 0 to {chips - 1}."
+        )
+    return rows.astype(np.int64)
+
+
+def _check_repeatable(batch_sampler: BatchSampler, sampler_name: str) -> None:
+    """Refuses a sampler with randomness of its own, with which the workers would disagree about the batches."""
+    if not np.array_equal(batch_sampler.epoch_rows(0), batch_sampler.epoch_rows(0)):
+        raise PluginError(
+            f"{sampler_name}.sample gave two different results for one epoch. "
+            "Take all random numbers from its argument `generator`."
+        )

@@ -12,7 +12,8 @@ from landtree.chips.base import ChipPlan, ChipReader, Mapper
 from landtree.chips.planning.inventory import Inventory
 from landtree.chips.splits.assign import SPLITS, TRAIN
 from landtree.chips.store.band_stats import Moments
-from landtree.chips.store.store import FORMAT, MANIFEST, ChipStore, Manifest, Shard, are_whole, file_sizes, write_shard
+from landtree.chips.store.shards import Shard, are_complete, list_file_sizes, write_shard
+from landtree.chips.store.store import FORMAT, MANIFEST, ChipStore, Manifest
 from landtree.chips.tiling import REGION_BYTES, group_by_size
 from landtree.config.job import Job
 from landtree.errors import UserError
@@ -107,10 +108,10 @@ def _receipt(number: int) -> str:
 
 
 def _finished_parts(folder: Location, key: str, count: int) -> dict[int, _Part]:
-    sizes = file_sizes(folder)
+    sizes = list_file_sizes(folder)
     receipts = {number: read_json(folder / _receipt(number)) for number in range(count) if _receipt(number) in sizes}
     parts = {number: _Part.model_validate(receipt) for number, receipt in receipts.items() if receipt["plan"] == key}
-    return {number: part for number, part in parts.items() if are_whole(list(part.shards.values()), sizes)}
+    return {number: part for number, part in parts.items() if are_complete(list(part.shards.values()), sizes)}
 
 
 def _inputs(plan: ChipPlan, moments: Moments, job: Job) -> BandInfo:

@@ -1,38 +1,42 @@
-"""The chip store: Arrow shards per split, and a manifest that is written last."""
+"""The chip store: Arrow shards for each split, and a manifest that is written last."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 from pydantic import BaseModel
 
-from landtree.chips.base import Chip
-from landtree.chips.store.range_reader import Wanted, fetch
-from landtree.errors import UserError, require_format
+from landtree.chips.store.range_reader import ColumnRead, read_columns
+from landtree.chips.store.shards import Shard, are_complete, list_file_sizes
+from landtree.errors import StorageError, require_format
 from landtree.models.metadata import BandInfo
-from landtree.storage.files import atomic_write, read_json, write_json
-from landtree.storage.listing import list_files
-from landtree.storage.paths import Location, file_size, relative_parts
+from landtree.storage.files import read_json, write_json
+from landtree.storage.paths import Location
 from landtree.tasks import Task, get_task
+from landtree.taxonomy import UNLABELLED
 
 FORMAT = 1
 MANIFEST = "manifest.json"
+MASK_AND_LABEL_BYTES = 3
+"""What a pixel takes beside its bands: one byte of `valid` and two of `label`."""
+_LABELS_COUNTED_AT_ONCE = 2**22
+
 Batch = dict[str, np.ndarray]
+"""Chips by column. `ChipStore.columns` lists the columns."""
 
 
-class Shard(BaseModel):
-    file: str
-    rows: int
-    size: int
-    starts: dict[str, int]
-    """The byte at which each column's values start, so that single chips can be fetched by range."""
+class Column(NamedTuple):
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    """The shape of one chip's entry."""
 
 
 class Manifest(BaseModel):
+    """The content of `manifest.json`."""
+
     format: int = FORMAT
     fingerprint: str
     task: str
@@ -43,9 +47,9 @@ class Manifest(BaseModel):
     images: list[str]
     shards: dict[str, list[Shard]]
     counts: dict[str, list[int]]
-    """Per split, the labelled pixels or images of each node."""
+    """For each split, the labelled pixels or images of each node."""
     decisions: dict[str, list[str]]
-    """By scene: how its offset and its placement were decided."""
+    """For each scene, how its offset and its placement were decided."""
     skipped: list[str]
     warnings: list[str]
     patches: bool = False
@@ -56,28 +60,47 @@ class Manifest(BaseModel):
     def task_spec(self) -> Task:
         return get_task(self.task, patches=self.patches)
 
+    @property
+    def node_count(self) -> int:
+        """The number of nodes in the taxonomy."""
+        return len(self.counts["train"])
+
+    @property
+    def label_shape(self) -> tuple[int, ...]:
+        """The shape of one chip's label: a node for each pixel, a mark for each node, or one node."""
+        task = self.task_spec
+        if task.dense:
+            return (self.chip, self.chip)
+        return (self.node_count,) if task.multilabel else ()
+
 
 @dataclass(frozen=True)
 class ChipStore:
+    """Reads any chips of a finished store, from a folder or a bucket."""
+
     folder: Location
     manifest: Manifest
 
     @classmethod
     def open(cls, folder: Location) -> "ChipStore | None":
-        """None unless the store is finished and whole."""
+        """Opens the store in a folder. Returns None unless it is finished and has all its shards."""
         content = read_json(folder / MANIFEST)
         if content is None:
             return None
         require_format(content.get("format"), FORMAT, f"The chip store {folder}")
         manifest = Manifest.model_validate(content)
-        shards = [shard for of_split in manifest.shards.values() for shard in of_split]
-        return cls(folder, manifest) if are_whole(shards, file_sizes(folder)) else None
+        shards = [shard for split_shards in manifest.shards.values() for shard in split_shards]
+        if not are_complete(shards, list_file_sizes(folder)):
+            return None
+        return cls(folder, manifest)
 
     def finish(self) -> None:
+        """Writes the manifest, which marks the store as finished."""
         write_json(self.folder / MANIFEST, self.manifest.model_dump(mode="json"))
 
     def rows(self, split: str) -> int:
-        return int(self._starts[split][-1])
+        """Returns the number of chips in a split."""
+        return int(self._first_rows[split][-1])
 
     @property
     def is_local(self) -> bool:
@@ -85,82 +108,77 @@ class ChipStore:
 
     @property
     def chip_bytes(self) -> int:
+        """About how much memory one chip takes."""
         manifest = self.manifest
-        return manifest.chip**2 * (len(manifest.inputs.bands) * np.dtype(manifest.dtype).itemsize + 3)
+        image_bytes = len(manifest.inputs.bands) * np.dtype(manifest.dtype).itemsize
+        return manifest.chip**2 * (image_bytes + MASK_AND_LABEL_BYTES)
 
     @cached_property
-    def _starts(self) -> dict[str, np.ndarray]:
-        return {split: np.cumsum([0, *(s.rows for s in shards)]) for split, shards in self.manifest.shards.items()}
-
-    @cached_property
-    def _columns(self) -> dict[str, tuple[np.dtype, tuple[int, ...]]]:
-        """Each column's type, and the shape of one chip's entry."""
+    def columns(self) -> dict[str, Column]:
+        """The fields of `Chip` as they are stored. `units` is its `scale_offset`, and `unit` its `group`."""
         manifest = self.manifest
-        bands, plane = len(manifest.inputs.bands), (manifest.chip, manifest.chip)
-        labels = {"segmentation": plane, "multilabel": (len(manifest.counts["train"]),)}
+        bands = len(manifest.inputs.bands)
+        plane = (manifest.chip, manifest.chip)
         return {
-            "image": (np.dtype(manifest.dtype), (bands, *plane)),
-            "valid": (np.dtype("uint8"), plane),
-            "label": (np.dtype("int16"), labels.get(manifest.task, ())),
-            "units": (np.dtype("float32"), (2, bands)),
-            "origin": (np.dtype("int32"), (3,)),
-            "unit": (np.dtype("int64"), ()),
-            "compound": (np.dtype("uint8"), ()),
+            "image": Column(np.dtype(manifest.dtype), (bands, *plane)),
+            "valid": Column(np.dtype("uint8"), plane),
+            "label": Column(np.dtype("int16"), manifest.label_shape),
+            "units": Column(np.dtype("float32"), (2, bands)),
+            "origin": Column(np.dtype("int32"), (3,)),
+            "unit": Column(np.dtype("int64"), ()),
+            "compound": Column(np.dtype("uint8"), ()),
         }
 
     def read(self, split: str, rows: np.ndarray, columns: Sequence[str] | None = None) -> Batch:
-        """These chips of a split, in this order, by memory map or by byte range."""
-        starts = self._starts[split]
-        owners = np.searchsorted(starts, rows, side="right") - 1
-        wanted = {name: self._columns[name] for name in columns or self._columns}
-        batch = {name: np.empty((len(rows), *shape), dtype) for name, (dtype, shape) in wanted.items()}
-        of_files = {}
-        for owner in np.unique(owners):
-            shard, places = self.manifest.shards[split][owner], np.flatnonzero(owners == owner)
-            of_files[self.folder / shard.file] = [
-                Wanted(shard.starts[name], rows[places] - starts[owner], own, places) for name, own in batch.items()
-            ]
+        """Reads these chips of a split, in this order. By default it reads all columns."""
+        batch = {}
+        for name in columns or self.columns:
+            dtype, shape = self.columns[name]
+            batch[name] = np.empty((len(rows), *shape), dtype)
         try:
-            fetch(of_files)
+            read_columns(self._plan_reads(split, rows, batch))
         except FileNotFoundError as error:
-            raise UserError(
+            raise StorageError(
                 f"The chip store's {error.filename} is missing. On a cluster, every node must see the workspace."
             ) from None
         return batch
 
+    def count_labels(self, split: str) -> np.ndarray:
+        """Counts how often each node occurs in the label of each chip. The result is (chips, nodes)."""
+        manifest = self.manifest
+        counts = np.zeros((self.rows(split), manifest.node_count), dtype=np.int32)
+        chips_at_once = max(1, _LABELS_COUNTED_AT_ONCE // max(manifest.chip**2, manifest.node_count))
+        for start in range(0, len(counts), chips_at_once):
+            rows = np.arange(start, min(start + chips_at_once, len(counts)))
+            labels = self.read(split, rows, ["label"])["label"]
+            counts[rows] = labels > 0 if manifest.task_spec.multilabel else _count_nodes(labels, manifest.node_count)
+        return counts
 
-def file_sizes(folder: Location) -> dict[str, int]:
-    return {"/".join(relative_parts(file, folder) or ()): file_size(file) for file in list_files(folder)}
+    @cached_property
+    def _first_rows(self) -> dict[str, np.ndarray]:
+        """For each split, the first row of each shard, and last the number of rows."""
+        shards_by_split = self.manifest.shards.items()
+        return {split: np.cumsum([0, *(shard.rows for shard in shards)]) for split, shards in shards_by_split}
+
+    def _plan_reads(self, split: str, rows: np.ndarray, batch: Batch) -> dict[Location, list[ColumnRead]]:
+        """Lists what must be read from each shard's file to fill the batch."""
+        first_rows = self._first_rows[split]
+        shard_numbers = np.searchsorted(first_rows, rows, side="right") - 1
+        reads = {}
+        for number in np.unique(shard_numbers):
+            shard = self.manifest.shards[split][number]
+            batch_rows = np.flatnonzero(shard_numbers == number)
+            shard_rows = rows[batch_rows] - first_rows[number]
+            reads[self.folder / shard.file] = [
+                ColumnRead(shard.starts[name], shard_rows, target, batch_rows) for name, target in batch.items()
+            ]
+        return reads
 
 
-def are_whole(shards: Sequence[Shard], sizes: dict[str, int]) -> bool:
-    return all(sizes.get(shard.file) == shard.size for shard in shards)
-
-
-def write_shard(folder: Location, file: str, chips: Sequence[Chip], dtype: str) -> Shard:
-    columns = {
-        "image": np.stack([chip.image for chip in chips], dtype=dtype),
-        "valid": np.stack([chip.valid for chip in chips]).view(np.uint8),
-        "label": np.stack([chip.label for chip in chips]),
-        "units": np.stack([chip.scale_offset for chip in chips]),
-        "origin": np.array([chip.origin for chip in chips], dtype=np.int32),
-        "unit": np.array([chip.group for chip in chips], dtype=np.int64),
-        "compound": np.array([chip.compound for chip in chips], dtype=np.uint8),
-    }
-    table = pa.record_batch({name: _to_arrow(column) for name, column in columns.items()})
-    with atomic_write(folder / file) as partial:
-        with partial.open("wb") as sink, pa.ipc.new_file(sink, table.schema) as writer:
-            writer.write_batch(table)
-        with pa.memory_map(str(partial)) as mapped:
-            content = mapped.read_buffer()
-            written = pa.ipc.open_file(content).get_batch(0)
-            starts = {name: written[name].buffers()[-1].address - content.address for name in columns}
-    return Shard(file=file, rows=len(chips), size=content.size, starts=starts)
-
-
-def _to_arrow(column: np.ndarray) -> pa.Array:
-    flat = pa.array(column.reshape(-1))
-    if column.ndim == 1:
-        return flat
-    kind = pa.fixed_shape_tensor(flat.type, column.shape[1:])
-    return pa.ExtensionArray.from_storage(kind, pa.FixedSizeListArray.from_arrays(flat, column[0].size))
+def _count_nodes(labels: np.ndarray, node_count: int) -> np.ndarray:
+    """Turns labels (chips, ...) into counts (chips, nodes)."""
+    bins_per_chip = node_count + 1  # The first is for UNLABELLED.
+    first_bins = np.arange(len(labels))[:, None] * bins_per_chip
+    bins = first_bins + (labels.reshape(len(labels), -1) - UNLABELLED)
+    counts = np.bincount(bins.ravel(), minlength=len(labels) * bins_per_chip)
+    return counts.reshape(len(labels), bins_per_chip)[:, 1:]

@@ -1,0 +1,64 @@
+"""Shards: the Arrow files that hold a store's chips. They are uncompressed, so a chip can be read by byte range."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pyarrow as pa
+from pydantic import BaseModel
+
+from landtree.chips.base import Chip
+from landtree.storage.files import atomic_write
+from landtree.storage.listing import list_files
+from landtree.storage.paths import Location, file_size, relative_parts
+
+
+class Shard(BaseModel):
+    """What the manifest records of one file."""
+
+    file: str
+    """Its path within the store."""
+    rows: int
+    size: int
+    starts: dict[str, int]
+    """The byte at which each column's values start."""
+
+
+def write_shard(folder: Location, file: str, chips: Sequence[Chip], dtype: str) -> Shard:
+    """Writes the chips as one record batch, with their images as `dtype`."""
+    columns = {
+        "image": np.stack([chip.image for chip in chips], dtype=dtype),
+        "valid": np.stack([chip.valid for chip in chips]).view(np.uint8),
+        "label": np.stack([chip.label for chip in chips]),
+        "units": np.stack([chip.scale_offset for chip in chips]),
+        "origin": np.array([chip.origin for chip in chips], dtype=np.int32),
+        "unit": np.array([chip.group for chip in chips], dtype=np.int64),
+        "compound": np.array([chip.compound for chip in chips], dtype=np.uint8),
+    }
+    record_batch = pa.record_batch({name: _to_arrow(column) for name, column in columns.items()})
+    with atomic_write(folder / file) as temporary:
+        with temporary.open("wb") as sink, pa.ipc.new_file(sink, record_batch.schema) as writer:
+            writer.write_batch(record_batch)
+        # Arrow does not tell where it put a column, but in a memory map the column's address does.
+        with pa.memory_map(str(temporary)) as mapped:
+            content = mapped.read_buffer()
+            written = pa.ipc.open_file(content).get_batch(0)
+            starts = {name: written[name].buffers()[-1].address - content.address for name in columns}
+    return Shard(file=file, rows=len(chips), size=content.size, starts=starts)
+
+
+def list_file_sizes(folder: Location) -> dict[str, int]:
+    """Returns the size of each file in a store, by its path within the store."""
+    return {"/".join(relative_parts(file, folder) or ()): file_size(file) for file in list_files(folder)}
+
+
+def are_complete(shards: Iterable[Shard], file_sizes: dict[str, int]) -> bool:
+    """Tells whether every shard's file exists and has the size that it was written with."""
+    return all(file_sizes.get(shard.file) == shard.size for shard in shards)
+
+
+def _to_arrow(column: np.ndarray) -> pa.Array:
+    values = pa.array(column.reshape(-1))
+    if column.ndim == 1:
+        return values
+    tensor_type = pa.fixed_shape_tensor(values.type, column.shape[1:])
+    return pa.ExtensionArray.from_storage(tensor_type, pa.FixedSizeListArray.from_arrays(values, column[0].size))
