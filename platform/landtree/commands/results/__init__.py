@@ -1,0 +1,51 @@
+"""The types of what the commands return, and print with `--json`.
+
+Results are plain dictionaries. Importing their types loads neither torch, Ray nor MLflow.
+"""
+
+from landtree.commands.results.data import CheckResult, InitResult, PrepareResult, TaxonomyResult
+from landtree.commands.results.experiments import GridPlanResult, GridResult, ReportResult, TuneResult
+from landtree.commands.results.jobs import (
+    JobLogsResult,
+    JobStatusResult,
+    ListJobsResult,
+    StopJobResult,
+    SubmitResult,
+)
+from landtree.commands.results.maps import AreaResult, PredictResult
+from landtree.commands.results.models import (
+    BestModelResult,
+    ExportResult,
+    ListModelsResult,
+    PromoteResult,
+    ShowModelResult,
+    UiResult,
+)
+from landtree.commands.results.training import DemoResult, EvaluateResult, TrainResult
+
+__all__ = [
+    "AreaResult",
+    "BestModelResult",
+    "CheckResult",
+    "DemoResult",
+    "EvaluateResult",
+    "ExportResult",
+    "GridPlanResult",
+    "GridResult",
+    "InitResult",
+    "JobLogsResult",
+    "JobStatusResult",
+    "ListJobsResult",
+    "ListModelsResult",
+    "PredictResult",
+    "PrepareResult",
+    "PromoteResult",
+    "ReportResult",
+    "ShowModelResult",
+    "StopJobResult",
+    "SubmitResult",
+    "TaxonomyResult",
+    "TrainResult",
+    "TuneResult",
+    "UiResult",
+]

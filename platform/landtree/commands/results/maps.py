@@ -1,0 +1,64 @@
+"""The results of `predict` and `area`."""
+
+from typing import NotRequired, TypedDict
+
+from landtree.evaluation.results import Interval
+
+
+class ObjectCounts(TypedDict):
+    """What became of the polygons of one file."""
+
+    objects: int
+    classified: int
+    disagreements: int | None
+    """How many got another class than their label. None if they have no labels."""
+
+
+class PredictResult(TypedDict):
+    """The files that `predict` wrote."""
+
+    outputs: list[str]
+    objects: NotRequired[dict[str, ObjectCounts]]
+    """For an object model: the counts by output file."""
+    skipped: list[str]
+    """For each unreadable image that was left out, the cause."""
+    warnings: list[str]
+
+
+class ClassArea(TypedDict):
+    """The area of one class, in hectares. All but `mapped` need a labelled sample."""
+
+    path: list[str]
+    mapped: float
+    """The area on the map."""
+    area: float | None
+    """The estimate that is corrected for the map's errors."""
+    interval: Interval
+    standard_error: NotRequired[float]
+    users_accuracy: NotRequired[float | None]
+    producers_accuracy: NotRequired[float | None]
+    intervals: NotRequired[dict[str, Interval]]
+    """Of the two accuracies."""
+
+
+class LevelAreas(TypedDict):
+    """The areas at one level of the taxonomy."""
+
+    oa: float | None
+    """The map's estimated overall accuracy. None if the level's areas are not corrected."""
+    intervals: NotRequired[dict[str, Interval]]
+    classes: list[ClassArea]
+
+
+class AreaResult(TypedDict):
+    """The areas that `area` measured."""
+
+    unit: str
+    """Always `ha`."""
+    total: float
+    points: int
+    """How many sample points were used or drawn."""
+    output: str | None
+    """The path of the sample, if one was drawn."""
+    levels: list[LevelAreas]
+    warnings: list[str]
