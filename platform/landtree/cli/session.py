@@ -5,66 +5,145 @@ import os
 import signal
 import sys
 import tempfile
+import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
-from typing import Any, NoReturn, TextIO
+from typing import Any, NamedTuple, NoReturn, TextIO, TypeVar
 
 from rich.console import Console
 
-from landtree.cli.display import new_display
-from landtree.distributed.session import stop_ray
+from landtree.cli.display import open_display
+from landtree.distributed.session import is_embedded, stop_ray
 from landtree.errors import UserError, describe_error, redact_urls
 from landtree.storage.workspace import Workspace
 from landtree.utils import progress
 
-Result = dict[str, Any]
+Result = TypeVar("Result")
+
+EXIT_FAILURE = 1
+EXIT_USER_ERROR = 2
+EXIT_SIGINT = 130
+EXIT_SIGTERM = 143
+
+
+class _Streams(NamedTuple):
+    """The user's standard output and standard error."""
+
+    stdout: TextIO
+    stderr: TextIO
+
+
+class _Failure(NamedTuple):
+    exit_code: int
+    message: str
 
 
 def run_command(
-    work: Callable[[], Result], show: Callable[[Console, Result], None], as_json: bool, workspace: str | None = None
-) -> None:
-    stopped = 130  # Ray turns Ctrl-C into an exit, with a status of its own.
+    command: Callable[[], Result],
+    view: Callable[[Console, Result], None],
+    as_json: bool,
+    workspace: str | None = None,
+    owns_process: bool = False,
+) -> Result:
+    """Runs a command with a progress display, and prints its result.
 
-    def terminate(*_: object) -> NoReturn:
-        nonlocal stopped
-        raise SystemExit(stopped := 143)
+    A Ray that the command started is stopped, and one that ran before is left alone.
 
-    signal.signal(signal.SIGTERM, terminate)
-    with tempfile.TemporaryFile("w+", errors="replace") as log, _diverted_to(log) as (output, terminal):
-        status, message, result = 0, "", {}
-        try:
-            with new_display(terminal, terminal if as_json else output) as display, progress.shown_on(display):
-                result = work()
-        except UserError as error:
-            status, message = 2, f"Error: {error}"
-        except (KeyboardInterrupt, SystemExit):
-            status, message = stopped, "Interrupted. Run the same command again to go on."
-        except Exception as error:
-            print(traceback.format_exc(), file=sys.stderr)
-            status, message = 1, f"Failed: {describe_error(error)}"
-        finally:
-            for interruption in (signal.SIGINT, signal.SIGTERM):  # A second Ctrl-C must not cut this short.
-                signal.signal(interruption, signal.SIG_IGN)
-            folder = _keep_log(log, workspace) if status == 1 else None
-            stop_ray(folder and folder / "ray")
-        if status:
-            print(message + (f"\nThe logs are in {folder}" if folder else ""), file=terminal, flush=True)
-    if status:
-        sys.exit(status)
+    Args:
+        command: Does the work.
+        view: Prints the result for people.
+        as_json: Whether to print the result as JSON instead.
+        workspace: Where the logs of a failure are kept.
+        owns_process: Whether the process ends with this command. Signals then stay ignored until it has ended.
+            Otherwise the caller gets its signal handlers back.
+
+    Returns:
+        The command's result.
+
+    Raises:
+        SystemExit: If the command failed or was interrupted. The message has been printed by then.
+    """
+    with _Signals(restore=not owns_process) as signals:
+        result = _run_with_display(command, signals, as_json, workspace)
     if as_json:
         print(json.dumps(result, allow_nan=False))
     else:
-        show(Console(markup=False, emoji=False, highlight=False), result)
+        view(Console(markup=False, emoji=False, highlight=False), result)
+    return result
 
 
-def _keep_log(log: TextIO, workspace: str | None) -> Path | None:
+def _run_with_display(
+    command: Callable[[], Result], signals: "_Signals", as_json: bool, workspace: str | None
+) -> Result:
+    ray_ran_before = is_embedded()
+    failure = None
+    log_folder = None
+    with tempfile.TemporaryFile("w+", errors="replace") as log, _divert_output(log) as streams:
+        relay_stream = streams.stderr if as_json else streams.stdout
+        try:
+            with open_display(streams.stderr, relay_stream) as display, progress.shown_on(display):
+                return command()
+        except UserError as error:
+            failure = _Failure(EXIT_USER_ERROR, f"Error: {error}")
+        except (KeyboardInterrupt, SystemExit):  # Ray turns Ctrl-C into an exit, with a status of its own.
+            exit_code = EXIT_SIGTERM if signals.terminated else EXIT_SIGINT
+            failure = _Failure(exit_code, "Interrupted. Run the same command again to go on.")
+        except Exception as error:
+            print(traceback.format_exc(), file=sys.stderr)
+            failure = _Failure(EXIT_FAILURE, f"Failed: {describe_error(error)}")
+        finally:
+            signals.ignore()  # A second Ctrl-C must not cut the tidying up short.
+            if failure and failure.exit_code == EXIT_FAILURE:
+                log_folder = _save_log(log, workspace)
+            if not ray_ran_before:
+                stop_ray(keep_logs_in=log_folder / "ray" if log_folder else None)
+        print(failure.message, file=streams.stderr, flush=True)
+        if log_folder:
+            print(f"The logs are in {log_folder}", file=streams.stderr, flush=True)
+    sys.exit(failure.exit_code)
+
+
+class _Signals:
+    """Turns SIGTERM into an exception, so that a command tidies up as it does after Ctrl-C."""
+
+    def __init__(self, restore: bool) -> None:
+        self.terminated = False
+        self._restore = restore
+        self._previous_handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+
+    def __enter__(self) -> "_Signals":
+        _set_handler(signal.SIGTERM, self._terminate)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._restore:
+            for number, handler in self._previous_handlers.items():
+                # None stands for a handler that was not set from Python.
+                _set_handler(number, signal.SIG_DFL if handler is None else handler)
+
+    def ignore(self) -> None:
+        for number in self._previous_handlers:
+            _set_handler(number, signal.SIG_IGN)
+
+    def _terminate(self, *_: object) -> NoReturn:
+        self.terminated = True
+        raise SystemExit(EXIT_SIGTERM)
+
+
+def _set_handler(number: signal.Signals, handler: Any) -> None:
+    if threading.current_thread() is threading.main_thread():  # Python allows it in no other.
+        signal.signal(number, handler)
+
+
+def _save_log(log: TextIO, workspace: str | None) -> Path | None:
+    """Copies the log to a new folder in the workspace. Returns that folder, or None if it cannot be written."""
     with suppress(OSError, UserError):
         sys.stderr.flush()
         folder = Workspace.at(workspace).logs / f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}"
-        folder.mkdir(parents=True)
+        folder.mkdir(parents=True, exist_ok=True)
         log.seek(0)
         (folder / "landtree.log").write_text(redact_urls(log.read()), encoding="utf-8")
         return folder
@@ -72,20 +151,31 @@ def _keep_log(log: TextIO, workspace: str | None) -> Path | None:
 
 
 @contextmanager
-def _diverted_to(log: TextIO) -> Iterator[tuple[TextIO, TextIO]]:
-    """Sends all that libraries and child processes print to `log`. Yields the real standard streams."""
-    saved = [os.dup(1), os.dup(2)]
-    for descriptor in (1, 2):
+def _divert_output(log: TextIO) -> Iterator[_Streams]:
+    """Sends all that libraries and child processes print to `log`, and yields the streams that reach the user."""
+    with ExitStack() as stack:
+        stdout = stack.enter_context(_divert_descriptor(1, sys.__stdout__, log))
+        stderr = stack.enter_context(_divert_descriptor(2, sys.__stderr__, log))
+        # A notebook or a test runner has put its own objects in place of Python's streams.
+        if sys.stdout is not sys.__stdout__:
+            stdout = sys.stdout
+            stack.enter_context(redirect_stdout(sys.__stdout__))
+        if sys.stderr is not sys.__stderr__:
+            stderr = sys.stderr
+            stack.enter_context(redirect_stderr(sys.__stderr__))
+        yield _Streams(stdout, stderr)
+
+
+@contextmanager
+def _divert_descriptor(descriptor: int, stream: TextIO | None, log: TextIO) -> Iterator[TextIO]:
+    """Points the file descriptor below `stream` at `log`, and yields a stream to where it pointed before."""
+    if stream:
+        stream.flush()
+    with os.fdopen(os.dup(descriptor), "w", errors="replace") as original:
         os.dup2(log.fileno(), descriptor)
-    try:
-        with (
-            os.fdopen(saved[0], "w", closefd=False, errors="replace") as output,
-            os.fdopen(saved[1], "w", closefd=False, errors="replace") as terminal,
-        ):
-            yield output, terminal
-    finally:
-        sys.stdout.flush()
-        sys.stderr.flush()
-        for descriptor, original in enumerate(saved, 1):
-            os.dup2(original, descriptor)
-            os.close(original)
+        try:
+            yield original
+        finally:
+            if stream:
+                stream.flush()
+            os.dup2(original.fileno(), descriptor)
