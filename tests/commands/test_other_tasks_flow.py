@@ -12,7 +12,7 @@ import shapely
 
 import landtree
 from landtree.distributed.local import LocalExecutor
-from landtree.inference import scenes
+from landtree.inference import table
 from landtree.registry.pyfunc import _FromStoredValues
 from tests import generated
 from tests.generated import UTM, fields, image_of, load_job, pixel_box, trained_model, write_raster
@@ -101,7 +101,9 @@ def test_a_transferred_model_needs_its_source_no_more(done, tmp_path):
 
 def test_a_table_of_several_labels_goes_on_after_an_interruption(tmp_path, monkeypatch):
     images = sorted(generated.write_class_folders(tmp_path / "images").rglob("*.*"))
-    (tmp_path / "labels.csv").write_text("image,labels\n" + "".join(f"{own.name},{own.name[0]}\n" for own in images))
+    (tmp_path / "labels.csv").write_text(
+        "image,labels\n" + "".join(f"{image.name},{image.name[0]}\n" for image in images)
+    )
     generated.write_job(tmp_path, "multilabel", images="images", labels="labels.csv")
     model, asked = trained_model(load_job(tmp_path, "model.method=flat", "train.epochs=12"), tmp_path), []
 
@@ -111,7 +113,7 @@ def test_a_table_of_several_labels_goes_on_after_an_interruption(tmp_path, monke
         if len(tasks) > 3:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(scenes, "_PIXELS_PER_TASK", 10 * 16**2)
+    monkeypatch.setattr(table, "_PIXELS_PER_TASK", 10 * 16**2)
     monkeypatch.setattr(LocalExecutor, "map", interrupted)
     with pytest.raises(KeyboardInterrupt):
         landtree.predict(model, tmp_path / "images", tmp_path / "out")
@@ -126,12 +128,12 @@ def test_an_interrupted_predict_skips_the_finished_scenes(done, tmp_path, monkey
         write_raster(tmp_path / "in" / f"{name}.tif", image_of(fields(20, 20)), names=generated.BANDS)
     asked = []
 
-    def interrupted(_, function, shares, pool):
-        asked.append([share.order.scene.name for share in shares])
-        for number, share in enumerate(shares):
+    def interrupted(_, function, tasks, pool):
+        asked.append([task.request.scene.name for task in tasks])
+        for number, task in enumerate(tasks):
             if number == 2:
                 raise KeyboardInterrupt
-            yield from ((number, piece) for piece in function(share))
+            yield from ((number, piece) for piece in function(task))
 
     monkeypatch.setattr(LocalExecutor, "stream", interrupted)
     with pytest.raises(KeyboardInterrupt):

@@ -12,7 +12,7 @@ from landtree.imagery.sources.discovery import find_scenes
 from landtree.inference.inputs import open_for_model, sample_pixels, scale_warning
 from landtree.inference.raster.cog import MapWriter
 from landtree.inference.raster.outputs import output_rasters
-from landtree.inference.raster.partition import block_counts, pixel_bytes, plan_blocks, workers_worth
+from landtree.inference.raster.partition import block_counts, bytes_per_pixel, plan_blocks, useful_workers
 from landtree.inference.raster.worker import BlockPredictor
 from landtree.storage.text import escape_formula
 from tests.generated import BANDS, ORIGIN, fields, image_of, load_job, trained_model, write_raster
@@ -59,8 +59,8 @@ def test_borders_of_blocks_stripes_and_pieces_leave_no_trace_with_a_contextual_m
     ):
         whole = mapped(model, scene, tmp_path / "out", overlap=overlap)[1]
         with monkeypatch.context() as patch:
-            patch.setattr("landtree.inference.raster.worker._PIECE_BYTES", pixels * pixel_bytes(model))
-            patch.setattr("landtree.inference.raster.worker._WIDEST_STRIPE", widest)
+            patch.setattr("landtree.inference.raster.worker._TILE_BYTES", pixels * bytes_per_pixel(model))
+            patch.setattr("landtree.inference.raster.worker._MAX_STRIPE_WIDTH", widest)
             patch.setattr("landtree.models.postprocess.sliding_window._CACHED_VALUES", 2000)
             parts = mapped(model, scene, tmp_path / "out", overlap=overlap, count=count)[1]
         np.testing.assert_allclose(parts, whole, atol=2**-16)  # One step of the stored confidence.
@@ -89,10 +89,12 @@ def test_maps_are_cogs_on_the_inputs_grid_with_a_legend(model, tmp_path):
 
 def test_in_16_bits_the_map_is_nearly_the_same(model, site, tmp_path):
     scene = open_scene(site / "image.tif")
-    exact, fast = (mapped(own, scene, tmp_path / "out") for own in (model, model.asking(precision="bfloat16")))
+    exact, fast = (
+        mapped(variant, scene, tmp_path / "out") for variant in (model, model.with_options(precision="bfloat16"))
+    )
     assert (exact[0] == fast[0]).mean() > 0.99 and 1e-5 < np.abs(exact[1] - fast[1]).max() < 0.05
     with pytest.raises(UserError, match="Unknown precision 'bf16'"):
-        model.asking(precision="bf16")
+        model.with_options(precision="bf16")
 
 
 def tile_like(site, height, width):
@@ -106,7 +108,7 @@ def tile_like(site, height, width):
 def test_workers_get_even_shares_with_few_windows_twice(model, site, tiles, workers, blocks, windows):
     scenes = [tile_like(site, 10_980, 10_980)] * tiles
     counts = block_counts(scenes, model, workers)
-    planned = [own for count in counts for own in plan_blocks(scenes[0], model, 256, 0.25, count)]
+    planned = [block for count in counts for block in plan_blocks(scenes[0], model, 256, 0.25, count)]
     shares = [len(block.tops) * len(block.lefts) for block in planned]
     assert (len(planned), sum(shares)) == (blocks, windows) and max(shares) < 1.15 * min(shares)
     assert sum(block.area.height * block.area.width for block in planned) == tiles * 10_980**2
@@ -119,15 +121,15 @@ def test_fewer_scenes_than_workers_are_divided(model, site, tiles, workers, divi
 
 
 def test_a_small_scene_starts_one_worker_and_a_tall_one_is_cut_for_its_seams(model, site):
-    assert workers_worth([tile_like(site, 500, 500)], model) == 1
-    assert workers_worth([tile_like(site, 10_980, 10_980)], model) > 16
+    assert useful_workers([tile_like(site, 500, 500)], model) == 1
+    assert useful_workers([tile_like(site, 10_980, 10_980)], model) > 16
     tall = plan_blocks(tile_like(site, 200_000, 4000), model, 256, 0.25)
     assert max(block.area.height for block in tall) * 64 * 4 * sum(model.taxonomy.sizes) < 1.02 * 2**27
 
 
 def test_a_block_is_handed_on_in_pieces_and_no_window_is_computed_twice(model, site, monkeypatch):
     (block,) = plan_blocks(open_scene(site / "image.tif"), model, 16, 0.25)
-    monkeypatch.setattr("landtree.inference.raster.worker._PIECE_BYTES", 16 * 64 * pixel_bytes(model))
+    monkeypatch.setattr("landtree.inference.raster.worker._TILE_BYTES", 16 * 64 * bytes_per_pixel(model))
     scored, score = [], model.score
     monkeypatch.setattr(model, "score", lambda images: scored.append(len(images)) or score(images))
     shapes = [place.shape for place, *_ in BlockPredictor(model)(block)]

@@ -13,7 +13,7 @@ from landtree.distributed.local import LocalExecutor
 from landtree.errors import ExecutionError
 from landtree.inference.raster.cog import MapWriter
 from landtree.inference.raster.outputs import output_rasters
-from landtree.inference.raster.staging import scratch_for
+from landtree.inference.raster.staging import staging_folder
 from landtree.storage.paths import to_location
 from tests.disks import small_disk
 from tests.generated import BANDS, fields, image_of, write_raster
@@ -24,20 +24,20 @@ CODES = {name: fields(40, 50 + 10 * number) for number, name in enumerate("abc")
 @pytest.fixture
 def run(model, tmp_path, monkeypatch):
     """Maps three scenes, with a function in the place of Ray Data."""
-    for name, own in CODES.items():
-        write_raster(tmp_path / "in" / f"{name}.tif", image_of(own), names=BANDS)
-    monkeypatch.setattr("landtree.inference.raster.worker._PIECE_BYTES", 1)
+    for name, codes in CODES.items():
+        write_raster(tmp_path / "in" / f"{name}.tif", image_of(codes), names=BANDS)
+    monkeypatch.setattr("landtree.inference.raster.worker._TILE_BYTES", 1)
     monkeypatch.setattr(LocalExecutor, "pool", lambda *_, **__: WorkerPool(2, 1, 0))
 
     def run(stream):
-        monkeypatch.setattr(LocalExecutor, "stream", lambda _, work, shares, pool: stream(work, shares))
+        monkeypatch.setattr(LocalExecutor, "stream", lambda _, runner, tasks, pool: stream(runner, tasks))
         return predict(model, tmp_path / "in", tmp_path / "out", local=True)
 
     return run
 
 
-def in_turn(work, shares):
-    return ((number, piece) for number, share in enumerate(shares) for piece in work(share))
+def in_turn(runner, tasks):
+    return ((number, tile) for number, task in enumerate(tasks) for tile in runner(task))
 
 
 def mapped_rightly(folder):
@@ -48,45 +48,47 @@ def mapped_rightly(folder):
     return sorted(scene.name for scene in folder.iterdir())
 
 
-def elsewhere(work):
-    """The work as on a node that lacks the driver's folder."""
-    return replace(work, witness=replace(work.witness, token=b"another machine's"))
+def elsewhere(runner):
+    """The runner as on a node that lacks the driver's folder."""
+    return replace(runner, probe=replace(runner.probe, token=b"another machine's"))
 
 
 @pytest.mark.parametrize(("shared_folder", "sent"), [(True, {"c"}), (False, {"a", "b", "c"})])
-def test_pixels_go_to_the_scribe_only_where_they_must_and_never_to_the_driver(run, tmp_path, shared_folder, sent):
+def test_pixels_go_to_the_shared_writer_only_where_they_must_and_never_to_the_driver(
+    run, tmp_path, shared_folder, sent
+):
     with_pixels = set()
 
-    def watched(work, shares):
-        scribe = work.common.server
-        work.common.server = lambda delivery: with_pixels.add(delivery[0].scene.name) or scribe(delivery)
-        for number, news in in_turn(work if shared_folder else elsewhere(work), shares):
-            assert b"numpy" not in pickle.dumps(news)
-            yield number, news
+    def watched(runner, tasks):
+        writer = runner.shared_writer.server
+        runner.shared_writer.server = lambda delivery: with_pixels.add(delivery[0].scene.name) or writer(delivery)
+        for number, written in in_turn(runner if shared_folder else elsewhere(runner), tasks):
+            assert b"numpy" not in pickle.dumps(written)
+            yield number, written
 
     assert not run(watched)["warnings"]
     assert with_pixels == sent and mapped_rightly(tmp_path / "out") == ["a", "b", "c"]
 
 
-def test_the_scribe_keeps_no_part_of_a_piece_that_it_has_written(run, tmp_path):
-    # In Ray's object store, any one of its arrays would hold all of the piece there.
+def test_the_shared_writer_keeps_no_part_of_a_tile_that_it_has_written(run, tmp_path):
+    # In Ray's object store, any one of its arrays would hold all of the tile there.
     arrays, held = [], []
 
-    def watched(work, shares):
-        for number, share in enumerate(shares):
-            for piece in (own for block in share.blocks for own in work.mapper(block)):
+    def watched(runner, tasks):
+        for number, task in enumerate(tasks):
+            for tile in (tile for block in task.blocks for tile in runner.predictor(block)):
                 held.extend(array for array in arrays if array() is not None)
-                arrays.extend(map(weakref.ref, [piece.sample, *piece.layers]))
-                yield number, work.common.server((share.order, piece))
+                arrays.extend(map(weakref.ref, [tile.sample, *tile.arrays]))
+                yield number, runner.shared_writer.server((task.request, tile))
 
     run(watched)
     assert len(arrays) > 5 * len(CODES) and not held
 
 
 def test_a_folder_that_rays_processes_do_not_share_is_refused(run, tmp_path):
-    def apart(work, shares):
-        work.witness.file.unlink()
-        return in_turn(work, shares)
+    def apart(runner, tasks):
+        runner.probe.file.unlink()
+        return in_turn(runner, tasks)
 
     with pytest.raises(UserError, match="Ray's processes cannot write to .*out"):
         run(apart)
@@ -96,10 +98,10 @@ def test_a_folder_that_rays_processes_do_not_share_is_refused(run, tmp_path):
 def test_another_command_may_map_other_scenes_into_the_same_folder(run, model, tmp_path, monkeypatch):
     other = (tmp_path / "in" / "b.tif").rename(tmp_path / "b.tif")
 
-    def meanwhile(work, shares):
-        monkeypatch.setattr(LocalExecutor, "stream", lambda _, work, tasks, pool: in_turn(work, tasks))
+    def meanwhile(runner, tasks):
+        monkeypatch.setattr(LocalExecutor, "stream", lambda _, runner, tasks, pool: in_turn(runner, tasks))
         predict(model, other, tmp_path / "out")
-        return in_turn(work, shares)
+        return in_turn(runner, tasks)
 
     run(meanwhile)
     assert mapped_rightly(tmp_path / "out") == ["a", "b", "c"]
@@ -111,12 +113,12 @@ def test_a_workers_warning_reaches_the_user_and_is_kept(run, tmp_path):
     assert "The values of a" in warning and run(None)["warnings"] == [warning]
 
 
-def test_scenes_whose_pieces_arrive_mixed_or_twice_get_their_own_maps(run, tmp_path):
-    def mixed(work, shares):
-        pieces = [(n, own) for n, share in enumerate(shares) for block in share.blocks for own in work.mapper(block)]
-        arriving = sorted(pieces + pieces[1:4], key=lambda own: (own[1].place, own[0] % 2))[lost:]
-        for number, piece in [*arriving, pieces[-1]]:
-            yield number, work.common.server((shares[number].order, piece))
+def test_scenes_whose_tiles_arrive_mixed_or_twice_get_their_own_maps(run, tmp_path):
+    def mixed(runner, tasks):
+        tiles = [(n, tile) for n, task in enumerate(tasks) for block in task.blocks for tile in runner.predictor(block)]
+        arriving = sorted(tiles + tiles[1:4], key=lambda item: (item[1].area, item[0] % 2))[lost:]
+        for number, tile in [*arriving, tiles[-1]]:
+            yield number, runner.shared_writer.server((tasks[number].request, tile))
 
     lost = 1
     with pytest.raises(ExecutionError, match=r"did not deliver all of a\."):
@@ -128,14 +130,14 @@ def test_scenes_whose_pieces_arrive_mixed_or_twice_get_their_own_maps(run, tmp_p
 
 
 def test_a_worker_that_was_taken_for_dead_cannot_publish_its_successors_draft(run, tmp_path):
-    def twice(work, shares):
-        first, second = work(shares[0]), work(shares[0])
+    def twice(runner, tasks):
+        first, second = runner(tasks[0]), runner(tasks[0])
         yield from ((0, next(attempt)) for attempt in (first, second))
         with pytest.raises(Exception, match="No such file"):
             list(first)
         assert not (tmp_path / "out" / "a").exists()
-        yield from ((0, piece) for piece in second)
-        yield from ((number + 1, piece) for number, piece in in_turn(work, shares[1:]))
+        yield from ((0, tile) for tile in second)
+        yield from ((number + 1, tile) for number, tile in in_turn(runner, tasks[1:]))
 
     run(twice)
     assert mapped_rightly(tmp_path / "out") == ["a", "b", "c"]
@@ -144,9 +146,9 @@ def test_a_worker_that_was_taken_for_dead_cannot_publish_its_successors_draft(ru
 def test_an_interrupt_clears_the_drafts_of_workers_that_cannot(run, tmp_path):
     abandoned = []
 
-    def interrupted(work, shares):
-        yield from in_turn(work, shares[:1])
-        abandoned.append(work(shares[1]))
+    def interrupted(runner, tasks):
+        yield from in_turn(runner, tasks[:1])
+        abandoned.append(runner(tasks[1]))
         yield 1, next(abandoned[0])
         raise KeyboardInterrupt
 
@@ -173,6 +175,6 @@ def test_an_unpublished_map_leaves_nothing(model, site, tmp_path):
 def test_drafts_for_a_bucket_are_cleared_once_no_process_holds_them(tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     (dead := tmp_path / "landtree-maps-1.partial").mkdir()
-    with scratch_for(to_location("s3://maps/a")) as first, scratch_for(to_location("s3://maps/b")) as second:
+    with staging_folder(to_location("s3://maps/a")) as first, staging_folder(to_location("s3://maps/b")) as second:
         assert first.is_dir() and second.is_dir() and not dead.exists()
     assert not list(tmp_path.iterdir())

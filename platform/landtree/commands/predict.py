@@ -1,33 +1,33 @@
 """`landtree predict`."""
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from itertools import zip_longest
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from landtree.commands.load import load_model
+from landtree.commands.results import PredictResult
 from landtree.distributed.choice import choose_executor
-from landtree.errors import UserError, format_list, redact_urls
-from landtree.imagery.scenes.base import Scene
-from landtree.imagery.scenes.time_series import TimeSeries
-from landtree.imagery.sources.base import ReadOptions
-from landtree.imagery.sources.discovery import find_scenes
-from landtree.imagery.sources.open import find_cloud_files
-from landtree.inference.inputs import open_for_model, resolution_warning, sensor_warning
-from landtree.inference.object_inputs import predict_objects
-from landtree.inference.raster.predictor import map_scenes
-from landtree.inference.raster.writer import MapRequest
-from landtree.inference.scenes import classify_scenes
+from landtree.errors import ConfigError, redact_urls
+from landtree.inference.inputs import open_inputs
+from landtree.inference.objects.predictor import predict_polygons
+from landtree.inference.placement import restore_device
+from landtree.inference.raster.predictor import predict_maps
+from landtree.inference.spec import ObjectInputs, PredictOutput, PredictSpec
+from landtree.inference.table import predict_table
 from landtree.models.config import Decoding, Precision
 from landtree.models.model import DEFAULT_OVERLAP, Model
 from landtree.storage.files import make_folder
-from landtree.storage.listing import file_stamp
-from landtree.storage.paths import relative_parts, to_location
+from landtree.storage.paths import to_location
+from landtree.tasks import OutputKind
 from landtree.utils import progress
 
-_MOST_WARNINGS = 10
-_POLYGONS = (".gpkg", ".shp", ".fgb")
+WRITERS: dict[OutputKind, Callable[[PredictSpec], PredictOutput]] = {
+    "maps": predict_maps,
+    "table": predict_table,
+    "polygons": predict_polygons,
+}
+_MAX_WARNINGS_SHOWN = 10
+_POLYGON_SUFFIXES = (".gpkg", ".shp", ".fgb")
 
 
 def predict(
@@ -56,111 +56,130 @@ def predict(
     field: str | None = None,
     layers: Mapping[str, str | Path] | None = None,
     local: bool | None = None,
-) -> dict[str, Any]:
-    """Writes `output/<image stem>/level1.tif` … and `confidence.tif`, or for scenes `output/predictions.csv`.
+) -> PredictResult:
+    """Applies a model to new images.
 
-    `window` is the side of what the network sees at once, by default its training chip. Neighbouring windows
-    share the fraction `overlap` of it. The options from `band_names` on to `skip_unreadable` are those of a job's
-    `data` section. `min_accuracy` adds `trusted.tif`, and `expanded` a TransLU model's `expanded.tif`.
+    A segmentation or patch model writes `output/<image name>/level1.tif` … and `confidence.tif`. A model of whole
+    images writes `output/predictions.csv`, and an object model `output/<polygons>-predicted.gpkg`.
 
-    An object model writes `output/<polygons>-predicted.gpkg`. Its `objects`, with their `layer` and their labels'
-    `field`, and the files of its further `layers`, are by default those of its training.
+    Args:
+        model: A loaded model, its URI such as `models:/name/1`, or its folder.
+        images: Files, products, folders, globs, URLs or STAC searches.
+        output: The folder to write to, local or in S3.
+        workspace: Where the registry is. By default LANDTREE_WORKSPACE, or ./landtree-workspace.
+        window: The side of what the network sees at once, in pixels. By default the side of its training chips.
+        overlap: The share of a window that its neighbour covers too, from 0 to 0.9.
+        decode: How scores become classes. By default as in training.
+        band_names: Names for the bands of files that carry none.
+        offset: Sentinel-2's offset in DN, 0 or -1000, for images that do not state it.
+        clouds: `auto`, `none`, or the path of cloud masks. By default as in training.
+        dem: A raster of heights, for placing level-1A images.
+        skip_unreadable: Leave out the images that cannot be opened, and list them.
+        device: `auto`, `cpu` or `gpu`.
+        accelerator: Ray's name for the type of GPU.
+        precision: The network's number type. By default float32, and with `auto` the fastest.
+        fresh: Predict again even where the same outputs are there already.
+        min_accuracy: Also write `trusted`, which backs off up the tree until it is this accurate.
+        expanded: For a TransLU model, also write `expanded.tif`: the source's map with the new classes.
+        flips: Take the mean over four mirrorings. By default as in training.
+        objects: For an object model, the files of polygons. By default those of its training.
+        layer: The layer of those files.
+        field: Their field of labels, to compare the predictions with.
+        layers: For an object model, the files of its further rasters, by name. By default those of its training.
+        local: True runs in this process, and False on Ray. By default, small work runs here unless a cluster is named.
+
+    Returns:
+        The paths of the `outputs`, the `skipped` images and the `warnings`. For an object model, also counts.
+
+    Raises:
+        ConfigError: An argument is invalid, or does not suit the model.
+        DataError: An image is unreadable, or lacks what the model needs.
+        NotFoundError: The registry has no such model.
     """
-    if not 0 <= overlap <= 0.9 or (window is not None and not 4 <= window <= 4096):
-        raise UserError("The overlap is a fraction from 0 to 0.9, and the window is 4 to 4096 pixels.")
-    if device not in ("auto", "cpu", "gpu"):
-        raise UserError(f"The device is auto, cpu or gpu, not '{device}'.")
-    target, executor = to_location(output), choose_executor(local, device, accelerator)
+    _check_arguments(window, overlap, device)
+    folder = to_location(output)
     loaded = model if isinstance(model, Model) else load_model(model, workspace=workspace)
-    asked: dict[str, Any] = {"decoding": decode, "flips": flips, "precision": precision}
-    asked |= {"min_accuracy": min_accuracy, "expanded": expanded or None}
-    loaded = loaded.asking(**{name: value for name, value in asked.items() if value is not None})
-    description, data = loaded.description, loaded.description.job["data"]
-    if window not in (None, description.chip) and loaded.network.fixed_size:
-        raise UserError(f"This model takes windows of {description.chip} pixels alone. Leave --window out.")
-
-    masks = [] if clouds in (None, "auto", "none") else find_cloud_files([clouds or ""])
-    others, skipped = [*masks, *([to_location(dem)] if dem else [])], list[str]()
-    tolerated = skipped if skip_unreadable else None
-    places = [images] if isinstance(images, str | Path) else images
-    polygons = [objects] if isinstance(objects, str | Path) else list(objects)
-    if description.task == "object":
-        polygons += [own for own in places if isinstance(own, str | Path) and str(own).lower().endswith(_POLYGONS)]
-        places = [own for own in places if own not in polygons]
-    elif polygons or layer or field or layers:
-        raise UserError(f"Polygons and layers are for object models, and this one is for '{description.task}'.")
-    found = find_scenes(places, plain=data["sensor"] == "plain", leave_out=set(others), skipped=tolerated)
-    # An output folder inside the input folder holds earlier maps, which are not images.
-    sources = [
-        own for own in found.values() if not (relative_parts(target, own.root) and relative_parts(own.path, target))
-    ]
-    named_offsets, general_offset = _offsets_of_training(data["offset"])
-    reading = ReadOptions(
-        data["sensor"], band_names, named_offsets if offset is None else offset, to_location(dem) if dem else None
+    loaded = _with_given_options(
+        loaded, decoding=decode, flips=flips, precision=precision, min_accuracy=min_accuracy, expanded=expanded or None
     )
-    scenes = open_for_model(sources, description, reading, masks or (str(clouds) if clouds else None), tolerated)
-    if not scenes:
-        raise UserError(f"There is no image to predict. {' '.join(skipped[:1])}")
+    metadata = loaded.metadata
+    if window not in (None, metadata.chip) and loaded.network.fixed_size:
+        raise ConfigError(f"This model takes windows of {metadata.chip} pixels alone. Leave --window out.")
 
-    doubts = [doubt for scene in scenes for doubt in (*scene.warnings, resolution_warning(scene, description.inputs))]
-    doubts += [sensor_warning(scene, description.inputs) for scene in scenes]
-    if offset is None and general_offset:
-        doubts.append(
-            f"The model was trained with data.offset {general_offset:g}. If these images need it, give --offset."
-        )
-    if loaded.asked.min_accuracy and description.calibration:
-        doubts.insert(0, description.calibration.accuracy_warning(loaded.asked.min_accuracy))
-    early = [*(f"Skipped: {cause}" for cause in skipped), *dict.fromkeys(filter(None, doubts))]
-    progress.warn(*early[: len(skipped) + _MOST_WARNINGS])
-    if isinstance(target, Path):
-        make_folder(target)
-    settings = [band_names, offset, str(clouds) if not masks else None, list(map(file_stamp, others))]
-    versions = [[settings, [found[path].stamp() for path in _paths(scene)]] for scene in scenes]
-    more: dict[str, Any] = {}
-    if description.task == "object":
-        options = {"layer": layer, "field": field, "layers": layers}
-        outputs, more["objects"], late = predict_objects(loaded, scenes, polygons, options, target, workspace, executor)
-    elif description.dense or description.patches:
-        orders = [
-            MapRequest(scene, target / name, version)
-            for scene, name, version in zip(scenes, _folder_names(scenes), versions, strict=True)
-        ]
-        uri = description.job["name"] if isinstance(model, Model) else redact_urls(str(model))
-        outputs, late = map_scenes(loaded, uri, orders, window or description.chip, overlap, fresh, executor)
-    else:
-        outputs, late = classify_scenes(loaded, scenes, versions, target, fresh, executor)
-    progress.warn(*late[:_MOST_WARNINGS])
-    return {"outputs": [str(path) for path in outputs], **more, "skipped": skipped, "warnings": early + late}
+    task = metadata.task_spec
+    image_specs, polygon_files = _as_list(images), _as_list(objects)
+    if task.output == "polygons":  # Polygons may also stand among the images.
+        polygon_files += filter(_is_polygon_file, image_specs)
+        image_specs = [spec for spec in image_specs if spec not in polygon_files]
+    object_inputs = ObjectInputs(polygon_files, layer, field, layers or {})
+    if object_inputs.any_given and task.output != "polygons":
+        raise ConfigError(f"Polygons and layers are for object models, and this one is for '{task.name}'.")
+
+    inputs = open_inputs(
+        metadata,
+        image_specs,
+        band_names=band_names,
+        offset=offset,
+        clouds=clouds,
+        dem=dem,
+        skip_unreadable=skip_unreadable,
+        output_folder=folder,
+    )
+    skip_notes = [f"Skipped: {cause}" for cause in inputs.skipped]
+    input_warnings = [*_accuracy_warnings(loaded), *inputs.warnings]
+    progress.warn(*skip_notes, *input_warnings[:_MAX_WARNINGS_SHOWN])
+
+    if isinstance(folder, Path):
+        make_folder(folder)
+    spec = PredictSpec(
+        model=loaded,
+        model_uri=metadata.job["name"] if isinstance(model, Model) else redact_urls(str(model)),
+        scenes=inputs.scenes,
+        versions=inputs.versions,
+        folder=folder,
+        window=window or metadata.chip,
+        overlap=overlap,
+        objects=object_inputs,
+        fresh=fresh,
+        executor=choose_executor(local, device, accelerator),
+        workspace=workspace,
+    )
+    with restore_device(loaded):
+        written = WRITERS[task.output](spec)
+    progress.warn(*written.warnings[:_MAX_WARNINGS_SHOWN])
+
+    result = PredictResult(
+        outputs=[str(file) for file in written.files],
+        skipped=inputs.skipped,
+        warnings=[*skip_notes, *input_warnings, *written.warnings],
+    )
+    if written.object_counts:
+        result["objects"] = written.object_counts
+    return result
 
 
-def _offsets_of_training(given: float | dict[str, float] | None) -> tuple[dict[str, float] | None, float]:
-    """What the job said of named scenes holds for them again. What it said of all need not hold for new ones."""
-    if not isinstance(given, dict):
-        return None if given is None else {}, given or 0
-    named = {pattern: offset for pattern, offset in given.items() if pattern.strip("*")}
-    return named, next((offset for pattern, offset in given.items() if pattern not in named), 0)
+def _check_arguments(window: int | None, overlap: float, device: str) -> None:
+    if not 0 <= overlap <= 0.9 or (window is not None and not 4 <= window <= 4096):
+        raise ConfigError("The overlap is a fraction from 0 to 0.9, and the window is 4 to 4096 pixels.")
+    if device not in ("auto", "cpu", "gpu"):
+        raise ConfigError(f"The device is auto, cpu or gpu, not '{device}'.")
 
 
-def _paths(scene: Scene) -> list[Any]:
-    return [own.scene.path for own in scene.acquisitions] if isinstance(scene, TimeSeries) else [scene.path]
+def _with_given_options(model: Model, **options: Any) -> Model:
+    """An option that is None stays as the model has it."""
+    return model.with_options(**{name: value for name, value in options.items() if value is not None})
 
 
-def _shared_parts(paths: Sequence[tuple[str, ...]]) -> int:
-    return next((depth for depth, parts in enumerate(zip_longest(*paths)) if len(set(parts)) > 1), len(paths[0]))
+def _as_list(paths: Any) -> list[Any]:
+    return [paths] if isinstance(paths, str | Path) else list(paths)
 
 
-def _folder_names(scenes: Sequence[Scene]) -> list[str]:
-    """The scene's name, below as many of its folders as tell it from scenes of the same name."""
-    counts = Counter(scene.name for scene in scenes)
-    shared = {
-        name: _shared_parts([scene.path.parent.parts for scene in scenes if scene.name == name])
-        for name in counts
-        if counts[name] > 1
-    }
-    names = [
-        "/".join([*scene.path.parent.parts[shared[scene.name] :], scene.name]) if scene.name in shared else scene.name
-        for scene in scenes
-    ]
-    if clashing := [name for name, count in Counter(names).items() if count > 1]:
-        raise UserError(f"Several images would be mapped into {format_list(clashing)}. Rename them, or map them apart.")
-    return names
+def _is_polygon_file(spec: Any) -> bool:
+    return isinstance(spec, str | Path) and str(spec).lower().endswith(_POLYGON_SUFFIXES)
+
+
+def _accuracy_warnings(model: Model) -> list[str]:
+    """If the validation data cannot back the accuracy that was asked for."""
+    calibration, min_accuracy = model.metadata.calibration, model.options.min_accuracy
+    warning = calibration.accuracy_warning(min_accuracy) if calibration and min_accuracy else None
+    return [warning] if warning else []

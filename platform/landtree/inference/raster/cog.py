@@ -1,4 +1,4 @@
-"""A scene's maps, written piece by piece and then published as Cloud-Optimised GeoTIFFs."""
+"""A scene's maps, written tile by tile and then published as Cloud-Optimised GeoTIFFs."""
 
 import json
 import re
@@ -19,104 +19,139 @@ from landtree.imagery.formats.gdal import gdal_settings
 from landtree.imagery.formats.tiff_writer import checksum, require_intact, writing_to
 from landtree.imagery.geo.grid import PixelGrid, Window
 from landtree.inference.raster.outputs import OutputRaster
-from landtree.inference.raster.staging import scratch_for
+from landtree.inference.raster.staging import staging_folder
 from landtree.storage.files import move_file
 from landtree.storage.listing import list_files
 from landtree.storage.paths import Location
 from landtree.taxonomy.entries import path_text
 from landtree.taxonomy.legend import Legend
 
-_LONGEST_CATEGORY_LIST = 2**16
-_OURS = re.compile(r"(level\d+|confidence|trusted|expanded)\.tif(\.aux\.xml|\.ovr)?")
+_MAX_CATEGORIES = 2**16
+_MAP_FILE = re.compile(r"(level\d+|confidence|trusted|expanded)\.tif(\.aux\.xml|\.ovr)?")
 
 
 class MapWriter:
-    """The maps appear in `folder` only through `publish`. Closing it discards whatever is not published.
+    """The maps appear in `folder` only through `publish`. Closing the writer discards whatever is not published.
 
-    Several may be open, and end in any order, so none keeps GDAL's settings entered.
+    Several writers may be open, and end in any order, so none keeps GDAL's settings entered.
     """
 
-    def __init__(self, folder: Location, grid: PixelGrid, layers: Sequence[OutputRaster], model_uri: str) -> None:
-        self._folder, self._layers, self._files = folder, layers, list[Any]()
-        self._sums = dict.fromkeys((layer.name for layer in layers), 0)
+    def __init__(self, folder: Location, grid: PixelGrid, rasters: Sequence[OutputRaster], model_uri: str) -> None:
+        self._folder = folder
+        self._rasters = rasters
+        self._drafts: list[Any] = []
+        self._checksums = {raster.name: 0 for raster in rasters}
         with ExitStack() as stack, gdal_settings(), writing_to(folder):
-            self._scratch = stack.enter_context(scratch_for(folder))
-            for layer in layers:
-                self._files.append(file := _create(self._scratch / f"raw-{layer.file}", grid, layer))
-                stack.callback(file.close)
-                _describe(file, layer, model_uri)
-            self.close = stack.pop_all().close
+            self._staging = stack.enter_context(staging_folder(folder))
+            for raster in rasters:
+                draft = _create_draft(_draft_path(self._staging, raster), grid, raster)
+                stack.callback(draft.close)
+                _write_tags(draft, raster, model_uri)
+                self._drafts.append(draft)
+            self._resources = stack.pop_all()
 
-    def write(self, area: Window, pixels: Sequence[np.ndarray]) -> None:
-        """A window of each layer."""
+    def write(self, area: Window, arrays: Sequence[np.ndarray]) -> None:
+        """Writes one window of each raster."""
         with gdal_settings(), writing_to(self._folder):
-            for layer, file, own in zip(self._layers, self._files, pixels, strict=True):
-                file.write(own, window=area.ranges)
-                self._sums[layer.name] += checksum(own)
+            for raster, draft, pixels in zip(self._rasters, self._drafts, arrays, strict=True):
+                draft.write(pixels, window=area.ranges)
+                self._checksums[raster.name] += checksum(pixels)
 
     def publish(self, threads: int | None = None) -> None:
-        largest_first = sorted(self._layers, key=lambda layer: -len(layer.bands))
+        """Compresses the drafts, reads them back, and puts them in the place of any earlier maps."""
+        with gdal_settings(), writing_to(self._folder):
+            for draft in self._drafts:
+                draft.close()
+            self._compress_drafts(threads)
+            for raster in self._rasters:
+                require_intact(self._staging / raster.file, self._checksums[raster.name], threads)
+        for file in list_files(self._folder):
+            if file.parent == self._folder and _MAP_FILE.fullmatch(file.name):
+                file.unlink()
+        for file in self._staging.iterdir():
+            move_file(file, self._folder / file.name)
+
+    def close(self) -> None:
+        self._resources.close()
+
+    def _compress_drafts(self, threads: int | None) -> None:
+        largest_first = sorted(self._rasters, key=lambda raster: -len(raster.bands))
+        compress = partial(_convert_to_cog, self._staging, threads)
+        if threads == 1:  # A new thread opens the database of CRSs anew, which a single core gains nothing for.
+            for raster in largest_first:
+                compress(raster)
+            return
         # GDAL compresses on all cores, but reads and makes overviews on one.
-        with gdal_settings(), writing_to(self._folder), ThreadPoolExecutor(2) as pool:
-            for file in self._files:
-                file.close()
-            # A new thread opens the database of CRSs anew, which a single core gains nothing for.
-            list((map if threads == 1 else pool.map)(partial(_compress, self._scratch, threads), largest_first))
-            for layer in self._layers:
-                require_intact(self._scratch / layer.file, self._sums[layer.name], threads)
-        for earlier in list_files(self._folder):
-            if earlier.parent == self._folder and _OURS.fullmatch(earlier.name):
-                earlier.unlink()
-        for made in self._scratch.iterdir():
-            move_file(made, self._folder / made.name)
+        with ThreadPoolExecutor(2) as pool:
+            list(pool.map(compress, largest_first))
 
 
-def _create(path: Path, grid: PixelGrid, layer: OutputRaster) -> Any:
-    layout = {"driver": "GTiff", "height": grid.height, "width": grid.width, "tiled": True, "bigtiff": "if_safer"}
-    layout |= {"count": len(layer.bands), "dtype": layer.dtype, "nodata": layer.nodata, "interleave": "band"}
-    if not layer.legend:
-        layout["photometric"] = "minisblack"
+def _draft_path(staging: Path, raster: OutputRaster) -> Path:
+    return staging / f"raw-{raster.file}"
+
+
+def _create_draft(path: Path, grid: PixelGrid, raster: OutputRaster) -> Any:
+    profile = {
+        "driver": "GTiff",
+        "height": grid.height,
+        "width": grid.width,
+        "count": len(raster.bands),
+        "dtype": raster.dtype,
+        "nodata": raster.nodata,
+        "tiled": True,
+        "interleave": "band",
+        "bigtiff": "if_safer",
+    }
+    if not raster.legend:
+        profile["photometric"] = "minisblack"
     if grid.crs or not grid.transform.is_identity:
-        layout |= {"crs": grid.crs, "transform": grid.transform}
-    return rasterio.open(path, "w", **layout)
+        profile |= {"crs": grid.crs, "transform": grid.transform}
+    return rasterio.open(path, "w", **profile)
 
 
-def _compress(scratch: Path, threads: int | None, layer: OutputRaster) -> None:
-    options = {"predictor": "yes", "level": 1} if layer.dtype == "float32" else {}
-    # With the nearest pixel, an overview's confidence is that of the class which the same overview shows.
-    options |= {"driver": "COG", "compress": "deflate", "resampling": "nearest"}
-    raw = scratch / f"raw-{layer.file}"
-    # Compressing the overviews' scratch file would take as long as all the rest.
+def _convert_to_cog(staging: Path, threads: int | None, raster: OutputRaster) -> None:
+    options: dict[str, Any] = {
+        "driver": "COG",
+        "compress": "deflate",
+        "bigtiff": "if_safer",
+        "num_threads": threads or "all_cpus",
+        # With the nearest pixel, an overview's confidence is that of the class which the same overview shows.
+        "resampling": "nearest",
+    }
+    if raster.dtype == "float32":
+        options |= {"predictor": "yes", "level": 1}
+    draft = _draft_path(staging, raster)
+    # Compressing the overviews' temporary file would take as long as all the rest.
     # This runs in several threads, which `gdal_settings` is not made for.
     with rasterio.Env(session=DummySession(), COG_TMP_COMPRESSION="NONE"):
-        rasterio.shutil.copy(
-            raw, scratch / layer.file, bigtiff="if_safer", num_threads=threads or "all_cpus", **options
-        )
-    raw.unlink()
-    if layer.legend:
-        _write_category_names(scratch / f"{layer.file}.aux.xml", layer.legend, layer.nodes)
+        rasterio.shutil.copy(draft, staging / raster.file, **options)
+    draft.unlink()
+    if raster.legend:
+        _write_category_names(staging / f"{raster.file}.aux.xml", raster.legend, raster.nodes)
 
 
-def _describe(dataset: Any, layer: OutputRaster, model_uri: str) -> None:
+def _write_tags(dataset: Any, raster: OutputRaster, model_uri: str) -> None:
     dataset.update_tags(LANDTREE_MODEL=model_uri)
-    dataset.descriptions = layer.bands
-    legend, nodes = layer.legend, layer.nodes
+    dataset.descriptions = raster.bands
+    legend = raster.legend
     if legend is None:
         return
-    dataset.update_tags(**{f"CLASS_{legend.codes[n]}": path_text(legend.taxonomy.nodes[n].path) for n in nodes})
+    classes = {f"CLASS_{legend.codes[node]}": path_text(legend.taxonomy.nodes[node].path) for node in raster.nodes}
+    dataset.update_tags(**classes)
     dataset.update_tags(LANDTREE_TAXONOMY=json.dumps(legend.taxonomy.to_json()))
     if legend.dtype.kind == "u":  # A TIFF's colour table ends at 16 bits.
-        colours = {legend.codes[node]: (*legend.colours[node], 255) for node in nodes}
+        colours = {legend.codes[node]: (*legend.colours[node], 255) for node in raster.nodes}
         dataset.write_colormap(1, colours | {legend.nodata: (0, 0, 0, 0)})
 
 
 def _write_category_names(path: Path, legend: Legend, nodes: Sequence[int]) -> None:
     """GIS programs take a legend's names from this sidecar, since a TIFF has no field for them."""
     names = {legend.codes[node]: legend.taxonomy.nodes[node].name for node in nodes}
-    if min(names) < 0 or max(names) >= _LONGEST_CATEGORY_LIST:
+    if min(names) < 0 or max(names) >= _MAX_CATEGORIES:
         return
     root = ElementTree.Element("PAMDataset")
-    categories = ElementTree.SubElement(ElementTree.SubElement(root, "PAMRasterBand", band="1"), "CategoryNames")
+    band = ElementTree.SubElement(root, "PAMRasterBand", band="1")
+    categories = ElementTree.SubElement(band, "CategoryNames")
     for code in range(max(names) + 1):
         ElementTree.SubElement(categories, "Category").text = names.get(code, "")
     ElementTree.ElementTree(root).write(path, encoding="utf-8")

@@ -1,4 +1,4 @@
-"""The rasters that a model writes for a scene, and how each is made of a prediction."""
+"""The rasters that a model writes for a scene, and how each is made from a prediction."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -22,8 +22,8 @@ class OutputRaster:
     bands: Sequence[str]
     dtype: Any
     nodata: float
-    values: Callable[["Prediction"], np.ndarray]
-    """(bands, H, W)."""
+    encode: Callable[["Prediction"], np.ndarray]
+    """Gives its pixels (bands, H, W)."""
     legend: Legend | None = None
     nodes: Sequence[int] = ()
     """The classes that its pixels may hold."""
@@ -34,41 +34,61 @@ class OutputRaster:
 
 
 def output_rasters(model: "Model") -> list[OutputRaster]:
-    """A level of a multi-label model has a band per class, and its confidence one per leaf."""
-    taxonomy, legend, layers = model.taxonomy, model.legend, []
-    names = [f"level{number}" for number in range(1, taxonomy.depth + 1)]
-    for level, (name, nodes) in enumerate(zip(names, taxonomy.levels, strict=True)):
-        if model.description.multilabel:
-            paths = [path_text(taxonomy.nodes[node].path) for node in nodes]
-            layers.append(OutputRaster(name, paths, "uint8", 255, partial(_presences, legend, level)))
-        else:
-            layers.append(
-                OutputRaster(name, [name], legend.dtype, legend.nodata, partial(_codes, legend, level), legend, nodes)
-            )
-    bands = layers[-1].bands if model.description.multilabel else names
-    layers.append(OutputRaster("confidence", bands, "float32", np.nan, _confidence))
-    for name, own in model.further_legends.items():
-        layers.append(
-            OutputRaster(name, [name], own.dtype, own.nodata, partial(_nodes, own, name), own, range(len(own.codes)))
-        )
-    return layers
+    """A raster per level, the confidence, and any that were asked for, such as `trusted`."""
+    rasters = _LEVELS_AND_CONFIDENCE[model.metadata.task_spec.label](model)
+    for name, legend in model.further_legends.items():
+        rasters.append(_class_raster(name, legend, range(len(legend.codes)), partial(_encode_nodes, legend, name)))
+    return rasters
 
 
-def _confidence(prediction: "Prediction") -> np.ndarray:
-    """Rounded to five digits. The last byte is noise, which would be half of the compressed file."""
+def _single_label_rasters(model: "Model") -> list[OutputRaster]:
+    """A level has one band of class codes, and the confidence a band per level."""
+    legend = model.legend
+    levels = [
+        _class_raster(f"level{level + 1}", legend, nodes, partial(_encode_classes, legend, level))
+        for level, nodes in enumerate(model.taxonomy.levels)
+    ]
+    return [*levels, _confidence_raster([raster.name for raster in levels])]
+
+
+def _multilabel_rasters(model: "Model") -> list[OutputRaster]:
+    """A level has a band of 0 and 1 per class, and the confidence a band per leaf."""
+    levels = []
+    for level, nodes in enumerate(model.taxonomy.levels):
+        classes = [path_text(model.taxonomy.nodes[node].path) for node in nodes]
+        encode = partial(_encode_presence, model.legend, level)
+        levels.append(OutputRaster(f"level{level + 1}", classes, "uint8", 255, encode))
+    return [*levels, _confidence_raster(levels[-1].bands)]
+
+
+_LEVELS_AND_CONFIDENCE = {"single": _single_label_rasters, "multiple": _multilabel_rasters}
+
+
+def _class_raster(
+    name: str, legend: Legend, nodes: Sequence[int], encode: Callable[["Prediction"], np.ndarray]
+) -> OutputRaster:
+    return OutputRaster(name, [name], legend.dtype, legend.nodata, encode, legend, nodes)
+
+
+def _confidence_raster(bands: Sequence[str]) -> OutputRaster:
+    return OutputRaster("confidence", bands, "float32", np.nan, _encode_confidence)
+
+
+def _encode_confidence(prediction: "Prediction") -> np.ndarray:
+    """Rounds to five digits. The last byte is noise, which would be half of the compressed file."""
     bits = prediction.confidence.astype(np.float32).view(np.uint32)
     bits += 0x80
     bits &= 0xFFFFFF00
     return bits.view(np.float32)
 
 
-def _presences(legend: Legend, level: int, prediction: "Prediction") -> np.ndarray:
+def _encode_presence(legend: Legend, level: int, prediction: "Prediction") -> np.ndarray:
     return presence_per_level(legend.taxonomy, prediction.classes)[level].astype(np.uint8)
 
 
-def _codes(legend: Legend, level: int, prediction: "Prediction") -> np.ndarray:
+def _encode_classes(legend: Legend, level: int, prediction: "Prediction") -> np.ndarray:
     return legend.encode(level, prediction.classes[level : level + 1])
 
 
-def _nodes(legend: Legend, name: str, prediction: "Prediction") -> np.ndarray:
+def _encode_nodes(legend: Legend, name: str, prediction: "Prediction") -> np.ndarray:
     return legend.encode_nodes(prediction.nodes[name][None])

@@ -1,10 +1,11 @@
-"""Scenes as blocks that workers map on their own."""
+"""Dividing scenes into blocks, each of which one worker maps on its own."""
 
 import heapq
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise, product
+from typing import NamedTuple
 
 from landtree.imagery.geo.grid import Window
 from landtree.imagery.scenes.base import Scene
@@ -12,15 +13,17 @@ from landtree.models.model import Model
 from landtree.models.postprocess.sliding_window import overlapping_starts, window_starts
 
 # Work is counted in the bytes that it goes through. With 10 bands and 31 classes, these are 2 and 280 million pixels.
-_WORTH_A_WORKER, _MOST_OF_A_BLOCK = 2**29, 2**36
-_UNEVEN = 1.1
-_SEAM_BYTES = 2**27
+_MIN_BYTES_PER_WORKER = 2**29
+_MAX_BYTES_PER_BLOCK = 2**36
+_MAX_LOAD_OVER_MEAN = 1.1
+_MAX_SEAM_BYTES = 2**27
 
 
 @dataclass(frozen=True)
 class Block:
-    """Windows lie on one lattice over the whole scene, and a block takes every one that touches it.
+    """An area of a scene, with the rows (`tops`) and columns (`lefts`) at which its windows start.
 
+    Windows lie on one lattice over the whole scene, and a block takes every one that touches it.
     So the map does not depend on where the blocks' borders fall, beyond the rounding of its sums.
     """
 
@@ -31,71 +34,100 @@ class Block:
     lefts: Sequence[int]
 
 
-def pixel_bytes(model: Model) -> int:
-    """Of a pixel's scores, and of its values as they are read and normalised."""
+class _Span(NamedTuple):
+    """A block's extent along one axis, and the starts of the windows that touch it."""
+
+    start: int
+    length: int
+    window_starts: list[int]
+
+
+def bytes_per_pixel(model: Model) -> int:
+    """The size of a pixel's scores, and of its values as they are read and normalised."""
     return 4 * (sum(model.taxonomy.sizes) + 3 * len(model.bands))
 
 
-def _work(scene: Scene, model: Model) -> int:
-    return scene.grid.height * scene.grid.width * pixel_bytes(model)
-
-
-def workers_worth(scenes: Sequence[Scene], model: Model) -> int:
-    """A worker takes seconds to start, which too small a share would not repay."""
-    return max(1, sum(_work(scene, model) for scene in scenes) // _WORTH_A_WORKER, len(scenes) // 4)
+def useful_workers(scenes: Sequence[Scene], model: Model) -> int:
+    """How many workers the scenes can use. Each takes seconds to start, which a small share would not repay."""
+    work = sum(_work_bytes(scene, model) for scene in scenes)
+    return max(1, work // _MIN_BYTES_PER_WORKER, len(scenes) // 4)
 
 
 def block_counts(scenes: Sequence[Scene], model: Model, workers: int) -> list[int]:
-    """As few for each scene as give the workers even shares, since the windows on borders are computed twice.
+    """For each scene, the fewest blocks that give the workers even shares.
 
-    Scenes stay whole while they fit in a worker's share, so that only the last few are divided.
+    The windows on a border are computed twice. So scenes stay whole while they fit in a worker's share, and only
+    the last few are divided.
     """
-    works, loads = [_work(scene, model) for scene in scenes], [0.0] * workers
-    each, whole = sum(works) / workers, 0
-    while whole < len(works) and works[whole] <= min(_MOST_OF_A_BLOCK, _UNEVEN * each - loads[0]):
-        heapq.heapreplace(loads, loads[0] + works[whole])
-        whole += 1
-    rest, counts, left = works[whole:], list[int](), sum(works[whole:]) / workers
-    fewest = math.ceil(left / _MOST_OF_A_BLOCK)
-    for turns in range(fewest, fewest + 4):
-        counts, later = [max(1, round(work * turns / left)) for work in rest], loads.copy()
-        for work, count in zip(rest, counts, strict=True):
-            for _ in range(count):
-                heapq.heapreplace(later, later[0] + work / count)
-        if max(later) <= _UNEVEN * each:
+    sizes = [_work_bytes(scene, model) for scene in scenes]
+    max_load = _MAX_LOAD_OVER_MEAN * (sum(sizes) / workers)
+    loads = [0.0] * workers  # A heap: the first worker has the least to do.
+    whole_scenes = 0
+    for size in sizes:
+        if size > min(_MAX_BYTES_PER_BLOCK, max_load - loads[0]):
             break
-    return [1] * whole + counts
+        heapq.heapreplace(loads, loads[0] + size)
+        whole_scenes += 1
+    return [1] * whole_scenes + _divide_evenly(sizes[whole_scenes:], loads, max_load)
 
 
 def plan_blocks(scene: Scene, model: Model, window: int, overlap: float, count: int = 1) -> list[Block]:
     """About `count` blocks. They are wide rather than tall, so that a swath's empty side falls evenly on them."""
     height, width = scene.grid.height, scene.grid.width
-    tops, lefts = (
-        list(range(0, length, window)) if model.description.patches else window_starts(length, window, overlap)
-        for length in (height, width)
-    )
+    tops = _lattice(model, height, window, overlap)
+    lefts = _lattice(model, width, window, overlap)
 
-    def windows_of_a_block(across: int) -> float:
-        return (max(1, len(tops) / (count // across)) + 1) * (max(1, len(lefts) / across) + 1)
+    def windows_per_block(columns: int) -> float:
+        rows = count // columns
+        return (max(1, len(tops) / rows) + 1) * (max(1, len(lefts) / columns) + 1)
 
-    across = min(range(1, count + 1), key=windows_of_a_block)
-    # A worker keeps the scores of a seam as tall as its block.
-    tallest = max(4 * window, _SEAM_BYTES // max(1, round(4 * sum(model.taxonomy.sizes) * window * overlap)))
-    rows = _spans(height, tops, window, max(count // across, math.ceil(height / tallest)))
+    columns = min(range(1, count + 1), key=windows_per_block)
+    # A worker keeps the scores of a seam that is as tall as its block.
+    seam_bytes_per_row = max(1, round(4 * sum(model.taxonomy.sizes) * window * overlap))
+    max_height = max(4 * window, _MAX_SEAM_BYTES // seam_bytes_per_row)
+    rows = max(count // columns, math.ceil(height / max_height))
+
+    blocks = []
+    for row, column in product(_split_axis(height, tops, window, rows), _split_axis(width, lefts, window, columns)):
+        area = Window(row.start, column.start, row.length, column.length)
+        blocks.append(Block(scene, area, window, row.window_starts, column.window_starts))
+    return blocks
+
+
+def _work_bytes(scene: Scene, model: Model) -> int:
+    return scene.grid.height * scene.grid.width * bytes_per_pixel(model)
+
+
+def _divide_evenly(sizes: Sequence[int], loads: list[float], max_load: float) -> list[int]:
+    """Block counts for these scenes. Each try gives every worker one more block, until none is overloaded."""
+    bytes_per_worker = sum(sizes) / len(loads)
+    fewest = math.ceil(bytes_per_worker / _MAX_BYTES_PER_BLOCK)
+    counts: list[int] = []
+    for blocks_per_worker in range(fewest, fewest + 4):
+        counts = [max(1, round(size * blocks_per_worker / bytes_per_worker)) for size in sizes]
+        new_loads = loads.copy()
+        for size, count in zip(sizes, counts, strict=True):
+            for _ in range(count):
+                heapq.heapreplace(new_loads, new_loads[0] + size / count)
+        if max(new_loads) <= max_load:
+            break
+    return counts
+
+
+def _lattice(model: Model, length: int, window: int, overlap: float) -> list[int]:
+    """Where the windows along one axis of a scene start. Patches lie side by side."""
+    if model.metadata.task_spec.uses_patches:
+        return list(range(0, length, window))
+    return window_starts(length, window, overlap)
+
+
+def _split_axis(length: int, starts: list[int], window: int, parts: int) -> list[_Span]:
+    """Spans with equally many windows. Their borders lie on the lattice, where they cut the fewest windows."""
+    windows_cut = sum(start < window for start in starts) - 1
+    first_windows = {windows_cut + round(part * (len(starts) - windows_cut) / parts) for part in range(1, parts)}
+    inner_borders = {starts[index] for index in first_windows if index < len(starts)}
+    borders = sorted({0, length, *inner_borders})
     return [
-        Block(scene, Window(top, left, tall, wide), window, own_tops, own_lefts)
-        for (top, tall, own_tops), (left, wide, own_lefts) in product(rows, _spans(width, lefts, window, across))
-    ]
-
-
-def _spans(length: int, starts: list[int], window: int, parts: int) -> list[tuple[int, int, list[int]]]:
-    """Along one axis: each block's start and length, and the starts of the windows that touch it.
-
-    The blocks get equally many windows. Their borders lie on the lattice, where they cut the fewest.
-    """
-    shared = sum(start < window for start in starts) - 1
-    firsts = {shared + round(part * (len(starts) - shared) / parts) for part in range(1, parts)}
-    borders = sorted({0, length, *(starts[first] for first in firsts if first < len(starts))})
-    return [
-        (first, end - first, overlapping_starts(first, end - first, starts, window)) for first, end in pairwise(borders)
+        _Span(start, end - start, overlapping_starts(start, end - start, starts, window))
+        for start, end in pairwise(borders)
     ]

@@ -1,99 +1,159 @@
-"""Maps of whole scenes. A worker writes the scenes that are its alone, and one scribe those that several share."""
+"""Maps of whole scenes. A worker writes the scenes that it maps alone, and one shared writer the divided ones."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from typing import NamedTuple
 
 from landtree.distributed.executor import Executor, ServerHandle, WorkerPool
-from landtree.errors import ExecutionError, format_list
-from landtree.inference.raster.partition import Block, block_counts, plan_blocks, workers_worth
-from landtree.inference.raster.staging import SharedFolderProbe, clear_scratch, probe_folder
+from landtree.errors import DataError, ExecutionError, format_list
+from landtree.imagery.scenes.base import Scene
+from landtree.inference.placement import executor_for_model
+from landtree.inference.raster.partition import Block, block_counts, plan_blocks, useful_workers
+from landtree.inference.raster.receipt import MapRequest, OutputSpec
+from landtree.inference.raster.staging import SharedFolderProbe, clear_staging, probe_folder
 from landtree.inference.raster.worker import BlockPredictor
-from landtree.inference.raster.writer import MapRequest, OutputSpec, SceneWriter, Tile, TileWritten
-from landtree.models.model import Model
+from landtree.inference.raster.writer import SceneWriter, Tile, TileWritten
+from landtree.inference.spec import PredictOutput, PredictSpec
 from landtree.storage.paths import Location
 from landtree.utils import progress
 
-
-def map_scenes(
-    model: Model,
-    model_uri: str,
-    orders: Sequence[MapRequest],
-    window: int,
-    overlap: float,
-    fresh: bool,
-    executor: Executor,
-) -> tuple[list[Location], list[str]]:
-    """Returns the maps' files and warnings. Scenes that were mapped in the same way before are skipped."""
-    edition = OutputSpec(model, model_uri, window, overlap)
-    warnings = {order.folder: None if fresh else edition.published(order) for order in orders}
-    if pending := [order for order in orders if warnings[order.folder] is None]:
-        scenes = [order.scene for order in pending]
-        pool = executor.pool(most := workers_worth(scenes, model), most)
-        shares: list[_Share] = []
-        for order, count in zip(pending, block_counts(scenes, model, pool.size), strict=True):
-            clear_scratch(order.folder)  # A killed run's drafts may fill the disk.
-            blocks = plan_blocks(order.scene, model, window, overlap, count)
-            shares += [_Share(order, blocks, True)] if count == 1 else [_Share(order, [own], False) for own in blocks]
-        with probe_folder(list(warnings)) as witness:
-            warnings |= _map(model, edition, shares, replace(pool, size=min(pool.size, len(shares))), witness, executor)
-    files = [file for order in orders for file in edition.files(order)]
-    return files, [warning for own in warnings.values() for warning in own or ()]
+SceneWarnings = dict[Location, list[str]]
+"""The warnings of each published scene, by its output folder."""
 
 
-class _Share(NamedTuple):
-    order: MapRequest
+def predict_maps(spec: PredictSpec) -> PredictOutput:
+    """Writes a folder of maps for each scene. Scenes that were mapped in the same way before are skipped."""
+    outputs = OutputSpec(spec.model, spec.model_uri, spec.window, spec.overlap)
+    requests = [
+        MapRequest(scene, spec.folder / name, version)
+        for scene, name, version in zip(spec.scenes, _folder_names(spec.scenes), spec.versions, strict=True)
+    ]
+    warnings: SceneWarnings = {}
+    pending = []
+    for request in requests:
+        earlier_warnings = None if spec.fresh else outputs.read_receipt(request)
+        if earlier_warnings is None:
+            pending.append(request)
+        else:
+            warnings[request.folder] = earlier_warnings
+
+    if pending:
+        executor = executor_for_model(spec.executor, spec.model, _count_windows(spec, pending), spec.window)
+        tasks, pool = _plan_tasks(spec, pending, executor)
+        with probe_folder([request.folder for request in requests]) as probe:
+            predictor = BlockPredictor(spec.model, pool.threads, pool.gpus > 0)
+            warnings |= _run_tasks(tasks, _TaskRunner(predictor, outputs, probe), executor, pool)
+
+    return PredictOutput(
+        files=[file for request in requests for file in outputs.files(request)],
+        warnings=[warning for request in requests for warning in warnings[request.folder]],
+    )
+
+
+class _MapTask(NamedTuple):
+    """One worker's share of one scene."""
+
+    request: MapRequest
     blocks: Sequence[Block]
-    whole: bool
+    is_whole_scene: bool
 
 
 @dataclass
-class _ShareMapper:
-    mapper: BlockPredictor
-    edition: OutputSpec
-    witness: SharedFolderProbe | None
-    common: ServerHandle[tuple[MapRequest, Tile], TileWritten] | None
-    """The scribe on the driver's node."""
+class _TaskRunner:
+    predictor: BlockPredictor
+    outputs: OutputSpec
+    probe: SharedFolderProbe | None
+    shared_writer: ServerHandle[tuple[MapRequest, Tile], TileWritten] | None = None
+    """On the driver's node, since a local output folder may exist only there."""
 
-    def __call__(self, share: _Share) -> Iterator[TileWritten]:
-        pieces = ((share.order, piece) for block in share.blocks for piece in self.mapper(block))
-        if self.common and (not share.whole or (self.witness and not self.witness.is_here())):
-            yield from self.common.map(pieces)
+    def __call__(self, task: _MapTask) -> Iterator[TileWritten]:
+        tiles = ((task.request, tile) for block in task.blocks for tile in self.predictor(block))
+        if self.shared_writer and not self._can_write(task):
+            yield from self.shared_writer.map(tiles)
             return
-        with closing(SceneWriter(self.edition, self.witness, self.mapper.threads)) as own:
-            yield from map(own, pieces)
+        with closing(SceneWriter(self.outputs, self.probe, self.predictor.threads)) as writer:
+            yield from map(writer, tiles)
+
+    def _can_write(self, task: _MapTask) -> bool:
+        return task.is_whole_scene and (self.probe is None or self.probe.is_shared())
 
 
-def _map(
-    model: Model,
-    edition: OutputSpec,
-    shares: Sequence[_Share],
-    pool: WorkerPool,
-    witness: SharedFolderProbe | None,
-    executor: Executor,
-) -> dict[Location, list[str]]:
-    """Each scene's warnings, by its folder."""
-    scenes = {share.order.folder: share.order.scene for share in shares}
-    done, pixels = 0, sum(scene.grid.height * scene.grid.width for scene in scenes.values())
-    published: dict[Location, list[str]] = {}
+def _count_windows(spec: PredictSpec, requests: Sequence[MapRequest]) -> float:
+    """Roughly how many windows the network must see."""
+    overlap = spec.overlap if spec.model.metadata.task_spec.dense else 0
+    stride = max(1.0, spec.window * (1 - overlap))
+    grids = [request.scene.grid for request in requests]
+    return sum(max(1.0, grid.height / stride) * max(1.0, grid.width / stride) for grid in grids)
+
+
+def _plan_tasks(
+    spec: PredictSpec, requests: Sequence[MapRequest], executor: Executor
+) -> tuple[list[_MapTask], WorkerPool]:
+    scenes = [request.scene for request in requests]
+    workers = useful_workers(scenes, spec.model)
+    pool = executor.pool(workers, max_workers=workers)
+    tasks = []
+    for request, count in zip(requests, block_counts(scenes, spec.model, pool.size), strict=True):
+        clear_staging(request.folder)  # A killed run's drafts may fill the disk.
+        blocks = plan_blocks(request.scene, spec.model, spec.window, spec.overlap, count)
+        if count == 1:
+            tasks.append(_MapTask(request, blocks, is_whole_scene=True))
+        else:
+            tasks += [_MapTask(request, [block], is_whole_scene=False) for block in blocks]
+    return tasks, replace(pool, size=min(pool.size, len(tasks)))
+
+
+def _run_tasks(tasks: Sequence[_MapTask], runner: _TaskRunner, executor: Executor, pool: WorkerPool) -> SceneWarnings:
+    scenes = {task.request.folder: task.request.scene for task in tasks}
+    total_pixels = sum(scene.grid.height * scene.grid.width for scene in scenes.values())
+    done_pixels = 0
+    published: SceneWarnings = {}
+    has_divided_scenes = not all(task.is_whole_scene for task in tasks)
+    workers_may_lack_folder = runner.probe is not None and not executor.is_one_machine
+
     progress.show("Mapping", 0, 100)
     try:
         with ExitStack() as stack:
-            common = None
-            if not all(share.whole for share in shares) or (witness and not executor.is_one_machine):
-                common = stack.enter_context(closing(executor.serve(SceneWriter(edition, witness))))
-            mapper = _ShareMapper(BlockPredictor(model, pool.threads, pool.gpus > 0), edition, witness, common)
-            for number, (place, warnings) in stack.enter_context(closing(executor.stream(mapper, shares, pool))):
-                order, done = shares[number].order, min(pixels, done + place.height * place.width)
-                progress.show("Mapping", 100 * done // pixels, 100, order.scene.name)
-                if warnings is not None:
-                    published[order.folder] = warnings
+            if has_divided_scenes or workers_may_lack_folder:
+                writer = executor.serve(SceneWriter(runner.outputs, runner.probe))
+                runner.shared_writer = stack.enter_context(closing(writer))
+            for number, written in stack.enter_context(closing(executor.stream(runner, tasks, pool))):
+                request = tasks[number].request
+                done_pixels = min(total_pixels, done_pixels + written.area.height * written.area.width)
+                progress.show("Mapping", 100 * done_pixels // total_pixels, 100, request.scene.name)
+                if written.warnings is not None:
+                    published[request.folder] = written.warnings
     finally:
         for folder in scenes.keys() - published.keys():
-            clear_scratch(folder)
-    if unfinished := [scene.name for folder, scene in scenes.items() if folder not in published]:
+            clear_staging(folder)
+
+    unfinished = [scene.name for folder, scene in scenes.items() if folder not in published]
+    if unfinished:
         raise ExecutionError(
             f"The workers did not deliver all of {format_list(unfinished)}. Run the same command again."
         )
     return published
+
+
+def _folder_names(scenes: Sequence[Scene]) -> list[str]:
+    """Each scene's name, below as many of its folders as tell it from other scenes of that name."""
+    parents: dict[str, list[tuple[str, ...]]] = {}
+    for scene in scenes:
+        parents.setdefault(scene.name, []).append(scene.path.parent.parts)
+    common_depths = {name: _common_depth(paths) for name, paths in parents.items()}
+    names = ["/".join([*scene.path.parent.parts[common_depths[scene.name] :], scene.name]) for scene in scenes]
+    clashing = [name for name, count in Counter(names).items() if count > 1]
+    if clashing:
+        raise DataError(f"Several images would be mapped into {format_list(clashing)}. Rename them, or map them apart.")
+    return names
+
+
+def _common_depth(paths: Sequence[tuple[str, ...]]) -> int:
+    """How many leading folders all paths share."""
+    for depth, folders in enumerate(zip_longest(*paths)):
+        if len(set(folders)) > 1:
+            return depth
+    return len(paths[0])

@@ -1,4 +1,4 @@
-"""Where a scene's maps lie until they are whole. A killed process cannot clear its own, so later ones do."""
+"""Where a scene's maps lie until they are whole, and whether a worker can write there."""
 
 import os
 import shutil
@@ -14,62 +14,70 @@ from filelock import FileLock
 from landtree.storage.files import digest, make_folder, write_bytes
 from landtree.storage.paths import Location
 
-_PREFIX = "landtree-maps-"
+_TEMP_PREFIX = "landtree-maps-"
 
 
-def scratch_for(folder: Location) -> AbstractContextManager[Path]:
-    return _beside(folder) if isinstance(folder, Path) else _temporary()
+def staging_folder(output: Location) -> AbstractContextManager[Path]:
+    """A local folder for the drafts of the maps in `output`. It is removed at the end."""
+    return _stage_beside(output) if isinstance(output, Path) else _stage_in_temp()
 
 
-def clear_scratch(folder: Location) -> None:
-    if isinstance(folder, Path):
-        shutil.rmtree(_attempts_at(folder), ignore_errors=True)
+def clear_staging(output: Location) -> None:
+    """Removes the drafts for `output`, which a killed process could not."""
+    if isinstance(output, Path):
+        shutil.rmtree(_staging_root(output), ignore_errors=True)
 
 
-def _attempts_at(folder: Path) -> Path:
-    return folder.with_name(f".{folder.name}.partial")
+def _staging_root(output: Path) -> Path:
+    return output.with_name(f".{output.name}.partial")
 
 
 @contextmanager
-def _beside(folder: Path) -> Iterator[Path]:
-    """The finished maps only need renaming. A worker that was taken for dead cannot publish its successor's drafts."""
-    clear_scratch(folder)
-    own = make_folder(_attempts_at(folder) / uuid.uuid4().hex)
+def _stage_beside(output: Path) -> Iterator[Path]:
+    """On the same disk, the finished maps only need renaming."""
+    clear_staging(output)
+    # Each attempt has its own name, so that a worker that was taken for dead cannot publish its successor's drafts.
+    folder = make_folder(_staging_root(output) / uuid.uuid4().hex)
     try:
-        yield own
+        yield folder
     finally:
-        shutil.rmtree(own, ignore_errors=True)
+        shutil.rmtree(folder, ignore_errors=True)
         with suppress(OSError):
-            own.parent.rmdir()
+            folder.parent.rmdir()
 
 
 @contextmanager
-def _temporary() -> Iterator[Path]:
-    place = Path(tempfile.gettempdir())
-    for other in place.glob(f"{_PREFIX}*.partial"):
-        with suppress(OSError), _removing(other):  # It is still in use, or another user's.
+def _stage_in_temp() -> Iterator[Path]:
+    temp = Path(tempfile.gettempdir())
+    for leftover in temp.glob(f"{_TEMP_PREFIX}*.partial"):
+        with suppress(OSError), _lock_then_remove(leftover):  # It fails if the folder is in use, or another user's.
             pass
-    with _removing(own := place / f"{_PREFIX}{uuid.uuid4().hex}.partial"):
-        own.mkdir(0o700)
-        yield own
+    folder = temp / f"{_TEMP_PREFIX}{uuid.uuid4().hex}.partial"
+    with _lock_then_remove(folder):
+        folder.mkdir(0o700)
+        yield folder
 
 
 @contextmanager
-def _removing(scratch: Path) -> Iterator[None]:
-    with FileLock(lock := scratch.with_suffix(".lock"), blocking=False):
+def _lock_then_remove(folder: Path) -> Iterator[None]:
+    lock_file = folder.with_suffix(".lock")
+    with FileLock(lock_file, blocking=False):
         try:
             yield
         finally:
-            shutil.rmtree(scratch, ignore_errors=True)
-            lock.unlink(missing_ok=True)
+            shutil.rmtree(folder, ignore_errors=True)
+            lock_file.unlink(missing_ok=True)
 
 
 @dataclass(frozen=True)
 class SharedFolderProbe:
+    """A file that tells another process whether the output folder on its node is the driver's."""
+
     file: Path
     token: bytes
 
-    def is_here(self) -> bool:
+    def is_shared(self) -> bool:
+        """Whether this process sees the driver's folder, and may write to it."""
         try:
             return self.file.read_bytes() == self.token and os.access(self.file.parent, os.W_OK)
         except OSError:
@@ -77,15 +85,17 @@ class SharedFolderProbe:
 
 
 @contextmanager
-def probe_folder(folders: Sequence[Location]) -> Iterator[SharedFolderProbe | None]:
-    """A bucket needs none. Runs for other scenes have their own, and a repeated run clears that of a killed one."""
-    if not isinstance(folder := folders[0].parent, Path):
+def probe_folder(outputs: Sequence[Location]) -> Iterator[SharedFolderProbe | None]:
+    """Keeps a probe beside the scenes' output folders. A bucket needs none."""
+    parent = outputs[0].parent
+    if not isinstance(parent, Path):
         yield None
         return
-    name = f".landtree-predicting-{digest(list(map(str, folders)))}"
-    witness = SharedFolderProbe(folder / name, uuid.uuid4().hex.encode())
-    write_bytes(witness.file, witness.token, durable=False)
+    # Runs for other scenes get another name, and a repeated run clears the probe of a killed one.
+    name = f".landtree-predicting-{digest([str(output) for output in outputs])}"
+    probe = SharedFolderProbe(parent / name, uuid.uuid4().hex.encode())
+    write_bytes(probe.file, probe.token, durable=False)
     try:
-        yield witness
+        yield probe
     finally:
-        witness.file.unlink(missing_ok=True)
+        probe.file.unlink(missing_ok=True)

@@ -1,4 +1,4 @@
-"""A worker's way through its block: stripe by stripe, and down each in pieces, so that it holds little."""
+"""Predicting one block: stripe by stripe, and down each stripe in tiles, so that the worker holds little."""
 
 import math
 from collections import defaultdict
@@ -13,34 +13,24 @@ from landtree.imagery.geo.grid import Window
 from landtree.imagery.scenes.base import Scene
 from landtree.inference.inputs import sample_pixels
 from landtree.inference.raster.outputs import output_rasters
-from landtree.inference.raster.partition import Block, pixel_bytes
+from landtree.inference.raster.partition import Block, bytes_per_pixel
 from landtree.inference.raster.writer import Tile
 from landtree.models.model import Model
 from landtree.models.postprocess.sliding_window import Seams, SeamSums
 
-_PIECE_BYTES = 96 * 2**20
-_WIDEST_STRIPE = 3072
+_TILE_BYTES = 96 * 2**20
+_MAX_STRIPE_WIDTH = 3072
 
 
-class _Run(NamedTuple):
-    """Neighbouring windows along one axis."""
+class _WindowGroup(NamedTuple):
+    """Neighbouring windows along one axis, which cover the pixels from `start` to `end`."""
 
-    first: int
+    start: int
     end: int
-    starts: list[int]
-    """Counted from `first`."""
+    offsets: list[int]
+    """Where each window begins, counted from `start`."""
     finished: int | None
     """How many of its pixels no later window touches. None for all."""
-
-
-def _runs(starts: Sequence[int], window: int, length: int, longest: int) -> list[_Run]:
-    step = starts[1] - starts[0] if len(starts) > 1 else window
-    count = math.ceil(len(starts) / max(1, 1 + (longest - window) // step))
-    groups = [group.tolist() for group in np.array_split(np.array(starts), count)]
-    return [
-        _Run(own[0], min(own[-1] + window, length), [start - own[0] for start in own], then and then[0] - own[0])
-        for own, then in zip(groups, [*groups[1:], None], strict=True)
-    ]
 
 
 @dataclass
@@ -50,30 +40,65 @@ class BlockPredictor:
     gpu: bool = False
 
     def __call__(self, block: Block) -> Iterator[Tile]:
-        model, grid, area = to_worker_device(self.model, self.threads, self.gpu), block.scene.grid, block.area
-        layers, pixels = output_rasters(model), _PIECE_BYTES // pixel_bytes(model)
-        stripes = _runs(block.lefts, block.window, grid.width, min(_WIDEST_STRIPE, pixels // block.window))
-        rows = _runs(block.tops, block.window, grid.height, pixels // (stripes[0].end - stripes[0].first))
-        beside = defaultdict[int, SeamSums](dict)
+        model = to_worker_device(self.model, self.threads, self.gpu)
+        rasters = output_rasters(model)
+        stripes, rows = _plan_tiles(block, model)
+        sample_step = min(len(rows), 16)
+
+        right_seams = defaultdict[int, SeamSums](dict)
         for stripe in stripes:
-            below: SeamSums = {}
-            for row, values in zip(rows, _read(block.scene, model.bands, stripe, rows), strict=True):
-                seams = Seams(row.finished, stripe.finished, below, beside[row.first])
-                found = model.predict_area(values, block.window, (row.starts, stripe.starts), seams)
-                whole = Window(row.first, stripe.first, *found.classes.shape[1:])
-                place = whole.shared_with(area)
-                if place.height and place.width:
-                    own, sample = found[place.within(whole)], sample_pixels(values)[:, :: min(len(rows), 16)]
-                    yield Tile(place, [layer.values(own) for layer in layers], sample.copy())
+            lower_seam: SeamSums = {}
+            for row, values in zip(rows, _read_stripe(block.scene, model.bands, stripe, rows), strict=True):
+                seams = Seams(row.finished, stripe.finished, lower_seam, right_seams[row.start])
+                prediction = model.predict_area(values, block.window, (row.offsets, stripe.offsets), seams)
+                predicted_area = Window(row.start, stripe.start, *prediction.classes.shape[1:])
+                area = predicted_area.shared_with(block.area)
+                if area.height and area.width:
+                    cropped = prediction[area.within(predicted_area)]
+                    sample = sample_pixels(values)[:, ::sample_step].copy()
+                    yield Tile(area, [raster.encode(cropped) for raster in rasters], sample)
 
 
-def _read(scene: Scene, bands: Sequence[str], stripe: _Run, rows: Sequence[_Run]) -> Iterator[np.ndarray]:
-    """The values under each run of rows. Reads end where the file's blocks do, so that few are decoded twice."""
-    width = stripe.end - stripe.first
-    held, first = np.empty((len(bands), 0, width), np.float32), rows[0].first
-    ahead = scene.block[0] if 4 * scene.block[0] * width * len(bands) <= _PIECE_BYTES else 1
-    for top, bottom, *_ in rows:
-        if bottom > (reached := first + held.shape[1]):
-            window = Window(reached, stripe.first, min(-(-bottom // ahead) * ahead, rows[-1].end) - reached, width)
-            held, first = np.concatenate([held[:, top - first :], scene.read(bands, window)], 1), top
-        yield held[:, top - first : bottom - first]
+def _plan_tiles(block: Block, model: Model) -> tuple[list[_WindowGroup], list[_WindowGroup]]:
+    """The block's stripes from left to right, and the rows of tiles that each is cut into."""
+    grid = block.scene.grid
+    tile_pixels = _TILE_BYTES // bytes_per_pixel(model)
+    max_width = min(_MAX_STRIPE_WIDTH, tile_pixels // block.window)
+    stripes = _group_windows(block.lefts, block.window, grid.width, max_width)
+    max_height = tile_pixels // (stripes[0].end - stripes[0].start)
+    return stripes, _group_windows(block.tops, block.window, grid.height, max_height)
+
+
+def _group_windows(starts: Sequence[int], window: int, axis_length: int, max_length: int) -> list[_WindowGroup]:
+    stride = starts[1] - starts[0] if len(starts) > 1 else window
+    windows_per_group = max(1, 1 + (max_length - window) // stride)
+    parts = np.array_split(np.array(starts), math.ceil(len(starts) / windows_per_group))
+
+    groups = []
+    for number, part in enumerate(parts):
+        start = int(part[0])
+        end = min(int(part[-1]) + window, axis_length)
+        is_last = number == len(parts) - 1
+        finished = None if is_last else int(parts[number + 1][0]) - start
+        groups.append(_WindowGroup(start, end, (part - start).tolist(), finished))
+    return groups
+
+
+def _read_stripe(
+    scene: Scene, bands: Sequence[str], stripe: _WindowGroup, rows: Sequence[_WindowGroup]
+) -> Iterator[np.ndarray]:
+    """The values under each row of tiles. Reads end where the file's blocks do, so that few are decoded twice."""
+    width = stripe.end - stripe.start
+    file_block_fits = 4 * scene.block[0] * width * len(bands) <= _TILE_BYTES
+    alignment = scene.block[0] if file_block_fits else 1
+
+    buffer = np.empty((len(bands), 0, width), np.float32)
+    buffer_top = rows[0].start
+    for row in rows:
+        buffer_end = buffer_top + buffer.shape[1]
+        if row.end > buffer_end:
+            read_end = min(math.ceil(row.end / alignment) * alignment, rows[-1].end)
+            window = Window(buffer_end, stripe.start, read_end - buffer_end, width)
+            buffer = np.concatenate([buffer[:, row.start - buffer_top :], scene.read(bands, window)], axis=1)
+            buffer_top = row.start
+        yield buffer[:, row.start - buffer_top : row.end - buffer_top]

@@ -1,127 +1,96 @@
-"""A scene's pieces gathered into its maps, and the receipt that lets a later run skip it."""
+"""Gathering a scene's tiles into its maps."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from landtree.errors import UserError, require_format
+from landtree.errors import StorageError
 from landtree.imagery.geo.grid import Window
-from landtree.imagery.scenes.base import Scene
 from landtree.inference.inputs import scale_warning
 from landtree.inference.raster.cog import MapWriter
-from landtree.inference.raster.outputs import output_rasters
+from landtree.inference.raster.receipt import MapRequest, OutputSpec
 from landtree.inference.raster.staging import SharedFolderProbe
-from landtree.storage.files import digest, read_json, write_json
-from landtree.storage.paths import Location, file_size
-
-if TYPE_CHECKING:
-    from landtree.models.model import Model
-
-FORMAT = 1
-_RECEIPT = ".landtree.json"
-
-
-@dataclass(frozen=True)
-class MapRequest:
-    scene: Scene
-    folder: Location
-    version: Any
-    """What tells that the scene's files or the way of reading them changed."""
+from landtree.storage.paths import Location
 
 
 class Tile(NamedTuple):
-    place: Window
-    layers: list[np.ndarray]
-    """The pixels (bands, H, W) of each of the model's maps."""
+    """A finished part of a scene's maps."""
+
+    area: Window
+    arrays: list[np.ndarray]
+    """The pixels (bands, H, W) of each output raster."""
     sample: np.ndarray
-    """Some of the image's values."""
+    """Some of the image's values, to tell whether they are on the model's scale."""
 
 
 class TileWritten(NamedTuple):
-    place: Window
+    area: Window
     warnings: list[str] | None
-    """The scene's, once it is published."""
-
-
-class OutputSpec:
-    """The maps of one model under one set of options."""
-
-    def __init__(self, model: "Model", model_uri: str, window: int, overlap: float) -> None:
-        self.layers, self.model_uri, self._inputs = output_rasters(model), model_uri, model.description.inputs
-        self._recipe = [model.checksum(), asdict(model.asked), window, overlap]
-
-    def files(self, order: MapRequest) -> list[Location]:
-        return [order.folder / layer.file for layer in self.layers]
-
-    def published(self, order: MapRequest) -> list[str] | None:
-        """The scene's warnings if its maps are there, and otherwise None."""
-        if receipt := read_json(order.folder / _RECEIPT):
-            require_format(receipt.get("format"), FORMAT, str(order.folder / _RECEIPT))
-            if receipt["key"] == self._key(order) and receipt["sizes"] == self._sizes(order):
-                return list(receipt["warnings"])
-        return None
-
-    def sign(self, order: MapRequest, samples: Sequence[np.ndarray]) -> list[str]:
-        """Writes the receipt, and returns the scene's warnings."""
-        warnings = list(filter(None, [scale_warning(order.scene.name, samples, self._inputs)]))
-        receipt = {"format": FORMAT, "key": self._key(order), "sizes": self._sizes(order), "warnings": warnings}
-        write_json(order.folder / _RECEIPT, receipt)
-        return warnings
-
-    def _key(self, order: MapRequest) -> str:
-        return digest([self._recipe, order.version])
-
-    def _sizes(self, order: MapRequest) -> list[int | None]:
-        return [file_size(file) if file.is_file() else None for file in self.files(order)]
+    """The scene's warnings once it is published, and until then None."""
 
 
 @dataclass
-class _Draft:
+class _OpenScene:
     writer: MapWriter
-    missing: int
+    missing_pixels: int
     samples: dict[Window, np.ndarray] = field(default_factory=dict)
+    """By the area of each tile that is written."""
+
+    def add(self, tile: Tile) -> None:
+        if tile.area in self.samples:  # A block whose worker died starts again.
+            return
+        self.writer.write(tile.area, tile.arrays)
+        # The original would hold its whole tile in Ray's object store.
+        self.samples[tile.area] = tile.sample.copy()
+        self.missing_pixels -= tile.area.height * tile.area.width
 
 
 class SceneWriter:
-    """Writes pieces into their scenes' maps, and publishes each scene once it is whole."""
+    """Writes tiles into their scenes' maps, and publishes each scene once it is whole."""
 
-    def __init__(self, edition: OutputSpec, witness: SharedFolderProbe | None, threads: int | None = None) -> None:
-        self._edition, self._witness, self._threads = edition, witness, threads
-        self._open: dict[Location, _Draft] = {}
+    def __init__(self, spec: OutputSpec, probe: SharedFolderProbe | None, threads: int | None = None) -> None:
+        self._spec = spec
+        self._probe = probe
+        self._threads = threads
+        self._open: dict[Location, _OpenScene] = {}
         self._published: dict[Location, list[str]] = {}
 
-    def __call__(self, delivery: tuple[MapRequest, Tile]) -> TileWritten:
-        order, piece = delivery
-        if order.folder not in self._published and (warnings := self._add(order, piece)) is not None:
-            self._published[order.folder] = warnings
-        return TileWritten(piece.place, self._published.get(order.folder))
-
-    def _add(self, order: MapRequest, piece: Tile) -> list[str] | None:
-        folder, grid, edition = order.folder, order.scene.grid, self._edition
-        if folder not in self._open:
-            if self._witness and not self._witness.is_here():
-                raise UserError(
-                    f"Ray's processes cannot write to {self._witness.file.parent}, or another command maps the same "
-                    "images there. Choose a folder that the user who started Ray may write to, or one in S3."
-                )
-            writer = MapWriter(folder, grid, edition.layers, edition.model_uri)
-            self._open[folder] = _Draft(writer, grid.height * grid.width)
-        draft = self._open[folder]
-        if piece.place not in draft.samples:  # A block whose worker died starts again.
-            draft.writer.write(piece.place, piece.layers)
-            # The original would hold its whole piece in Ray's object store.
-            draft.samples[piece.place] = piece.sample.copy()
-            draft.missing -= piece.place.height * piece.place.width
-        if draft.missing:
-            return None
-        (folder / _RECEIPT).unlink(missing_ok=True)
-        draft.writer.publish(self._threads)
-        self._open.pop(folder).writer.close()
-        return edition.sign(order, list(draft.samples.values()))
+    def __call__(self, request_and_tile: tuple[MapRequest, Tile]) -> TileWritten:
+        request, tile = request_and_tile
+        folder = request.folder
+        if folder not in self._published:
+            if folder not in self._open:
+                self._open[folder] = self._open_scene(request)
+            self._open[folder].add(tile)
+            if not self._open[folder].missing_pixels:
+                self._published[folder] = self._publish(request)
+        return TileWritten(tile.area, self._published.get(folder))
 
     def close(self) -> None:
-        """Discards those that are not whole."""
+        """Discards the scenes that are not whole."""
         while self._open:
-            self._open.popitem()[1].writer.close()
+            _, scene = self._open.popitem()
+            scene.writer.close()
+
+    def _open_scene(self, request: MapRequest) -> _OpenScene:
+        if self._probe and not self._probe.is_shared():
+            raise StorageError(
+                f"Ray's processes cannot write to {self._probe.file.parent}, or another command maps the same "
+                "images there. Choose a folder that the user who started Ray may write to, or one in S3."
+            )
+        grid = request.scene.grid
+        writer = MapWriter(request.folder, grid, self._spec.rasters, self._spec.model_uri)
+        return _OpenScene(writer, grid.height * grid.width)
+
+    def _publish(self, request: MapRequest) -> list[str]:
+        """Returns the scene's warnings."""
+        scene = self._open[request.folder]
+        self._spec.remove_receipt(request)
+        scene.writer.publish(self._threads)
+        del self._open[request.folder]
+        scene.writer.close()
+        warning = scale_warning(request.scene.name, list(scene.samples.values()), self._spec.band_info)
+        warnings = [warning] if warning else []
+        self._spec.write_receipt(request, warnings)
+        return warnings

@@ -1,0 +1,1 @@
+"""Classifying polygons with an object model."""

@@ -1,0 +1,174 @@
+"""An object model's predictions, and where they contradict the polygons' own labels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import torch
+
+from landtree.chips.object_crops import CropGroup, ExtraBands, plan_crops
+from landtree.chips.tiling import group_by_size
+from landtree.errors import DataError, UserError, format_list
+from landtree.evaluation.evaluator import to_worker_device
+from landtree.imagery.labels.object_geometry import NO_DATA, ObjectLocations, locate_objects
+from landtree.imagery.labels.readers import LabelMapping, unique_strings
+from landtree.inference.inputs import sample_pixels, scale_warning
+from landtree.inference.objects.geopackage import confidence_column, prediction_columns, write_geopackage
+from landtree.inference.objects.inputs import Polygons, find_polygon_files, open_extra_bands, open_polygons
+from landtree.inference.placement import executor_for_model
+from landtree.inference.spec import ObjectCounts, PredictOutput, PredictSpec
+from landtree.models.model import Model
+from landtree.models.postprocess.prediction import Prediction
+from landtree.storage.paths import Location
+from landtree.taxonomy import UNLABELLED
+from landtree.utils import progress
+
+_TASK_BYTES = 16 * 2**20
+
+
+def predict_polygons(spec: PredictSpec) -> PredictOutput:
+    """Writes a GeoPackage for each file of polygons."""
+    extra_bands = open_extra_bands(spec)
+    output = PredictOutput(files=[], warnings=[])
+    for file in find_polygon_files(spec):
+        target = spec.folder / f"{file.stem}-predicted.gpkg"
+        counts, warnings = _predict_file(spec, open_polygons(file, spec), extra_bands, target)
+        output.files.append(target)
+        output.warnings.extend(warnings)
+        output.object_counts[str(target)] = counts
+    return output
+
+
+class _TileScores(NamedTuple):
+    """The result for one group of crops."""
+
+    objects: np.ndarray
+    """The object that each tile shows."""
+    scores: np.ndarray
+    """(tiles, the classes of all levels)."""
+    sample: np.ndarray
+
+
+@dataclass
+class _TileScorer:
+    model: Model
+    extra_bands: ExtraBands
+    threads: int
+    gpu: bool
+
+    def __call__(self, groups: Sequence[CropGroup]) -> list[_TileScores]:
+        model = to_worker_device(self.model, self.threads, self.gpu)
+        results = []
+        for group in groups:
+            crops = list(group.read(self.extra_bands))
+            if not crops:
+                continue
+            tiles, stored, masks = zip(*crops, strict=True)
+            valid = np.stack(masks)
+            scale, offset = group.scale_offset(len(model.bands))[..., None, None]
+            values = np.where(valid[:, None], np.stack(stored) * scale + offset, np.nan).astype(np.float32)
+            images = model.normalise(
+                torch.tensor(values, device=model.device), torch.tensor(valid, device=model.device)
+            )
+            scores = torch.cat(model.score(images), dim=1).cpu().numpy()
+            results.append(_TileScores(np.array([tile.object for tile in tiles]), scores, sample_pixels(values[0])))
+        return results
+
+
+def _predict_file(
+    spec: PredictSpec, polygons: Polygons, extra_bands: ExtraBands, target: Location
+) -> tuple[ObjectCounts, list[str]]:
+    """Every feature is written, with a `status` where it has no class. Returns counts and warnings."""
+    model, layer = spec.model, polygons.layer
+    _, geometry, label_values = layer.features(polygons.label_field)
+    locations = locate_objects(layer, geometry, spec.scenes)
+    results = _score_tiles(spec, locations, extra_bands)
+    if not results:
+        causes = format_list(dict.fromkeys(note or NO_DATA for note in locations.notes))
+        raise DataError(f"No polygon of {layer.path} can be classified: {causes}. Give others with --objects.")
+    prediction, tile_counts = _combine_tiles(model, results, len(geometry))
+    is_classified = tile_counts > 0
+    notes = locations.notes
+    notes[(locations.scenes >= 0) & ~is_classified] = NO_DATA
+
+    columns = prediction_columns(model, prediction)
+    order = np.arange(len(geometry))
+    counts = ObjectCounts(objects=len(geometry), classified=int(is_classified.sum()), disagreements=None)
+    warnings = [scale_warning("the images", [result.sample for result in results], model.metadata.inputs)]
+    if polygons.label_field:
+        labels, unknown = _label_nodes(model, label_values)
+        level, confidence = _first_disagreement(model, labels, prediction)
+        columns["disagrees_at"] = pa.array(level, mask=level == 0)
+        columns["disagreement_confidence"] = confidence_column(confidence)
+        order = np.argsort(-np.nan_to_num(confidence, nan=-1), stable=True)  # The surest contradiction comes first.
+        counts["disagreements"] = int((level > 0).sum())
+        if unknown:
+            warnings.append(f"The labels {format_list(unknown)} of {layer.path} are no classes of the model.")
+    if not is_classified.all():
+        causes = format_list(dict.fromkeys(notes[~is_classified]))
+        warnings.append(
+            f"{(~is_classified).sum()} polygons of {layer.path} have no class: {causes}. See their `status`."
+        )
+
+    columns["tiles"] = pa.array(tile_counts)
+    columns["status"] = pa.array([note or None for note in notes], pa.string())
+    write_geopackage(target, layer, geometry, columns, order)
+    return counts, [warning for warning in warnings if warning]
+
+
+def _score_tiles(spec: PredictSpec, locations: ObjectLocations, extra_bands: ExtraBands) -> list[_TileScores]:
+    metadata = spec.model.metadata
+    cropping = metadata.preprocessing.objects
+    positions = [scene.positions(metadata.inputs.image_bands) for scene in spec.scenes]
+    groups = plan_crops(locations, spec.scenes, positions, metadata.chip, cropping.min_overlap, cropping.most_tiles)
+    tasks = group_by_size(groups, lambda group: group.nbytes, _TASK_BYTES)
+    if not tasks:
+        return []
+    tiles = sum(len(group.tiles) for group in groups)
+    executor = executor_for_model(spec.executor, spec.model, tiles, metadata.chip, files=len(groups))
+    pool = executor.pool(len(tasks))
+    scorer = _TileScorer(spec.model, extra_bands, pool.threads, pool.gpus > 0)
+    results = []
+    for done, task_results in enumerate(executor.map(scorer, tasks, pool), 1):
+        progress.show("Classifying", done, len(tasks))
+        results += task_results
+    return results
+
+
+def _combine_tiles(model: Model, results: Sequence[_TileScores], object_count: int) -> tuple[Prediction, np.ndarray]:
+    """A prediction for every object, and how many tiles each has. One without any gets no class."""
+    objects = np.concatenate([result.objects for result in results])
+    tile_scores = torch.from_numpy(np.concatenate([result.scores for result in results]))
+    object_scores = model.combined(list(tile_scores.split(model.taxonomy.sizes, dim=1)), objects)
+    tile_counts = np.bincount(objects, minlength=object_count)
+    has_tiles = tile_counts > 0
+    # An object without tiles borrows another's scores, which the mask then hides.
+    rows = has_tiles.cumsum() - 1
+    return model.decide([level[rows] for level in object_scores], torch.from_numpy(has_tiles)), tile_counts
+
+
+def _label_nodes(model: Model, values: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Each feature's node, and the values that the model does not know."""
+    training_labels = model.metadata.preprocessing.labels
+    mapping = LabelMapping(model.taxonomy, training_labels.ignore, classes=training_labels.classes)
+    distinct, inverse = unique_strings(values)
+    nodes = np.full(len(distinct), UNLABELLED)
+    unknown = []
+    for index, value in enumerate(distinct):
+        try:
+            nodes[index] = mapping.nodes([value], "")[0]
+        except UserError:
+            unknown.append(value)
+    return nodes[inverse], unknown
+
+
+def _first_disagreement(model: Model, labels: np.ndarray, prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
+    """The first level, from 1, at which label and prediction differ, or 0; and the confidence there, or NaN."""
+    truth = model.taxonomy.classes_of_label[labels].T
+    differs = (truth >= 0) & (prediction.classes >= 0) & (truth != prediction.classes)
+    disagrees = differs.any(axis=0)
+    level = differs.argmax(axis=0)
+    confidence = prediction.confidence[level, np.arange(len(labels))]
+    return np.where(disagrees, level + 1, 0), np.where(disagrees, confidence, np.nan)

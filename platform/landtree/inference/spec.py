@@ -1,0 +1,58 @@
+"""What every kind of prediction is given, and what it returns."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypedDict
+
+from landtree.distributed.executor import Executor
+from landtree.imagery.scenes.base import Scene
+from landtree.models.model import Model
+from landtree.storage.paths import Location
+
+
+@dataclass(frozen=True)
+class ObjectInputs:
+    """The further inputs of an object model. Whatever is not given is that of its training."""
+
+    polygons: Sequence[str | Path]
+    layer: str | None
+    label_field: str | None
+    raster_layers: Mapping[str, str | Path]
+
+    @property
+    def any_given(self) -> bool:
+        return bool(self.polygons or self.layer or self.label_field or self.raster_layers)
+
+
+@dataclass(frozen=True)
+class PredictSpec:
+    model: Model
+    model_uri: str
+    scenes: Sequence[Scene]
+    versions: Sequence[Any]
+    """For each scene, a value that changes when its files, or the way of reading them, do."""
+    folder: Location
+    window: int
+    overlap: float
+    objects: ObjectInputs
+    fresh: bool
+    executor: Executor
+    workspace: str | Path | None
+
+
+class ObjectCounts(TypedDict):
+    """Of one file of polygons."""
+
+    objects: int
+    classified: int
+    disagreements: int | None
+    """How many predictions contradict the file's own labels. None if it has none."""
+
+
+@dataclass(frozen=True)
+class PredictOutput:
+    files: list[Location]
+    warnings: list[str]
+    object_counts: dict[str, ObjectCounts] = field(default_factory=dict)
+    """For an object model, by output file."""
