@@ -6,10 +6,11 @@ When the package is rearranged, this file follows it. The others here, and the f
 import json
 
 import landtree
-from landtree.chips.store import Store
+from landtree.chips.store.store import ChipStore
 from landtree.cli.main import app
-from landtree.experiments.bench import Bench
-from landtree.runtime.workspace import Workspace
+from landtree.distributed.local import LocalExecutor
+from landtree.experiments.context import ExperimentContext
+from landtree.storage.workspace import Workspace
 from tests import generated
 
 CLI = app
@@ -47,12 +48,12 @@ def fit(job, folder):
 
 
 def open_store(folder):
-    return Store.open(folder)
+    return ChipStore.open(folder)
 
 
 def run_key(job, workspace):
     """The name of the job's run folder. It hashes the key of the chip store too."""
-    return Bench(Workspace.at(workspace), dry=True).key(job)
+    return ExperimentContext(Workspace.at(workspace), LocalExecutor(), dry=True).key(job)
 
 
 def options_class(part):

@@ -210,6 +210,7 @@ def make_plugins():
 
 def make_interface():
     from landtree.models.catalogue import BACKBONES
+
     from landtree.models.decoders import RECIPES
 
     assert sorted(cases.METHODS) == generated.BUILT_IN

@@ -13,6 +13,8 @@ from tests import generated
 from tests.release import fixtures, interface, internals, work
 from tests.release.answers import assert_same_array
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture
 def released():
@@ -23,6 +25,7 @@ def assert_keeps_keys(result, command):
     assert interface.json_keys(result) >= set(fixtures.recorded("workspace")["result keys"][command])
 
 
+@pytest.mark.ray
 def test_an_unfinished_run_resumes_and_ends_with_the_released_losses(workspace, released):
     (folder,) = (workspace / "runs").glob("unfinished-*")
     run_id = json.loads((folder / "tracking.json").read_text())["run_id"]
@@ -35,6 +38,7 @@ def test_an_unfinished_run_resumes_and_ends_with_the_released_losses(workspace, 
     assert_keeps_keys(result, "resume")
 
 
+@pytest.mark.ray
 def test_a_sweep_goes_on_with_the_trial_that_the_release_would_try(workspace, released):
     *earlier, new = internals.tune(work.longer_sweep(), workspace=workspace)["trials"]
 
@@ -43,6 +47,7 @@ def test_a_sweep_goes_on_with_the_trial_that_the_release_would_try(workspace, re
     assert new["value"] == pytest.approx(released["next trial"]["value"], abs=0.03)
 
 
+@pytest.mark.ray
 def test_a_grid_trains_only_its_new_cell_and_tracks_it_as_the_release_would(workspace, released):
     result = internals.grid(work.wider_grid(), workspace=workspace)
 
