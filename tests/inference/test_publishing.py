@@ -2,6 +2,7 @@ import pickle
 import tempfile
 import weakref
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -60,8 +61,14 @@ def test_pixels_go_to_the_shared_writer_only_where_they_must_and_never_to_the_dr
     with_pixels = set()
 
     def watched(runner, tasks):
-        writer = runner.shared_writer.server
-        runner.shared_writer.server = lambda delivery: with_pixels.add(delivery[0].scene.name) or writer(delivery)
+        handle = runner.shared_writer
+
+        def recording_map(requests):
+            for request, tile in requests:
+                with_pixels.add(request.scene.name)
+                yield from handle.map([(request, tile)])
+
+        runner = replace(runner, shared_writer=SimpleNamespace(map=recording_map))
         for number, written in in_turn(runner if shared_folder else elsewhere(runner), tasks):
             assert b"numpy" not in pickle.dumps(written)
             yield number, written
