@@ -5,9 +5,10 @@ import pytest
 import torch
 
 from landtree import Taxonomy, UserError
-from landtree.evaluation.calibration import calibrate, reliability, thresholds
-from landtree.evaluation.evaluator import Samples
+from landtree.evaluation.calibration import calibrate, reliability
 from landtree.evaluation.metrics import ConfusionCounts
+from landtree.evaluation.samples import Samples
+from landtree.evaluation.thresholds import fit_thresholds
 from landtree.models.model import Model
 from landtree.models.postprocess.calibration import ACCURACIES, Calibration, answered_levels, trusted_nodes
 from tests.models import tiny
@@ -50,13 +51,12 @@ def simulated(generator, blocks, pixels=100):
 
 
 @pytest.mark.parametrize(("blocks", "least_answered"), [(30, 0.1), (150, 0.5)])
-def test_thresholds_keep_their_promise_on_new_blocks(blocks, least_answered, monkeypatch):
-    monkeypatch.setattr("landtree.evaluation.calibration.ACCURACIES", [0.9])
+def test_thresholds_keep_their_promise_on_new_blocks(blocks, least_answered):
     generator = np.random.default_rng(0)
     (confidence, right, _), kept, answered = simulated(generator, 5000, 20), [], []
     for _ in range(100):
         *validation, units = simulated(generator, blocks)
-        levels = answered_levels(confidence, thresholds(*validation, units, np.ones(len(units)))[0])
+        levels = answered_levels(confidence, fit_thresholds(*validation, units, np.ones(len(units)), [0.9])[0])
         hits = right[levels, np.arange(len(levels))][levels >= 0]
         kept.append(not len(hits) or hits.mean() >= 0.9)
         answered.append((levels >= 0).mean())
@@ -65,7 +65,7 @@ def test_thresholds_keep_their_promise_on_new_blocks(blocks, least_answered, mon
 
 def test_a_million_pixels_of_five_blocks_promise_nothing():
     units = np.arange(5).repeat(2000)
-    table = thresholds(np.ones((1, len(units))), np.ones((1, len(units)), bool), units, np.full(len(units), 100))
+    table = fit_thresholds(np.ones((1, len(units))), np.ones((1, len(units)), bool), units, np.full(len(units), 100))
     calibration = Calibration(temperatures=[1], units=5, accuracies=ACCURACIES, thresholds=table)
     assert (
         "too little validation data" in calibration.accuracy_warning(0.9) and calibration.accuracy_warning(0.5) is None

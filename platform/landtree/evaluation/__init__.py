@@ -1,1 +1,1 @@
-"""Scores of a model on labelled chips."""
+"""Scores of a model on labelled chips, with their confidence intervals, and calibration."""

@@ -1,139 +1,217 @@
-"""A model's predictions on stored chips: examined by workers, and concluded from all their findings."""
+"""Evaluators, one for each kind of task. Each worker updates its own with batches, and they are then merged."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from landtree.chips.loading.collate import to_tensors
 from landtree.chips.store.store import Batch, ChipStore
 from landtree.evaluation.intervals import GroupSums
-from landtree.evaluation.metrics import ConfusionCounts
+from landtree.evaluation.metrics import ConfusionCounts, check_metrics
 from landtree.evaluation.multilabel_metrics import multilabel_metrics
-from landtree.evaluation.selective_metrics import trust_metrics, trust_sums
+from landtree.evaluation.results import Metrics
+from landtree.evaluation.samples import Samples, keep_chips, keep_pixels, pixels_per_chip
+from landtree.evaluation.selective_metrics import count_answers, selective_metrics
 from landtree.models.device import setup_device
-from landtree.models.losses.batch_samples import GOLDEN
 from landtree.models.model import Model
 from landtree.models.postprocess.tree_decoding import decode
-from landtree.taxonomy import UNLABELLED
-
-_SAMPLED_PIXELS = 40_000
-
-
-@dataclass(frozen=True)
-class Samples:
-    """Every image or object, or pixels that each stand for `weights` of their chip's. `scores` has (N, K) per level."""
-
-    scores: list[Tensor]
-    labels: np.ndarray
-    units: np.ndarray
-    weights: np.ndarray
-    compound: np.ndarray
+from landtree.tasks import LabelKind, SampleKind
+from landtree.taxonomy import UNLABELLED, Taxonomy
 
 
-@dataclass
+class Evaluator(ABC):
+    """Collects a model's predictions on stored chips, and computes metrics from them.
+
+    It is pickled without its model. A copy that comes from another process can only be merged into another evaluator.
+    """
+
+    def __init__(self, model: Model, extra_metrics: Sequence[str] = (), pixels_per_chip: int = 0) -> None:
+        self.model = model
+        self.extra_metrics = list(extra_metrics)
+        self.pixels_per_chip = pixels_per_chip
+        self._kept: list[Batch] = []
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "model"}
+
+    def update(self, batch: Batch) -> None:
+        """Runs the model on a batch of a chip store, and takes in its predictions."""
+        images = to_tensors(batch, self.model)[0]
+        self._add(batch, self.model.score(images))
+
+    def merge(self, other: "Evaluator") -> None:
+        """Takes in what another evaluator of the same model has collected."""
+        self._kept += other._kept
+
+    def samples(self) -> Samples:
+        """Returns the kept samples with their scores, as calibration needs them."""
+        return Samples.join(self._kept, self.model.taxonomy.sizes)
+
+    @abstractmethod
+    def compute(self, with_intervals: bool = True) -> Metrics:
+        """Computes the metrics. `with_intervals` also adds `subsets` and `trusted`, where those apply."""
+
+    @abstractmethod
+    def _add(self, batch: Batch, scores: list[Tensor]) -> None: ...
+
+
+class _SingleLabelCounts:
+    """Confusion matrices and, if the model is asked for a minimum accuracy, the counts of its answers."""
+
+    def __init__(self, taxonomy: Taxonomy) -> None:
+        self._confusion = ConfusionCounts(taxonomy)
+        self._answers = GroupSums()
+
+    def add(self, model: Model, scores: list[Tensor], labels: np.ndarray, groups: np.ndarray | None) -> None:
+        if model.asked.min_accuracy is None or groups is None:
+            classes = decode(model.taxonomy, scores, model.decoding)  # This spares computing the confidence.
+            self._confusion.add(labels, classes.short().cpu().numpy(), groups)
+            return
+        prediction = model.decide(scores)
+        self._confusion.add(labels, prediction.classes.swapaxes(0, 1), groups)
+        answers = count_answers(model.taxonomy, labels, prediction.classes, model.trusted_levels(prediction))
+        self._answers.add(groups, answers)
+
+    def merge(self, other: "_SingleLabelCounts") -> None:
+        self._confusion.merge(other._confusion)
+        self._answers.merge(other._answers)
+
+    def compute(self, model: Model, extra_metrics: Sequence[str], with_intervals: bool) -> Metrics:
+        metrics = self._confusion.metrics(extra_metrics, with_intervals)
+        if with_intervals and model.asked.min_accuracy:
+            metrics["trusted"] = selective_metrics(self._answers.matrix(), model.asked.min_accuracy)
+        return metrics
+
+
+class PixelEvaluator(Evaluator):
+    """For segmentation. Pixels are too many to keep, so they are counted as they are predicted."""
+
+    def __init__(self, model: Model, extra_metrics: Sequence[str] = (), pixels_per_chip: int = 0) -> None:
+        super().__init__(model, extra_metrics, pixels_per_chip)
+        self._counts = _SingleLabelCounts(model.taxonomy)
+
+    def merge(self, other: Evaluator) -> None:
+        assert isinstance(other, PixelEvaluator)
+        super().merge(other)
+        self._counts.merge(other._counts)
+
+    def compute(self, with_intervals: bool = True) -> Metrics:
+        return self._counts.compute(self.model, self.extra_metrics, with_intervals)
+
+    def _add(self, batch: Batch, scores: list[Tensor]) -> None:
+        groups = batch["unit"] if self.pixels_per_chip else None
+        self._counts.add(self.model, scores, batch["label"], groups)
+        if self.pixels_per_chip:
+            self._kept.append(keep_pixels(batch, scores, self.pixels_per_chip))
+
+
+class ChipEvaluator(Evaluator):
+    """For images and patches with one class each. Every chip's scores are kept, and counted at the end."""
+
+    def compute(self, with_intervals: bool = True) -> Metrics:
+        samples = self.samples()
+        metrics = self._score(samples, with_intervals)
+        subset_names = self.model.description.task_spec.subsets
+        if with_intervals and subset_names:
+            trusted = metrics.pop("trusted", None)  # It is listed after the subsets.
+            masks = zip(subset_names, (~samples.compound, samples.compound), strict=True)
+            metrics["subsets"] = {name: self._score_subset(samples.select(mask)) for name, mask in masks if mask.any()}
+            if trusted is not None:
+                metrics["trusted"] = trusted
+        return metrics
+
+    def _add(self, batch: Batch, scores: list[Tensor]) -> None:
+        self._kept.append(keep_chips(batch, scores))
+
+    def _score(self, samples: Samples, with_intervals: bool) -> Metrics:
+        counts = _SingleLabelCounts(self.model.taxonomy)
+        counts.add(self.model, samples.scores, samples.labels, samples.groups if with_intervals else None)
+        return counts.compute(self.model, self.extra_metrics, with_intervals)
+
+    def _score_subset(self, samples: Samples) -> Metrics:
+        metrics = self._score(samples, with_intervals=True)
+        metrics.pop("trusted", None)
+        for level in metrics["levels"]:
+            del level["classes"], level["confusion"]
+        return metrics
+
+
+class ObjectEvaluator(ChipEvaluator):
+    """For objects. A large one's tiles may go to different workers, so they are combined only after merging."""
+
+    def samples(self) -> Samples:
+        tiles = super().samples()
+        first_tiles = np.unique(tiles.groups, return_index=True)[1]
+        return replace(tiles.select(first_tiles), scores=self.model.combined(tiles.scores, tiles.groups))
+
+
+class MultilabelEvaluator(ChipEvaluator):
+    """For images and patches with several classes each."""
+
+    def _score(self, samples: Samples, with_intervals: bool) -> Metrics:
+        predicted_leaves = self.model.decide(samples.scores).classes.T
+        groups = samples.groups if with_intervals else None
+        return multilabel_metrics(self.model.taxonomy, samples.labels, predicted_leaves, groups, self.extra_metrics)
+
+
+_EVALUATORS: dict[tuple[SampleKind, LabelKind], type[Evaluator]] = {
+    ("pixels", "single"): PixelEvaluator,
+    ("image", "single"): ChipEvaluator,
+    ("patch", "single"): ChipEvaluator,
+    ("object", "single"): ObjectEvaluator,
+    ("image", "multiple"): MultilabelEvaluator,
+    ("patch", "multiple"): MultilabelEvaluator,
+}
+
+
+def build_evaluator(model: Model, extra_metrics: Sequence[str] = (), pixels_per_chip: int = 0) -> Evaluator:
+    """Makes an empty evaluator for the model's task.
+
+    Args:
+        model: It decodes as it is asked to, and with a minimum accuracy its results have `trusted`.
+        extra_metrics: The names of registered metrics to add to each level, such as `TrainConfig.extra_metrics`.
+        pixels_per_chip: For segmentation, how many pixels of each chip `samples` gives. With 0 the evaluator only
+            counts, which is faster, and its results have no intervals. One that only merges others needs none.
+    """
+    task = model.description.task_spec
+    check_metrics(extra_metrics, task)
+    return _EVALUATORS[task.sample, task.label](model, extra_metrics, pixels_per_chip)
+
+
+# What follows is kept only until its callers use `build_evaluator` and `evaluation.worker`.
+
+
 class EvaluationState:
-    """Pixels are counted where they are predicted. All else is kept, since an object's tiles may be anywhere."""
-
-    tally: ConfusionCounts
-    trust: GroupSums = field(default_factory=GroupSums)
-    kept: list[Batch] = field(default_factory=list)
+    def __init__(self, _: Any = None, *parts: Evaluator) -> None:
+        self.parts = list(parts)
 
     def merge(self, other: "EvaluationState") -> None:
-        self.tally.merge(other.tally)
-        self.trust.merge(other.trust)
-        self.kept += other.kept
+        self.parts += other.parts
+
+    def merged(self, model: Model) -> Evaluator:
+        evaluator = build_evaluator(model)
+        for part in self.parts:
+            evaluator.merge(part)
+        return evaluator
 
 
-def pixels_per_chip(store: ChipStore, split: str) -> int:
-    return -(-_SAMPLED_PIXELS // max(1, store.rows(split)))
-
-
-def examine(model: Model, batches: Iterable[Batch], sampled: int = 0) -> EvaluationState:
-    """With `sampled`, it counts by unit and keeps that many pixels of each chip, for intervals and calibration."""
-    found = EvaluationState(ConfusionCounts(model.taxonomy))
+def examine(model: Model, batches: Any, sampled: int = 0) -> EvaluationState:
+    evaluator = build_evaluator(model, (), sampled)
     for batch in batches:
-        scores = model.score(to_tensors(batch, model)[0])
-        if not model.description.dense:
-            own = {name: np.array(batch[name]) for name in ("label", "unit", "compound", "origin")}
-            found.kept.append(own | {"scores": torch.cat(scores, 1).cpu().numpy(), "weight": np.ones(len(scores[0]))})
-            continue
-        _count(model, found, scores, batch["label"], batch["unit"] if sampled else None)
-        if sampled:
-            found.kept.append(_sample_pixels(scores, batch, sampled))
-    return found
+        evaluator.update(batch)
+    return EvaluationState(None, evaluator)
 
 
-def _count(
-    model: Model, found: EvaluationState, scores: list[Tensor], labels: np.ndarray, units: np.ndarray | None
-) -> None:
-    if model.asked.min_accuracy is None or units is None:
-        found.tally.add(labels, decode(model.taxonomy, scores, model.decoding).short().cpu().numpy(), units)
-        return
-    prediction = model.decide(scores)
-    found.tally.add(labels, prediction.classes.swapaxes(0, 1), units)
-    found.trust.add(units, trust_sums(model.taxonomy, labels, prediction.classes, model.trusted_levels(prediction)))
-
-
-def _sample_pixels(scores: list[Tensor], batch: Batch, most: int) -> Batch:
-    chosen, weights = [], []
-    for chip, labels in enumerate(batch["label"]):
-        known = np.flatnonzero(labels != UNLABELLED)
-        own = known if len(known) <= most else known[((np.arange(most) * GOLDEN + 0.5) % 1 * len(known)).astype(int)]
-        chosen.append(chip * labels.size + own)
-        weights.append(np.full(len(own), len(known) / max(1, len(own))))
-    chips, rows, columns = np.unravel_index(np.concatenate(chosen), batch["label"].shape)
-    return {name: batch[name][chips] for name in ("unit", "compound", "origin")} | {
-        "label": batch["label"][chips, rows, columns],
-        "scores": torch.cat([level[chips, :, rows, columns] for level in scores], 1).cpu().numpy(),
-        "weight": np.concatenate(weights),
-    }
+def conclude(model: Model, found: EvaluationState, thorough: bool = True) -> Any:
+    return found.merged(model).compute(thorough)
 
 
 def samples_of(model: Model, found: EvaluationState) -> Samples:
-    """In an order that does not depend on which worker saw what."""
-    kept = {name: np.concatenate([part[name] for part in found.kept]) for name in found.kept[0]}
-    order = np.lexsort([*kept["origin"].T, kept["unit"]])
-    scores = list(torch.from_numpy(kept["scores"][order]).split(model.taxonomy.sizes, 1))
-    if model.description.task == "object":
-        scores = model.combined(scores, kept["unit"][order])
-        order = order[np.unique(kept["unit"][order], return_index=True)[1]]
-    labels, units, weights, compound = (kept[name][order] for name in ("label", "unit", "weight", "compound"))
-    return Samples(scores, labels, units, weights, compound > 0)
-
-
-def conclude(model: Model, found: EvaluationState, thorough: bool = True) -> dict[str, Any]:
-    """The metrics and, if `thorough`, their intervals and those of the subsets."""
-    described, accuracy = model.description, model.asked.min_accuracy
-    if described.dense:
-        metrics, trust = found.tally.metrics(), found.trust
-    else:
-        samples = samples_of(model, found)
-        metrics, trust = _of_samples(model, samples, np.ones_like(samples.compound), thorough)
-        names = ("uniform", "mixed") if described.patches else ("whole", "tiled") if described.task == "object" else ()
-        if thorough and names:
-            parts = dict(zip(names, (~samples.compound, samples.compound), strict=True))
-            metrics["subsets"] = {
-                name: _brief(_of_samples(model, samples, own, thorough)[0]) for name, own in parts.items() if own.any()
-            }
-    return metrics | ({"trusted": trust_metrics(trust.matrix(), accuracy)} if accuracy and thorough else {})
-
-
-def _of_samples(model: Model, samples: Samples, rows: np.ndarray, thorough: bool) -> tuple[dict[str, Any], GroupSums]:
-    scores, labels = [level[rows] for level in samples.scores], samples.labels[rows]
-    units, found = samples.units[rows] if thorough else None, EvaluationState(ConfusionCounts(model.taxonomy))
-    if model.description.multilabel:
-        return multilabel_metrics(model.taxonomy, labels, model.decide(scores).classes.T, units), found.trust
-    _count(model, found, scores, labels, units)
-    return found.tally.metrics(), found.trust
-
-
-def _brief(metrics: dict[str, Any]) -> dict[str, Any]:
-    levels = [{k: v for k, v in level.items() if k not in ("classes", "confusion")} for level in metrics["levels"]]
-    return metrics | {"levels": levels}
+    return found.merged(model).samples()
 
 
 def to_worker_device(model: Model, threads: int, gpu: bool) -> Model:

@@ -1,114 +1,153 @@
-"""Confidence intervals by resampling independent units: spatial blocks, images or objects."""
+"""Confidence intervals: of a score by resampling groups, and of a mean over runs.
+
+Neighbouring pixels are not independent, so the bootstrap draws whole groups: spatial blocks, images or objects.
+"""
 
 import math
 import statistics
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-Scores = dict[str, np.ndarray]
-# Beyond this many, units share a group, which keeps the groups independent. A prime shuns the blocks' strides.
-MOST_GROUPS = 4093
-_DRAWS = 1000
+from landtree.evaluation.arithmetic import Scores
+from landtree.evaluation.arithmetic import ratio as ratio
+from landtree.evaluation.arithmetic import to_json_numbers as to_json_numbers
+from landtree.evaluation.results import Metrics
+
+CONFIDENCE = 0.95
+# Further groups are merged with earlier ones, which keeps them independent. A prime avoids the blocks' strides.
+MAX_GROUPS = 4093
+_BOOTSTRAP_DRAWS = 1000
+# Scores are ratios of counts, so a smaller spread is rounding.
+_MIN_SPREAD = 1e-12
+# These may truly be constant, so their intervals are never widened.
+_NEVER_WIDENED = ("mistake_severity", "inconsistent")
 
 
 class GroupSums:
-    """A vector of sums for each unit."""
+    """A vector of sums for each group."""
 
     def __init__(self) -> None:
         self._rows: dict[int, np.ndarray] = {}
 
-    def add(self, units: np.ndarray, rows: np.ndarray) -> None:
-        for group, row in zip((units % MOST_GROUPS).tolist(), rows, strict=True):
+    def add(self, groups: np.ndarray, rows: np.ndarray) -> None:
+        """Adds each row to the sums of its group."""
+        for group, row in zip((groups % MAX_GROUPS).tolist(), rows, strict=True):
             self._rows[group] = self._rows.get(group, 0) + row
 
     def merge(self, other: "GroupSums") -> None:
-        self.add(np.array(list(other._rows), dtype=np.int64), np.array(list(other._rows.values())))
+        groups = np.array(list(other._rows), dtype=np.int64)
+        self.add(groups, np.array(list(other._rows.values())))
 
     def matrix(self) -> np.ndarray:
+        """Returns (groups, sums), in the order of the groups' numbers."""
         return np.array([self._rows[group] for group in sorted(self._rows)])
 
 
-def ratio(part: Any, whole: Any) -> np.ndarray:
-    """NaN where there is nothing to divide by."""
-    return np.where(whole > 0, part / np.maximum(whole, 1e-300), np.nan)
+def bootstrap_intervals(
+    group_sums: np.ndarray, compute_scores: Callable[[np.ndarray], Scores], any_range: Collection[str] = ()
+) -> dict[str, Any]:
+    """Computes Hesterberg's expanded percentile intervals, which allow for few groups as Student's t does.
 
+    Args:
+        group_sums: (groups, sums). The first sum is the group's number of samples.
+        compute_scores: Turns such sums into scores, along the last axis.
+        any_range: The names of single scores that need not lie between 0 and 1.
 
-def nan_mean(values: np.ndarray) -> np.ndarray:
-    return ratio(np.nansum(values, -1), (~np.isnan(values)).sum(-1))
-
-
-def to_json_numbers(values: np.ndarray) -> Any:
-    """As JSON, with null for NaN."""
-    return np.where(np.isnan(values), np.array(None), values).tolist()
-
-
-def bootstrap_intervals(rows: np.ndarray, scores: Callable[[np.ndarray], Scores]) -> dict[str, Any]:
-    """`rows` is (units, sums), and starts with each unit's size. `scores` works along the last axis of such sums.
-
-    These are Hesterberg's expanded percentile intervals, which allow for few units as Student's t does. Each is
-    [low, high] or None, and for scores per class a list of those.
+    Returns:
+        For each score, [low, high] or None. For scores per class, a list of those.
     """
+    group_sums = group_sums[group_sums[:, 0] > 0].astype(float)
+    count = len(group_sums)
+    estimates = compute_scores(group_sums.sum(0))
+    if count < 2:
+        return {name: np.full(np.shape(estimate), None).tolist() for name, estimate in estimates.items()}
+
+    tail = _tail_probability(group_sums[:, 0])
+    times_drawn = np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _BOOTSTRAP_DRAWS)
+    resampled = compute_scores(times_drawn @ group_sums)
+    per_group = compute_scores(group_sums)
+
+    intervals = {}
+    for name, estimate in estimates.items():
+        with warnings.catch_warnings(action="ignore"):  # A class may be in no draw.
+            low, high = np.nanquantile(resampled[name], [tail, 1 - tail], 0)
+        if name in any_range:
+            # Draws without any spread are no proof that there is none.
+            intervals[name] = _list_intervals(estimate, low, high, known=high - low > _MIN_SPREAD)
+            continue
+        scored_groups = (~np.isnan(per_group[name])).sum(0)
+        if name.rpartition(".")[2] not in _NEVER_WIDENED:
+            low, high = _widen_extremes(low, high, scored_groups)
+        intervals[name] = _list_intervals(estimate, low, high, known=scored_groups > 1)
+    return intervals
+
+
+def _tail_probability(group_sizes: np.ndarray) -> float:
+    """Returns the share of the draws to cut off at each end. It is smaller for few or uneven groups."""
     from scipy.special import ndtr, stdtrit
 
-    rows = rows[rows[:, 0] > 0].astype(float)
-    count, whole = len(rows), scores(rows.sum(0))
-    if count < 2:
-        return {name: np.full(np.shape(score), None).tolist() for name, score in whole.items()}
-    effective = max(2.0, rows[:, 0].sum() ** 2 / np.square(rows[:, 0]).sum())
-    tail = ndtr(-math.sqrt(effective / (effective - 1)) * stdtrit(effective - 1, (1 + CONFIDENCE) / 2))
-    drawn = scores(np.random.default_rng(0).multinomial(count, np.full(count, 1 / count), _DRAWS) @ rows)
-    singly, found = scores(rows), {}
-    for name, score in whole.items():
-        with warnings.catch_warnings(action="ignore"):  # A class may be in no draw.
-            low, high = np.nanquantile(drawn[name], [tail, 1 - tail], 0)
-        # Resampling shows no spread in units that are all right, or all wrong, or one alone.
-        units = (~np.isnan(singly[name])).sum(0)
-        sure = ((1 - CONFIDENCE) / 2) ** (1 / np.maximum(units, 1))
-        if name.rpartition(".")[2] not in ("mistake_severity", "inconsistent"):
-            low, high = np.where(low >= 1, sure, low), np.where(high <= 0, 1 - sure, high)
-        bounds = np.stack([np.minimum(low, score), np.maximum(high, score)], -1).reshape(-1, 2)
-        listed = [pair if enough > 1 else None for pair, enough in zip(bounds.tolist(), np.ravel(units), strict=True)]
-        found[name] = listed if np.ndim(score) else listed[0]
-    return found
+    effective_groups = max(2.0, group_sizes.sum() ** 2 / np.square(group_sizes).sum())
+    t_quantile = stdtrit(effective_groups - 1, (1 + CONFIDENCE) / 2)
+    return ndtr(-math.sqrt(effective_groups / (effective_groups - 1)) * t_quantile)
 
 
-def place_intervals(metrics: dict[str, Any], found: dict[str, Any]) -> None:
-    """Beside their scores. Names are `score`, `level.score` or `level.classes.score`, with levels from 0."""
-    for name, interval in found.items():
-        *where, score = name.split(".")
-        holder = metrics["levels"][int(where[0])] if where else metrics
-        pairs = zip(holder["classes"], interval, strict=True) if len(where) == 2 else [(holder, interval)]
-        for own, bounds in pairs:
-            own.setdefault("intervals", {})[score] = bounds
+def _widen_extremes(low: np.ndarray, high: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Uses the binomial bound where all groups are right or all wrong, since resampling shows no spread there."""
+    bound = ((1 - CONFIDENCE) / 2) ** (1 / np.maximum(groups, 1))
+    return np.where(low >= 1, bound, low), np.where(high <= 0, 1 - bound, high)
 
 
-CONFIDENCE = 0.95
-# Scores are ratios of counts, so a smaller spread is rounding.
-_NO_SPREAD = 1e-12
+def _list_intervals(estimate: np.ndarray, low: np.ndarray, high: np.ndarray, known: np.ndarray) -> Any:
+    """Converts bounds to JSON, stretched so that each interval holds its estimate."""
+    bounds = np.stack([np.minimum(low, estimate), np.maximum(high, estimate)], -1).reshape(-1, 2)
+    known = np.ravel(known & ~np.isnan(estimate))
+    intervals = [pair if is_known else None for pair, is_known in zip(bounds.tolist(), known, strict=True)]
+    return intervals if np.ndim(estimate) else intervals[0]
+
+
+def attach_intervals(metrics: Metrics, intervals: dict[str, Any]) -> None:
+    """Puts each interval, named as in `Scores`, beside its score."""
+    for name, interval in intervals.items():
+        match name.split("."):
+            case [score]:
+                metrics.setdefault("intervals", {})[score] = interval
+            case [level, score]:
+                metrics["levels"][int(level)].setdefault("intervals", {})[score] = interval
+            case [level, "classes", score]:
+                classes = metrics["levels"][int(level)]["classes"]
+                for class_metrics, class_interval in zip(classes, interval, strict=True):
+                    class_metrics.setdefault("intervals", {})[score] = class_interval
 
 
 @dataclass(frozen=True)
 class Spread:
+    """The mean and the standard deviation of a score over several runs."""
+
     mean: float
     sd: float | None
     """The sample's standard deviation. None for a single value."""
 
     @classmethod
     def of(cls, values: Sequence[float | None]) -> "Spread | None":
+        """Summarises the values that are not None. Returns None if there are none."""
         known = [value for value in values if value is not None]
-        return cls(statistics.fmean(known), statistics.stdev(known) if len(known) > 1 else None) if known else None
+        if not known:
+            return None
+        sd = statistics.stdev(known) if len(known) > 1 else None
+        return cls(statistics.fmean(known), sd)
 
 
 def mean_interval(values: Sequence[float]) -> tuple[float, float] | None:
-    """Student's t interval. None where the values show no spread, since that is no proof that there is none."""
+    """Returns Student's t interval, or None if the values show no spread, which is no proof that there is none."""
     from scipy.special import stdtrit
 
     spread = Spread.of(values)
-    if spread is None or spread.sd is None or spread.sd < _NO_SPREAD:
+    if spread is None or spread.sd is None or spread.sd < _MIN_SPREAD:
         return None
-    margin = float(stdtrit(len(values) - 1, (1 + CONFIDENCE) / 2)) * spread.sd / math.sqrt(len(values))
+    t_quantile = float(stdtrit(len(values) - 1, (1 + CONFIDENCE) / 2))
+    margin = t_quantile * spread.sd / math.sqrt(len(values))
     return spread.mean - margin, spread.mean + margin

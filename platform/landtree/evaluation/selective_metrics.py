@@ -1,44 +1,66 @@
-"""How accurate and how fine the answers are when a model backs off up the tree."""
+"""How accurate and how fine the answers are when a model backs off up the tree where it is unsure."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from landtree.evaluation.intervals import Scores, bootstrap_intervals, ratio, to_json_numbers
+from landtree.evaluation.arithmetic import Scores, ratio, to_json_numbers
+from landtree.evaluation.intervals import bootstrap_intervals
+from landtree.evaluation.results import SelectiveMetrics, SelectiveScores
 from landtree.taxonomy import Taxonomy
 
 
-def trust_sums(taxonomy: Taxonomy, labels: np.ndarray, classes: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Labels and answered levels (N, ...) and classes (levels, N, ...), to each of the N's sums.
+def count_answers(
+    taxonomy: Taxonomy, labels: np.ndarray, predicted: np.ndarray, answered_levels: np.ndarray
+) -> np.ndarray:
+    """Counts the samples whose label is a leaf, since only those can judge an answer at every level.
 
-    They are its samples, and per level those answered and those right. Only a leaf's label can judge every answer.
+    Args:
+        taxonomy: The class tree.
+        labels: (N, ...): nodes of the taxonomy, or UNLABELLED.
+        predicted: (levels, N, ...): classes.
+        answered_levels: (N, ...): the level at which each sample is answered, or -1.
+
+    Returns:
+        (N, 1 + 2 × levels): the samples, those answered at each level, and those answered rightly at each level.
     """
-    truth = taxonomy.classes_of_label.T.astype(np.int16)[:, labels]
-    judged = truth[-1] >= 0
-    answered = [judged & (levels == level) for level in range(taxonomy.depth)]
-    right = [own & (true == said) for own, true, said in zip(answered, truth, classes, strict=True)]
-    return np.stack([own.reshape(len(labels), -1).sum(1) for own in (judged, *answered, *right)], 1)
+    true = taxonomy.classes_of_label.T.astype(np.int16)[:, labels]
+    has_leaf = true[-1] >= 0
+    levels = range(taxonomy.depth)
+    answered = [has_leaf & (answered_levels == level) for level in levels]
+    correct = [answered[level] & (true[level] == predicted[level]) for level in levels]
+    return np.stack([mask.reshape(len(labels), -1).sum(1) for mask in (has_leaf, *answered, *correct)], 1)
 
 
-def trust_scores(sums: np.ndarray) -> Scores:
-    answered, right = np.split(sums[..., 1:], 2, -1)
-    shares, depth = ratio(answered, sums[..., :1]), answered.shape[-1]
-    return {
-        "accuracy": ratio(right.sum(-1), answered.sum(-1)),
-        "answered": shares,
-        "unanswered": ratio(sums[..., 0] - answered.sum(-1), sums[..., 0]),
-        "level_accuracy": ratio(right, answered),
-        "detail": shares @ np.arange(1, depth + 1) / depth,
-    }
+def selective_scores(sums: np.ndarray, min_accuracy: float) -> SelectiveScores:
+    """Computes the scores from the counts of `count_answers`, summed over all samples."""
+    return cast(SelectiveScores, {"min_accuracy": min_accuracy, **_scores_as_json(sums)})
 
 
-def trust_metrics(rows: np.ndarray, min_accuracy: float) -> dict[str, Any]:
-    """From each unit's sums."""
-    scores = {name: to_json_numbers(score) for name, score in trust_scores(rows.sum(0)).items()}
-    samples = int(rows[:, 0].sum())
-    return {
+def selective_metrics(group_sums: np.ndarray, min_accuracy: float) -> SelectiveMetrics:
+    """Computes the scores and their intervals from the counts of `count_answers`, summed over each group."""
+    metrics = {
         "min_accuracy": min_accuracy,
-        "samples": samples,
-        **scores,
-        "intervals": bootstrap_intervals(rows, trust_scores),
+        "samples": int(group_sums[:, 0].sum()),
+        **_scores_as_json(group_sums.sum(0)),
+        "intervals": bootstrap_intervals(group_sums, _compute_scores),
+    }
+    return cast(SelectiveMetrics, metrics)
+
+
+def _scores_as_json(sums: np.ndarray) -> dict[str, Any]:
+    return {name: to_json_numbers(score) for name, score in _compute_scores(sums).items()}
+
+
+def _compute_scores(sums: np.ndarray) -> Scores:
+    samples = sums[..., 0]
+    answered, correct = np.split(sums[..., 1:], 2, -1)
+    shares = ratio(answered, samples[..., None])
+    depth = answered.shape[-1]
+    return {
+        "accuracy": ratio(correct.sum(-1), answered.sum(-1)),
+        "answered": shares,
+        "unanswered": ratio(samples - answered.sum(-1), samples),
+        "level_accuracy": ratio(correct, answered),
+        "detail": shares @ np.arange(1, depth + 1) / depth,
     }

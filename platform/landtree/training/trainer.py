@@ -14,8 +14,9 @@ from landtree.chips.loading.collate import to_tensors
 from landtree.chips.loading.sampler import BatchSampler, evaluation_batches
 from landtree.errors import UserError
 from landtree.evaluation.calibration import calibrate_and_score
-from landtree.evaluation.evaluator import EvaluationState, conclude, examine, pixels_per_chip
+from landtree.evaluation.evaluator import EvaluationState, conclude, examine
 from landtree.evaluation.metrics import finest_score, flatten_metrics
+from landtree.evaluation.samples import pixels_per_chip
 from landtree.models.model import Model
 from landtree.training.build_model import build_model
 from landtree.training.checkpoints import load_checkpoint, prune_checkpoints, save_checkpoint
@@ -106,7 +107,7 @@ class Trainer:
         if not self.team.is_main:
             return
         self._reporter.close()
-        scores = calibrate_and_score(self.model, found["val"], found["test"])
+        scores = calibrate_and_score(self.model, *(own.merged(self.model) if own else None for own in found.values()))
         self.model.save(self.run.model)
         facts, arrays = collect_report_samples(self.model, self.store)
         self.run.write_report_samples(arrays)

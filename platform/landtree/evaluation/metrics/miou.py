@@ -1,0 +1,17 @@
+"""The mean intersection over union of the classes."""
+
+import numpy as np
+
+from landtree.evaluation.arithmetic import nan_mean
+from landtree.evaluation.metrics.base import ClassCounts, Metric
+from landtree.plugins.registry import register_metric
+
+
+@register_metric("miou")
+class MeanIoU(Metric):
+    """The mean is over the classes that are true or predicted somewhere, as in scikit-learn."""
+
+    supports_multilabel = True
+
+    def compute(self, counts: ClassCounts) -> np.ndarray:
+        return nan_mean(counts.iou)

@@ -1,0 +1,56 @@
+"""Evaluating a store's test split in an executor's workers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from landtree.chips.store.store import Batch, ChipStore
+from landtree.evaluation.evaluator import Evaluator, build_evaluator
+from landtree.evaluation.samples import pixels_per_chip
+from landtree.models.device import setup_device
+from landtree.models.model import Model
+from landtree.taxonomy import UNLABELLED
+
+
+def to_worker_device(model: Model, threads: int, gpu: bool) -> Model:
+    """Sets this worker's device up, and moves the model there unless it is there already."""
+    device = setup_device(threads, gpu)
+    return model if model.device == device else model.to(device)
+
+
+@dataclass
+class EvaluationWorker:
+    """Runs a model on some batches of test chips. The store's bands and classes may be ordered unlike the model's."""
+
+    model: Model
+    store: ChipStore
+    bands: list[int]
+    """Where the store has the model's bands."""
+    nodes: np.ndarray
+    """The model's node for each of the store's nodes, followed by UNLABELLED."""
+    threads: int
+    gpu: bool
+
+    def __call__(self, batches: Sequence[np.ndarray]) -> Evaluator:
+        """Evaluates batches, each given by its rows. Merge the result into `build_evaluator(model, extra_metrics)`."""
+        model = to_worker_device(self.model, self.threads, self.gpu)
+        evaluator = build_evaluator(model, pixels_per_chip=pixels_per_chip(self.store, "test"))
+        for rows in batches:
+            evaluator.update(self._read(rows))
+        return evaluator
+
+    def _read(self, rows: np.ndarray) -> Batch:
+        batch = self.store.read("test", rows)
+        return batch | {
+            "image": batch["image"][:, self.bands],
+            "units": batch["units"][..., self.bands],
+            "label": self._to_model_nodes(batch["label"]),
+        }
+
+    def _to_model_nodes(self, labels: np.ndarray) -> np.ndarray:
+        if not self.store.manifest.task_spec.multilabel:
+            return self.nodes[labels]
+        label_sets = np.full((len(labels), len(self.model.taxonomy.nodes)), UNLABELLED, dtype=np.int16)
+        label_sets[:, self.nodes[:-1]] = labels
+        return label_sets
