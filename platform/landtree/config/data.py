@@ -1,12 +1,9 @@
 """The `data` section of a job."""
 
-import os
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, get_args
 
 from pydantic import (
-    AfterValidator,
-    BeforeValidator,
     Discriminator,
     Field,
     Tag,
@@ -16,43 +13,21 @@ from pydantic import (
 )
 
 from landtree.bands import normalise_band_name
+from landtree.config.paths import OneOrMany, PathListSetting, PathSetting, resolve_model_path
 from landtree.errors import did_you_mean
 from landtree.plugins.registry import SOURCES
-from landtree.storage.paths import is_url, to_location
+from landtree.storage.paths import to_location
 from landtree.storage.tables import SHEET_SUFFIXES
 from landtree.utils.settings import Settings
 
 DEFAULT_FRACTION = 0.15
-LARGEST_CHIP = 4096
-
-
-def resolve_path(location: str, info: ValidationInfo) -> str:
-    """Relative paths start at the job file or, for a job made in Python, at the current folder."""
-    if is_url(location):
-        return location
-    folder = (info.context or {}).get("folder", Path())
-    if "\\" in location and not os.path.lexists(str(folder / location)):  # Written on Windows.
-        location = location.replace("\\", "/")
-    path = Path(location).expanduser()
-    return str(to_location(path if path.is_absolute() else folder / path))
-
-
-def resolve_model_path(model: str, info: ValidationInfo) -> str:
-    return model if model.startswith(("models:", "runs:")) else resolve_path(model, info)
-
-
-def _as_list(value: Any) -> Any:
-    values = value if isinstance(value, list | tuple) else [value]
-    return [str(item) if isinstance(item, Path) else item for item in values]
-
-
-PathSetting = Annotated[str, Field(min_length=1), AfterValidator(resolve_path)]
-PathListSetting = Annotated[list[PathSetting], BeforeValidator(_as_list), Field(min_length=1)]
+MAX_CHIP = 4096
+BuiltInSensor = Literal["auto", "sentinel-2", "plain"]
 
 
 class StacSearch(Settings):
     stac: str = Field(description="The address of a STAC API.")
-    collections: Annotated[list[str], BeforeValidator(_as_list)] = Field(description="Such as sentinel-2-c1-l2a.")
+    collections: Annotated[list[str], OneOrMany] = Field(description="Such as sentinel-2-c1-l2a.")
     bbox: tuple[float, float, float, float] | None = Field(None, description="West, south, east, north in degrees.")
     intersects: dict[str, Any] | None = Field(None, description="A GeoJSON geometry.")
     datetime: str | None = Field(None, description="A date or a range, such as 2023-01-01/2023-12-31.")
@@ -80,7 +55,7 @@ class LabelConfig(Settings):
     )
     layer: str | None = Field(None, description="The layer, if a polygon file has several.")
     field: str | None = Field(None, description="The attribute or column that holds a class's code or name.")
-    ignore: Annotated[list[int | float | str], BeforeValidator(_as_list)] = Field(
+    ignore: Annotated[list[int | float | str], OneOrMany] = Field(
         [], description="Label values, or class folders, that mean unlabelled."
     )
     values: Literal["auto", "codes", "colours"] = Field(
@@ -98,6 +73,7 @@ class LabelConfig(Settings):
 
     @property
     def sources(self) -> "list[LabelConfig]":
+        """This source and all further ones."""
         return [self, *(source for other in self.others for source in other.sources)]
 
     @property
@@ -106,13 +82,15 @@ class LabelConfig(Settings):
 
     @model_validator(mode="before")
     @classmethod
-    def _short_forms(cls, given: Any) -> Any:
+    def _expand_short_forms(cls, given: Any) -> Any:
         if isinstance(given, list) and any(isinstance(source, dict) for source in given):
-            return (given[0] if isinstance(given[0], dict) else {"path": given[0]}) | {"others": given[1:]}
+            first, *others = given
+            first_source = first if isinstance(first, dict) else {"path": first}
+            return first_source | {"others": others}
         return {"path": given} if isinstance(given, str | Path | list) else given
 
     @model_validator(mode="after")
-    def _sources_are_alike(self) -> "LabelConfig":
+    def _check_sources(self) -> "LabelConfig":
         if self.others and not all(source.path for source in self.sources):
             raise ValueError("each of several sources needs a `path`.")
         if any(source.is_table != self.is_table for source in self.others):
@@ -132,7 +110,7 @@ class ObjectConfig(Settings):
 
     @field_validator("scores", mode="before")
     @classmethod
-    def _anchor_model(cls, given: Any, info: ValidationInfo) -> Any:
+    def _resolve_scores_model(cls, given: Any, info: ValidationInfo) -> Any:
         return resolve_model_path(str(given), info) if isinstance(given, str | Path) else given
 
 
@@ -162,50 +140,55 @@ class SplitConfig(Settings):
 
     @property
     def settings(self) -> list[Any]:
-        """Of the three splits, with a training fraction turned into the others'."""
+        """The train, validation and test settings, with a training fraction turned into the other two."""
         if not isinstance(self.train, float) or isinstance(self.val, list) or isinstance(self.test, list):
             return [self.train, self.val, self.test]
-        val = round(1 - self.train - self.test, 9) if self.val is None and self.test is not None else self.val or 0.0
-        return [None, val, round(1 - self.train - val, 9) if self.test is None else self.test]
+        val, test = self.val, self.test
+        if val is None:
+            val = 0.0 if test is None else round(1 - self.train - test, 9)
+        if test is None:
+            test = round(1 - self.train - val, 9)
+        return [None, val, test]
 
     @model_validator(mode="after")
-    def _leave_room_for_training(self) -> "SplitConfig":
-        first, *others = self.settings
-        if isinstance(first, float) or (isinstance(self.train, float) and abs(self.train + sum(others) - 1) > 1e-6):
+    def _check_splits(self) -> "SplitConfig":
+        train, *held_out = self.settings
+        fraction_beside_files = isinstance(train, float)
+        if fraction_beside_files or (isinstance(self.train, float) and abs(self.train + sum(held_out) - 1) > 1e-6):
             raise ValueError("with a fraction in `train`, the others are fractions too, and all add up to 1.")
         if self.by == "two-blocks" and (self.test is not None or self.train is not None or self.block):
             raise ValueError("`by: two-blocks` sets the test split itself. Leave `train`, `test` and `block` out.")
         if self.fold and self.by != "two-blocks":
             raise ValueError("`fold` is for `by: two-blocks`.")
-        shares = [DEFAULT_FRACTION if share is None else share for share in others]
+        shares = [DEFAULT_FRACTION if share is None else share for share in held_out]
         fractions = [share for share in shares if isinstance(share, float)]
         if min(fractions, default=0) < 0 or sum(fractions) >= 1:
             raise ValueError("`val` and `test` are fractions, such as 0.15, that add up to less than 1.")
-        if self.by == "dominant-class" and (others != [None, None] or self.block):
+        if self.by == "dominant-class" and (held_out != [None, None] or self.block):
             raise ValueError("`by: dominant-class` sets the splits' sizes itself. Leave `val`, `test` and `block` out.")
         return self
 
 
 class DataConfig(Settings):
-    images: Annotated[list[Images], BeforeValidator(_as_list), Field(min_length=1)] = Field(
+    images: Annotated[list[Images], OneOrMany, Field(min_length=1)] = Field(
         description="A file, product, folder, glob, URL or STAC search, or a list of them."
     )
     labels: LabelConfig | None = Field(
         None, description="One source or a list of them. For scenes, the folders' names by default."
     )
     chip: int | None = Field(
-        None, ge=2, le=LARGEST_CHIP, description="The side of a chip in pixels. By default chosen from the data."
+        None, ge=2, le=MAX_CHIP, description="The side of a chip in pixels. By default chosen from the data."
     )
     stride: int | None = Field(
         None, ge=1, description="Pixels between training chips. Less than `chip` makes them overlap."
     )
-    bands: Annotated[list[int | str], BeforeValidator(_as_list), Field(min_length=1)] | None = Field(
+    bands: Annotated[list[int | str], OneOrMany, Field(min_length=1)] | None = Field(
         None, description="By name or by number from 1. By default all, or ten of Sentinel-2."
     )
-    band_names: Annotated[list[str], BeforeValidator(_as_list), Field(min_length=1)] | None = Field(
+    band_names: Annotated[list[str], OneOrMany, Field(min_length=1)] | None = Field(
         None, description="Names for the bands of files that carry none."
     )
-    sensor: str = Field(
+    sensor: BuiltInSensor | str = Field(
         "auto",
         description="`auto` tells by the files. `sentinel-2` is for stacks that do not show it, and `plain` takes "
         "every raster as it is. The name of a registered source reads the images with that source.",
@@ -224,7 +207,7 @@ class DataConfig(Settings):
 
     @field_validator("clouds", mode="before")
     @classmethod
-    def _short_clouds(cls, given: Any) -> Any:
+    def _expand_short_clouds(cls, given: Any) -> Any:
         if given in ("none", False):
             return None
         if given in ("auto", "scl", "SCL", True):
@@ -233,30 +216,29 @@ class DataConfig(Settings):
 
     @field_validator("sensor")
     @classmethod
-    def _sensor_is_known(cls, sensor: str) -> str:
-        if sensor in ("auto", "plain", "sentinel-2") or sensor in SOURCES.entries():
+    def _check_sensor(cls, sensor: str) -> str:
+        if sensor in get_args(BuiltInSensor) or sensor in SOURCES.entries():
             return sensor
-        choices = ["auto", "plain", *sorted(SOURCES.entries())]
+        choices = [*get_args(BuiltInSensor), *sorted(SOURCES.entries())]
         raise ValueError(f"unknown sensor '{sensor}'. {did_you_mean(sensor, choices)} Your own needs its plug-in.")
 
     @field_validator("offset")
     @classmethod
-    def _offset_in_dn(cls, given: Any) -> Any:
-        if any(
-            offset > 0 or -1 < offset < 0 for offset in (given.values() if isinstance(given, dict) else [given or 0])
-        ):
+    def _check_offset(cls, given: Any) -> Any:
+        offsets = given.values() if isinstance(given, dict) else [given or 0]
+        if any(offset > 0 or -1 < offset < 0 for offset in offsets):
             raise ValueError("this is added to the stored values, so it is 0 or -1000.")
         return given
 
     @field_validator("bands", "band_names")
     @classmethod
-    def _each_band_once(cls, bands: list[Any] | None) -> list[Any] | None:
+    def _check_no_band_twice(cls, bands: list[Any] | None) -> list[Any] | None:
         if bands and len({normalise_band_name(str(band)) for band in bands}) < len(bands):
             raise ValueError("a band is listed twice.")
         return bands
 
     @model_validator(mode="after")
-    def _stride_fits(self) -> "DataConfig":
+    def _check_stride(self) -> "DataConfig":
         if self.stride and (not self.chip or self.chip % self.stride):
             raise ValueError("`stride` needs a `chip` that is a multiple of it.")
         return self

@@ -1,6 +1,7 @@
 """The `tune` and `grid` sections of a job."""
 
 import json
+from collections.abc import Iterable
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, ConfigDict, Field, field_validator, model_validator
@@ -9,16 +10,16 @@ from landtree.config.space import SearchRange
 from landtree.errors import did_you_mean
 from landtree.utils.settings import Settings
 
-_SECTIONS = ("task", "taxonomy", "data", "model", "train")
+_VARIABLE_SECTIONS = ("task", "taxonomy", "data", "model", "train")
 
 
-def _a_share_of_one_gpu(gpus: float) -> float:
+def _check_gpu_share(gpus: float) -> float:
     if not 0 < gpus <= 1:
         raise ValueError("this is a worker's share of one GPU, above 0 and up to 1. For more, set train.workers.")
     return gpus
 
 
-GpuShare = Annotated[float, AfterValidator(_a_share_of_one_gpu)]
+GpuShare = Annotated[float, AfterValidator(_check_gpu_share)]
 
 
 class ConcurrencyConfig(Settings):
@@ -41,9 +42,9 @@ class TuneConfig(ConcurrencyConfig):
 
     @field_validator("space")
     @classmethod
-    def _ranges_are_valid(cls, space: dict[str, Any] | None) -> dict[str, Any] | None:
+    def _check_space(cls, space: dict[str, Any] | None) -> dict[str, Any] | None:
         for key, given in (space or {}).items():
-            _require_setting(key, ("data", "model", "train"))
+            _check_can_vary(key, ("data", "model", "train"))
             if key in ("train", "train.monitor"):
                 raise ValueError(f"{key} cannot be searched, since train.monitor is the score that compares trials.")
             SearchRange.parse(key, given)
@@ -66,40 +67,46 @@ class GridConfig(ConcurrencyConfig):
     @property
     def axes(self) -> dict[str, list[Any]]:
         """The values of each setting, and the names of each set of variants."""
-        named = {name: list(variants) for name, variants in self.variants.items()}
-        return named | {key: values if isinstance(values, list) else [values] for key, values in self.listed.items()}
+        axes: dict[str, list[Any]] = {name: list(variants) for name, variants in self.variants.items()}
+        for key, values in self.listed.items():
+            axes[key] = values if isinstance(values, list) else [values]
+        return axes
 
     @property
     def listed(self) -> dict[str, Any]:
+        """The settings that are axes, with their values as the job gives them."""
         return self.model_extra or {}
 
     @field_validator("exclude", mode="before")
     @classmethod
-    def _one_exclusion(cls, given: Any) -> Any:
+    def _wrap_single_exclusion(cls, given: Any) -> Any:
         return [given] if isinstance(given, dict) else given
 
     @model_validator(mode="after")
-    def _axes_are_valid(self) -> "GridConfig":
+    def _check_axes(self) -> "GridConfig":
         for key, values in self.listed.items():
-            _require_setting(key, _SECTIONS, GridConfig.model_fields)
+            _check_can_vary(key, _VARIABLE_SECTIONS, GridConfig.model_fields)
             if isinstance(values, dict):
                 raise ValueError(f"{key} takes a list of values. Write dotted keys, as in model.method: [flat, sahc].")
         for name, variants in self.variants.items():
-            if name.partition(".")[0] in _SECTIONS:
+            if name.partition(".")[0] in _VARIABLE_SECTIONS:
                 raise ValueError(f"'{name}' is a setting. Give the variants another name, such as 'dataset'.")
-            for key in (key for changes in variants.values() for key in changes or {}):
-                _require_setting(key, _SECTIONS)
+            for changes in variants.values():
+                for key in changes or {}:
+                    _check_can_vary(key, _VARIABLE_SECTIONS)
         for key, values in self.axes.items():
             if len({json.dumps(value, sort_keys=True) for value in values}) < len(values) or not values:
                 raise ValueError(f"{key} must list at least one value, and each once.")
-        for entry in [*self.exclude, *([] if self.baseline is None else [self.baseline])]:
-            self._require_axes(entry)
+        for selector in self.exclude:
+            self._check_selector(selector)
+        if self.baseline is not None:
+            self._check_selector(self.baseline)
         return self
 
-    def _require_axes(self, entry: dict[str, Any]) -> None:
-        if not entry:
+    def _check_selector(self, selector: dict[str, Any]) -> None:
+        if not selector:
             raise ValueError("an empty entry of `exclude` or `baseline` would match every cell.")
-        for key, wanted in entry.items():
+        for key, wanted in selector.items():
             if key not in self.axes:
                 raise ValueError(f"'{key}' is no axis of the grid. {did_you_mean(key, self.axes)}")
             if not any(matches(value, wanted) for value in self.axes[key]):
@@ -111,10 +118,10 @@ def matches(value: Any, wanted: Any) -> bool:
     if value == wanted or (isinstance(value, dict) and value.get("name") == wanted and wanted is not None):
         return True
     if isinstance(wanted, list):
-        return any(matches(value, one) for one in wanted)
+        return any(matches(value, choice) for choice in wanted)
     return isinstance(value, str) and value == str(wanted)
 
 
-def _require_setting(key: str, sections: tuple[str, ...], others: Any = ()) -> None:
+def _check_can_vary(key: str, sections: tuple[str, ...], other_keys: Iterable[str] = ()) -> None:
     if key.partition(".")[0] not in sections:
-        raise ValueError(f"'{key}' is no setting that can vary. {did_you_mean(key, [*sections, *others])}")
+        raise ValueError(f"'{key}' is no setting that can vary. {did_you_mean(key, [*sections, *other_keys])}")

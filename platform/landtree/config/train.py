@@ -1,15 +1,17 @@
 """The `train` section of a job."""
 
-from typing import Annotated, Any, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal, get_args
 
-from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat, field_validator, model_validator
+from pydantic import AfterValidator, Field, PositiveFloat, field_validator, model_validator
 
+from landtree.config.paths import OneOrMany
 from landtree.models.config import Precision
 from landtree.plugins.component import ComponentConfig
 from landtree.plugins.registry import LOSSES, METRICS, SAMPLERS, TRANSFORMS
 from landtree.utils.settings import Settings
 
-STANDARD_METRICS = ("miou", "mf1", "oa")
+StandardMetric = Literal["miou", "mf1", "oa"]
+STANDARD_METRICS: tuple[str, ...] = get_args(StandardMetric)
 """These are always reported."""
 
 
@@ -32,17 +34,12 @@ def _check_component(component: ComponentConfig) -> ComponentConfig:
 
 def _check_metric(name: str) -> str:
     if name not in STANDARD_METRICS:
-        METRICS[name]
+        METRICS[name]  # Raises for an unknown name.
     return name
 
 
-def _as_list(given: Any) -> Any:
-    return given if isinstance(given, list | tuple) else [given]
-
-
 _Checked = AfterValidator(_check_component)
-_OneOrMany = BeforeValidator(_as_list)
-MetricName = Annotated[str, AfterValidator(_check_metric)]
+MetricName = Annotated[StandardMetric | str, AfterValidator(_check_metric)]
 
 
 class AugmentConfig(Settings):
@@ -55,13 +52,13 @@ class AugmentConfig(Settings):
     rotation_steps: tuple[PositiveFloat, PositiveFloat] | None = Field(
         None, description="Turn objects by any multiple of these degrees: the first if whole, the second if tiled."
     )
-    transforms: Annotated[list[Annotated[TransformConfig, _Checked]], _OneOrMany] = Field(
+    transforms: Annotated[list[Annotated[TransformConfig, _Checked]], OneOrMany] = Field(
         [], description="Registered transforms, applied in this order after the changes above."
     )
 
     @model_validator(mode="before")
     @classmethod
-    def _switch(cls, given: Any) -> Any:
+    def _expand_true_or_false(cls, given: Any) -> Any:
         return {"flip": given, "quarter_turns": given} if isinstance(given, bool) else given
 
 
@@ -93,7 +90,7 @@ class TrainConfig(Settings):
     )
     step_factor: float = Field(0.1, gt=0, le=1, description="For `step`: the factor of each drop.")
     clip: float | None = Field(5.0, gt=0, description="The largest gradient norm; null for no clipping.")
-    loss: Annotated[list[Annotated[LossConfig, _Checked]], _OneOrMany] = Field(
+    loss: Annotated[list[Annotated[LossConfig, _Checked]], OneOrMany] = Field(
         [LossConfig(name="cross-entropy")],
         min_length=1,
         description="The classification loss that the method takes at each level. Several are added up.",
@@ -101,7 +98,7 @@ class TrainConfig(Settings):
     sampling: Annotated[SamplerConfig, _Checked] = Field(
         SamplerConfig(name="shuffle"), description="The sampler, which chooses the chips of each epoch."
     )
-    metrics: Annotated[list[MetricName], _OneOrMany] = Field(
+    metrics: Annotated[list[MetricName], OneOrMany] = Field(
         [], description="Registered metrics to report at each level, beside `oa`, `mf1` and `miou`."
     )
     monitor: MetricName = Field(
@@ -124,7 +121,7 @@ class TrainConfig(Settings):
     )
     accumulate: int = Field(1, ge=1, description="Take each batch in this many parts, to save memory.")
     sync_batchnorm: bool = Field(True, description="Batch normalisation sees all workers' chips, as one worker would.")
-    device: Literal["auto", "cpu", "gpu"] = Field("auto", description="`auto` takes GPUs if Ray has any.")
+    device: Literal["auto", "cpu", "gpu"] = Field("auto", description="`auto` takes GPUs if there are any.")
     accelerator: str | None = Field(None, description="Ray's name for the type of GPU, such as A10G or H100.")
     precision: Precision = Field("auto", description="`auto` takes a 16-bit type where the hardware computes in it.")
     tf32: bool = Field(True, description="Let GPUs multiply float32 in TF32 while training.")
@@ -160,7 +157,7 @@ class TrainConfig(Settings):
         return "none" if given is None else given
 
     @model_validator(mode="after")
-    def _consistent(self) -> "TrainConfig":
+    def _check_combinations(self) -> "TrainConfig":
         if self.batch_size < self.workers * self.accumulate:
             raise ValueError(
                 "`batch_size` is the total over all workers, so it cannot be below `workers` × `accumulate`."

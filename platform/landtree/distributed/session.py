@@ -22,13 +22,13 @@ import psutil
 from landtree.distributed import pending_demand
 from landtree.distributed.machine import machine_cores
 from landtree.distributed.watchdog import kill, start_watchdog, with_descendants
-from landtree.errors import UserError
+from landtree.errors import ClusterError
 from landtree.storage.files import PRIVATE_FOLDER
 from landtree.utils import progress
 
 # Ray's sockets lie about 70 characters below its folder, and a socket's path may have 107.
-_LONGEST_TEMP_FOLDER = 22
-_WORKER_START = "landtree.utils.memory.collect_rarely"
+_MAX_TEMP_FOLDER_LENGTH = 22
+_WORKER_SETUP_HOOK = "landtree.utils.memory.collect_rarely"
 _EMBEDDED_SETTINGS = {
     "RAY_AUTH_MODE": "token",
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # On Linux too, this makes 127.0.0.1 the node's address.
@@ -42,16 +42,17 @@ _EMBEDDED_SETTINGS = {
 
 
 @dataclass
-class _Embedded:
+class _EmbeddedRay:
     folder: Path
     processes: list[psutil.Process] = field(default_factory=list)
-    janitor: "subprocess.Popen[bytes] | None" = None
+    watchdog: "subprocess.Popen[bytes] | None" = None
 
 
-_embedded: _Embedded | None = None
+_embedded: _EmbeddedRay | None = None
 
 
 def is_embedded() -> bool:
+    """Whether this process started a private Ray, which runs on this machine alone."""
     return _embedded is not None
 
 
@@ -83,12 +84,12 @@ def ensure_ray() -> None:
     else:
         progress.show("Joining the Ray cluster")
         _join(address)
-        pending_demand.watch()
+        pending_demand.start_watching()
 
 
 def _join(address: str) -> None:
     if "://" in address:
-        raise UserError("RAY_ADDRESS must be 'auto' or the head's HOST:PORT. Run landtree on a cluster node.")
+        raise ClusterError("RAY_ADDRESS must be 'auto' or the head's HOST:PORT. Run landtree on a cluster node.")
     import ray
 
     try:
@@ -98,23 +99,38 @@ def _join(address: str) -> None:
             socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
         ray.init(address=address, log_to_driver=False, logging_level=logging.ERROR)
     except (OSError, ValueError, ray.exceptions.AuthenticationError) as error:
-        raise UserError(f"Cannot join the Ray cluster at RAY_ADDRESS={address}: {error}") from None
+        raise ClusterError(f"Cannot join the Ray cluster at RAY_ADDRESS={address}: {error}") from None
+
+
+def _make_private_folder() -> Path:
+    temp = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
+    if len(temp) > _MAX_TEMP_FOLDER_LENGTH:
+        temp = "/tmp"
+    return Path(tempfile.mkdtemp(prefix="lt-", dir=temp))
+
+
+def _private_settings(folder: Path) -> dict[str, str]:
+    """Writes the files that keep a Ray private into the folder, and returns the environment that starts it."""
+    # Without this file in its home, a head asks the clouds' metadata addresses where it runs.
+    (folder / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+    token_file = folder / "token"
+    token_file.write_text(secrets.token_hex(32))
+    return _EMBEDDED_SETTINGS | {
+        "HOME": str(folder),
+        "PYTHONUSERBASE": site.getuserbase(),
+        "RAY_AUTH_TOKEN_PATH": str(token_file),
+        PRIVATE_FOLDER: str(folder),
+    }
 
 
 def _start_embedded() -> None:
     global _embedded
-    temp = os.environ.get("RAY_TMPDIR") or tempfile.gettempdir()
-    folder = Path(tempfile.mkdtemp(prefix="lt-", dir=temp if len(temp) <= _LONGEST_TEMP_FOLDER else "/tmp"))
-    _embedded = _Embedded(folder)
-    # Without this file in its home, a head asks the clouds' metadata addresses where it runs.
-    (folder / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
-    token = folder / "token"
-    token.write_text(secrets.token_hex(32))
+    folder = _make_private_folder()
+    _embedded = _EmbeddedRay(folder)
+    settings = _private_settings(folder)
     home = str(Path.home())
-    settings = {"HOME": str(folder), "RAY_AUTH_TOKEN_PATH": str(token), **_EMBEDDED_SETTINGS}
-    settings |= {"PYTHONUSERBASE": site.getuserbase(), PRIVATE_FOLDER: str(folder)}
-    earlier = psutil.Process().children()
-    handles_sigterm = signal.getsignal(signal.SIGTERM)
+    earlier_children = psutil.Process().children()
+    sigterm_handler = signal.getsignal(signal.SIGTERM)
     try:
         with environment(settings):
             import ray
@@ -131,17 +147,17 @@ def _start_embedded() -> None:
                 include_dashboard=False,
                 log_to_driver=False,
                 logging_level=logging.ERROR,
-                runtime_env={"env_vars": {"HOME": home}, "worker_process_setup_hook": _WORKER_START},
+                runtime_env={"env_vars": {"HOME": home}, "worker_process_setup_hook": _WORKER_SETUP_HOOK},
                 # Ray opens its own folder to all users, so that lies inside the private one.
                 _temp_dir=str(folder / "r"),
             )
     finally:
-        _embedded.processes = [child for child in psutil.Process().children() if child not in earlier]
+        _embedded.processes = [child for child in psutil.Process().children() if child not in earlier_children]
         atexit.unregister(stop_ray)
         atexit.register(stop_ray)
-        if callable(handles_sigterm) and threading.current_thread() is threading.main_thread():
-            signal.signal(signal.SIGTERM, handles_sigterm)
-    _embedded.janitor = start_watchdog(_embedded.processes, folder)
+        if callable(sigterm_handler) and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, sigterm_handler)
+    _embedded.watchdog = start_watchdog(_embedded.processes, folder)
 
 
 def stop_ray(keep_logs_in: Path | None = None) -> None:
@@ -150,20 +166,20 @@ def stop_ray(keep_logs_in: Path | None = None) -> None:
     embedded, _embedded = _embedded, None
     if embedded is None:
         return
-    family = with_descendants(embedded.processes)
+    processes = with_descendants(embedded.processes)
     try:
         if hasattr(sys.modules.get("ray"), "shutdown"):
             sys.modules["ray"].shutdown()
     finally:
-        kill(family)
+        kill(processes)
         psutil.wait_procs(embedded.processes, timeout=5)
         if keep_logs_in is not None:
             with suppress(OSError):
                 shutil.copytree(embedded.folder / "r" / "session_latest" / "logs", keep_logs_in)
         shutil.rmtree(embedded.folder, ignore_errors=True)
-        if embedded.janitor:
-            with embedded.janitor:
-                embedded.janitor.kill()
+        if embedded.watchdog:
+            with embedded.watchdog:
+                embedded.watchdog.kill()
 
 
 @contextmanager

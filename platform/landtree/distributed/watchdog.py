@@ -12,12 +12,12 @@ import psutil
 
 
 def with_descendants(processes: Iterable[psutil.Process]) -> list[psutil.Process]:
-    family = []
+    tree = []
     for process in processes:
-        family.append(process)
+        tree.append(process)
         with suppress(psutil.Error):
-            family += process.children(recursive=True)
-    return family
+            tree += process.children(recursive=True)
+    return tree
 
 
 def kill(processes: Iterable[psutil.Process]) -> None:
@@ -28,25 +28,31 @@ def kill(processes: Iterable[psutil.Process]) -> None:
 
 
 def start_watchdog(processes: Iterable[psutil.Process], folder: Path) -> "subprocess.Popen[bytes]":
-    """It acts when its standard input closes, as that does when this process ends in any way."""
-    born = []
+    """Starts a process that kills these and removes the folder once this process has ended, in whatever way.
+
+    It learns of that end because its standard input closes.
+    """
+    start_times = []
     for process in with_descendants(processes):
         with suppress(psutil.Error):
-            born.append((process.pid, process.create_time()))
-    command = [sys.executable, "-P", __file__, str(folder), json.dumps(born)]
-    silent = subprocess.DEVNULL
-    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=silent, stderr=silent, start_new_session=True)
+            start_times.append((process.pid, process.create_time()))
+    command = [sys.executable, "-P", __file__, str(folder), json.dumps(start_times)]
+    return subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, start_new_session=True
+    )
 
 
-def _watch(folder: str, born: list[tuple[int, float]]) -> None:
+def _watch(folder: str, start_times: list[tuple[int, float]]) -> None:
     processes = []
-    for pid, created in born:
+    for pid, created in start_times:
         with suppress(psutil.Error):
-            if (process := psutil.Process(pid)).create_time() == created:
+            process = psutil.Process(pid)
+            if process.create_time() == created:
                 processes.append(process)
     sys.stdin.read()
-    kill(family := with_descendants(processes))
-    psutil.wait_procs(family, timeout=2)
+    tree = with_descendants(processes)
+    kill(tree)
+    psutil.wait_procs(tree, timeout=2)
     shutil.rmtree(folder, ignore_errors=True)
 
 
