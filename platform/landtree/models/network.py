@@ -1,6 +1,6 @@
 """Backbone, decoder and method, joined into one module."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -9,39 +9,50 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
-from landtree.errors import UserError, format_list
+from landtree.errors import ConfigError, UserError, format_list
 from landtree.models.backbones.base import Backbone
 from landtree.models.config import ModelConfig
 from landtree.models.device import autocast
 from landtree.models.encoder_decoder import EncoderDecoder
 from landtree.models.input_spec import InputSpec
+from landtree.models.losses.criterion import Criterion, loss_name
 from landtree.models.losses.multilabel_targets import LabelSets
 from landtree.models.losses.targets import Targets
+from landtree.models.losses.terms import split_loss
 from landtree.models.metadata import SourceModel
-from landtree.models.methods.base import Outputs
+from landtree.models.methods.base import Method, Outputs
 from landtree.plugins.registry import METHODS
 from landtree.taxonomy import Taxonomy
 
 
 class Network(nn.Module):
-    """Takes normalised images (N, bands, H, W). `source` is the model that it is transferred from, if any."""
+    """The module that is trained and saved: a `trunk`, which is a backbone with its decoder, and a `method`.
+
+    Args:
+        architecture: The job's `model` section.
+        taxonomy: The class tree.
+        layout: The task and the shape of the chips.
+        source: The record of the model that this one is transferred from, if any.
+    """
 
     def __init__(
         self, architecture: ModelConfig, taxonomy: Taxonomy, layout: InputSpec, source: SourceModel | None = None
     ) -> None:
         super().__init__()
         require_task(architecture, layout.task)
-        self.architecture, self.layout = architecture, layout
-        self.trunk = EncoderDecoder(
-            architecture, replace(source.description.layout, chip=layout.chip) if source else layout
-        )
+        self.architecture = architecture
+        self.layout = layout
+        # A transferred trunk keeps the source's bands, and the method maps the images to those.
+        trunk_layout = replace(source.description.layout, chip=layout.chip) if source else layout
+        self.trunk = EncoderDecoder(architecture, trunk_layout)
         self.method = METHODS[architecture.method.name](self.trunk.width, taxonomy, architecture.method.options())
         self.method.attach(self.trunk, source)
-        self._training_outputs: Callable[[Tensor], Outputs] | None = None
+        self._compiled_outputs: Callable[[Tensor], Outputs] | None = None
+        self._criterion_checked = False
 
     def compile_for_training(self) -> None:
-        """Scoring stays uncompiled, since its batches vary in size."""
-        self._training_outputs = torch.compile(self._outputs)
+        """Compiles the passes that have targets. Scoring stays uncompiled, since its batches vary in size."""
+        self._compiled_outputs = torch.compile(self._outputs)
 
     @property
     def backbone(self) -> Backbone:
@@ -49,47 +60,109 @@ class Network(nn.Module):
 
     @property
     def fixed_size(self) -> bool:
-        """Whether it takes chips of its training size alone."""
+        """Whether it takes only chips of the size that it was trained on."""
         return bool(getattr(self.backbone, "fixed_size", False)) or not self.layout.dense
 
-    def forward(self, images: Tensor, targets: Targets | LabelSets | None = None) -> Any:
-        """The loss if there are targets, and otherwise each level's log-probabilities.
+    def forward(self, images: Tensor, targets: Targets | LabelSets | None = None, with_terms: bool = False) -> Any:
+        """Scores a batch or, given its targets, computes its loss.
 
-        The loss is computed in here so that DistributedDataParallel sees the parameters that only it uses.
+        The loss is computed in here so that DistributedDataParallel sees the parameters that only the loss uses.
+
+        Args:
+            images: Normalised images (N, bands, H, W).
+            targets: The batch's labels, from `build_targets`.
+            with_terms: Whether to return the loss's named terms too.
+
+        Returns:
+            Without targets, each level's log-probabilities. With targets, the scalar loss. With `with_terms` too, the
+            loss and a dict of its detached terms, which is empty if the method names none.
         """
-        method = self.method
-        outputs = (self._outputs if targets is None else self._training_outputs or self._outputs)(images)
+        if targets is None:
+            return self._scores(images)
+        compute_outputs = self._compiled_outputs or self._outputs
+        outputs = compute_outputs(images)
         with autocast(images.device, torch.float32):
-            if targets is None:
-                return method.set_scores(outputs) if self.layout.task == "multilabel" else method.scores(outputs)
-            return (
-                method.set_loss(outputs, targets) if isinstance(targets, LabelSets) else method.loss(outputs, targets)
+            loss, terms = self._loss(outputs, targets)
+        self._check_criterion(targets.criterion)
+        if with_terms:
+            return loss, {name: term.detach() for name, term in terms.items()}
+        return loss
+
+    def _scores(self, images: Tensor) -> list[Tensor]:
+        outputs = self._outputs(images)
+        with autocast(images.device, torch.float32):
+            if self.layout.task_spec.multilabel:
+                return self.method.set_scores(outputs)
+            return self.method.scores(outputs)
+
+    def _loss(self, outputs: Outputs, targets: Targets | LabelSets) -> tuple[Tensor, Mapping[str, Tensor]]:
+        hook = "set_loss" if isinstance(targets, LabelSets) else "loss"
+        is_overridden = getattr(getattr(self.method, hook), "__func__", None) is not getattr(Method, hook)
+        if not is_overridden:  # The base class's hook would add the terms up, and lose their names.
+            hook += "_terms"
+        value = getattr(self.method, hook)(outputs, targets)
+        return split_loss(value, f"{type(self.method).__name__}.{hook}")
+
+    def _check_criterion(self, criterion: Criterion) -> None:
+        """Refuses a `train.loss` that the method ignores or misuses, at the first pass that trains the classifier."""
+        if self._criterion_checked or criterion.is_default or self.method.rests(int(self.method.epoch)):
+            return
+        name = self.architecture.method.name
+        if not criterion.was_applied:
+            raise ConfigError(
+                f"train.loss would have no effect: with these options, the method '{name}' calls neither "
+                "`targets.level_loss` nor `targets.deepest_loss`. Leave train.loss out, or take another method."
             )
+        for loss in criterion.losses:
+            if loss.needs_probabilities and self.method.reweights_log_probs:
+                raise ConfigError(
+                    f"The loss '{loss_name(loss)}' needs probabilities, and the method '{name}' reweights them for "
+                    "a loss of its own. Change train.loss, or take another method."
+                )
+        self._criterion_checked = True
 
     def _outputs(self, images: Tensor) -> Outputs:
+        """Runs the method, and brings its logits to at least float32 and to the size of the images."""
         padded = self.trunk.padded(images)
         outputs = self.method.run(self.trunk, padded)
         logits = [level.to(torch.promote_types(level.dtype, torch.float32)) for level in outputs.logits]
+        extras = dict(outputs.extras)
         if not self.layout.dense:
-            return Outputs(logits, outputs.extras)
-        size, enlarged = padded.shape[2:], padded.shape[2] // max(level.shape[2] for level in logits)
-        logits = [level if level.shape[2:] == size else interpolate(level, size, mode="bilinear") for level in logits]
+            return Outputs(logits, extras)
 
-        def cropped(values: Tensor) -> Tensor:
-            if values.ndim != 4 or padded is images:
-                return values
-            rows, columns = (-(-values.shape[axis] * images.shape[axis] // padded.shape[axis]) for axis in (2, 3))
-            return values[..., :rows, :columns]
+        enlarged = padded.shape[2] // max(level.shape[2] for level in logits)
+        logits = [_resize(level, padded.shape[2:]) for level in logits]
+        if padded is not images:
+            extras = {name: _crop_padding(values, images, padded) for name, values in extras.items()}
+            logits = [_crop_padding(level, images, padded) for level in logits]
+        return Outputs(logits, extras, enlarged)
 
-        extras = {name: cropped(own) for name, own in outputs.extras.items()}
-        return Outputs(list(map(cropped, logits)), extras, enlarged)
+
+def _resize(maps: Tensor, size: torch.Size) -> Tensor:
+    return maps if maps.shape[2:] == size else interpolate(maps, size, mode="bilinear")
+
+
+def _crop_padding(values: Tensor, images: Tensor, padded: Tensor) -> Tensor:
+    """Crops maps of any resolution to the cells that overlap the unpadded images. Other tensors pass unchanged."""
+    if values.ndim != 4:
+        return values
+    rows = _divide_rounding_up(values.shape[2] * images.shape[2], padded.shape[2])
+    columns = _divide_rounding_up(values.shape[3] * images.shape[3], padded.shape[3])
+    return values[..., :rows, :columns]
+
+
+def _divide_rounding_up(dividend: int, divisor: int) -> int:
+    return -(-dividend // divisor)
 
 
 def require_task(architecture: ModelConfig, task: str) -> None:
+    """Refuses a method that does not serve the task, and names those that do."""
     name = architecture.method.name
     if task not in METHODS[name].tasks:
-        others = sorted(other for other, kind in METHODS.entries().items() if task in kind.tasks)
-        raise UserError(f"The method '{name}' does not serve the task '{task}'. These do: {format_list(others, 20)}.")
+        suitable = sorted(other for other, method in METHODS.entries().items() if task in method.tasks)
+        raise ConfigError(
+            f"The method '{name}' does not serve the task '{task}'. These do: {format_list(suitable, 20)}."
+        )
 
 
 @contextmanager
@@ -101,12 +174,12 @@ def explain_build_errors(architecture: ModelConfig, chip: int, batch: int) -> It
         raise
     except Exception as error:
         if "more than 1 value per channel" in str(error):
-            raise UserError(
+            raise ConfigError(
                 f"This network's batch normalisation would see {batch} chip at a time, and needs two. "
                 "Raise train.batch_size."
             ) from None
         cause = str(error).partition("\n")[0] or type(error).__name__
-        raise UserError(
+        raise ConfigError(
             f"The backbone '{architecture.backbone.name}' does not run with these settings on chips of "
             f"{chip} pixels: {cause}. Try another data.chip, backbone or decoder."
         ) from error

@@ -1,1 +1,1 @@
-"""Targets, and the losses that are computed on them."""
+"""A batch's targets, the classification losses that `train.loss` names, and the operations that methods share."""

@@ -1,1 +1,1 @@
-"""A file per method: its head, loss, scores and options."""
+"""The methods that `model.method` names. Each has one file or folder, with its options, head, loss and scores."""

@@ -1,5 +1,7 @@
 """The two-component network of the hyperspectral multi-label paper, and its two-branch baseline."""
 
+import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Literal
 
 import torch
@@ -7,21 +9,24 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 from torch.nn.functional import adaptive_avg_pool2d
 
-from landtree.errors import UserError
+from landtree.errors import ConfigError
 from landtree.models.backbones.spectral import hidden_layers
 from landtree.models.encoder_decoder import EncoderDecoder
 from landtree.models.input_spec import WHOLE_CHIPS
 from landtree.models.losses.multilabel_targets import LabelSets
 from landtree.models.losses.targets import Targets
+from landtree.models.losses.terms import LossTerms
 from landtree.models.metadata import SourceModel
-from landtree.models.methods.base import ChannelLinear, MethodOptions, Outputs, Stage
+from landtree.models.methods.base import MethodOptions, Outputs, Stage
 from landtree.models.methods.flat import Flat
+from landtree.models.methods.layers import ChannelLinear
 from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
 
-_PATCH = 3
+_MAX_PATCH_SIZE = 3
 # The paper gives the autoencoder 95 epochs and the classifier 200, in rounds of 20.
-_USUAL_SHARE, _USUAL_ROUNDS = 95 / 295, 10
+_DEFAULT_AUTOENCODER_SHARE = 95 / 295
+_DEFAULT_ROUNDS = 10
 
 
 class AutoencoderOptions(MethodOptions):
@@ -45,7 +50,10 @@ class AutoencoderOptions(MethodOptions):
 
 @register_method("autoencoder")
 class Autoencoder(Flat):
-    """The backbone encodes each pixel, a decoder restores it, and a classifier reads the patch's codes (tables 1, 2).
+    """The backbone encodes each pixel, a decoder reconstructs it, and a classifier reads the patch's codes.
+
+    The layers follow the paper's tables 1 and 2. The loss has the terms `reconstruction` and `classification`, each in
+    the epochs in which its part trains.
 
     Our choices: no ReLU follows the last layer, since it would hold every sigmoid at 0.5 or more. Codes of a chip
     over 3×3 are pooled to that. In `iterative`, the autoencoder's epochs are spread evenly over the rounds.
@@ -53,88 +61,124 @@ class Autoencoder(Flat):
 
     Options: ClassVar[type[MethodOptions]] = AutoencoderOptions
     tasks = WHOLE_CHIPS
-    usual_backbone: ClassVar[dict[str, Any] | None] = {"name": "spectral"}
+    default_backbone: ClassVar[dict[str, Any] | None] = {"name": "spectral"}
 
     def __init__(self, features: int, taxonomy: Taxonomy, options: Any = None) -> None:
         super().__init__(features, taxonomy, options)
-        self.restoring: list[bool] = []
-        """For each epoch, whether it is the autoencoder's alone."""
+        self.autoencoder_only: list[bool] = []
+        """For each epoch, whether the autoencoder trains without the classifier."""
 
     @classmethod
     def search_space(cls, options: Any, taxonomy: Taxonomy) -> dict[str, Any]:
-        rates = {key: {"log": [1e-5, 1e-2]} for key in ("train.lr", "model.method.autoencoder_lr")}
-        return rates | ({"model.method.classifier_weight": {"log": [0.03, 3]}} if options.scheme == "joint" else {})
+        space: dict[str, Any] = {key: {"log": [1e-5, 1e-2]} for key in ("train.lr", "model.method.autoencoder_lr")}
+        if options.scheme == "joint":
+            space["model.method.classifier_weight"] = {"log": [0.03, 3]}
+        return space
 
     def attach(self, trunk: EncoderDecoder, source: SourceModel | None) -> None:
-        options, self.side = self.options, min(_PATCH, trunk.layout.chip)
         if trunk.backbone.strides[-1] != 1:
-            raise UserError(
+            raise ConfigError(
                 f"The method '{trunk.architecture.method.name}' needs a code for each pixel, and the backbone "
                 f"'{trunk.architecture.backbone.name}' gives none. Leave the backbone out, or take `spectral`."
             )
-        restoring, reading = [trunk.width, *options.decoder], [trunk.width * self.side**2, *options.classifier]
-        last = nn.Linear(restoring[-1], trunk.layout.bands)
-        self.decoder = nn.Sequential(hidden_layers(restoring, options.decoder_dropout), last)
-        self.classifier = hidden_layers(reading, options.dropout)
-        self.head = ChannelLinear(reading[-1], self.taxonomy.sizes[-1])
+        options = self.options
+        self.patch_size = min(_MAX_PATCH_SIZE, trunk.layout.chip)
+
+        decoder_widths = [trunk.width, *options.decoder]
+        to_bands = nn.Linear(decoder_widths[-1], trunk.layout.bands)
+        self.decoder = nn.Sequential(hidden_layers(decoder_widths, options.decoder_dropout), to_bands)
+
+        classifier_widths = [trunk.width * self.patch_size**2, *options.classifier]
+        self.classifier = hidden_layers(classifier_widths, options.dropout)
+        self.head = ChannelLinear(classifier_widths[-1], self.taxonomy.sizes[-1])
 
     def plan(self, epochs: int) -> None:
         super().plan(epochs)
-        options = self.options
-        own = 0 if options.scheme == "joint" else options.autoencoder_epochs or max(1, round(epochs * _USUAL_SHARE))
-        if own >= epochs:
-            raise UserError(f"train.epochs counts both parts' epochs, so it must be above the autoencoder's {own}.")
-        rest = epochs - own
-        rounds = -(-rest // options.round_epochs) if options.round_epochs else _USUAL_ROUNDS
-        rounds = min(rounds, own, rest) if options.scheme == "iterative" else 1
-        self.restoring = [
-            restores
-            for turn in range(rounds)
-            for restores, total in ((True, own), (False, rest))
-            for _ in range(total * (turn + 1) // rounds - total * turn // rounds)
-        ]
+        autoencoder_epochs = self._count_autoencoder_epochs()
+        classifier_epochs = epochs - autoencoder_epochs
+        if classifier_epochs <= 0:
+            raise ConfigError(
+                f"train.epochs counts both parts' epochs, so it must be above the autoencoder's {autoencoder_epochs}."
+            )
+        rounds = self._count_rounds(autoencoder_epochs, classifier_epochs)
+        self.autoencoder_only = []
+        for index in range(rounds):
+            self.autoencoder_only += [True] * _epochs_in_round(autoencoder_epochs, index, rounds)
+            self.autoencoder_only += [False] * _epochs_in_round(classifier_epochs, index, rounds)
+
+    def _count_autoencoder_epochs(self) -> int:
+        """Counts the epochs in which the autoencoder trains alone."""
+        if self.options.scheme == "joint":
+            return 0
+        return self.options.autoencoder_epochs or max(1, round(self.epochs * _DEFAULT_AUTOENCODER_SHARE))
+
+    def _count_rounds(self, autoencoder_epochs: int, classifier_epochs: int) -> int:
+        if self.options.scheme != "iterative":
+            return 1
+        round_epochs = self.options.round_epochs
+        rounds = math.ceil(classifier_epochs / round_epochs) if round_epochs else _DEFAULT_ROUNDS
+        return min(rounds, autoencoder_epochs, classifier_epochs)
 
     def rests(self, epoch: int) -> bool:
-        return self.restoring[epoch] if epoch < len(self.restoring) else False
+        return epoch < len(self.autoencoder_only) and self.autoencoder_only[epoch]
+
+    def _trains_autoencoder(self, epoch: int) -> bool:
+        return self.options.scheme == "joint" or self.rests(epoch)
 
     def stages(self, trunk: EncoderDecoder) -> list[Stage]:
-        options, epochs = self.options, range(self.epochs)
-        own = [epoch for epoch in epochs if options.scheme == "joint" or self.rests(epoch)]
-        given = {"lr": options.autoencoder_lr, "step_epochs": options.autoencoder_step_epochs}
-        # The paper penalises the classifier's weights alone.
-        changes = {"weight_decay": 0.0} | {name: value for name, value in given.items() if value}
+        classifier_epochs = [epoch for epoch in range(self.epochs) if not self.rests(epoch)]
+        autoencoder_epochs = [epoch for epoch in range(self.epochs) if self._trains_autoencoder(epoch)]
+        changes = {"weight_decay": 0.0}  # The paper penalises the classifier's weights alone.
+        if self.options.autoencoder_lr:
+            changes["lr"] = self.options.autoencoder_lr
+        if self.options.autoencoder_step_epochs:
+            changes["step_epochs"] = self.options.autoencoder_step_epochs
         return [
-            Stage([self.classifier, self.head], [epoch for epoch in epochs if not self.rests(epoch)]),
-            Stage([trunk, self.decoder], own, changes),
+            Stage([self.classifier, self.head], classifier_epochs),
+            Stage([trunk, self.decoder], autoencoder_epochs, changes),
         ]
 
     def run(self, trunk: EncoderDecoder, images: Tensor) -> Outputs:
-        """A frozen part gets no gradient at all, so the optimiser leaves it alone, momentum and decay included."""
-        resting = self.training and self.rests(int(self.epoch))
-        restores = resting or (self.training and self.options.scheme == "joint")
-        if not restores:
+        epoch = int(self.epoch)
+        trains_autoencoder = self.training and self._trains_autoencoder(epoch)
+        if not trains_autoencoder:
             trunk.eval()
-        with torch.set_grad_enabled(restores and torch.is_grad_enabled()):
+        # A frozen part gets no gradient at all, so the optimiser leaves it alone, momentum and decay included.
+        with torch.set_grad_enabled(trains_autoencoder and torch.is_grad_enabled()):
             codes = trunk.backbone(images)[-1]
+
         extras = {}
-        if restores:
-            extras["errors"] = (self.decoder(codes.movedim(1, -1)) - images.movedim(1, -1)).square().mean((1, 2, 3))
-        if resting:
+        if trains_autoencoder:
+            reconstruction = self.decoder(codes.movedim(1, -1))
+            extras["errors"] = (reconstruction - images.movedim(1, -1)).square().mean((1, 2, 3))
+        if self.training and self.rests(epoch):
             return Outputs([], extras)
-        pooled = codes if codes.shape[2:] == (self.side, self.side) else adaptive_avg_pool2d(codes, self.side)
-        return Outputs([self.head(self.classifier(pooled.flatten(1)))], extras)
+        if codes.shape[2:] != (self.patch_size, self.patch_size):
+            codes = adaptive_avg_pool2d(codes, self.patch_size)
+        return Outputs([self.head(self.classifier(codes.flatten(1)))], extras)
 
-    def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
-        return self._total(outputs, targets, super().loss(outputs, targets) if outputs.logits else None)
+    def loss_terms(self, outputs: Outputs, targets: Targets) -> LossTerms:
+        return self._terms(outputs, targets, self._classification_loss)
 
-    def set_loss(self, outputs: Outputs, targets: LabelSets) -> Tensor:
-        return self._total(outputs, targets, super().set_loss(outputs, targets) if outputs.logits else None)
+    def set_loss_terms(self, outputs: Outputs, targets: LabelSets) -> LossTerms:
+        return self._terms(outputs, targets, self._multilabel_loss)
 
-    def _total(self, outputs: Outputs, targets: Targets | LabelSets, classifying: Tensor | None) -> Tensor:
-        if classifying is not None and not outputs.extras:
-            return classifying
-        restoring = targets.mean_over_data(outputs.extras["errors"])
-        return restoring if classifying is None else restoring + self.options.classifier_weight * classifying
+    def _terms(
+        self, outputs: Outputs, targets: Targets | LabelSets, classification_loss: Callable[[Outputs, Any], Tensor]
+    ) -> LossTerms:
+        terms = {}
+        if outputs.logits:
+            terms["classification"] = classification_loss(outputs, targets)
+        if outputs.extras:
+            terms["reconstruction"] = targets.mean_over_data(outputs.extras["errors"])
+        if outputs.logits and outputs.extras:
+            terms["classification"] = self.options.classifier_weight * terms["classification"]
+        return LossTerms(terms)
+
+
+def _epochs_in_round(epochs: int, index: int, rounds: int) -> int:
+    """Returns one round's share of `epochs`, when those are spread as evenly as possible."""
+    return epochs * (index + 1) // rounds - epochs * index // rounds
 
 
 class TwoBranchOptions(AutoencoderOptions):
@@ -148,4 +192,4 @@ class TwoBranch(Autoencoder):
     """One hidden layer, which a linear decoder and a linear classifier both read. Its width of 64 is our choice."""
 
     Options = TwoBranchOptions
-    usual_backbone: ClassVar[dict[str, Any] | None] = {"name": "spectral", "widths": [64]}
+    default_backbone: ClassVar[dict[str, Any] | None] = {"name": "spectral", "widths": [64]}

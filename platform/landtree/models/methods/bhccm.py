@@ -1,4 +1,4 @@
-"""The bidirectional hierarchical consistency constraint mechanism of HieraRS (Ai, Liu, Jiang and Gu)."""
+"""The bidirectional hierarchical consistency constraint mechanism (BHCCM) of HieraRS, by Ai, Liu, Jiang and Gu."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar, Literal
@@ -22,42 +22,42 @@ class BhccmOptions(LevelOptions):
 
 
 class MergingBlock(nn.Module):
-    """Scores (N, source, H, W) to (N, target, H, W), gated by channel and by place (figure 6).
+    """Projects one level's logits onto another level's classes, with channel and spatial attention (figure 6).
 
     The paper gives neither the kernel nor the hidden width. Its table VIII implies a 7×7 kernel, and leaves
     so few parameters that we let the MLP's second layer be the projection to the target's classes.
     """
 
-    def __init__(self, source: int, target: int, reduction: int) -> None:
+    def __init__(self, source_classes: int, target_classes: int, reduction: int) -> None:
         super().__init__()
-        hidden = max(1, source // reduction)
-        self.project = nn.Conv2d(source, target, 1)
+        hidden = max(1, source_classes // reduction)
+        self.project = nn.Conv2d(source_classes, target_classes, 1)
         self.spatial = nn.Conv2d(2, 1, 7, padding=3)
-        self.channel = nn.Sequential(nn.Linear(source, hidden), nn.ReLU(), nn.Linear(hidden, target))
+        self.channel = nn.Sequential(nn.Linear(source_classes, hidden), nn.ReLU(), nn.Linear(hidden, target_classes))
 
-    def forward(self, scores: Tensor) -> Tensor:
-        by_channel = self.channel(scores.mean((2, 3))) + self.channel(scores.amax((2, 3)))
-        by_place = self.spatial(torch.stack([scores.mean(1), scores.amax(1)], 1))
-        return self.project(scores) * by_channel.sigmoid()[..., None, None] * by_place.sigmoid()
+    def forward(self, logits: Tensor) -> Tensor:
+        channel_gate = self.channel(logits.mean((2, 3))) + self.channel(logits.amax((2, 3)))
+        spatial_gate = self.spatial(torch.stack([logits.mean(1), logits.amax(1)], 1))
+        return self.project(logits) * channel_gate.sigmoid()[..., None, None] * spatial_gate.sigmoid()
 
 
 class Fusion(nn.Module):
-    """The learned sum of one level's own terms and of other levels' merged scores."""
+    """A learned, weighted sum of other levels' merged logits and of residuals from the level itself."""
 
-    def __init__(self, sources: Sequence[int], target: int, own_terms: int, reduction: int) -> None:
+    def __init__(self, source_sizes: Sequence[int], target_size: int, residuals: int, reduction: int) -> None:
         super().__init__()
-        self.blocks = nn.ModuleList(MergingBlock(source, target, reduction) for source in sources)
-        self.weights = nn.Parameter(torch.ones(len(sources) + own_terms))
+        self.blocks = nn.ModuleList(MergingBlock(size, target_size, reduction) for size in source_sizes)
+        self.weights = nn.Parameter(torch.ones(len(source_sizes) + residuals))
 
-    def forward(self, others: Sequence[Tensor], *own: Tensor) -> Tensor:
-        terms = [*(block(scores) for block, scores in zip(self.blocks, others, strict=True)), *own]
-        weighted = [weight * term for weight, term in zip(self.weights, terms, strict=True)]
+    def forward(self, sources: Sequence[Tensor], *residuals: Tensor) -> Tensor:
+        merged = [block(logits) for block, logits in zip(self.blocks, sources, strict=True)]
+        weighted = [weight * logits for weight, logits in zip(self.weights, [*merged, *residuals], strict=True)]
         return sum(weighted[1:], weighted[0])
 
 
 @register_method("bhccm")
 class Bhccm(LevelHeads):
-    """Heads whose scores are fused coarse to fine, then fine to coarse (equations 1 to 6, for any depth).
+    """Heads whose logits are fused coarse to fine, then fine to coarse (equations 1 to 6, for any depth).
 
     The loss is equation 24, with α = 1 by default, which the paper leaves open. Fusion runs at the decoder's
     resolution, and a scene is a map of one pixel. For a label that stops early, the path loss compares the
@@ -68,38 +68,43 @@ class Bhccm(LevelHeads):
 
     def __init__(self, features: int, taxonomy: Taxonomy, options: BhccmOptions | None = None) -> None:
         super().__init__(features, taxonomy, options)
-        sizes, fusion, reduction = taxonomy.sizes, self.options.fusion, self.options.reduction
-        self.downward, self.upward = nn.ModuleList(), nn.ModuleList()
-        if fusion in ("both", "coarse-to-fine"):
-            self.downward.extend(Fusion(sizes[:level], sizes[level], 1, reduction) for level in range(1, len(sizes)))
-        if fusion in ("both", "fine-to-coarse"):
-            self.upward.extend(
-                Fusion(sizes[level + 1 :], sizes[level], 2, reduction) for level in range(len(sizes) - 1)
-            )
+        sizes = taxonomy.sizes
+        reduction = self.options.reduction
+        self.fuses_upward = self.options.fusion in ("both", "fine-to-coarse")
+        self.downward = nn.ModuleList()
+        self.upward = nn.ModuleList()
+        if self.options.fusion in ("both", "coarse-to-fine"):
+            for level in range(1, taxonomy.depth):
+                self.downward.append(Fusion(sizes[:level], sizes[level], residuals=1, reduction=reduction))
+        if self.fuses_upward:
+            for level in range(taxonomy.depth - 1):
+                self.upward.append(Fusion(sizes[level + 1 :], sizes[level], residuals=2, reduction=reduction))
             self.finest_residual = nn.Parameter(torch.ones(1))
-        self.fuses_upward = fusion in ("both", "fine-to-coarse")
 
     @classmethod
     def search_space(cls, options: Any, taxonomy: Taxonomy) -> dict[str, Any]:
-        path = {"model.method.path_weight": {"log": [0.1, 10]}} if options.path_loss else {}
-        return super().search_space(options, taxonomy) | path
-
-    def forward(self, features: Tensor) -> Outputs:
-        is_map = features.ndim == 4
-        fused = self.fused(super().forward(features if is_map else features[..., None, None]).logits)
-        return Outputs(fused if is_map else [level.flatten(1) for level in fused])
-
-    def fused(self, initial: list[Tensor]) -> list[Tensor]:
-        fused = middle = list(initial)
-        for level, fusion in enumerate(self.downward, 1):
-            middle[level] = fusion(initial[:level], initial[level])
-        if self.fuses_upward:
-            fused = [
-                fusion(middle[level + 1 :], middle[level], initial[level]) for level, fusion in enumerate(self.upward)
-            ]
-            fused.append(middle[-1] + self.finest_residual * initial[-1])
-        return fused
+        space = super().search_space(options, taxonomy)
+        if options.path_loss:
+            space["model.method.path_weight"] = {"log": [0.1, 10]}
+        return space
 
     @property
     def path_weight(self) -> float:
         return self.options.path_weight if self.options.path_loss else 0.0
+
+    def forward(self, features: Tensor) -> Outputs:
+        if features.ndim == 4:
+            return Outputs(self.fuse(super().forward(features).logits))
+        one_pixel_maps = self.fuse(super().forward(features[..., None, None]).logits)
+        return Outputs([level.flatten(1) for level in one_pixel_maps])
+
+    def fuse(self, initial: list[Tensor]) -> list[Tensor]:
+        """Passes the heads' logits (N, K, H, W) down the levels, and then up again."""
+        middle = list(initial)
+        for level, fusion in enumerate(self.downward, 1):
+            middle[level] = fusion(initial[:level], initial[level])
+        if not self.fuses_upward:
+            return middle
+        fused = [fusion(middle[level + 1 :], middle[level], initial[level]) for level, fusion in enumerate(self.upward)]
+        fused.append(middle[-1] + self.finest_residual * initial[-1])
+        return fused

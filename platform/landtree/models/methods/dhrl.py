@@ -1,4 +1,4 @@
-"""Duplex-hierarchy representation learning, for scenes and any other single label."""
+"""Duplex-hierarchy representation learning (DHRL), for scenes and any other task with one label a sample."""
 
 from typing import Any
 
@@ -8,13 +8,16 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize, softplus
 
 from landtree.models.input_spec import SINGLE_LABEL
+from landtree.models.losses.functional import focal
 from landtree.models.losses.targets import Targets
-from landtree.models.methods.base import ChannelLinear, MethodOptions, Outputs, focal, hidden_width
+from landtree.models.losses.terms import LossTerms
+from landtree.models.methods.base import MethodOptions, Outputs
 from landtree.models.methods.flat import Flat
+from landtree.models.methods.layers import ChannelLinear, hidden_width
 from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
 
-_MOST_PIXELS = 256
+_MAX_PIXELS = 256
 
 
 class DhrlOptions(MethodOptions):
@@ -35,22 +38,27 @@ class DhrlOptions(MethodOptions):
 class Dhrl(Flat):
     """Two layers lead to a common space, and the matrix Q from there to the leaves (equations 2 to 5).
 
-    Pairs are the neighbours of the shuffled batch, so a batch of 2n holds n. Equation 4 is read as a focal loss on
-    each half. Its "hierarchy" is the two spaces: it knows the leaves alone, and coarse levels are rolled up.
+    The loss has the terms `common` (J₁), `label` (J₂) and `confusion`. The paper's "hierarchy" is the two spaces: the
+    method knows the leaves alone, and coarse levels are rolled up.
+
+    Our choices: pairs are the neighbours of the shuffled batch, so a batch of 2n holds n. Equation 4 is read as a
+    focal loss on each half.
     """
 
     Options = DhrlOptions
     tasks = SINGLE_LABEL
-    usual_decoding = "bottom-up"
+    default_decoding = "bottom-up"
+    reweights_log_probs = True
 
     def __init__(self, features: int, taxonomy: Taxonomy, options: DhrlOptions | None = None) -> None:
         options = options or DhrlOptions()
         width = options.width or hidden_width(features)
         super().__init__(width, taxonomy, options)
         self.head = ChannelLinear(width, taxonomy.sizes[-1], bias=False)
+        branch_count = 1 if options.shared else 2
         self.branches = nn.ModuleList(
             nn.Sequential(ChannelLinear(features, width), nn.ReLU(), ChannelLinear(width, width))
-            for _ in range(1 if options.shared else 2)
+            for _ in range(branch_count)
         )
 
     @classmethod
@@ -59,35 +67,52 @@ class Dhrl(Flat):
         return super().search_space(options, taxonomy) | weights
 
     def forward(self, features: Tensor) -> Outputs:
-        """Prediction takes the first branch."""
-        common = [branch(features) for branch in (self.branches if self.training else self.branches[:1])]
-        return Outputs([self.head(own) for own in common], {"first": common[0], "second": common[-1]})
+        """Returns logits for each branch. Prediction needs only the first."""
+        branches = self.branches if self.training else self.branches[:1]
+        embeddings = [branch(features) for branch in branches]
+        logits = [self.head(embedding) for embedding in embeddings]
+        return Outputs(logits, {"first": embeddings[0], "second": embeddings[-1]})
 
     def scores(self, outputs: Outputs) -> list[Tensor]:
         return super().scores(Outputs(outputs.logits[:1]))
 
-    def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
-        picks, options = targets.picks(_MOST_PIXELS), self.options
-        leaves = picks.classes[-1]
-        odd = (leaves >= 0).cumsum(0) % 2 == 1
-        halves = [(leaves >= 0) & odd, (leaves >= 0) & ~odd]
-        ones, others = (picks.pooled(picks.take(outputs.extras[name])) for name in ("first", "second"))
-        common = torch.where(odd[:, None], ones, others)
+    def loss_terms(self, outputs: Outputs, targets: Targets) -> LossTerms:
+        samples = targets.sample_batch(_MAX_PIXELS)
+        leaves = samples.classes[-1]
+        labelled = leaves >= 0
+        # Labelled samples take turns as the first and the second image of a pair.
+        is_first = labelled.cumsum(0) % 2 == 1
+        halves = [labelled & is_first, labelled & ~is_first]
+        first_branch = samples.gather(samples.take(outputs.extras["first"]))
+        second_branch = samples.gather(samples.take(outputs.extras["second"]))
+        embeddings = torch.where(is_first[:, None], first_branch, second_branch)
 
-        unit = normalize(common)
-        likeness = unit @ unit.T / 2
-        costs = softplus(likeness) - (leaves[:, None] == leaves) * likeness
-        first, second = (half.to(costs) / half.sum().clamp_min(1) for half in halves)
-        in_common = first @ costs @ second + first @ costs @ first + second @ costs @ second
+        common = self.options.common_weight * _common_space_loss(embeddings, leaves, halves)
+        label = self.options.label_weight * self._label_space_loss(embeddings, leaves, halves)
+        confusion = self.options.confusion_weight * self._confusion_loss(outputs, targets)
+        return samples.weight * LossTerms({"common": common, "label": label}) + {"confusion": confusion}
 
-        true = leaves[:, None] == torch.arange(self.taxonomy.sizes[-1], device=leaves.device)
-        errors = self.head(common) - true.to(common)
-        in_labels = sum(torch.linalg.vector_norm(errors * half[:, None]) / half.sum().clamp_min(1) for half in halves)
+    def _label_space_loss(self, embeddings: Tensor, leaves: Tensor, halves: list[Tensor]) -> Tensor:
+        """Computes J₂: for each half, the distance of its logits from its one-hot labels."""
+        one_hot = leaves[:, None] == torch.arange(self.taxonomy.sizes[-1], device=leaves.device)
+        errors = self.head(embeddings) - one_hot.to(embeddings)
+        first, second = (torch.linalg.vector_norm(errors * half[:, None]) / half.sum().clamp_min(1) for half in halves)
+        return first + second
 
-        confusion = sum(self._confusion(logits, targets) for logits in outputs.logits) * 2 / len(outputs.logits)
-        of_batch = options.common_weight * in_common + options.label_weight * in_labels
-        return picks.weight * of_batch + options.confusion_weight * confusion
+    def _confusion_loss(self, outputs: Outputs, targets: Targets) -> Tensor:
+        """Adds up the focal losses of both halves. A shared branch stands for both."""
+        losses = [self._focal_loss(logits, targets) for logits in outputs.logits]
+        return sum(losses[1:], losses[0]) * 2 / len(losses)
 
-    def _confusion(self, logits: Tensor, targets: Targets) -> Tensor:
-        scores = self.scores(Outputs([logits]))
-        return targets.deepest_loss(lambda level: focal(scores[level], 1))
+    def _focal_loss(self, logits: Tensor, targets: Targets) -> Tensor:
+        log_probs = self.scores(Outputs([logits]))
+        return targets.deepest_loss(lambda level: focal(log_probs[level], gamma=1))
+
+
+def _common_space_loss(embeddings: Tensor, leaves: Tensor, halves: list[Tensor]) -> Tensor:
+    """Computes J₁: the mean pairwise loss between the two halves, and within each."""
+    directions = normalize(embeddings)
+    similarity = directions @ directions.T / 2
+    pair_losses = softplus(similarity) - (leaves[:, None] == leaves) * similarity
+    first, second = (half.to(pair_losses) / half.sum().clamp_min(1) for half in halves)
+    return first @ pair_losses @ second + first @ pair_losses @ first + second @ pair_losses @ second

@@ -7,12 +7,15 @@ from pydantic import Field, NonNegativeFloat
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from landtree.errors import UserError
+from landtree.errors import ConfigError
 from landtree.models.encoder_decoder import EncoderDecoder
+from landtree.models.losses.functional import log_softmax
 from landtree.models.losses.targets import Targets
+from landtree.models.losses.terms import LossTerms
 from landtree.models.losses.tree_ops import aggregate_log_probs
 from landtree.models.metadata import SourceModel
-from landtree.models.methods.base import ChannelLinear, Method, MethodOptions, Outputs, log_softmax
+from landtree.models.methods.base import Method, MethodOptions, Outputs
+from landtree.models.methods.layers import ChannelLinear
 from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
 
@@ -23,9 +26,10 @@ class HierunetOptions(MethodOptions):
 
 @register_method("hierunet")
 class Hierunet(Method):
-    """Two whole networks. The first gives the second-finest level, and the second sees the image and that prediction.
+    """Two whole networks. The first predicts the second-finest level, and the second sees that beside the image.
 
-    The original has two levels. Ours rolls any coarser ones up from the first network.
+    The loss has the terms `coarse` and `fine`. The original has two levels. Ours rolls any coarser ones up from the
+    first network.
     """
 
     Options = HierunetOptions
@@ -34,27 +38,37 @@ class Hierunet(Method):
     def __init__(self, features: int, taxonomy: Taxonomy, options: HierunetOptions | None = None) -> None:
         super().__init__(features, taxonomy, options)
         if taxonomy.depth < 2:
-            raise UserError("The method 'hierunet' needs a taxonomy of at least two levels.")
-        self.coarse_head, self.fine_head = (ChannelLinear(features, size) for size in taxonomy.sizes[-2:])
+            raise ConfigError("The method 'hierunet' needs a taxonomy of at least two levels.")
+        self.coarse_level = taxonomy.depth - 2
+        self.coarse_head = ChannelLinear(features, taxonomy.sizes[-2])
+        self.fine_head = ChannelLinear(features, taxonomy.sizes[-1])
 
     def attach(self, trunk: EncoderDecoder, source: SourceModel | None) -> None:
+        # A temporal backbone needs the same bands at each step, so each step gets a copy of the coarse prediction.
         self.steps = trunk.layout.steps if trunk.backbone.temporal else 1
         bands = trunk.layout.bands + self.steps * self.taxonomy.sizes[-2]
         self.second = EncoderDecoder(trunk.architecture, replace(trunk.layout, bands=bands, steps=self.steps))
 
     def run(self, trunk: EncoderDecoder, images: Tensor) -> Outputs:
-        coarse = self.coarse_head(trunk(images))
-        if coarse.shape[2:] != images.shape[2:]:
-            coarse = interpolate(coarse, images.shape[2:], mode="bilinear")
-        hint = log_softmax(coarse).exp().to(images.dtype)
-        both = torch.cat([part for step in images.chunk(self.steps, 1) for part in (step, hint)], 1)
-        return Outputs([coarse, self.fine_head(self.second(both))])
+        coarse_logits = self.coarse_head(trunk(images))
+        if coarse_logits.shape[2:] != images.shape[2:]:
+            coarse_logits = interpolate(coarse_logits, images.shape[2:], mode="bilinear")
+        coarse_probabilities = log_softmax(coarse_logits).exp().to(images.dtype)
+        channels = []
+        for step in images.chunk(self.steps, 1):
+            channels += [step, coarse_probabilities]
+        fine_logits = self.fine_head(self.second(torch.cat(channels, 1)))
+        return Outputs([coarse_logits, fine_logits])
 
-    def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
-        scores, second = self.scores(outputs), self.taxonomy.depth - 2
-        coarse = targets.deepest_loss(scores.__getitem__, down_to=second)
-        return self.options.coarse_weight * coarse + targets.level_loss(second + 1, scores[-1])
+    def loss_terms(self, outputs: Outputs, targets: Targets) -> LossTerms:
+        log_probs = self.scores(outputs)
+        coarse = targets.deepest_loss(lambda level: log_probs[level], down_to=self.coarse_level)
+        fine = targets.level_loss(self.coarse_level + 1, log_probs[-1])
+        return LossTerms({"coarse": self.options.coarse_weight * coarse, "fine": fine})
 
     def scores(self, outputs: Outputs) -> list[Tensor]:
-        (coarse, fine), second = map(log_softmax, outputs.logits), self.taxonomy.depth - 2
-        return [*(aggregate_log_probs(self.taxonomy, coarse, level, second) for level in range(second + 1)), fine]
+        coarse, fine = (log_softmax(logits) for logits in outputs.logits)
+        rolled_up = [
+            aggregate_log_probs(self.taxonomy, coarse, level, self.coarse_level) for level in range(self.coarse_level)
+        ]
+        return [*rolled_up, coarse, fine]

@@ -1,4 +1,4 @@
-"""The hierarchical cross-entropy of Bertinetto et al."""
+"""The hierarchical cross-entropy (HXE) of Bertinetto et al."""
 
 import math
 from typing import Any
@@ -7,7 +7,8 @@ from pydantic import Field, NonNegativeFloat
 from torch import Tensor
 
 from landtree.models.input_spec import SINGLE_LABEL
-from landtree.models.losses.targets import Targets, flatten_samples
+from landtree.models.losses.functional import flatten_samples
+from landtree.models.losses.targets import Targets
 from landtree.models.losses.tree_ops import parent_values
 from landtree.models.methods.base import MethodOptions, Outputs
 from landtree.models.methods.flat import Flat
@@ -26,16 +27,25 @@ class Hxe(Flat):
 
     Options = HxeOptions
     tasks = SINGLE_LABEL
+    reweights_log_probs = True
 
     @classmethod
     def search_space(cls, options: Any, taxonomy: Taxonomy) -> dict[str, Any]:
         return super().search_space(options, taxonomy) | {"model.method.alpha": {"uniform": [0.1, 0.9]}}
 
-    def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
-        tree, alpha, scores = self.taxonomy, self.options.alpha, list(map(flatten_samples, self.scores(outputs)))
-        paths = [math.exp(-alpha) * scores[0]]
-        for level in range(1, tree.depth):
-            step = scores[level] - parent_values(tree, scores[level - 1], level)
-            paths.append(parent_values(tree, paths[-1], level) + math.exp(-alpha * (level + 1)) * step)
-        total = 1 + sum(math.exp(-alpha * len(node.path)) for node in tree.nodes) if self.options.normalise else 1
-        return targets.deepest_loss(paths.__getitem__) / total
+    def loss_terms(self, outputs: Outputs, targets: Targets) -> Tensor:
+        taxonomy = self.taxonomy
+        log_probs = [flatten_samples(level) for level in self.scores(outputs)]
+        path_sums = [self._weight_at(1) * log_probs[0]]
+        for level in range(1, taxonomy.depth):
+            conditional = log_probs[level] - parent_values(taxonomy, log_probs[level - 1], level)
+            path_sums.append(parent_values(taxonomy, path_sums[-1], level) + self._weight_at(level + 1) * conditional)
+        loss = targets.deepest_loss(lambda level: path_sums[level])
+        if not self.options.normalise:
+            return loss
+        total_weight = self._weight_at(0) + sum(self._weight_at(len(node.path)) for node in taxonomy.nodes)
+        return loss / total_weight
+
+    def _weight_at(self, depth: int) -> float:
+        """Weighs the step to a node. The root has depth 0."""
+        return math.exp(-self.options.alpha * depth)

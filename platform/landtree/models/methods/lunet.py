@@ -1,4 +1,4 @@
-"""The three heads of Yang, Rottensteiner and Heipke, which share two layers of messages between the levels."""
+"""The three LuNet heads of Yang, Rottensteiner and Heipke, which share two layers of messages between the levels."""
 
 from collections.abc import Sequence
 
@@ -8,9 +8,11 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, logsigmoid
 
 from landtree.models.input_spec import SINGLE_LABEL
-from landtree.models.losses.targets import Targets, flatten_samples, unflatten_samples
+from landtree.models.losses.functional import binary_focal, flatten_samples, focal, log_softmax, unflatten_samples
+from landtree.models.losses.targets import Targets
+from landtree.models.losses.terms import LossTerms
 from landtree.models.losses.tree_ops import aggregate_log_probs, membership, parent_values
-from landtree.models.methods.base import LevelHeads, Outputs, WeightedOptions, binary_focal, focal, log_softmax
+from landtree.models.methods.base import LevelHeads, Outputs, WeightedOptions, level_term
 from landtree.models.postprocess.tree_decoding import decode
 from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
@@ -22,7 +24,11 @@ class LunetOptions(WeightedOptions):
 
 
 class Message(nn.Module):
-    """From one level to another. Related classes add, and all others subtract, so one matrix holds both weights."""
+    """What one level adds to another's scores. Related classes add and all others subtract, by one matrix of weights.
+
+    Args:
+        related: A mask (target classes, source classes) that is True where one is an ancestor of the other.
+    """
 
     related: Tensor
 
@@ -32,25 +38,34 @@ class Message(nn.Module):
         # Positive, since a ReLU of a negative sum of ReLUs would never get a gradient.
         self.weight = nn.Parameter(0.1 * (0.5 + torch.rand(related.shape)) / related.shape[1] ** 0.5)
 
-    def forward(self, active: Tensor) -> Tensor:
-        return linear(active, self.weight * self.related).relu() - linear(active, self.weight * ~self.related).relu()
+    def forward(self, activations: Tensor) -> Tensor:
+        support = linear(activations, self.weight * self.related).relu()
+        inhibition = linear(activations, self.weight * ~self.related).relu()
+        return support - inhibition
 
 
-class Layer(nn.Module):
-    """A level's new scores, from its own and from those of the `sources` levels."""
+class MessageLayer(nn.Module):
+    """Computes a level's new scores from its activations and from the messages of the `sources` levels."""
 
     def __init__(self, taxonomy: Taxonomy, level: int, sources: Sequence[int]) -> None:
         super().__init__()
-        self.level, self.sources = level, list(sources)
+        self.level = level
+        self.sources = list(sources)
         self.own = nn.Parameter(torch.eye(taxonomy.sizes[level]))
-        self.messages = nn.ModuleList(
-            Message(membership(taxonomy, level, source) if source < level else membership(taxonomy, source, level).T)
-            for source in sources
-        )
+        """The weights within the level. Saved models hold them under this name."""
+        self.messages = nn.ModuleList(Message(_related_classes(taxonomy, level, source)) for source in sources)
 
-    def forward(self, active: Sequence[Tensor]) -> Tensor:
-        heard = (message(active[source]) for message, source in zip(self.messages, self.sources, strict=True))
-        return sum(heard, linear(active[self.level], self.own))
+    def forward(self, activations: Sequence[Tensor]) -> Tensor:
+        scores = linear(activations[self.level], self.own)
+        for message, source in zip(self.messages, self.sources, strict=True):
+            scores = scores + message(activations[source])
+        return scores
+
+
+def _related_classes(taxonomy: Taxonomy, target: int, source: int) -> Tensor:
+    if source < target:
+        return membership(taxonomy, target, source)
+    return membership(taxonomy, source, target).T
 
 
 @register_method("lunet-mt")
@@ -62,77 +77,91 @@ class MultiTask(LevelHeads):
 
     Options = LunetOptions
     tasks = SINGLE_LABEL
+    reweights_log_probs = True
 
     def __init__(self, features: int, taxonomy: Taxonomy, options: LunetOptions | None = None) -> None:
         super().__init__(features, taxonomy, options)
-        depth = taxonomy.depth if self.options.messages else 1
-        self.downward = nn.ModuleList(Layer(taxonomy, level, range(level)) for level in range(1, depth))
-        self.upward = nn.ModuleList(Layer(taxonomy, level, range(level + 1, depth)) for level in range(depth - 1))
+        self.downward = nn.ModuleList()
+        self.upward = nn.ModuleList()
+        if self.options.messages:
+            depth = taxonomy.depth
+            self.downward.extend(MessageLayer(taxonomy, level, range(level)) for level in range(1, depth))
+            self.upward.extend(MessageLayer(taxonomy, level, range(level + 1, depth)) for level in range(depth - 1))
         for head in self.heads:
             nn.init.ones_(head.get_parameter("bias"))
 
     def forward(self, features: Tensor) -> Outputs:
-        first = super().forward(features).logits
+        initial = super().forward(features).logits
         if not self.downward:
-            return Outputs(first)
-        active = [level.movedim(1, -1).relu() for level in first]
-        middle = [active[0], *(layer(active) for layer in self.downward)]
-        active = [level.relu() for level in middle]
-        return Outputs([level.movedim(-1, 1) for level in (*(layer(active) for layer in self.upward), middle[-1])])
+            return Outputs(initial)
+        activations = [level.movedim(1, -1).relu() for level in initial]
+        middle = [activations[0]] + [layer(activations) for layer in self.downward]
+        activations = [level.relu() for level in middle]
+        final = [layer(activations) for layer in self.upward] + [middle[-1]]
+        return Outputs([level.movedim(-1, 1) for level in final])
 
-    def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
-        return self.weighted_loss([focal(log_softmax(level), self.options.gamma) for level in outputs.logits], targets)
+    def loss_terms(self, outputs: Outputs, targets: Targets) -> LossTerms:
+        focal_scores = [focal(log_softmax(level), self.options.gamma) for level in outputs.logits]
+        return self.weighted_terms(focal_scores, targets)
 
 
-class Voting(MultiTask):
+class MajorityVoting(MultiTask):
+    """The base of the two variants in which an object's tiles vote (section 3.3.3)."""
+
     def combine(self, scores: list[Tensor]) -> list[Tensor]:
-        """Section 3.3.3: each tile votes for its own path. The mean probability, as half a vote, breaks ties."""
-        votes = decode(self.taxonomy, scores, self.usual_decoding)
-        return [
-            ((own.bincount(minlength=level.shape[1]) + level.exp().mean(0) / 2) / (len(own) + 0.5))
-            .clamp_min(1e-30)
-            .log()
-            for own, level in zip(votes.T, scores, strict=True)
-        ]
+        """Lets each tile vote for its own path. The tiles' mean probability, as half a vote, breaks ties."""
+        paths = decode(self.taxonomy, scores, self.default_decoding)
+        combined = []
+        for classes, log_probs in zip(paths.T, scores, strict=True):
+            votes = classes.bincount(minlength=log_probs.shape[1]) + log_probs.exp().mean(0) / 2
+            shares = votes / (len(classes) + 0.5)
+            combined.append(shares.clamp_min(1e-30).log())
+        return combined
 
 
 @register_method("lunet-c2f")
-class CoarseToFine(Voting):
+class CoarseToFine(MajorityVoting):
     """Below the first level, the softmax is over siblings alone (equation 5)."""
 
-    usual_decoding = "top-down"
+    default_decoding = "top-down"
 
-    def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
-        return self.weighted_loss([focal(level, self.options.gamma) for level in self._given_parent(outputs)], targets)
+    def loss_terms(self, outputs: Outputs, targets: Targets) -> LossTerms:
+        focal_scores = [focal(level, self.options.gamma) for level in self._conditional_log_probs(outputs)]
+        return self.weighted_terms(focal_scores, targets)
 
     def scores(self, outputs: Outputs) -> list[Tensor]:
-        scores = self._given_parent(outputs)
-        for level in range(1, len(scores)):
-            scores[level] = scores[level] + parent_values(self.taxonomy, scores[level - 1], level)
-        return [unflatten_samples(level, outputs.logits[0]) for level in scores]
+        log_probs = self._conditional_log_probs(outputs)
+        for level in range(1, len(log_probs)):
+            log_probs[level] = log_probs[level] + parent_values(self.taxonomy, log_probs[level - 1], level)
+        return [unflatten_samples(level, outputs.logits[0]) for level in log_probs]
 
-    def _given_parent(self, outputs: Outputs) -> list[Tensor]:
-        tree, logits = self.taxonomy, list(map(flatten_samples, outputs.logits))
-        return [logits[0].log_softmax(1)] + [
-            logits[level] - parent_values(tree, aggregate_log_probs(tree, logits[level], level - 1, level), level)
-            for level in range(1, tree.depth)
-        ]
+    def _conditional_log_probs(self, outputs: Outputs) -> list[Tensor]:
+        """Returns each class's log-probability given its parent, shaped (samples, K) for each level."""
+        logits = [flatten_samples(level) for level in outputs.logits]
+        log_probs = [logits[0].log_softmax(1)]
+        for level in range(1, self.taxonomy.depth):
+            normalisers = aggregate_log_probs(self.taxonomy, logits[level], level - 1, from_level=level)
+            log_probs.append(logits[level] - parent_values(self.taxonomy, normalisers, level))
+        return log_probs
 
 
 @register_method("lunet-f2c")
-class FineToCoarse(Voting):
+class FineToCoarse(MajorityVoting):
     """The coarse levels have sigmoids. We read equation 7 as its text describes it: a plain sigmoid focal loss."""
 
-    usual_decoding = "bottom-up"
+    default_decoding = "bottom-up"
 
-    def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
-        finest, gamma = self.taxonomy.depth - 1, self.options.gamma
-        loss = self.level_weights[finest] * targets.level_loss(finest, focal(log_softmax(outputs.logits[-1]), gamma))
-        for level, logits in enumerate(map(flatten_samples, outputs.logits[:-1])):
-            true = targets.classes[level, :, None] == torch.arange(logits.shape[1], device=logits.device)
-            costs = binary_focal(torch.where(true, logits, -logits), gamma).sum(1)
-            loss = loss + self.level_weights[level] * targets.mean_at(level, costs)
-        return loss
+    def loss_terms(self, outputs: Outputs, targets: Targets) -> LossTerms:
+        finest = self.taxonomy.depth - 1
+        leaf_loss = targets.level_loss(finest, focal(log_softmax(outputs.logits[-1]), self.options.gamma))
+        terms = LossTerms({level_term(finest): self.level_weights[finest] * leaf_loss})
+        for level in range(finest):
+            logits = flatten_samples(outputs.logits[level])
+            is_true = targets.classes[level, :, None] == torch.arange(logits.shape[1], device=logits.device)
+            losses = binary_focal(torch.where(is_true, logits, -logits), self.options.gamma).sum(1)
+            terms += {level_term(level): self.level_weights[level] * targets.mean_at(level, losses)}
+        return terms
 
     def scores(self, outputs: Outputs) -> list[Tensor]:
-        return [*(log_softmax(logsigmoid(level)) for level in outputs.logits[:-1]), log_softmax(outputs.logits[-1])]
+        coarse = [log_softmax(logsigmoid(level)) for level in outputs.logits[:-1]]
+        return [*coarse, log_softmax(outputs.logits[-1])]

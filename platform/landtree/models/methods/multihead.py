@@ -1,10 +1,9 @@
-"""A head per level, with nothing between them."""
+"""The baseline with an independent head for each level."""
 
-from torch import Tensor
-
-from landtree.errors import UserError
+from landtree.errors import ConfigError
 from landtree.models.input_spec import TASKS
 from landtree.models.losses.multilabel_targets import LabelSets
+from landtree.models.losses.terms import LossTerms
 from landtree.models.methods.base import LevelHeads, Outputs
 from landtree.plugins.registry import register_method
 
@@ -15,7 +14,7 @@ class Multihead(LevelHeads):
 
     tasks = TASKS
 
-    def set_loss(self, outputs: Outputs, targets: LabelSets) -> Tensor:
+    def set_loss_terms(self, outputs: Outputs, targets: LabelSets) -> LossTerms:
         if self.path_weight:
-            raise UserError("model.method.path_weight chooses one path, so it does not suit the task 'multilabel'.")
-        return self.weighted_loss(outputs.logits, targets)
+            raise ConfigError("model.method.path_weight chooses one path, so it does not suit the task 'multilabel'.")
+        return self.weighted_terms(outputs.logits, targets)

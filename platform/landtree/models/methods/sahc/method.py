@@ -1,4 +1,4 @@
-"""Semantics-aware hierarchical consensus (Weikmann, Perantoni and Bruzzone)."""
+"""Semantics-aware hierarchical consensus (SAHC), by Weikmann, Perantoni and Bruzzone."""
 
 from itertools import combinations
 from typing import Any, Literal
@@ -8,14 +8,24 @@ from pydantic import Field, NonNegativeFloat, PositiveInt, model_validator
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d
 
-from landtree.models.losses.targets import Targets, flatten_samples, unflatten_samples
+from landtree.models.losses.functional import flatten_samples, unflatten_samples
+from landtree.models.losses.targets import Targets
+from landtree.models.losses.terms import LossTerms
 from landtree.models.losses.tree_ops import membership
 from landtree.models.methods.base import LevelHeads, LevelOptions, Outputs
-from landtree.models.methods.sahc.consensus_loss import FLOOR, Projections, consensus_loss
+from landtree.models.methods.sahc.consensus_loss import MIN_PROBABILITY, Projections, consensus_loss
 from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
 
-_JOURNAL = {"supervised_consensus": True, "temperatures": True, "warmup": (5, 15), "sources": "mean", "neck": 256}
+_JOURNAL_DEFAULTS = {
+    "supervised_consensus": True,
+    "temperatures": True,
+    "warmup": (5, 15),
+    "sources": "mean",
+    "neck": 256,
+}
+# Logits that were enlarged this much are so smooth that every second pixel gives nearly the same loss.
+_MIN_ENLARGEMENT_TO_SUBSAMPLE = 4
 
 
 class SahcOptions(LevelOptions):
@@ -41,11 +51,13 @@ class SahcOptions(LevelOptions):
 
     @model_validator(mode="before")
     @classmethod
-    def _journal_defaults(cls, given: Any) -> Any:
-        return _JOURNAL | given if isinstance(given, dict) and given.get("variant") == "journal" else given
+    def _apply_journal_defaults(cls, given: Any) -> Any:
+        if isinstance(given, dict) and given.get("variant") == "journal":
+            return _JOURNAL_DEFAULTS | given
+        return given
 
     @model_validator(mode="after")
-    def _warmup_runs_forward(self) -> "SahcOptions":
+    def _check_warmup(self) -> "SahcOptions":
         if self.warmup and self.warmup[0] > self.warmup[1]:
             raise ValueError("`warmup` is [first epoch, last epoch].")
         return self
@@ -53,11 +65,13 @@ class SahcOptions(LevelOptions):
 
 @register_method("sahc")
 class Sahc(LevelHeads):
-    """Each level's prediction is projected onto every other, and their geometric mean is the consensus.
+    """Each level's prediction is projected onto every other level, and their geometric mean is the consensus.
 
-    The loss is equation 18. Our readings: the root in equation 14 is of order H, as in equation 15; a pair
-    of levels has one log-joint matrix for both directions; a level with one class adds nothing to equation
-    17; unlabelled pixels take part in it, and pixels without data do not.
+    The loss is equation 18. Beside the terms of `LevelHeads`, it has `consensus` and maybe `supervised_consensus`.
+
+    Our readings: the root in equation 14 is of order H, as in equation 15. A pair of levels has one log-joint matrix
+    for both directions. A level with one class adds nothing to equation 17. Unlabelled pixels take part in that
+    equation, and pixels without data do not.
     """
 
     Options = SahcOptions
@@ -70,79 +84,106 @@ class Sahc(LevelHeads):
         if options.neck:
             self.neck.extend([nn.LayerNorm(features), nn.Linear(features, width), nn.GELU(), nn.LayerNorm(width)])
         self.log_joints = nn.ParameterDict()
-        """(coarse classes, fine classes) for each pair of levels, under keys such as "1-3"."""
+        """A matrix (coarse classes, fine classes) for each pair of levels, under keys such as "1-3"."""
         for coarse, fine in combinations(range(taxonomy.depth), 2):
-            start = _initial_log_joint(membership(taxonomy, fine, coarse).T, options.init)
-            self.log_joints[f"{coarse + 1}-{fine + 1}"] = nn.Parameter(start, not options.frozen)
-        self.log_temperatures = nn.Parameter(torch.zeros(taxonomy.depth), options.temperatures)
+            initial = _initial_log_joint(membership(taxonomy, fine, coarse).T, options.init)
+            self.log_joints[_pair_key(coarse, fine)] = nn.Parameter(initial, requires_grad=not options.frozen)
+        self.log_temperatures = nn.Parameter(torch.zeros(taxonomy.depth), requires_grad=options.temperatures)
 
     @classmethod
     def search_space(cls, options: Any, taxonomy: Taxonomy) -> dict[str, Any]:
-        """The paper's."""
-        rates = {key: {"log": [1e-6, 1e-3]} for key in ("train.lr", "train.weight_decay")}
-        return super().search_space(options, taxonomy) | rates | {"model.method.consensus_weight": {"log": [1e-2, 1e2]}}
+        """Gives the ranges that the paper searches."""
+        return super().search_space(options, taxonomy) | {
+            "train.lr": {"log": [1e-6, 1e-3]},
+            "train.weight_decay": {"log": [1e-6, 1e-3]},
+            "model.method.consensus_weight": {"log": [1e-2, 1e2]},
+        }
 
     def matrices(self) -> dict[str, Tensor]:
-        return {pair: joint.detach() for pair, joint in self.log_joints.items()}
+        return {pair: log_joint.detach() for pair, log_joint in self.log_joints.items()}
 
     def default_level_weights(self) -> list[float]:
-        """As in the authors' settings, the finest level has half the weight."""
-        coarse = self.taxonomy.depth - 1
-        return [0.5 / coarse] * coarse + [0.5] if coarse else [1.0]
+        """Gives the finest level half the weight, as the authors' settings do."""
+        coarse_levels = self.taxonomy.depth - 1
+        if not coarse_levels:
+            return [1.0]
+        return [0.5 / coarse_levels] * coarse_levels + [0.5]
 
     def forward(self, features: Tensor) -> Outputs:
         return super().forward(self.neck(features.movedim(1, -1)).movedim(-1, 1))
 
-    def loss(self, outputs: Outputs, targets: Targets) -> Tensor:
-        loss = super().loss(outputs, targets)
-        if not self.options.consensus_weight:
-            return loss
-        logits, projections, shares = outputs.logits, self._projections(), targets.shares_of_data(loss.dtype)
-        if outputs.enlarged >= 4 and not self.options.every_pixel:
-            shares = avg_pool2d(shares.view_as(logits[0][:, :1]), 2, ceil_mode=True, divisor_override=1).flatten()
-            logits = [level[..., ::2, ::2] for level in logits]
-        penalty = consensus_loss(self._tempered(logits), projections, shares)
-        if self.options.sources == "mean":
-            penalty = penalty / self.taxonomy.depth
-        if self.options.supervised_consensus:
-            penalty = penalty + self.weighted_loss(_consensus(self._tempered(outputs.logits), projections), targets)
-        return loss + self.options.consensus_weight * self._warmed_up() * penalty
-
     def scores(self, outputs: Outputs) -> list[Tensor]:
         if not self.options.consensus_inference:
             return super().scores(outputs)
-        consensus = _consensus(self._tempered(outputs.logits), self._projections())
+        consensus = _consensus_log_probs(self._scale_logits(outputs.logits), self._projections())
         return [unflatten_samples(level, outputs.logits[0]) for level in consensus]
 
-    def _tempered(self, logits: list[Tensor]) -> list[Tensor]:
-        logits = list(map(flatten_samples, logits))
+    def loss_terms(self, outputs: Outputs, targets: Targets) -> LossTerms:
+        level_terms = super().loss_terms(outputs, targets)
+        if not self.options.consensus_weight:
+            return level_terms
+        projections = self._projections()
+        consensus_terms = LossTerms({"consensus": self._consensus_loss(outputs, targets, projections)})
+        if self.options.supervised_consensus:
+            consensus = _consensus_log_probs(self._scale_logits(outputs.logits), projections)
+            consensus_terms += {"supervised_consensus": self.weighted_loss(consensus, targets)}
+        return level_terms + self.options.consensus_weight * self._warmup_factor() * consensus_terms
+
+    def _consensus_loss(self, outputs: Outputs, targets: Targets, projections: Projections) -> Tensor:
+        logits = outputs.logits
+        weights = targets.data_weights(logits[0].dtype)
+        if outputs.enlarged >= _MIN_ENLARGEMENT_TO_SUBSAMPLE and not self.options.every_pixel:
+            # Each pixel that is kept takes the summed weights of its 2×2 block.
+            weight_maps = weights.view_as(logits[0][:, :1])
+            weights = avg_pool2d(weight_maps, 2, ceil_mode=True, divisor_override=1).flatten()
+            logits = [level[..., ::2, ::2] for level in logits]
+        loss = consensus_loss(self._scale_logits(logits), projections, weights)
+        return loss / self.taxonomy.depth if self.options.sources == "mean" else loss
+
+    def _scale_logits(self, logits: list[Tensor]) -> list[Tensor]:
+        """Flattens each level to (samples, K), and divides it by its temperature if those are learned."""
+        logits = [flatten_samples(level) for level in logits]
         if not self.options.temperatures:
             return logits
-        return [level / own for level, own in zip(logits, self.log_temperatures.exp().clamp(0.1, 10), strict=True)]
+        temperatures = self.log_temperatures.exp().clamp(0.1, 10)
+        return [level / temperature for level, temperature in zip(logits, temperatures, strict=True)]
 
     def _projections(self) -> Projections:
-        found: dict[tuple[int, int], Tensor] = {}
+        projections = {}
         for coarse, fine in combinations(range(self.taxonomy.depth), 2):
-            joint = self.log_joints[f"{coarse + 1}-{fine + 1}"]
-            found |= {(fine, coarse): joint.softmax(0), (coarse, fine): joint.T.softmax(0)}
-        return found
+            log_joint = self.log_joints[_pair_key(coarse, fine)]
+            projections[fine, coarse] = log_joint.softmax(0)
+            projections[coarse, fine] = log_joint.T.softmax(0)
+        return projections
 
-    def _warmed_up(self) -> float:
+    def _warmup_factor(self) -> float:
         start, end = self.options.warmup or (0, 0)
-        return 1.0 if self.epoch >= end else max(0.0, (self.epoch - start) / max(end - start, 1e-9))
+        if self.epoch >= end:
+            return 1.0
+        return max(0.0, (self.epoch - start) / max(end - start, 1e-9))
 
 
-def _initial_log_joint(under: Tensor, init: str) -> Tensor:
+def _pair_key(coarse: int, fine: int) -> str:
+    return f"{coarse + 1}-{fine + 1}"
+
+
+def _initial_log_joint(is_ancestor: Tensor, init: str) -> Tensor:
     if init == "indicator":
-        return torch.where(under, 0.0, -30.0).contiguous()
-    noise = 0.01 * torch.randn(under.shape)
-    return noise if init == "uniform" else noise + torch.where(under, 0.5, -5.0)
+        return torch.where(is_ancestor, 0.0, -30.0).contiguous()
+    noise = 0.01 * torch.randn(is_ancestor.shape)
+    if init == "uniform":
+        return noise
+    return noise + torch.where(is_ancestor, 0.5, -5.0)
 
 
-def _consensus(logits: list[Tensor], projections: Projections) -> list[Tensor]:
-    """Equations 7 to 15, on (samples, K). Matrix products need far less than the paper's broadcast log-sum-exp."""
-    summed = [level.T.contiguous().log_softmax(0) for level in logits]
-    heads = [level.exp() for level in summed]
+def _consensus_log_probs(logits: list[Tensor], projections: Projections) -> list[Tensor]:
+    """Computes equations 7 to 15 on logits (samples, K).
+
+    It uses matrix products, which need far less memory than the paper's broadcast log-sum-exp.
+    """
+    log_vote_sums = [level.T.contiguous().log_softmax(0) for level in logits]
+    probabilities = [level.exp() for level in log_vote_sums]
     for (source, target), projection in projections.items():
-        summed[target] = summed[target] + (projection @ heads[source]).clamp_min(FLOOR).log()
-    return [(level / len(logits)).log_softmax(0).T for level in summed]
+        vote = (projection @ probabilities[source]).clamp_min(MIN_PROBABILITY)
+        log_vote_sums[target] = log_vote_sums[target] + vote.log()
+    return [(level / len(logits)).log_softmax(0).T for level in log_vote_sums]

@@ -1,75 +1,98 @@
-"""Which classes of a target tree stand for which of a source tree, and the tree that joins both."""
+"""Matches the classes of a target taxonomy with those of a source taxonomy, and joins the two trees."""
 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from landtree.errors import UserError, did_you_mean
+from landtree.errors import ConfigError, UserError, did_you_mean
 from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.entries import Entry
 
-Shared = dict[int, list[int]]
-"""The source's nodes, by the target's."""
+SharedNodes = dict[int, list[int]]
+"""For each node of the target that the source knows, the source's nodes that it stands for."""
 
 
-def shared_nodes(target: Taxonomy, source: Taxonomy, given: Mapping[str, Sequence[str]] | None) -> Shared:
-    """By default, the classes whose names are equal and can mean one class of the source alone."""
-    if given is not None:
-        return {
-            node: [_named(source, name, "source") for name in names]
-            for key, names in given.items()
-            for node in _with_equal_parents(target, _named(target, key, "job"))
-        }
+def find_shared_nodes(target: Taxonomy, source: Taxonomy, names: Mapping[str, Sequence[str]] | None) -> SharedNodes:
+    """Resolves the class names of the option `shared`. Without those, it matches classes of equal name."""
+    if names is None:
+        return _match_by_name(target, source)
     shared = {}
-    for index, node in enumerate(target.nodes):
-        for names in (node.path, node.path[-1:]):
-            try:
-                found = source.find_named(names)
-            except UserError:
-                continue
-            if found is not None:
-                shared[index] = [found]
-                break
+    for target_name, source_names in names.items():
+        target_node = _require_node(target, target_name, "job")
+        source_nodes = [_require_node(source, name, "source") for name in source_names]
+        for node in _with_namesake_ancestors(target, target_node):
+            shared[node] = source_nodes
     return shared
 
 
-def _named(taxonomy: Taxonomy, name: str, whose: str) -> int:
-    if (node := taxonomy.find(name)) is None:
-        hint = did_you_mean(name, (own.name for own in taxonomy.nodes))
-        raise UserError(f"model.method.shared: the {whose}'s taxonomy has no class '{name}'. {hint}")
-    return node
+def _match_by_name(target: Taxonomy, source: Taxonomy) -> SharedNodes:
+    shared = {}
+    for index, node in enumerate(target.nodes):
+        match = _find_unambiguous(source, node.path)
+        if match is None:
+            match = _find_unambiguous(source, node.path[-1:])
+        if match is not None:
+            shared[index] = [match]
+    return shared
 
 
-def _with_equal_parents(taxonomy: Taxonomy, node: int) -> list[int]:
-    """A name finds the deepest of a line of only children that repeat it, and means them all."""
-    path = taxonomy.nodes[node].path
-    return [i for i, own in enumerate(taxonomy.nodes) if own.path == path[: len(own.path)] and own.name == path[-1]]
+def _find_unambiguous(taxonomy: Taxonomy, path: tuple[str, ...]) -> int | None:
+    try:
+        return taxonomy.find_named(path)
+    except UserError:  # It could mean more than one class.
+        return None
+
+
+def _require_node(taxonomy: Taxonomy, name: str, owner: str) -> int:
+    index = taxonomy.find(name)
+    if index is None:
+        hint = did_you_mean(name, (node.name for node in taxonomy.nodes))
+        raise ConfigError(f"model.method.shared: the {owner}'s taxonomy has no class '{name}'. {hint}")
+    return index
+
+
+def _with_namesake_ancestors(taxonomy: Taxonomy, index: int) -> list[int]:
+    """Lists a node and its ancestors of the same name. A name finds only the deepest of those, but means them all."""
+    path = taxonomy.nodes[index].path
+    return [
+        other for other, node in enumerate(taxonomy.nodes) if node.name == path[-1] and _starts_with(path, node.path)
+    ]
+
+
+def _starts_with(path: tuple[str, ...], prefix: tuple[str, ...]) -> bool:
+    return path[: len(prefix)] == prefix
 
 
 def leaves_under(taxonomy: Taxonomy, nodes: Sequence[int]) -> np.ndarray:
-    paths = [taxonomy.nodes[node].path for node in nodes]
-    return np.array([any(taxonomy.nodes[leaf].path[: len(path)] == path for path in paths) for leaf in taxonomy.leaves])
+    """Marks the leaves that lie under any of these nodes."""
+    prefixes = [taxonomy.nodes[node].path for node in nodes]
+    leaf_paths = [taxonomy.nodes[leaf].path for leaf in taxonomy.leaves]
+    return np.array([any(_starts_with(path, prefix) for prefix in prefixes) for path in leaf_paths])
 
 
-def expanded_tree(target: Taxonomy, source: Taxonomy, shared: Shared) -> tuple[Taxonomy, np.ndarray]:
-    """The source's tree with the target's new classes below their source classes, and its node for each pair of leaves.
+def expanded_tree(target: Taxonomy, source: Taxonomy, shared: SharedNodes) -> tuple[Taxonomy, np.ndarray]:
+    """Adds the target's new classes to the source's tree, below the source's classes that they refine.
 
-    The table is (source leaves + 1, target leaves + 1), with UNLABELLED last. A new class holds only where the
-    source gives the class that it refines.
+    Returns:
+        The joined taxonomy, and a table (source leaves + 1, target leaves + 1) of its node for each pair of
+        predictions, with UNLABELLED in the last row and column. A new class holds only where the source predicts the
+        class that it refines.
     """
-    by_path = {node.path: index for index, node in enumerate(target.nodes)}
-    paths = [[source.nodes[leaf].path] * len(target.leaves) for leaf in source.leaves]
-    added = []
+    shared_by_path = {target.nodes[node].path: source_nodes for node, source_nodes in shared.items()}
+    entries = [Entry(node.path, node.code, node.colour) for node in source.nodes]
+    path_table = [[source.nodes[leaf].path] * len(target.leaves) for leaf in source.leaves]
     for column, leaf in enumerate(target.leaves):
         node = target.nodes[leaf]
-        depth = next((end for end in range(len(node.path), 0, -1) if by_path[node.path[:end]] in shared), None)
-        if depth is None or depth == len(node.path):
+        shared_depth = max((len(path) for path in shared_by_path if _starts_with(node.path, path)), default=0)
+        if shared_depth in (0, len(node.path)):  # It refines no class of the source, or is one.
             continue
-        for anchor in shared[by_path[node.path[:depth]]]:
-            added.append(Entry((*source.nodes[anchor].path, *node.path[depth:]), colour=node.colour))
-            for row in np.flatnonzero(leaves_under(source, [anchor])):
-                paths[row][column] = added[-1].path
-    tree = Taxonomy([*(Entry(node.path, node.code, node.colour) for node in source.nodes), *added])
-    nodes = {node.path: index for index, node in enumerate(tree.nodes)}
-    table = np.array([[nodes[path] for path in row] for row in paths], dtype=np.int16)
-    return tree, np.pad(table, (0, 1), constant_values=UNLABELLED)
+        for refined in shared_by_path[node.path[:shared_depth]]:
+            new_path = source.nodes[refined].path + node.path[shared_depth:]
+            entries.append(Entry(new_path, colour=node.colour))
+            for row in np.flatnonzero(leaves_under(source, [refined])):
+                path_table[row][column] = new_path
+
+    joined = Taxonomy(entries)
+    node_by_path = {node.path: index for index, node in enumerate(joined.nodes)}
+    table = np.array([[node_by_path[path] for path in row] for row in path_table], dtype=np.int16)
+    return joined, np.pad(table, (0, 1), constant_values=UNLABELLED)

@@ -1,6 +1,6 @@
 """TransLU, the transfer framework of HieraRS (Ai, Liu, Jiang and Gu), section IV-C."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -8,21 +8,28 @@ from pydantic import BeforeValidator, Field, PositiveInt
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
-from landtree.errors import UserError
+from landtree.errors import ConfigError
 from landtree.models.config import ModelConfig
 from landtree.models.device import autocast
 from landtree.models.encoder_decoder import EncoderDecoder
-from landtree.models.losses.targets import Targets, flatten_samples, unflatten_samples
+from landtree.models.losses.functional import flatten_samples, unflatten_samples
+from landtree.models.losses.targets import Targets
 from landtree.models.metadata import SourceModel
-from landtree.models.methods.base import ChannelLinear, Method, Outputs
+from landtree.models.methods.base import Method, Outputs
 from landtree.models.methods.bhccm import Bhccm, BhccmOptions
-from landtree.models.methods.translu.class_alignment import leaves_under, shared_nodes
-from landtree.models.methods.translu.interaction import Interaction, interact, intercepted
+from landtree.models.methods.layers import ChannelLinear
+from landtree.models.methods.translu.class_alignment import expanded_tree, find_shared_nodes, leaves_under
+from landtree.models.methods.translu.interaction import Interaction, interact, intercept_outputs
 from landtree.models.network import Network
 from landtree.plugins.registry import register_method
-from landtree.taxonomy import UNLABELLED
+from landtree.taxonomy import UNLABELLED, Taxonomy
 
-Names = Annotated[list[str], BeforeValidator(lambda given: given if isinstance(given, list) else [given])]
+
+def _as_list(given: Any) -> list[Any]:
+    return given if isinstance(given, list) else [given]
+
+
+Names = Annotated[list[str], BeforeValidator(_as_list)]
 
 
 class TransluOptions(BhccmOptions):
@@ -37,121 +44,177 @@ class TransluOptions(BhccmOptions):
     points: PositiveInt = Field(4, description="The places that each head reads.")
 
 
+class EncoderMaps(NamedTuple):
+    """The feature maps of both encoders. `frozen` is empty if nothing needs it."""
+
+    trained: list[Tensor]
+    frozen: list[Tensor]
+
+
 @register_method("translu")
 class Translu(Bhccm):
     """A frozen source model beside a copy that is trained, with a BHCCM head.
 
+    Cross-domain knowledge sharing (`cdks`) lets the frozen encoder's features into the trained one. Cross-domain
+    semantic alignment (`cdsa`) masks the coarse logits by the source's probabilities of the classes that both share.
+
     Our choices: where the bands differ, a linear layer gives the trained branch the source's, and starts as the
-    mean over the dates. Classes that are not shared take the complementary mask. Where several could be the
-    pseudo-label, the true label stands. The path loss keeps the true labels.
+    mean over the dates. Classes that are not shared take the complementary mask. Where more than one class could be
+    the pseudo-label, the true label stands. The path loss keeps the true labels.
     """
 
     Options = TransluOptions
     tasks = ("segmentation",)
     band_mix: Tensor
+    """Shaped (source's bands, our bands). It averages the bands that match each of the source's."""
 
     def attach(self, trunk: EncoderDecoder, source: SourceModel | None) -> None:
         if source is None:
-            raise UserError("The method 'translu' needs the model to start from in model.method.source.")
-        described = source.description
-        self.frozen = Network(ModelConfig.model_validate(described.architecture), described.taxonomy, trunk.layout)
-        if type(self.frozen.method).run is not Method.run:
-            name = described.architecture["method"]["name"]
-            raise UserError(f"The method 'translu' cannot start from {source.uri}, since '{name}' wraps its network.")
-        self.frozen.requires_grad_(False).eval()
-        self._mix_bands(source.bands, trunk.layout.bands)
-        widths = [joint.channels for joint in trunk.backbone.joints()] or trunk.backbone.channels
-        self.units = nn.ModuleList(
-            Interaction(width, self.options.heads, self.options.points) for width in widths if self.options.cdks
-        )
-        self.shared = shared_nodes(self.taxonomy, described.taxonomy, self.options.shared)
-        self.aligned = self._align() if self.options.cdsa else {}
+            raise ConfigError("The method 'translu' needs the model to start from in model.method.source.")
+        self.frozen = _build_frozen_network(source, trunk)
+        self._build_band_adapter(source.bands, trunk.layout.bands)
+        self.units = nn.ModuleList()
+        """A branch interaction unit for each tap of the backbone or, if it has no taps, for each feature map."""
+        if self.options.cdks:
+            widths = [tap.channels for tap in trunk.backbone.joints()] or trunk.backbone.channels
+            self.units.extend(Interaction(width, self.options.heads, self.options.points) for width in widths)
+        self.shared = find_shared_nodes(self.taxonomy, source.description.taxonomy, self.options.shared)
+        self.fallback_labels: dict[int, int] = {}
+        """For each level that is masked, the pseudo-label of pixels in no shared class. It may be UNLABELLED."""
+        if self.options.cdsa:
+            self._align_classes()
 
-    def _mix_bands(self, matches: list[int | None], bands: int) -> None:
-        mix = torch.tensor([[match == band for match in matches] for band in range(bands)]).float()
-        self.register_buffer("band_mix", mix / mix.sum(1, keepdim=True), persistent=False)
+    def _build_band_adapter(self, matches: list[int | None], source_bands: int) -> None:
+        """`matches` gives, for each of our bands, the index of the source's band that it stands for."""
+        is_match = torch.tensor([[match == band for match in matches] for band in range(source_bands)]).float()
+        self.register_buffer("band_mix", is_match / is_match.sum(1, keepdim=True), persistent=False)
         self.adapter = None
-        if len(matches) > bands:
-            self.adapter = ChannelLinear(len(matches), bands, bias=False)
+        if len(matches) > source_bands:
+            self.adapter = ChannelLinear(len(matches), source_bands, bias=False)
             self.adapter.weight.data = self.band_mix.clone()
 
-    def _align(self) -> dict[int, int]:
-        """For each coarse level with shared classes, the pseudo-label of ground in none of them."""
-        source, rest = self.frozen.method.taxonomy, {}
+    def _align_classes(self) -> None:
+        """Notes, for each coarse level with shared classes, which of the source's leaves each class covers."""
+        source_taxonomy = self.frozen.method.taxonomy
         for level, nodes in enumerate(self.taxonomy.levels[:-1]):
-            others = [index for index, node in enumerate(nodes) if node not in self.shared]
-            if len(others) == len(nodes):
+            unshared = [index for index, node in enumerate(nodes) if node not in self.shared]
+            if len(unshared) == len(nodes):
                 continue
-            covers = np.stack([leaves_under(source, self.shared.get(node, [])) for node in nodes], 1)
-            complement = ~covers.any(1, keepdims=True)
-            covers[:, others] = complement
-            self.register_buffer(f"covers{level}", torch.tensor(np.hstack([covers, complement])), persistent=False)
-            rest[level] = others[0] if len(others) == 1 else UNLABELLED
-        if not rest:
-            raise UserError(
+            covers = np.stack([leaves_under(source_taxonomy, self.shared.get(node, [])) for node in nodes], 1)
+            uncovered = ~covers.any(1, keepdims=True)
+            covers[:, unshared] = uncovered
+            self.register_buffer(f"covers{level}", torch.tensor(np.hstack([covers, uncovered])), persistent=False)
+            self.fallback_labels[level] = unshared[0] if len(unshared) == 1 else UNLABELLED
+        if not self.fallback_labels:
+            raise ConfigError(
                 "The method 'translu' finds no coarse class that the source shares. Name them in "
                 "model.method.shared, as in {cropland: agriculture}, or set model.method.cdsa to false."
             )
-        return rest
 
     def train(self, mode: bool = True) -> Self:
         super().train(mode)
         self.frozen.eval()
         return self
 
+    @property
+    def source_network(self) -> Network:
+        return self.frozen
+
+    def source_scores(self, images: Tensor) -> list[Tensor]:
+        return self.frozen(self.source_images(images))
+
+    def expanded_taxonomy(self) -> tuple[Taxonomy, np.ndarray]:
+        return expanded_tree(self.taxonomy, self.frozen.method.taxonomy, self.shared)
+
     def source_images(self, images: Tensor) -> Tensor:
+        """Maps images with our bands to the source's bands, for the frozen branch."""
         with autocast(images.device, torch.float32):
             return (images.movedim(1, -1) @ self.band_mix.T).movedim(-1, 1)
 
-    def encode(self, trunk: EncoderDecoder, images: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """The maps of the trained encoder and, where they are needed, of the frozen one."""
-        joints, frozen_maps, seen = trunk.backbone.joints() if self.units else [], [], dict[int, Tensor]()
-        if self.units or self.aligned:
-            with torch.no_grad(), intercepted(self.frozen.backbone.joints() if joints else [], seen.__setitem__):
-                frozen_maps = self.frozen.backbone(self.source_images(images))
-
-        def joined(number: int, own: Tensor) -> Tensor:
-            return interact(self.units[number], own, seen[number], joints[number].form, joints[number].prefix)
-
-        with intercepted(joints, joined):
-            maps = trunk.backbone(self._own_images(images))
-        return list(map(interact, self.units, maps, frozen_maps)) if self.units and not joints else maps, frozen_maps
-
-    def _own_images(self, images: Tensor) -> Tensor:
+    def _adapt_images(self, images: Tensor) -> Tensor:
+        """Maps images with our bands to the source's bands, for the trained branch."""
         return self.source_images(images) if self.adapter is None else self.adapter(images)
 
     def run(self, trunk: EncoderDecoder, images: Tensor) -> Outputs:
-        maps, frozen_maps = self.encode(trunk, images)
-        features = trunk.decode(self._own_images(images), maps)
-        logits, extras = [head(features) for head in self.heads], {}
-        for level, masks in self._masks(images, frozen_maps).items():
+        maps = self.encode(trunk, images)
+        features = trunk.decode(self._adapt_images(images), maps.trained)
+        logits = [head(features) for head in self.heads]
+        extras = {}
+        for level, masks in self._soft_masks(images, maps.frozen).items():
             logits[level] = logits[level] * masks[:, :-1].to(logits[level].dtype)
             if self.training and self.options.pseudo_labels:
                 extras[f"masks{level}"] = interpolate(masks, images.shape[2:], mode="bilinear")
-        return Outputs(self.fused(logits), extras)
+        return Outputs(self.fuse(logits), extras)
+
+    def encode(self, trunk: EncoderDecoder, images: Tensor) -> EncoderMaps:
+        """Runs both encoders, and lets the frozen one's features into the trained one."""
+        if self.units and trunk.backbone.joints():
+            return self._encode_through_taps(trunk, images)
+        frozen_maps = []
+        if self.units or self.fallback_labels:
+            with torch.no_grad():
+                frozen_maps = self.frozen.backbone(self.source_images(images))
+        maps = trunk.backbone(self._adapt_images(images))
+        if self.units:
+            maps = [interact(*inputs) for inputs in zip(self.units, maps, frozen_maps, strict=True)]
+        return EncoderMaps(maps, frozen_maps)
+
+    def _encode_through_taps(self, trunk: EncoderDecoder, images: Tensor) -> EncoderMaps:
+        """Merges the features inside the backbone, so that its later blocks see the result."""
+        taps = trunk.backbone.joints()
+        frozen_outputs: dict[int, Tensor] = {}
+
+        def record(index: int, output: Tensor) -> None:
+            frozen_outputs[index] = output
+
+        def merge(index: int, output: Tensor) -> Tensor:
+            return interact(self.units[index], output, frozen_outputs[index], taps[index].form, taps[index].prefix)
+
+        with torch.no_grad(), intercept_outputs(self.frozen.backbone.joints(), record):
+            frozen_maps = self.frozen.backbone(self.source_images(images))
+        with intercept_outputs(taps, merge):
+            maps = trunk.backbone(self._adapt_images(images))
+        return EncoderMaps(maps, frozen_maps)
 
     @torch.no_grad()
-    def _masks(self, images: Tensor, frozen_maps: list[Tensor]) -> dict[int, Tensor]:
-        """By level, (N, K + 1, h, w): the source's probability of each class, and last of no shared one."""
-        if not self.aligned:
+    def _soft_masks(self, images: Tensor, frozen_maps: list[Tensor]) -> dict[int, Tensor]:
+        """Returns, by level, the source's probability of each class and last of no shared one, as (N, K + 1, h, w)."""
+        if not self.fallback_labels:
             return {}
-        method = self.frozen.method
-        outputs = method(self.frozen.trunk.decode(self.source_images(images), frozen_maps))
+        source_method = self.frozen.method
+        outputs = source_method(self.frozen.trunk.decode(self.source_images(images), frozen_maps))
+        masks = {}
         with autocast(images.device, torch.float32):
-            leaves = method.scores(Outputs([level.to(images.dtype) for level in outputs.logits], outputs.extras))[-1]
+            logits = [level.to(images.dtype) for level in outputs.logits]
+            leaves = source_method.scores(Outputs(logits, outputs.extras))[-1]
             probabilities = flatten_samples(leaves).exp()
-            return {
-                level: unflatten_samples(probabilities @ self.get_buffer(f"covers{level}").to(probabilities), leaves)
-                for level in self.aligned
-            }
+            for level in self.fallback_labels:
+                covers = self.get_buffer(f"covers{level}").to(probabilities)
+                masks[level] = unflatten_samples(probabilities @ covers, leaves)
+        return masks
 
     def level_loss(self, level: int, scores: Tensor, outputs: Outputs, targets: Targets) -> Tensor:
-        if (masks := outputs.extras.get(f"masks{level}")) is None:
+        """Takes the cross-entropy with pseudo-labels at the levels that have masks."""
+        masks = outputs.extras.get(f"masks{level}")
+        if masks is None:
             return super().level_loss(level, scores, outputs, targets)
-        masks = flatten_samples(masks)
-        chosen, rest = masks[:, :-1].max(1), self.aligned[level]
-        otherwise = targets.classes[level] if rest == UNLABELLED else rest
-        labels = torch.where(chosen.values > masks[:, -1], chosen.indices, otherwise)
-        return targets.mean_over_data(
-            -flatten_samples(scores).gather(1, labels.clamp_min(0)[:, None])[:, 0] * (labels >= 0)
-        )
+        labels = self._pseudo_labels(level, flatten_samples(masks), targets)
+        true_log_probs = flatten_samples(scores).gather(1, labels.clamp_min(0)[:, None])[:, 0]
+        return targets.mean_over_data(-true_log_probs * (labels >= 0))
+
+    def _pseudo_labels(self, level: int, masks: Tensor, targets: Targets) -> Tensor:
+        likeliest = masks[:, :-1].max(1)
+        is_shared = likeliest.values > masks[:, -1]
+        fallback = self.fallback_labels[level]
+        if fallback == UNLABELLED:
+            return torch.where(is_shared, likeliest.indices, targets.classes[level])
+        return torch.where(is_shared, likeliest.indices, fallback)
+
+
+def _build_frozen_network(source: SourceModel, trunk: EncoderDecoder) -> Network:
+    architecture = ModelConfig.model_validate(source.description.architecture)
+    network = Network(architecture, source.description.taxonomy, trunk.layout)
+    if type(network.method).run is not Method.run:
+        name = architecture.method.name
+        raise ConfigError(f"The method 'translu' cannot start from {source.uri}, since '{name}' wraps its network.")
+    return network.requires_grad_(False).eval()

@@ -1,0 +1,48 @@
+"""The sum of the losses that `train.loss` lists."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from landtree.errors import ConfigError
+from landtree.models.losses.base import LevelBatch, Loss
+from landtree.models.losses.cross_entropy import CrossEntropy
+from landtree.models.losses.terms import require_scalar
+from landtree.plugins.registry import LOSSES
+
+
+class Criterion:
+    """Applies a job's losses to one batch's targets, and notes whether the method has asked for them.
+
+    Args:
+        losses: The losses to add up. None means cross-entropy.
+        multilabel: Whether a sample has several classes.
+    """
+
+    def __init__(self, losses: Sequence[Loss] | None, *, multilabel: bool) -> None:
+        self.losses = list(losses or [CrossEntropy()])
+        self.is_default = [type(loss) for loss in self.losses] == [CrossEntropy]
+        self.was_applied = False
+        self._hook = "compute_multilabel" if multilabel else "compute"
+        for loss in self.losses:
+            if getattr(type(loss), self._hook) is getattr(Loss, self._hook):
+                labels = "several labels" if multilabel else "one label"
+                raise ConfigError(
+                    f"The loss '{loss_name(loss)}' does not serve tasks with {labels} a sample, since it has no "
+                    f"`{self._hook}`. Change train.loss."
+                )
+
+    def __call__(self, batch: LevelBatch) -> Tensor:
+        self.was_applied = True
+        values = [self._compute(loss, batch) for loss in self.losses]
+        return sum(values[1:], values[0])
+
+    def _compute(self, loss: Loss, batch: LevelBatch) -> Tensor:
+        value = getattr(loss, self._hook)(batch)
+        return require_scalar(value, f"{type(loss).__name__}.{self._hook}")
+
+
+def loss_name(loss: Loss) -> str:
+    """Returns the name that jobs call a loss by, or its class's name if it is not registered."""
+    names = {loss_class: name for name, loss_class in LOSSES.entries().items()}
+    return names.get(type(loss), type(loss).__name__)
