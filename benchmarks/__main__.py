@@ -23,6 +23,7 @@ HOMES = {
     "heads": "heads.measure",
     "trials": "trials.measure",
     "predict": "predicting.speed",
+    "startup": "startup.measure",
     "memory": "memory.measure",
     "scaling": "scaling.measure",
     "shuffle": "shuffling.measure",

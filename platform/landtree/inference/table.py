@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from landtree.evaluation.evaluator import to_worker_device
+from landtree.evaluation.worker import to_worker_device
 from landtree.imagery.scenes.base import Scene
 from landtree.inference.inputs import sample_pixels, scale_warning
 from landtree.inference.placement import executor_for_model

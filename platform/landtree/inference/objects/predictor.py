@@ -11,7 +11,7 @@ import torch
 from landtree.chips.object_crops import CropGroup, ExtraBands, plan_crops
 from landtree.chips.tiling import group_by_size
 from landtree.errors import DataError, UserError, format_list
-from landtree.evaluation.evaluator import to_worker_device
+from landtree.evaluation.worker import to_worker_device
 from landtree.imagery.labels.object_geometry import NO_DATA, ObjectLocations, locate_objects
 from landtree.imagery.labels.readers import LabelMapping, unique_strings
 from landtree.inference.inputs import sample_pixels, scale_warning

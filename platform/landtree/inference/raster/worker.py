@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from landtree.evaluation.evaluator import to_worker_device
+from landtree.evaluation.worker import to_worker_device
 from landtree.imagery.geo.grid import Window
 from landtree.imagery.scenes.base import Scene
 from landtree.inference.inputs import sample_pixels
