@@ -39,8 +39,8 @@ def measure(trial: Trial) -> dict:
     places = {"tenth": tile(round(full / 10**0.5)), "full": tile(full)}
     model = untrained(trial)
     commands = {
-        "prepare": lambda place: landtree.prepare(tile_job(place, data__split={}), workspace=trial.folder),
-        "predict": lambda place: landtree.predict(model, place / "image.tif", trial.folder / "maps", offset=-1000),
+        "prepare": lambda place: landtree.prepare(tile_job(place, data__split={}), workspace=trial.folder, local=False),
+        "predict": lambda place: landtree.predict(model, place / "image.tif", trial.folder / "maps", offset=-1000, local=False),
     }
     for name, command in commands.items():
         found[name] = {size: watched(lambda: command(place)) for size, place in places.items()}  # noqa: B023
@@ -51,5 +51,5 @@ def measure(trial: Trial) -> dict:
     for number in range(machine_cores()):
         shutil.copy(places["full"] / "image.tif", images / f"{number}.tif")
     maps = trial.folder / "maps"
-    found["predict"]["a_tile_each"] = watched(lambda: landtree.predict(model, images, maps, offset=-1000))
+    found["predict"]["a_tile_each"] = watched(lambda: landtree.predict(model, images, maps, offset=-1000, local=False))
     return {"ratio": ratio, **found}

@@ -49,7 +49,7 @@ def speed(trial: Trial) -> dict:
     """
     side, model, cores = trial.size or FULL, untrained(trial), machine_cores()
     image, windows = tile(side) / "image.tif", len(window_starts(side, CHIP, DEFAULT_OVERLAP)) ** 2
-    ours = partial(landtree.predict, model, image, trial.folder / "maps", offset=-1000, fresh=True)
+    ours = partial(landtree.predict, model, image, trial.folder / "maps", offset=-1000, fresh=True, local=False)
     with ProcessPoolExecutor(cores, multiprocessing.get_context("spawn"), _hold, (model,)) as pool:
 
         def bare(count: int, processes: int, batch: int) -> None:

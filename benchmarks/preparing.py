@@ -46,12 +46,12 @@ def speed(trial: Trial) -> dict:
     """The reference takes the fastest width of its reads and size of GDAL's cache."""
     place = tile(trial.size or FULL)
     job = tile_job(place, data__split={})
-    landtree.prepare(tile_job(tile(2048)), workspace=trial.folder)
+    landtree.prepare(tile_job(tile(2048)), workspace=trial.folder, local=False)
     workspace = trial.folder / "workspace"
 
     def ours() -> float:
         shutil.rmtree(workspace, ignore_errors=True)
-        return seconds(lambda: landtree.prepare(job, workspace=workspace))
+        return seconds(lambda: landtree.prepare(job, workspace=workspace, local=False))
 
     reference = partial(decode, place / "image.tif", machine_cores())
     ways = [(FULL, 2**26), (FULL, 2**28), (8 * CHIP, 2**25), (CHIP, 2**22)]

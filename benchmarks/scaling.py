@@ -54,7 +54,7 @@ def _plan_a_thousand_tiles() -> None:
 
 def measure(trial: Trial) -> dict:
     """`ratio` is the greatest growth in time."""
-    found, prepare = {}, partial(landtree.prepare, workspace=trial.folder / "workspace", fresh=True)
+    found, prepare = {}, partial(landtree.prepare, workspace=trial.folder / "workspace", fresh=True, local=False)
     for name, write in {"tiles": _tiles, "polygons": _polygons, "scenes": _scenes}.items():
         once, tenfold = (partial(prepare, write(trial.folder / f"{name}-{times}", times)) for times in (1, 10))
         once()

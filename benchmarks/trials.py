@@ -29,7 +29,7 @@ def measure(trial: Trial) -> dict:
     job = tiny_job(folder).override({"train.epochs": 2, "tune": search})
     store = store_of(job, folder)
     description, settings = build_metadata(job, job.tree(), store), job.train
-    landtree.prepare(job, workspace=folder / "workspace")
+    landtree.prepare(job, workspace=folder / "workspace", local=False)
 
     def work(config: dict) -> None:
         torch.set_num_threads(1)

@@ -61,7 +61,7 @@ def as_a_user_would(line):
 
 
 @pytest.fixture
-def reader(tmp_path, monkeypatch, commands_here):
+def reader(tmp_path, monkeypatch):
     """Commands share this process, since each would take many seconds to start its own Ray and workers."""
     monkeypatch.chdir(tmp_path)
     tiny = generated.write_parcels(tmp_path / "tiny", count=20)
@@ -78,6 +78,7 @@ def reader(tmp_path, monkeypatch, commands_here):
     return tmp_path
 
 
+@pytest.mark.ray
 def test_the_commands_and_python_run_in_the_order_of_the_pages(reader, monkeypatch):
     ran = 0
     for line in (line for page in PAGES for line in commands(page) if not ELSEWHERE.search(line)):

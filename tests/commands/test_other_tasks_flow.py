@@ -17,6 +17,8 @@ from landtree.registry.pyfunc import _FromStoredValues
 from tests import generated
 from tests.generated import UTM, fields, image_of, load_job, pixel_box, trained_model, write_raster
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 def done(tmp_path_factory):
@@ -31,8 +33,8 @@ def done(tmp_path_factory):
         "objects": {"task": "object", "data": objects, "model.method": "lunet-c2f", "train.batch_size": 32},
         "transfer": {"model": {"method": {"name": "translu", "source": "run/model"}}, "train.epochs": 2},
     }
-    job = load_job(folder).override({"grid": {"variants": {"kind": variants}, "concurrency": 1}})
-    result = landtree.grid(job, workspace=folder / "ws")
+    job = load_job(folder).override({"grid": {"variants": {"kind": variants}}})
+    result = landtree.grid(job, workspace=folder / "ws", local=True)
     cells = {cell["params"]["kind"]: cell for cell in result["cells"]}
     assert not result["failed"] and len(cells) == 4
     models = {kind: landtree.load_model(cell["model_uri"], workspace=folder / "ws") for kind, cell in cells.items()}

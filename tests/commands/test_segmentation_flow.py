@@ -14,6 +14,8 @@ import landtree
 from landtree.training.checkpoints import load_checkpoint
 from tests.generated import BANDS, ORIGIN, fields, image_of, load_job, write_raster, write_site
 
+pytestmark = pytest.mark.ray
+
 
 @pytest.fixture(scope="module")
 def trained(tmp_path_factory):
@@ -56,9 +58,10 @@ def test_finished_work_is_returned(trained, client):
     assert len(client.search_model_versions()) == 1
 
 
-def test_one_worker_scores_exactly_as_two_did(trained):
+@pytest.mark.parametrize("local", [True, False])
+def test_one_worker_scores_exactly_as_two_did(trained, local):
     job, workspace, result = trained
-    alone = landtree.evaluate(result["model_uri"], job.override({"train.workers": 1}), workspace=workspace)
+    alone = landtree.evaluate(result["model_uri"], job.override({"train.workers": 1}), workspace=workspace, local=local)
     assert alone["test"] == result["test"]
     assert alone["warnings"] == ["Of Sentinel-2's usual ten bands, the images have only B02, B03, B04, B08."]
     assert alone["calibration"]["test"]["after"] == pytest.approx(result["calibration"]["test"]["after"], abs=1e-4)
@@ -68,17 +71,27 @@ def test_one_worker_scores_exactly_as_two_did(trained):
 def test_maps_of_a_large_and_a_tiny_image(trained, tmp_path):
     _, workspace, result = trained
     codes = {"a/large": fields(150, 70, seed=1), "b/large": fields(20, 20, seed=2), "tiny": fields(3, 5, seed=3)}
-    for name, of_image in codes.items():
-        reflectance = (image_of(of_image)[::-1] * 1e-4 - 0.1).astype("float32")
+    for name, labels in codes.items():
+        reflectance = (image_of(labels)[::-1] * 1e-4 - 0.1).astype("float32")
         write_raster(tmp_path / f"{name}.tif", reflectance, names=("nir", "red", "green", "blue"))
     first = landtree.predict(result["model_uri"], tmp_path, tmp_path / "maps", workspace=workspace)
     assert len(first["outputs"]) == 12 and not first["warnings"]
-    for name, of_image in codes.items():
+    for name, labels in codes.items():
         with rasterio.open(tmp_path / "maps" / name / "level3.tif") as dataset:
-            assert dataset.transform == ORIGIN and (dataset.read(1) == of_image).mean() > 0.95
+            assert dataset.transform == ORIGIN and (dataset.read(1) == labels).mean() > 0.95
     written = [Path(output).stat().st_mtime_ns for output in first["outputs"]]
     assert landtree.predict("models:/generated/latest", tmp_path, tmp_path / "maps", workspace=workspace) == first
     assert [Path(output).stat().st_mtime_ns for output in first["outputs"]] == written
+
+
+def test_maps_are_the_same_on_ray_and_without_it(trained, tmp_path):
+    job, workspace, result = trained
+    options = {"workspace": workspace, "offset": -1000, "min_accuracy": 0.6}
+    on_ray = landtree.predict(result["model_uri"], job.data.images, tmp_path / "ray", local=False, **options)
+    local = landtree.predict(result["model_uri"], job.data.images, tmp_path / "local", local=True, **options)
+    assert len(local["outputs"]) == 5 and local["warnings"] == on_ray["warnings"]
+    for one, other in zip(local["outputs"], on_ray["outputs"], strict=True):
+        assert Path(one).read_bytes() == Path(other).read_bytes(), one
 
 
 def test_trusted_answers_and_the_areas_of_the_map(trained, tmp_path):
@@ -93,7 +106,7 @@ def test_trusted_answers_and_the_areas_of_the_map(trained, tmp_path):
     assert (answered == finest).mean() == pytest.approx(trusted["answered"][-1], abs=0.05)
     forest = landtree.area(tmp_path)["levels"][1]["classes"][0]
     assert forest["mapped"] == pytest.approx(np.isin(finest, [1, 2]).sum() / 100, rel=0.002)
-    assert "too little validation data" in model.description.calibration.accuracy_warning(0.99)
+    assert "too little validation data" in model.metadata.calibration.accuracy_warning(0.99)
 
 
 def test_mlflow_alone_predicts_from_stored_values_in_another_process(trained, client, tmp_path):
@@ -141,7 +154,7 @@ def test_a_lost_registry_is_filled_again_without_training(trained):
 
 def test_a_loss_gone_nan_is_the_users_to_fix_and_registers_nothing(trained, client):
     job, workspace, _ = trained
-    with pytest.raises(landtree.UserError, match="NaN.*ower train.lr"):
+    with pytest.raises(landtree.ModelError, match="NaN.*ower train.lr"):
         landtree.train(job.override({"train.lr": 1e30, "train.retries": 0, "name": "diverging"}), workspace=workspace)
     (run,) = client.search_runs([client.get_experiment_by_name("diverging").experiment_id])
     assert run.info.status == "FAILED" and not client.search_model_versions("name = 'diverging'")

@@ -73,7 +73,9 @@ def evaluate(
         test, compared = compare_top_k(evaluator, reference_evaluator, cache.taxonomy, extra_metrics)
         return EvaluateResult(test=test, compared=compared, warnings=warnings)
     test = evaluator.compute()
-    result = EvaluateResult(test=test, calibration={"test": reliability(loaded, evaluator.samples())}, warnings=warnings)
+    result = EvaluateResult(
+        test=test, calibration={"test": reliability(loaded, evaluator.samples())}, warnings=warnings
+    )
     if min_accuracy:
         result["trusted"] = test["trusted"]
     return result
