@@ -40,7 +40,9 @@ def measure(trial: Trial) -> dict:
     model = untrained(trial)
     commands = {
         "prepare": lambda place: landtree.prepare(tile_job(place, data__split={}), workspace=trial.folder, local=False),
-        "predict": lambda place: landtree.predict(model, place / "image.tif", trial.folder / "maps", offset=-1000, local=False),
+        "predict": lambda place: landtree.predict(
+            model, place / "image.tif", trial.folder / "maps", offset=-1000, local=False
+        ),
     }
     for name, command in commands.items():
         found[name] = {size: watched(lambda: command(place)) for size, place in places.items()}  # noqa: B023

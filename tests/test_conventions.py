@@ -81,6 +81,7 @@ def test_public_functions_document_their_arguments():
         f"{name}({argument})"
         for name, function in public_functions()
         for argument in inspect.signature(function).parameters
-        if argument not in ("self", "cls") and not re.search(rf"^ +\**{argument}:", function.__doc__ or "", re.MULTILINE)
+        if argument not in ("self", "cls")
+        and not re.search(rf"^ +\**{argument}:", function.__doc__ or "", re.MULTILINE)
     ]
     assert not undocumented

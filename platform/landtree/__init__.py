@@ -6,28 +6,76 @@ from typing import TYPE_CHECKING, Any
 from landtree.plugins import registry as _registry
 
 if TYPE_CHECKING:
-    from landtree.commands.area import area
-    from landtree.commands.check import check
-    from landtree.commands.demo import demo
-    from landtree.commands.evaluate import evaluate
-    from landtree.commands.export import export_model
-    from landtree.commands.grid import grid
-    from landtree.commands.init import init
-    from landtree.commands.jobs import job_logs, job_status, list_jobs, stop_job
-    from landtree.commands.load import load_model
-    from landtree.commands.models import best_model, list_models, promote_model, show_model
-    from landtree.commands.predict import predict
-    from landtree.commands.prepare import prepare
-    from landtree.commands.report import report
-    from landtree.commands.submit import submit
-    from landtree.commands.train import train
-    from landtree.commands.tune import tune
-    from landtree.commands.ui import ui
-    from landtree.config.job import Job
-    from landtree.errors import UserError
-    from landtree.imagery.sources.open import open_scene
-    from landtree.plugins.registry import register_backbone, register_method
-    from landtree.taxonomy import Taxonomy
+    from landtree.commands.area import area as area
+    from landtree.commands.check import check as check
+    from landtree.commands.demo import demo as demo
+    from landtree.commands.evaluate import evaluate as evaluate
+    from landtree.commands.export import export_model as export_model
+    from landtree.commands.grid import grid as grid
+    from landtree.commands.init import init as init
+    from landtree.commands.jobs import job_logs as job_logs
+    from landtree.commands.jobs import job_status as job_status
+    from landtree.commands.jobs import list_jobs as list_jobs
+    from landtree.commands.jobs import stop_job as stop_job
+    from landtree.commands.load import load_model as load_model
+    from landtree.commands.models import best_model as best_model
+    from landtree.commands.models import list_models as list_models
+    from landtree.commands.models import promote_model as promote_model
+    from landtree.commands.models import show_model as show_model
+    from landtree.commands.predict import predict as predict
+    from landtree.commands.prepare import prepare as prepare
+    from landtree.commands.report import report as report
+    from landtree.commands.results import AreaResult as AreaResult
+    from landtree.commands.results import BestModelResult as BestModelResult
+    from landtree.commands.results import CheckResult as CheckResult
+    from landtree.commands.results import DemoResult as DemoResult
+    from landtree.commands.results import EvaluateResult as EvaluateResult
+    from landtree.commands.results import ExportResult as ExportResult
+    from landtree.commands.results import GridPlanResult as GridPlanResult
+    from landtree.commands.results import GridResult as GridResult
+    from landtree.commands.results import InitResult as InitResult
+    from landtree.commands.results import JobLogsResult as JobLogsResult
+    from landtree.commands.results import JobStatusResult as JobStatusResult
+    from landtree.commands.results import ListJobsResult as ListJobsResult
+    from landtree.commands.results import ListModelsResult as ListModelsResult
+    from landtree.commands.results import PredictResult as PredictResult
+    from landtree.commands.results import PrepareResult as PrepareResult
+    from landtree.commands.results import PromoteResult as PromoteResult
+    from landtree.commands.results import ReportResult as ReportResult
+    from landtree.commands.results import ShowModelResult as ShowModelResult
+    from landtree.commands.results import StopJobResult as StopJobResult
+    from landtree.commands.results import SubmitResult as SubmitResult
+    from landtree.commands.results import TaxonomyResult as TaxonomyResult
+    from landtree.commands.results import TrainResult as TrainResult
+    from landtree.commands.results import TuneResult as TuneResult
+    from landtree.commands.results import UiResult as UiResult
+    from landtree.commands.submit import submit as submit
+    from landtree.commands.train import train as train
+    from landtree.commands.tune import tune as tune
+    from landtree.commands.ui import ui as ui
+    from landtree.config.job import Job as Job
+    from landtree.errors import ClusterError as ClusterError
+    from landtree.errors import ConfigError as ConfigError
+    from landtree.errors import DataError as DataError
+    from landtree.errors import ExecutionError as ExecutionError
+    from landtree.errors import FormatVersionError as FormatVersionError
+    from landtree.errors import LandtreeError as LandtreeError
+    from landtree.errors import ModelError as ModelError
+    from landtree.errors import NotFoundError as NotFoundError
+    from landtree.errors import PluginError as PluginError
+    from landtree.errors import StorageError as StorageError
+    from landtree.errors import UnreadableFileError as UnreadableFileError
+    from landtree.errors import UserError as UserError
+    from landtree.imagery.sources.open import open_scene as open_scene
+    from landtree.plugins.registry import register_backbone as register_backbone
+    from landtree.plugins.registry import register_loss as register_loss
+    from landtree.plugins.registry import register_method as register_method
+    from landtree.plugins.registry import register_metric as register_metric
+    from landtree.plugins.registry import register_sampler as register_sampler
+    from landtree.plugins.registry import register_source as register_source
+    from landtree.plugins.registry import register_transform as register_transform
+    from landtree.tasks import Task as Task
+    from landtree.taxonomy import Taxonomy as Taxonomy
 
 # The registries lie below all that they hold, so they are told here where the built-in parts are.
 _registry.METHODS.package = "landtree.models.methods"
@@ -38,76 +86,88 @@ _registry.SAMPLERS.package = "landtree.chips.samplers"
 _registry.LOSSES.package = "landtree.models.losses"
 _registry.METRICS.package = "landtree.evaluation.metrics"
 
-# Imported on first use: torch, Ray and MLflow each take seconds to load.
-_HOMES = {
-    "Job": "config.job",
-    "Taxonomy": "taxonomy",
-    "UserError": "errors",
-    "area": "commands.area",
-    "best_model": "commands.models",
-    "check": "commands.check",
-    "demo": "commands.demo",
-    "evaluate": "commands.evaluate",
-    "export_model": "commands.export",
-    "grid": "commands.grid",
-    "init": "commands.init",
-    "job_logs": "commands.jobs",
-    "job_status": "commands.jobs",
-    "list_jobs": "commands.jobs",
-    "list_models": "commands.models",
-    "load_model": "commands.load",
-    "open_scene": "imagery.sources.open",
-    "predict": "commands.predict",
-    "prepare": "commands.prepare",
-    "promote_model": "commands.models",
-    "register_backbone": "plugins.registry",
-    "register_method": "plugins.registry",
-    "report": "commands.report",
-    "show_model": "commands.models",
-    "stop_job": "commands.jobs",
-    "submit": "commands.submit",
-    "train": "commands.train",
-    "tune": "commands.tune",
-    "ui": "commands.ui",
+# The public names by module. Each is imported on first use, since torch, Ray and MLflow take seconds to load.
+_EXPORTS = {
+    "commands.area": ["area"],
+    "commands.check": ["check"],
+    "commands.demo": ["demo"],
+    "commands.evaluate": ["evaluate"],
+    "commands.export": ["export_model"],
+    "commands.grid": ["grid"],
+    "commands.init": ["init"],
+    "commands.jobs": ["job_logs", "job_status", "list_jobs", "stop_job"],
+    "commands.load": ["load_model"],
+    "commands.models": ["best_model", "list_models", "promote_model", "show_model"],
+    "commands.predict": ["predict"],
+    "commands.prepare": ["prepare"],
+    "commands.report": ["report"],
+    "commands.results": [
+        "AreaResult",
+        "BestModelResult",
+        "CheckResult",
+        "DemoResult",
+        "EvaluateResult",
+        "ExportResult",
+        "GridPlanResult",
+        "GridResult",
+        "InitResult",
+        "JobLogsResult",
+        "JobStatusResult",
+        "ListJobsResult",
+        "ListModelsResult",
+        "PredictResult",
+        "PrepareResult",
+        "PromoteResult",
+        "ReportResult",
+        "ShowModelResult",
+        "StopJobResult",
+        "SubmitResult",
+        "TaxonomyResult",
+        "TrainResult",
+        "TuneResult",
+        "UiResult",
+    ],
+    "commands.submit": ["submit"],
+    "commands.train": ["train"],
+    "commands.tune": ["tune"],
+    "commands.ui": ["ui"],
+    "config.job": ["Job"],
+    "errors": [
+        "ClusterError",
+        "ConfigError",
+        "DataError",
+        "ExecutionError",
+        "FormatVersionError",
+        "LandtreeError",
+        "ModelError",
+        "NotFoundError",
+        "PluginError",
+        "StorageError",
+        "UnreadableFileError",
+        "UserError",
+    ],
+    "imagery.sources.open": ["open_scene"],
+    "plugins.registry": [
+        "register_backbone",
+        "register_loss",
+        "register_method",
+        "register_metric",
+        "register_sampler",
+        "register_source",
+        "register_transform",
+    ],
+    "tasks": ["Task"],
+    "taxonomy": ["Taxonomy"],
 }
+_MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 
-__all__ = [
-    "Job",
-    "Taxonomy",
-    "UserError",
-    "area",
-    "best_model",
-    "check",
-    "demo",
-    "evaluate",
-    "export_model",
-    "grid",
-    "init",
-    "job_logs",
-    "job_status",
-    "list_jobs",
-    "list_models",
-    "load_model",
-    "open_scene",
-    "predict",
-    "prepare",
-    "promote_model",
-    "register_backbone",
-    "register_method",
-    "report",
-    "show_model",
-    "stop_job",
-    "submit",
-    "train",
-    "tune",
-    "ui",
-]
+__all__ = sorted(_MODULE_OF)
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULE_OF:
         raise AttributeError(f"module 'landtree' has no attribute {name!r}")
-    return getattr(import_module(f"landtree.{_HOMES[name]}"), name)
+    return getattr(import_module(f"landtree.{_MODULE_OF[name]}"), name)
 
 
 def __dir__() -> list[str]:

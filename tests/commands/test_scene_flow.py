@@ -1,8 +1,8 @@
-import pytest
 import csv
 import os
 from pathlib import Path
 
+import pytest
 from mlflow import MlflowClient
 
 import landtree
@@ -39,7 +39,9 @@ def test_scenes_with_a_users_method_and_a_worker_that_dies(tmp_path, monkeypatch
     assert len(client.search_runs([client.get_experiment_by_name("generated").experiment_id])) == 1
     assert [point.step for point in client.get_metric_history(result["run_id"], "train.loss")] == [1, 2, 3, 4]
 
-    predicted = landtree.predict(result["model_uri"], tmp_path / "images", tmp_path / "out", workspace=tmp_path / "ws", local=False)
+    predicted = landtree.predict(
+        result["model_uri"], tmp_path / "images", tmp_path / "out", workspace=tmp_path / "ws", local=False
+    )
     with Path(predicted["outputs"][0]).open() as file:
         rows = list(csv.DictReader(file))
     assert len(rows) == 80 and all(Path(row["image"]).name[0] == row["level3_code"] for row in rows)
