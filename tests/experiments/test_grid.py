@@ -1,8 +1,6 @@
-"""Grids on the Ray that all tests share."""
+"""Grids in this process. `test_on_ray.py` has one on actors."""
 
 import csv
-import os
-import signal
 from pathlib import Path
 
 import pytest
@@ -14,6 +12,8 @@ from landtree.cli.main import app
 from landtree.plugins.registry import METHODS
 from tests.generated import client_of, load_job, write_site
 
+pytestmark = pytest.mark.long
+
 GRID = "grid={model.method: [flat, sahc], train.seed: [0, 1]}"
 
 
@@ -21,7 +21,7 @@ GRID = "grid={model.method: [flat, sahc], train.seed: [0, 1]}"
 def gridded(tmp_path_factory):
     site = write_site(tmp_path_factory.mktemp("grid"))
     job, workspace = load_job(site, "train.epochs=2", GRID), site / "workspace"
-    return job, workspace, landtree.grid(job, workspace=workspace)
+    return job, workspace, landtree.grid(job, workspace=workspace, local=True)
 
 
 def test_cells_share_a_store_and_are_child_runs(gridded):
@@ -63,43 +63,36 @@ def test_reports_of_the_grid_a_model_and_an_exported_folder(gridded, tmp_path):
     assert "Class tree" in Path(landtree.report(tmp_path / "model")["report"]).read_text()
 
 
-def test_the_exit_code_tells_of_a_failed_cell(site, commands_here):
+def test_the_exit_code_tells_of_a_failed_cell(site):
     words = ["grid", f"{site}/job.yaml", "grid={train.lr: [0.03, 1e30], concurrency: 1}", "--workspace", f"{site}/ws"]
-    done = CliRunner().invoke(app, words)
+    done = CliRunner().invoke(app, [*words, "--local"])
     assert done.exit_code == 1 and "Failed: lr=1e+30. The loss went NaN" in done.stdout, done.output
     assert "Level 3, test split" in done.stdout and "1 complete (0 reused), 1 failed" in done.stdout
 
 
-@pytest.fixture
-def faulty(monkeypatch):
+def test_a_new_value_runs_only_its_cells_and_a_crash_stops_no_other(gridded, scratch_registries):
+    @landtree.register_method("faulty")
     class Faulty(METHODS["flat"]):
         def loss(self, outputs, targets):
-            if torch.is_grad_enabled():  # Not while the driver tries the network.
-                if torch.initial_seed() // 1000 == 0:
-                    torch.empty(2**60, dtype=torch.uint8)
-                os.kill(os.getpid(), signal.SIGKILL)
+            if torch.is_grad_enabled():  # Not in the dry run.
+                raise IndexError("a fault in the plug-in")
             return super().loss(outputs, targets)
 
-    monkeypatch.setattr(METHODS, "_classes", dict(METHODS.entries()))
-    landtree.register_method("faulty")(Faulty)
-
-
-def test_a_new_value_runs_only_its_cells_and_failures_stop_no_other(gridded, faulty):
     job, workspace, result = gridded
-    grown = job.override({"grid.model.method": ["faulty", "flat", "sahc", "bhccm"], "train.retries": 0})
-    second = landtree.grid(grown, workspace=workspace)
-    memory, killed, *others = second["cells"]
-    assert memory["error"].startswith("Out of memory") and "process died" in killed["error"]
-    assert second["failed"] == 2 and client_of(workspace).get_run(killed["run_id"]).info.status == "FAILED"
+    grown = job.override({"grid.model.method": ["faulty", "flat", "sahc", "bhccm"]})
+    second = landtree.grid(grown, workspace=workspace, local=True)
+    failed, others = second["cells"][:2], second["cells"][2:]
+    assert [cell["error"] for cell in failed] == ["IndexError: a fault in the plug-in"] * 2
+    assert second["failed"] == 2 and client_of(workspace).get_run(failed[0]["run_id"]).info.status == "FAILED"
     assert [cell["reused"] for cell in others] == [True] * 4 + [False] * 2
     assert [cell["run_id"] for cell in others[:4]] == [cell["run_id"] for cell in result["cells"]]
     assert len(client_of(workspace).search_model_versions()) == 6 and second["run_id"] == result["run_id"]
-    assert "Out of memory" in Path(second["report"]).read_text()
+    assert "a fault in the plug-in" in Path(second["report"]).read_text()
 
 
 def test_a_sweep_before_the_seeds(site):
     sections = ["tune={trials: 2, space: {train.lr: [1e-9, 0.03]}}", "grid={train.seed: [0, 1], sweep: true}"]
-    result = landtree.grid(load_job(site, "train.lr=1e-9", *sections), workspace=site / "workspace")
+    result = landtree.grid(load_job(site, "train.lr=1e-9", *sections), workspace=site / "workspace", local=True)
     assert [cell["tuned"] for cell in result["cells"]] == [{"train.lr": 0.03}] * 2
     assert all(cell["test"]["levels"][-1]["oa"] > 0.9 for cell in result["cells"])
     assert len(list((site / "workspace" / "sweeps").glob("[!.]*"))) == 1

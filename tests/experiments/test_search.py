@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 
-from landtree import UserError
 from landtree.config.space import SearchRange
+from landtree.errors import ConfigError
 from landtree.experiments.sweeps import optuna_search
-from landtree.experiments.sweeps.space import own_values, search_space
+from landtree.experiments.sweeps.space import current_values, search_space
 from landtree.experiments.sweeps.trials import Trial
 from tests.generated import load_job
 
@@ -21,7 +21,7 @@ def searched(space, count, score, seed=0):
     return trials
 
 
-def test_sahc_searches_the_papers_space_from_the_jobs_own_values(site, tree):
+def test_sahc_searches_the_papers_space_from_the_jobs_current_values(site, tree):
     job = load_job(site)
     space = search_space(job, tree)
     assert space == {
@@ -30,20 +30,21 @@ def test_sahc_searches_the_papers_space_from_the_jobs_own_values(site, tree):
         "model.method.consensus_weight": SearchRange("log", (1e-2, 1e2)),
         "model.method.level_weights": SearchRange("simplex", (3,)),
     }
-    own = own_values(job, tree, space)
-    assert (own["train.lr"], own["model.method.level_weights"]) == (0.03, [0.25, 0.25, 0.5])
-    assert optuna_search.values_at(space, optuna_search.point_near(space, own))[
-        "model.method.level_weights"
-    ] == pytest.approx([0.25, 0.25, 0.5])
+    values = current_values(job, tree, space)
+    assert (values["train.lr"], values["model.method.level_weights"]) == (0.03, [0.25, 0.25, 0.5])
+    nearest = optuna_search.values_at(space, optuna_search.point_near(space, values))
+    assert nearest["model.method.level_weights"] == pytest.approx([0.25, 0.25, 0.5])
 
 
 def test_every_kind_of_range_stays_in_bounds():
     ranges = {"a": {"log": [1e-6, 1]}, "b": {"uniform": [-1, 1]}, "c": {"integer": [2, 5]}, "d": ["x", {"y": 1}]}
-    space = {key: SearchRange.parse(key, own) for key, own in (ranges | {"e": {"simplex": 3}}).items()}
-    found = [trial.params for trial in searched(space, 20, lambda values: values["b"])]
-    assert all(1e-6 <= own["a"] <= 1 and -1 <= own["b"] <= 1 and own["d"] in ranges["d"] for own in found)
-    assert all(type(own["c"]) is int and 2 <= own["c"] <= 5 for own in found)
-    assert all(sum(own["e"]) == pytest.approx(1) and min(own["e"]) > 0 for own in found)
+    space = {key: SearchRange.parse(key, given) for key, given in (ranges | {"e": {"simplex": 3}}).items()}
+    proposals = [trial.params for trial in searched(space, 20, lambda values: values["b"])]
+    assert all(
+        1e-6 <= params["a"] <= 1 and -1 <= params["b"] <= 1 and params["d"] in ranges["d"] for params in proposals
+    )
+    assert all(type(params["c"]) is int and 2 <= params["c"] <= 5 for params in proposals)
+    assert all(sum(params["e"]) == pytest.approx(1) and min(params["e"]) > 0 for params in proposals)
 
 
 def test_the_simplex_is_sampled_evenly():
@@ -52,7 +53,7 @@ def test_the_simplex_is_sampled_evenly():
     assert np.mean(np.array(firsts) > 0.5) == pytest.approx(0.25, abs=0.02)
 
 
-def test_the_sampler_learns_from_the_ledger_alone_and_finds_what_matters():
+def test_the_sampler_learns_from_the_stored_trials_alone_and_finds_what_matters():
     space = {"lr": SearchRange("log", (1e-6, 1)), "idle": SearchRange("uniform", (0, 1))}
     trials = searched(space, 40, lambda values: math.exp(-abs(math.log10(values["lr"]) + 2)))
     # Random search would stay a median of 1.5 decades away.
@@ -64,7 +65,7 @@ def test_the_sampler_learns_from_the_ledger_alone_and_finds_what_matters():
 
 def test_a_finite_space_repeats_no_trial():
     trials = searched(
-        {"a": SearchRange("choice", ("x", "y")), "b": SearchRange("integer", (1, 4))}, 20, lambda own: own["b"]
+        {"a": SearchRange("choice", ("x", "y")), "b": SearchRange("integer", (1, 4))}, 20, lambda params: params["b"]
     )
     assert sorted(tuple(trial.params.values()) for trial in trials) == [(a, b) for a in "xy" for b in (1, 2, 3, 4)]
 
@@ -82,5 +83,5 @@ def test_a_finite_space_repeats_no_trial():
     ],
 )
 def test_mistakes(site, tree, space, message):
-    with pytest.raises(UserError, match=message):
+    with pytest.raises(ConfigError, match=message):
         search_space(load_job(site).override({"tune.space": space}), tree)

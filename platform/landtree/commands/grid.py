@@ -2,21 +2,49 @@
 
 from collections import defaultdict
 from pathlib import Path
-from typing import Any
+from typing import Literal, overload
 
 from landtree.commands.common import JobSource, as_job
+from landtree.commands.results import GridPlanResult, GridResult
+from landtree.commands.results.experiments import PlannedCell
+from landtree.config.experiments import GridConfig
 from landtree.config.job import Job
 from landtree.distributed.choice import choose_executor
-from landtree.errors import UserError
+from landtree.errors import ConfigError
 from landtree.experiments.context import ExperimentContext
-from landtree.experiments.grids.plan import GridPlan, baseline_of, plan_grid
-from landtree.experiments.grids.runner import GridRun, grid_folder, sweep_of
-from landtree.experiments.run import ends_run, tracked_run
+from landtree.experiments.grids.plan import GridPlan, cell_sweep, find_baseline, plan_grid
+from landtree.experiments.grids.runner import GridRun, check_local_grid, grid_folder
+from landtree.experiments.results import GridCell
+from landtree.experiments.run import end_on_exit, open_tracked_run
 from landtree.reports.writing import report_grid
 from landtree.storage.files import lock
 from landtree.storage.workspace import Workspace
+from landtree.training.run_folder import StateFolder
 from landtree.utils import progress
 from landtree.utils.formatting import SEEDS, format_params
+
+
+@overload
+def grid(
+    job: JobSource,
+    *,
+    workspace: str | Path | None = ...,
+    fresh: bool = ...,
+    dry_run: Literal[False] = ...,
+    local: bool = ...,
+) -> GridResult: ...
+
+
+@overload
+def grid(
+    job: JobSource, *, workspace: str | Path | None = ..., fresh: bool = ..., dry_run: Literal[True], local: bool = ...
+) -> GridPlanResult: ...
+
+
+@overload
+def grid(
+    job: JobSource, *, workspace: str | Path | None = ..., fresh: bool = ..., dry_run: bool, local: bool = ...
+) -> GridResult | GridPlanResult: ...
 
 
 def grid(
@@ -26,55 +54,119 @@ def grid(
     fresh: bool = False,
     dry_run: bool = False,
     local: bool = False,
-) -> dict[str, Any]:
+) -> GridResult | GridPlanResult:
     """Trains, tests and registers every combination of the job's `grid`, and compares them.
 
-    Finished cells are reused, unless `fresh`. A cell that fails does not stop the others: `failed` counts them.
+    Finished cells are reused, with or without `local`. A cell that fails does not stop the others.
+
+    Args:
+        job: A `Job`, or the path of a job file. It must have a `grid`.
+        workspace: The folder or S3 prefix for chips, runs and the registry. By default `LANDTREE_WORKSPACE`, or else
+            `landtree-workspace`.
+        fresh: Train every cell anew, even those that are finished.
+        dry_run: Only list the cells. This starts no Ray and writes nothing.
+        local: Train the cells one after another in this process, without Ray. Each must have one worker.
+
+    Returns:
+        Every cell, how many `failed`, their comparison, and the paths of the report and its tables. With `dry_run`,
+        the cells and whether each is finished.
+
+    Raises:
+        ConfigError: The job has no grid, a value makes no valid job, or a cell needs Ray although `local` is set.
+        DataError: The images or labels of a cell cannot be used.
+        ModelError: No cell's network suits its chips.
+        ClusterError: The cluster cannot be reached, or lacks the GPUs that a cell needs.
     """
-    job, bench = as_job(job), ExperimentContext(Workspace.at(workspace), choose_executor(local or dry_run), dry=dry_run)
+    job = as_job(job)
     if job.grid is None or not job.grid.axes:
-        raise UserError("The job has no grid. Add one, such as grid: {model.method: [flat, sahc], train.seed: [0, 1]}.")
+        raise ConfigError(
+            "The job has no grid. Add one, such as grid: {model.method: [flat, sahc], train.seed: [0, 1]}."
+        )
+    context = ExperimentContext(Workspace.at(workspace), choose_executor(local or dry_run), dry=dry_run)
     with progress.collected_warnings() as warnings:
-        plan = plan_grid(bench, job, job.grid)
-        planned = _planned(bench, job, plan, fresh) if dry_run or job.grid.sweep else {}
+        plan = plan_grid(context, job, job.grid)
+        if local:
+            check_local_grid(context, job, job.grid, plan.cells)
         if dry_run:
-            return planned | {"skipped": plan.skipped, "excluded": plan.excluded, "warnings": warnings}
-        _list_skipped(plan)
-        folder = grid_folder(bench, job, job.grid)
-        with lock(folder.path):
-            if fresh:
-                folder.forget("tracking")
-            tracked = tracked_run(bench.connection(), folder, job.name, "grid")
-            with ends_run(tracked):
-                tracked.reopen()
-                cells = GridRun(bench, job, job.grid, plan.cells, tracked.run_id, fresh).run()
-                light = [{key: value for key, value in cell.items() if key not in ("val", "test")} for cell in cells]
-                facts = {"name": job.name, "monitor": job.train.monitor, "baseline": baseline_of(job.grid)}
-                folder.write("grid", **facts, axes=list(job.grid.axes), cells=light, skipped=plan.skipped)
-                report = report_grid(folder)
-                tracked.log_files([folder.path / name for name in ("report.html", "table.csv")])
-    failed = sum(cell["state"] == "failed" for cell in cells)
-    counts = {"failed": failed, "skipped": plan.skipped, "excluded": plan.excluded}
-    return {"cells": cells, **counts, **report, "run_id": tracked.run_id, "warnings": warnings}
+            return _describe_plan(context, job, job.grid, plan, fresh, warnings)
+        _warn_of_skipped_cells(plan)
+        return _run_plan(context, job, job.grid, plan, fresh, warnings)
 
 
-def _planned(bench: ExperimentContext, job: Job, plan: GridPlan, fresh: bool) -> dict[str, Any]:
-    """Making each cell's sweep also checks its space."""
-    cells, sweeps, stores = [], set(), set()
+def _run_plan(
+    context: ExperimentContext, job: Job, config: GridConfig, plan: GridPlan, fresh: bool, warnings: list[str]
+) -> GridResult:
+    folder = grid_folder(context, job, config)
+    with lock(folder.path):
+        if fresh:
+            folder.forget("tracking")
+        tracked = open_tracked_run(context.connection(), folder, job.name, "grid")
+        with end_on_exit(tracked):
+            tracked.reopen()
+            cells = GridRun(context, job, config, plan.cells, tracked.run_id, fresh).run()
+            _write_summary(folder, job, config, plan, cells)
+            comparison = report_grid(folder)
+            tracked.log_files([folder.path / name for name in ("report.html", "table.csv")])
+    return {
+        "cells": cells,
+        "failed": sum(cell["state"] == "failed" for cell in cells),
+        "skipped": plan.skipped,
+        "excluded": plan.excluded,
+        **comparison,
+        "run_id": tracked.run_id,
+        "warnings": warnings,
+    }
+
+
+def _write_summary(folder: StateFolder, job: Job, config: GridConfig, plan: GridPlan, cells: list[GridCell]) -> None:
+    """Writes `grid.json`, from which the report is made. The scores stay in the runs' folders."""
+    folder.write(
+        "grid",
+        name=job.name,
+        monitor=job.train.monitor,
+        baseline=find_baseline(config),
+        axes=list(config.axes),
+        cells=[{key: value for key, value in cell.items() if key not in ("val", "test")} for cell in cells],
+        skipped=plan.skipped,
+    )
+
+
+def _describe_plan(
+    context: ExperimentContext, job: Job, config: GridConfig, plan: GridPlan, fresh: bool, warnings: list[str]
+) -> GridPlanResult:
+    cells: list[PlannedCell] = []
+    store_keys = set()
+    sweep_folders = set()
     for cell in plan.cells:
-        varied = job.varied(cell.changes)
-        stores.add(bench.chip_caches.of(varied).fingerprint)
-        if job.grid and job.grid.sweep:
-            sweep = sweep_of(bench, job, cell)
-            sweeps.add(sweep.folder.path)
-            varied = varied.varied(sweep.changes(sweep.trial_store.best)) if sweep.trial_store.best else varied
-        done = not fresh and bool(bench.folder(varied).read("outcome"))
-        cells.append({"params": cell.params, "state": "complete" if done else "pending", "run_id": None, "test": None})
-    return {"dry_run": True, "cells": cells, "stores": len(stores), "sweeps": len(sweeps), "failed": 0, "report": None}
+        cell_job = job.varied(cell.changes)
+        store_keys.add(context.chip_caches.of(cell_job).fingerprint)
+        if config.sweep:
+            sweep = cell_sweep(context, job, cell)
+            sweep_folders.add(sweep.folder.path)
+            best = sweep.trial_store.best
+            if best:
+                cell_job = cell_job.varied(sweep.changes(best))
+        is_complete = not fresh and bool(context.folder(cell_job).read("outcome"))
+        state = "complete" if is_complete else "pending"
+        cells.append({"params": cell.params, "state": state, "run_id": None, "test": None})
+    return {
+        "dry_run": True,
+        "cells": cells,
+        "stores": len(store_keys),
+        "sweeps": len(sweep_folders),
+        "failed": 0,
+        "report": None,
+        "skipped": plan.skipped,
+        "excluded": plan.excluded,
+        "warnings": warnings,
+    }
 
 
-def _list_skipped(plan: GridPlan) -> None:
-    by_reason = defaultdict(set)
-    for entry in plan.skipped:
-        by_reason[entry["reason"]].add(format_params({k: v for k, v in entry["params"].items() if k not in SEEDS}))
-    progress.warn(*(f"Skipped {'; '.join(sorted(cells))}. {reason}" for reason, cells in by_reason.items()))
+def _warn_of_skipped_cells(plan: GridPlan) -> None:
+    """Warns once for each reason, and names a combination once for all its seeds."""
+    names_by_reason = defaultdict(set)
+    for cell in plan.skipped:
+        params = {key: value for key, value in cell["params"].items() if key not in SEEDS}
+        names_by_reason[cell["reason"]].add(format_params(params))
+    for reason, names in names_by_reason.items():
+        progress.warn(f"Skipped {'; '.join(sorted(names))}. {reason}")

@@ -2,121 +2,169 @@
 
 import re
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from landtree.commands.common import JobSource, as_job
 from landtree.commands.load import read_lineage
 from landtree.commands.models import as_uri
+from landtree.commands.results import ReportResult
 from landtree.config.job import Job
 from landtree.distributed.local import LocalExecutor
-from landtree.errors import UserError
+from landtree.errors import ConfigError, NotFoundError
 from landtree.models.metadata import METADATA_FILE, ModelMetadata
 from landtree.registry.files import is_model_uri, model_folder, open_registry, registered_metadata
-from landtree.reports.writing import PAGE, report_grid, report_run, report_sweep
+from landtree.reports.writing import PAGE_FILE, report_grid, report_run, report_sweep
 from landtree.storage.files import write_bytes, write_json
 from landtree.storage.listing import list_files
 from landtree.storage.paths import Location, to_location
 from landtree.storage.workspace import Workspace
 from landtree.training.run_folder import REPORT_SAMPLES_FILE, RunFolder, StateFolder
 
-_KINDS = {"grid": "grid.json", "sweep": "sweep.json", "run": "outcome.json"}
+# By kind of folder: the file that it has once it is finished.
+_FINAL_FILES = {"grid": "grid.json", "sweep": "sweep.json", "run": "outcome.json"}
 
 
 def report(
     target: JobSource | None = None, *, output: str | Path | None = None, workspace: str | Path | None = None
-) -> dict[str, Any]:
+) -> ReportResult:
     """Writes one HTML page, and for a grid its tables beside it.
 
-    `target` is a job, for its grid, sweep or run, whichever is finished first in that order; a model or a run's id;
-    or the folder of a grid, sweep or run. By default it is what finished last. `output` is a folder or an .html file.
+    Args:
+        target: What to report on. A job stands for its grid, sweep or run: the first of these that is finished.
+            It may also be a model, an MLflow run's id, or the folder of a grid, sweep or run. By default it is
+            whatever finished last in the workspace.
+        output: A folder or an .html file. By default the page is written into the target's folder, or for a
+            registered model into the workspace's `reports`.
+        workspace: The folder or S3 prefix for chips, runs and the registry. By default `LANDTREE_WORKSPACE`, or else
+            `landtree-workspace`.
+
+    Returns:
+        The `kind` of the target and the path of the page. For a grid's folder or job, also the comparison of its cells.
+
+    Raises:
+        NotFoundError: The target does not exist or is not finished.
+        ConfigError: There is no target, and the workspace is in a bucket.
     """
-    place = Workspace.at(workspace)
-    page = None if output is None else to_location(output)
-    page = page if page is None or page.suffix in (".html", ".htm") else page / PAGE
+    opened_workspace = Workspace.at(workspace)
+    page = _page_path(output)
     if target is None:
-        return _of_folder(_newest(place), page)
-    if isinstance(target, Job) or (not is_model_uri(target) and is_job_file(target)):
-        return _of_folder(_folder_of_job(as_job(target), place), page)
-    if re.fullmatch(r"[0-9a-f]{32}", str(target)) and not Path(target).exists():
-        target = f"runs:/{target}"
-    if is_model_uri(target := as_uri(target)):
-        return _of_registered(str(target), place, page)
-    folder = to_location(target)
-    if _kind(folder):
-        return _of_folder(folder, page)
-    folder = model_folder(folder, str(target))
-    with tempfile.TemporaryDirectory() as scratch:
-        run = _with_description(Path(scratch), ModelMetadata.load(folder))
-        run.write("outcome", **{key: value for key, value in read_lineage(folder).items() if key != "format"})
-        return {"kind": "run", "report": str(report_run(run, page or folder / PAGE))}
+        return _report_folder(_find_newest_folder(opened_workspace), page)
+    if isinstance(target, Job) or _is_job_file(target):
+        return _report_folder(_find_job_folder(as_job(target), opened_workspace), page)
+
+    model = f"runs:/{target}" if _is_run_id(target) else as_uri(target)
+    if is_model_uri(model):
+        return _report_registered(str(model), opened_workspace, page)
+    folder = to_location(model)
+    if _finished_kind(folder):
+        return _report_folder(folder, page)
+    return _report_exported(model_folder(folder, str(model)), page)
 
 
-def is_job_file(target: str | Path) -> bool:
-    return to_location(target).suffix.casefold() in (".yaml", ".yml") or to_location(target).is_file()
+def _page_path(output: str | Path | None) -> Location | None:
+    if output is None:
+        return None
+    path = to_location(output)
+    return path if path.suffix in (".html", ".htm") else path / PAGE_FILE
 
 
-def _kind(folder: Location) -> str | None:
-    return next((kind for kind, file in _KINDS.items() if (folder / file).is_file()), None)
+def _is_job_file(target: str | Path) -> bool:
+    if is_model_uri(target):
+        return False
+    path = to_location(target)
+    return path.suffix.casefold() in (".yaml", ".yml") or path.is_file()
 
 
-def _of_folder(folder: Location, page: Location | None) -> dict[str, Any]:
-    kind = _kind(folder)
-    if kind == "grid":
-        return {"kind": kind} | report_grid(StateFolder(folder), page)
-    written = report_sweep(StateFolder(folder), page) if kind == "sweep" else report_run(RunFolder(folder), page)
-    return {"kind": kind, "report": str(written)}
+def _is_run_id(target: str | Path) -> bool:
+    return bool(re.fullmatch(r"[0-9a-f]{32}", str(target))) and not Path(target).exists()
 
 
-def _folder_of_job(job: Job, workspace: Workspace) -> Location:
+def _finished_kind(folder: Location) -> str | None:
+    """Returns `grid`, `sweep` or `run`, or None if the folder holds no finished one."""
+    return next((kind for kind, name in _FINAL_FILES.items() if (folder / name).is_file()), None)
+
+
+def _find_job_folder(job: Job, workspace: Workspace) -> Location:
+    for folder in _job_folders(job, workspace):
+        if _finished_kind(folder):
+            return folder
+    raise NotFoundError(f"{workspace.root} holds no finished grid, sweep or run of this job. Run it, or give a model.")
+
+
+def _job_folders(job: Job, workspace: Workspace) -> Iterator[Location]:
+    """Yields the folders of the job's grid, sweep and run. Only the last two need the job's data."""
+    # These are slow to import, and a report on a model needs none of them.
     from landtree.experiments.context import ExperimentContext
     from landtree.experiments.grids.runner import grid_folder
     from landtree.experiments.sweeps.sweep import Sweep
 
-    bench = ExperimentContext(workspace, LocalExecutor(), dry=True)
-    if job.grid and _kind(folder := grid_folder(bench, job, job.grid).path):
-        return folder
-    for folder in (Sweep(bench, job).folder.path, bench.folder(job).path):
-        if _kind(folder):
-            return folder
-    raise UserError(f"{workspace.root} holds no finished grid, sweep or run of this job. Run it, or give a model.")
+    context = ExperimentContext(workspace, LocalExecutor(), dry=True)
+    if job.grid:
+        yield grid_folder(context, job, job.grid).path
+    yield Sweep(context, job).folder.path
+    yield context.folder(job).path
 
 
-def _newest(workspace: Workspace) -> Location:
+def _find_newest_folder(workspace: Workspace) -> Location:
     if not isinstance(workspace.root, Path):
-        raise UserError("Say what to report on: a job file, a model, or the folder of a grid, sweep or run.")
-    files = [
-        file
-        for kind, name in _KINDS.items()
-        for file in list_files(workspace.root / f"{kind}s")
-        if isinstance(file, Path) and file.name == name and file.parent.parent.name == f"{kind}s"
-    ]
-    if not files:
-        raise UserError(f"Nothing has finished in {workspace.root}. Train first, or give the right --workspace.")
-    return max(files, key=lambda file: file.stat().st_mtime_ns).parent
+        raise ConfigError("Say what to report on: a job file, a model, or the folder of a grid, sweep or run.")
+    final_files = []
+    for kind, name in _FINAL_FILES.items():
+        for file in list_files(workspace.root / f"{kind}s"):
+            if isinstance(file, Path) and file.name == name and file.parent.parent.name == f"{kind}s":
+                final_files.append(file)
+    if not final_files:
+        raise NotFoundError(f"Nothing has finished in {workspace.root}. Train first, or give the right --workspace.")
+    return max(final_files, key=lambda file: file.stat().st_mtime_ns).parent
 
 
-def _of_registered(uri: str, workspace: Workspace, page: Location | None) -> dict[str, Any]:
-    """From MLflow alone, so that it works on a machine without the run's folder."""
+def _report_folder(folder: Location, page: Location | None) -> ReportResult:
+    kind = _finished_kind(folder)
+    if kind == "grid":
+        return {"kind": "grid", **report_grid(StateFolder(folder), page)}
+    if kind == "sweep":
+        return {"kind": "sweep", "report": str(report_sweep(StateFolder(folder), page))}
+    return {"kind": "run", "report": str(report_run(RunFolder(folder), page))}
+
+
+def _report_exported(folder: Location, page: Location | None) -> ReportResult:
+    """An exported model has its scores, but no curves or sample maps."""
+    with _temporary_run(ModelMetadata.load(folder)) as run:
+        lineage = {key: value for key, value in read_lineage(folder).items() if key != "format"}
+        run.write("outcome", **lineage)
+        return {"kind": "run", "report": str(report_run(run, page or folder / PAGE_FILE))}
+
+
+def _report_registered(uri: str, workspace: Workspace, page: Location | None) -> ReportResult:
+    """Reads from MLflow alone, so that it works on a machine without the run's folder."""
     registry = open_registry(str(workspace.root))
-    found = registry.resolve(uri)
-    page = page or workspace.root / "reports" / f"{found.run_id}.html"
-    tracked = registry.run(found.run_id)
-    if tracked and found.version is None and (content := registry.read(tracked.info.artifact_uri, PAGE)):
-        write_bytes(page, content)
-        return {
-            "kind": "sweep" if registry.read(tracked.info.artifact_uri, "sweep.json") else "grid",
-            "report": str(page),
-        }
-    with tempfile.TemporaryDirectory() as scratch:
-        run = _with_description(Path(scratch), registered_metadata(registry, found))
-        for name in ("outcome.json", "history.json", REPORT_SAMPLES_FILE) if tracked else ():
-            if content := registry.read(tracked.info.artifact_uri, name):
+    resolved = registry.resolve(uri)
+    page = page or workspace.root / "reports" / f"{resolved.run_id}.html"
+    mlflow_run = registry.run(resolved.run_id)
+
+    def read_artifact(name: str) -> bytes | None:
+        return registry.read(mlflow_run.info.artifact_uri, name) if mlflow_run else None
+
+    # The run of a sweep or a grid has no model, and holds its finished page.
+    stored_page = read_artifact(PAGE_FILE) if resolved.version is None else None
+    if stored_page:
+        write_bytes(page, stored_page)
+        return {"kind": "sweep" if read_artifact("sweep.json") else "grid", "report": str(page)}
+
+    with _temporary_run(registered_metadata(registry, resolved)) as run:
+        for name in ("outcome.json", "history.json", REPORT_SAMPLES_FILE):
+            content = read_artifact(name)
+            if content:
                 write_bytes(run.path / name, content, durable=False)
         return {"kind": "run", "report": str(report_run(run, page))}
 
 
-def _with_description(scratch: Path, description: ModelMetadata) -> RunFolder:
-    run = RunFolder(scratch)
-    write_json(run.model / METADATA_FILE, description.model_dump(mode="json"), durable=False)
-    return run
+@contextmanager
+def _temporary_run(metadata: ModelMetadata) -> Iterator[RunFolder]:
+    """Yields a run folder that holds only this model's metadata."""
+    with tempfile.TemporaryDirectory() as scratch:
+        run = RunFolder(Path(scratch))
+        write_json(run.model / METADATA_FILE, metadata.model_dump(mode="json"), durable=False)
+        yield run

@@ -1,42 +1,74 @@
 """`landtree train`."""
 
 from pathlib import Path
-from typing import Any
 
 from landtree.commands.common import JobSource, as_job
+from landtree.commands.results import TrainResult
 from landtree.distributed.choice import choose_executor
-from landtree.errors import ConfigError
 from landtree.experiments.context import ExperimentContext
 from landtree.storage.workspace import Workspace
-from landtree.training.launch.local import train_in_process
-from landtree.training.launch.resources import resources_for_ray_train
+from landtree.training.launch.choice import choose_launcher
+from landtree.training.launch.local import check_local_training
 from landtree.training.spec import TrainSpec
 from landtree.utils import progress
 
 
 def train(
     job: JobSource, *, workspace: str | Path | None = None, fresh: bool = False, local: bool = False
-) -> dict[str, Any]:
+) -> TrainResult:
     """Prepares the data if needed, trains, tests the best epoch and registers it.
 
-    The same job resumes an unfinished run, and returns a finished one. `fresh` starts a new run.
+    The same job resumes an unfinished run, and returns a finished one.
+
+    Args:
+        job: A `Job`, or the path of a job file.
+        workspace: The folder or S3 prefix for chips, runs and the registry. By default `LANDTREE_WORKSPACE`, or else
+            `landtree-workspace`.
+        fresh: Start a new run, even if the job has one.
+        local: Train in this process, without Ray. The job must have one worker.
+
+    Returns:
+        The registered model's URI, its MLflow run, and its validation and test scores.
+
+    Raises:
+        ConfigError: The job is invalid, or needs Ray although `local` is set.
+        DataError: The images or labels cannot be used.
+        ModelError: The network does not suit the chips, or training diverged.
+        ClusterError: The cluster cannot be reached, or lacks the GPUs that the job needs.
+        ExecutionError: Training was cut short, for instance by a full disk. The same call resumes it.
     """
-    job, bench = as_job(job), ExperimentContext(Workspace.at(workspace), choose_executor(local))
-    if local and job.train.workers > 1:
-        raise ConfigError("--local runs one worker. Set train.workers to 1, or leave --local out.")
-    if not bench.chip_caches.of(job).existing:
-        bench.dry_run(job)
-    run = bench.run(job)
+    job = as_job(job)
+    if local:
+        check_local_training(job.train)
+    context = ExperimentContext(Workspace.at(workspace), choose_executor(local))
+    if not context.chip_caches.of(job).existing:
+        context.dry_run(job)  # Cutting the chips takes long, so an impossible network is refused first.
+    run = context.run(job)
     if fresh:
         run.discard()
-    result = run.complete(train_in_process if local else _fit, shown=True)
-    progress.warn(*(advice := run.advice()))
-    return result | {"warnings": [*run.store.manifest.warnings, *advice]}
 
+    def fit(spec: TrainSpec) -> None:
+        with choose_launcher(context.executor, spec.settings) as launcher:
+            launcher.fit(spec)
 
-def _fit(assignment: TrainSpec) -> None:
-    placement = resources_for_ray_train(assignment.settings)
-    progress.show("Starting the workers")
-    from landtree.training.launch.ray_train import train_on_ray
-
-    train_on_ray(assignment, placement)
+    result = run.complete(fit, show_progress=True)
+    wait_warnings = run.data_wait_warnings()
+    progress.warn(*wait_warnings)
+    outcome = result.outcome
+    return {
+        "run_id": result.run_id,
+        "model_uri": result.model_uri,
+        "epochs": outcome["epochs"],
+        "best_epoch": outcome["best_epoch"],
+        "resumed_from_epoch": None if result.reused else outcome["resumed_from_epoch"],
+        "precision": outcome["precision"],
+        "workers": outcome["workers"],
+        "training": outcome["training"],
+        "parameters": outcome["parameters"],
+        "chips_per_second": outcome["chips_per_second"],
+        "val": outcome["val"],
+        "test": outcome["test"],
+        "calibration": outcome["calibration"],
+        "reused": result.reused,
+        "warnings": [*run.store.manifest.warnings, *wait_warnings],
+    }

@@ -1,22 +1,24 @@
-"""What the runs of one command share: chip stores, tried networks and the connection to MLflow."""
+"""What the runs of one command share: chip stores, dry runs of networks and the connection to MLflow."""
 
 import threading
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import TYPE_CHECKING
+
+import torch
 
 from landtree.chips.prepare import ChipCaches
 from landtree.config.job import Job
 from landtree.distributed.executor import Executor
 from landtree.errors import UserError
+from landtree.experiments.keys import dry_run_key, network_key, run_key
 from landtree.experiments.run import Run
 from landtree.models.transfer_learning import PinnedModel
-from landtree.plugins.loader import plugin_code
-from landtree.plugins.registry import BACKBONES, METHODS
 from landtree.registry.files import load_pinned
-from landtree.storage.files import digest, write_bytes
-from landtree.storage.listing import file_stamp
-from landtree.storage.paths import Location, to_location
+from landtree.storage.files import write_bytes
+from landtree.storage.paths import Location
 from landtree.storage.workspace import Workspace
 from landtree.training.build_model import check_options, dry_run_model
+from landtree.training.launch.failures import Failure
 from landtree.training.run_folder import RunFolder
 from landtree.utils import progress
 
@@ -25,17 +27,23 @@ if TYPE_CHECKING:
 
 
 class ExperimentContext:
-    """With `dry`, it starts no Ray and writes nothing."""
+    """Makes the runs of jobs, and does the work that they have in common once. Several threads may use it.
+
+    With `dry`, it writes nothing.
+    """
 
     def __init__(self, workspace: Workspace, executor: Executor, *, dry: bool = False) -> None:
-        self.workspace, self.executor, self._dry = workspace, executor, dry
+        self.workspace = workspace
+        self.executor = executor
         self.chip_caches = ChipCaches(workspace, executor, dry=dry)
-        self._tried: dict[str, Location | UserError | None] = {}
-        self._sources: dict[str, PinnedModel] = {}
+        self._dry = dry
+        self._dry_runs: dict[tuple[str, str], Location | Failure | None] = {}
+        self._source_models: dict[str, PinnedModel] = {}
         self._connection: Connection | None = None
         self._lock = threading.RLock()
 
     def connection(self) -> "Connection":
+        """Returns the connection to MLflow, which the first call opens."""
         with self._lock:
             if self._connection is None:
                 progress.show("Opening MLflow")
@@ -44,73 +52,72 @@ class ExperimentContext:
                 self._connection = connect(self.workspace)
             return self._connection
 
-    def source(self, job: Job) -> PinnedModel | None:
+    def source_model(self, job: Job) -> PinnedModel | None:
+        """Returns the model that the job transfers from, if any. An alias is resolved once for all runs."""
+        uri = job.model.source
+        if not uri:
+            return None
         with self._lock:
-            if (named := job.model.source) and named not in self._sources:
-                self._sources[named] = load_pinned(named, str(self.workspace.root))
-            return self._sources[named] if named else None
-
-    def dry_run(self, job: Job) -> Location | None:
-        """Refuses a network that cannot take the job's chips. Returns the file of its first weights, if any."""
-        with self._lock:
-            supply, model = self.chip_caches.of(job), job.model
-            check_options(job, supply.taxonomy)
-            shape = [job.task, *supply.shape, min(2, job.train.batchnorm_batch_size)]
-            # A method's options are checked above, unless they decide how it meets a source.
-            method = [model.method.complete(), source.checksum] if (source := self.source(job)) else model.method.name
-            key = digest([_backbone_identity(job), model.decoder.complete(), shape, method, supply.taxonomy.to_json()])
-            if key not in self._tried:
-                self._tried[key] = self._attempt(job, self.workspace.pretrained(key))
-            if isinstance(result := self._tried[key], UserError):
-                raise UserError(str(result))
-            return result
-
-    def _attempt(self, job: Job, file: Location) -> Location | UserError | None:
-        supply = self.chip_caches.of(job)
-        try:
-            weights = dry_run_model(job, supply.taxonomy, *supply.shape, self.source(job))
-        except UserError as error:
-            return UserError(str(error))  # Without the traceback, which holds the network.
-        if weights and not self._dry and not file.is_file():
-            write_bytes(file, weights)
-        return file if weights else None
+            if uri not in self._source_models:
+                with torch.random.fork_rng(devices=[]):  # Building a network draws its weights.
+                    self._source_models[uri] = load_pinned(uri, str(self.workspace.root))
+            return self._source_models[uri]
 
     def key(self, job: Job) -> str:
-        """Settings at their defaults are left out, so that a release that adds one still finds earlier runs."""
-        model = job.model
-        parts = [_changed(part) for part in (model.decoder, model.method)]
-        settings = job.train.model_dump(mode="json", exclude_defaults=True, exclude=set(job.train.OPERATIONAL))
-        identity = [self.chip_caches.of(job).fingerprint, _backbone_identity(job), parts, model.decode, settings]
-        own = [METHODS[model.method.name], *([] if model.backbone.is_timm() else [BACKBONES[model.backbone.name]])]
-        identity += ["flips"] if model.flips else []
-        identity += [source.checksum] if (source := self.source(job)) else []
-        identity += [text for entry in own for text in plugin_code(entry)]
-        return f"{job.name[:60]}-{digest([job.name, identity])}"
+        """Returns the name of the job's run folder, which is the same for jobs that train the same model."""
+        return run_key(job, self.chip_caches.of(job).fingerprint, self.source_model(job))
 
     def folder(self, job: Job) -> RunFolder:
         return RunFolder(self.workspace.run(self.key(job)))
 
-    def run(self, job: Job, folder: RunFolder | None = None, title: str = "", parent: str | None = None) -> Run:
-        """Builds the chip store if there is none."""
+    def run(self, job: Job, folder: RunFolder | None = None, title: str = "", parent_run_id: str | None = None) -> Run:
+        """Returns the job's run, without training it. This builds the chip store if there is none."""
         with self._lock:
-            supply = self.chip_caches.of(job)
-            store = supply.store()
-        source = self.source(job)
+            cache = self.chip_caches.of(job)
+            store = cache.store()
+        source = self.source_model(job)
         backbone = source.model.network.architecture.backbone if source else job.model.backbone
-        title = title or f"{job.model.method.name}-{backbone.name}"
-        folder = folder or self.folder(job)
         return Run(
-            job, supply.taxonomy, store, folder, title, parent, self.connection, lambda: self.dry_run(job), source
+            job=job,
+            taxonomy=cache.taxonomy,
+            store=store,
+            folder=folder or self.folder(job),
+            title=title or f"{job.model.method.name}-{backbone.name}",
+            parent_run_id=parent_run_id,
+            source=source,
+            connect=self.connection,
+            find_initial_weights=partial(self.dry_run, job),
         )
 
+    def dry_run(self, job: Job) -> Location | None:
+        """Refuses a job whose network cannot take its chips. Returns the file of its initial weights, if it has any.
 
-def _changed(part: Any) -> list[Any]:
-    return [part.name, part.options().model_dump(mode="json", exclude_defaults=True)]
+        Jobs that differ only in what a dry run does not see, such as the seed, share one.
+        """
+        with self._lock:
+            cache = self.chip_caches.of(job)
+            check_options(job, cache.taxonomy)
+            weights_key = network_key(job, cache, self.source_model(job))
+            memo_key = (weights_key, dry_run_key(job, cache))
+            if memo_key not in self._dry_runs:
+                self._dry_runs[memo_key] = self._try_network(job, self.workspace.pretrained(weights_key))
+            result = self._dry_runs[memo_key]
+        if isinstance(result, Failure):
+            raise result.to_error()
+        return result
 
-
-def _backbone_identity(job: Job) -> list[Any]:
-    backbone = job.model.backbone
-    weights = (
-        file_stamp(to_location(backbone.pretrained)) if isinstance(backbone.pretrained, str) else backbone.pretrained
-    )
-    return [_changed(backbone), weights, backbone.pretrained_bands]
+    def _try_network(self, job: Job, weights_file: Location) -> Location | Failure | None:
+        cache = self.chip_caches.of(job)
+        bands, chip = cache.shape
+        source = self.source_model(job)
+        try:
+            weights = dry_run_model(
+                job, cache.taxonomy, bands, chip, source, sensor=cache.sensor, time=cache.time_steps
+            )
+        except UserError as error:
+            return Failure.from_error(error)
+        if not weights:
+            return None
+        if not self._dry and not weights_file.is_file():
+            write_bytes(weights_file, weights)
+        return weights_file

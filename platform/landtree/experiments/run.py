@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from landtree.chips.store.store import ChipStore
 from landtree.config.job import Job
-from landtree.errors import UserError
+from landtree.errors import StorageError
 from landtree.evaluation.metrics import flatten_metrics
 from landtree.models.metadata import ModelMetadata
 from landtree.models.transfer_learning import PinnedModel
@@ -18,7 +18,7 @@ from landtree.storage.files import lock, remove_folder
 from landtree.storage.paths import Location
 from landtree.taxonomy import Taxonomy
 from landtree.training.build_model import build_metadata
-from landtree.training.history import data_wait_warnings
+from landtree.training.history import History, data_wait_warnings
 from landtree.training.run_folder import REPORT_SAMPLES_FILE, RunFolder, StateFolder
 from landtree.training.spec import TrainSpec
 from landtree.utils import progress
@@ -27,28 +27,154 @@ if TYPE_CHECKING:
     from landtree.registry.connection import Connection
     from landtree.registry.tracking import TrackedRun
 
-_SECONDS_BETWEEN_LOOKS = {True: 0.5, False: 5}
+# MLflow keeps these files of a run's folder beside the model, so that a report can be made from it alone.
+_ARTIFACTS = ("outcome.json", "history.json", REPORT_SAMPLES_FILE)
+_FOREGROUND_POLL_SECONDS = 0.5
+_BACKGROUND_POLL_SECONDS = 5
 
 
-def tracked_run(
-    connection: "Connection", folder: StateFolder, experiment: str, title: str, parent: str | None = None
+@dataclass(frozen=True)
+class RunResult:
+    """A finished and registered run."""
+
+    run_id: str
+    model_uri: str
+    outcome: dict[str, Any]
+    """The content of its `outcome.json`."""
+    reused: bool
+    """Whether it was trained before this call."""
+
+
+@dataclass
+class Run:
+    """One training run, which may be new, interrupted or finished."""
+
+    job: Job
+    taxonomy: Taxonomy
+    store: ChipStore
+    folder: RunFolder
+    title: str
+    parent_run_id: str | None
+    source: PinnedModel | None
+    """The model that the job transfers from."""
+    connect: Callable[[], "Connection"]
+    find_initial_weights: Callable[[], Location | None]
+    """Builds the network, so it is called only if there is something to train."""
+
+    @cached_property
+    def metadata(self) -> ModelMetadata:
+        return build_metadata(self.job, self.taxonomy, self.store, self.source)
+
+    def train_spec(self) -> TrainSpec:
+        return TrainSpec(self.metadata, self.job.train, self.store, self.folder, self.find_initial_weights())
+
+    def history(self) -> History:
+        return self.folder.read("history").get("epochs", [])
+
+    def open_tracked_run(self) -> "TrackedRun":
+        return open_tracked_run(self.connect(), self.folder, self.job.name, self.title, self.parent_run_id)
+
+    def stored_run_id(self) -> str | None:
+        """Returns the id of its MLflow run, if the folder has one. This never raises, so it suits a failed run."""
+        with suppress(Exception):
+            return self.folder.read("tracking").get("run_id")
+        return None
+
+    def discard(self) -> None:
+        """Removes the run's folder, so that it starts anew."""
+        with lock(self.folder.path):
+            self.folder.forget("outcome", "tracking")  # First, so that what a kill leaves is no finished run.
+            remove_folder(self.folder.path)
+
+    def complete(self, fit: Callable[[TrainSpec], None], *, show_progress: bool = False) -> RunResult:
+        """Trains and registers, as far as that is not done yet. `fit` returns when the folder has its outcome."""
+        with lock(self.folder.path):
+            is_trained = bool(self.folder.read("outcome"))
+            spec = None if is_trained else self.train_spec()
+            tracked = self.open_tracked_run()
+            model_uri = tracked.registered_uri()
+            if not is_trained or model_uri is None or not tracked.is_finished():
+                with end_on_exit(tracked):
+                    tracked.start(self.metadata)
+                    if spec is not None:
+                        with self._follow_training(tracked, show_progress):
+                            fit(spec)
+                    if show_progress:
+                        progress.show("Registering the model")
+                    model_uri = self._register(tracked)
+            return RunResult(tracked.run_id, model_uri, self.folder.read("outcome"), reused=is_trained)
+
+    def data_wait_warnings(self) -> list[str]:
+        """Says what to change, if the finished run spent much of its time waiting for data."""
+        outcome = self.folder.read("outcome")
+        streamed = any(worker.get("streamed") for worker in outcome["workers"])
+        direct = any(worker.get("direct") for worker in outcome["workers"])
+        return data_wait_warnings(outcome["training"], streamed, not self.store.is_local, direct)
+
+    @contextmanager
+    def _follow_training(self, tracked: "TrackedRun", show_progress: bool) -> Iterator[None]:
+        """Logs the epochs that appear in the folder, so that the workers need no access to MLflow."""
+        self.folder.forget("progress")
+        last_shown: dict[str, Any] = {}
+
+        def log_new_epochs() -> None:
+            tracked.log_epochs(self.history())
+
+        def show_new_progress() -> None:
+            nonlocal last_shown
+            state = self.folder.read("progress")
+            if state and state != last_shown:
+                last_shown = state
+                progress.show(**state)
+
+        if show_progress:
+            polling = _poll_in_threads([log_new_epochs, show_new_progress], _FOREGROUND_POLL_SECONDS)
+        else:
+            polling = _poll_in_threads([log_new_epochs], _BACKGROUND_POLL_SECONDS)
+        with polling:
+            yield
+
+    def _register(self, tracked: "TrackedRun") -> str:
+        """Logs the remaining epochs and the scores, registers the model, and returns its URI."""
+        outcome = self.folder.read("outcome")
+        if not outcome:
+            raise missing_results_error(self.folder)
+        tracked.log_epochs(self.history())
+        scores = {"best_epoch": outcome["best_epoch"], "parameters": outcome["parameters"]}
+        for split, prefix in (("val", "best.val"), ("test", "test")):
+            if outcome[split]:
+                scores |= flatten_metrics(outcome[split], prefix)
+        tracked.log_scores(scores, outcome["best_epoch"])
+        files = [self.folder.path / name for name in _ARTIFACTS]
+        return tracked.register(self.folder.model, files, self.metadata, outcome)
+
+
+def missing_results_error(folder: RunFolder) -> StorageError:
+    """Returns the error for workers that ended well, but whose files the driver cannot see."""
+    return StorageError(f"The workers' results did not arrive in {folder.path}. Every node must share it.")
+
+
+def open_tracked_run(
+    connection: "Connection", folder: StateFolder, experiment: str, title: str, parent_run_id: str | None = None
 ) -> "TrackedRun":
-    """The folder's MLflow run. Its token is stored first, so that a kill after the run's creation loses nothing."""
+    """Finds the MLflow run of a run's, sweep's or grid's folder, or creates it."""
     from landtree.registry.tracking import TrackedRun
 
-    known = folder.read("tracking")
-    tracked = TrackedRun.find(connection, experiment, known.get("run_id"), known.get("token"))
+    stored = folder.read("tracking")
+    tracked = TrackedRun.find(connection, experiment, stored.get("run_id"), stored.get("token"))
     if tracked is None:
-        known = {"token": uuid.uuid4().hex}
-        folder.write("tracking", **known)
-        tracked = TrackedRun.create(connection, experiment, title, known["token"], parent)
-    if known.get("run_id") != tracked.run_id:
-        folder.write("tracking", token=known["token"], run_id=tracked.run_id)
+        # The token is stored first, so that the run is found again after a kill that follows its creation.
+        stored = {"token": uuid.uuid4().hex}
+        folder.write("tracking", **stored)
+        tracked = TrackedRun.create(connection, experiment, title, stored["token"], parent_run_id)
+    if stored.get("run_id") != tracked.run_id:
+        folder.write("tracking", token=stored["token"], run_id=tracked.run_id)
     return tracked
 
 
 @contextmanager
-def ends_run(tracked: "TrackedRun") -> Iterator[None]:
+def end_on_exit(tracked: "TrackedRun") -> Iterator[None]:
+    """Ends the MLflow run with the block: as finished, as failed after an error, or as killed after Ctrl-C."""
     try:
         yield
     except BaseException as error:
@@ -58,101 +184,22 @@ def ends_run(tracked: "TrackedRun") -> Iterator[None]:
     tracked.end("FINISHED")
 
 
-@dataclass
-class Run:
-    job: Job
-    taxonomy: Taxonomy
-    store: ChipStore
-    folder: RunFolder
-    title: str
-    parent: str | None
-    connection: Callable[[], "Connection"]
-    initial_weights: Callable[[], Location | None]
-    source: PinnedModel | None
+@contextmanager
+def _poll_in_threads(callbacks: list[Callable[[], None]], seconds: float) -> Iterator[None]:
+    """Calls each function again and again while the block runs. Each has a thread, so a slow one delays no other."""
+    stopped = threading.Event()
 
-    @cached_property
-    def description(self) -> ModelMetadata:
-        return build_metadata(self.job, self.taxonomy, self.store, self.source)
+    def poll(callback: Callable[[], None]) -> None:
+        while not stopped.wait(seconds):
+            with suppress(Exception):  # What S3 or MLflow does not answer now is caught up by a later call.
+                callback()
 
-    def train_spec(self) -> TrainSpec:
-        return TrainSpec(self.description, self.job.train, self.store, self.folder, self.initial_weights())
-
-    def tracked(self) -> "TrackedRun":
-        return tracked_run(self.connection(), self.folder, self.job.name, self.title, self.parent)
-
-    def known_run_id(self) -> str | None:
-        with suppress(Exception):
-            return self.folder.read("tracking").get("run_id")
-        return None
-
-    def discard(self) -> None:
-        with lock(self.folder.path):
-            self.folder.forget("outcome", "tracking")
-            remove_folder(self.folder.path)
-
-    def complete(self, fit: Callable[[TrainSpec], None], *, shown: bool = False) -> dict[str, Any]:
-        """Does whatever is left. `fit` returns when the folder has its outcome. `shown` shows its progress."""
-        with lock(self.folder.path):
-            assignment = None if self.folder.read("outcome") else self.train_spec()
-            tracked = self.tracked()
-            model_uri = tracked.registered_uri()
-            if assignment or model_uri is None or not tracked.is_finished():
-                with ends_run(tracked):
-                    tracked.start(self.description)
-                    if assignment:
-                        with self._followed(tracked, shown):
-                            fit(assignment)
-                    if shown:
-                        progress.show("Registering the model")
-                    model_uri = self._register(tracked)
-            outcome = self.folder.read("outcome")
-        resumed = outcome["resumed_from_epoch"] if assignment else None
-        identity = {"run_id": tracked.run_id, "model_uri": model_uri}
-        return identity | outcome | {"resumed_from_epoch": resumed, "reused": not assignment}
-
-    def advice(self) -> list[str]:
-        """For a finished run, what to change if it waited for its data."""
-        outcome = self.folder.read("outcome")
-        streamed, direct = (any(own.get(name) for own in outcome["workers"]) for name in ("streamed", "direct"))
-        return data_wait_warnings(outcome["training"], streamed, not self.store.is_local, direct)
-
-    @contextmanager
-    def _followed(self, tracked: "TrackedRun", shown: bool) -> Iterator[None]:
-        """The driver logs for the workers, so that they need no access to MLflow."""
-        stopped, last = threading.Event(), dict[str, Any]()
-        self.folder.forget("progress")
-
-        def show() -> None:
-            nonlocal last
-            if (state := self.folder.read("progress")) and state != last:
-                progress.show(**(last := state))
-
-        def log() -> None:
-            tracked.log_epochs(self.folder.read("history").get("epochs", []))
-
-        def repeat(look: Callable[[], None]) -> None:
-            while not stopped.wait(_SECONDS_BETWEEN_LOOKS[shown]):
-                with suppress(Exception):  # What S3 or MLflow does not answer now is logged at a later look.
-                    look()
-
-        followers = [threading.Thread(target=repeat, args=[look], daemon=True) for look in [log, show][: 1 + shown]]
-        for follower in followers:
-            follower.start()
-        try:
-            yield
-        finally:
-            stopped.set()
-        for follower in followers:
-            follower.join()
-
-    def _register(self, tracked: "TrackedRun") -> str:
-        outcome, history = self.folder.read("outcome"), self.folder.read("history").get("epochs", [])
-        if not outcome:
-            raise UserError(f"The workers' results did not arrive in {self.folder.path}. Every node must share it.")
-        tracked.log_epochs(history)
-        scores = {"best_epoch": outcome["best_epoch"], "parameters": outcome["parameters"]}
-        for split, prefix in (("val", "best.val"), ("test", "test")):
-            scores |= flatten_metrics(outcome[split], prefix) if outcome[split] else {}
-        tracked.log_scores(scores, outcome["best_epoch"])
-        files = [self.folder.path / name for name in ("outcome.json", "history.json", REPORT_SAMPLES_FILE)]
-        return tracked.register(self.folder.model, files, self.description, outcome)
+    threads = [threading.Thread(target=poll, args=[callback], daemon=True) for callback in callbacks]
+    for thread in threads:
+        thread.start()
+    try:
+        yield
+    finally:
+        stopped.set()
+    for thread in threads:  # Not after an error or Ctrl-C, which must not wait for a server.
+        thread.join()

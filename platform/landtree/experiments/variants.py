@@ -1,38 +1,53 @@
-"""Changing settings of a job for a trial or a cell."""
+"""Changing settings of a job for a sweep's trial or a grid's cell."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from landtree.config.job import Job
+from landtree.errors import UserError
+from landtree.models.config import ModelConfig
 from landtree.storage.files import digest
 
-# These leave the validation and test ground as it is.
-SAME_GROUND = ("data.bands", "data.band_names", "data.stride", "data.offset", "data.sensor")
-_PARTS = ("model.method", "model.backbone", "model.decoder")
+SPLIT_PRESERVING_KEYS = ("data.bands", "data.band_names", "data.stride", "data.offset", "data.sensor")
+"""The data settings that leave the validation and test areas as they are."""
+_MODEL_COMPONENTS = ("method", "backbone", "decoder")
+
+
+class _Option(NamedTuple):
+    component: str
+    name: str
 
 
 def split_key(job: Job) -> str:
-    """The same for jobs whose scores can be compared, split seed by split seed."""
-    data = {key: value for key, value in job.record()["data"].items() if f"data.{key}" not in SAME_GROUND}
-    return digest([job.task, job.taxonomy, data | {"split": data["split"] | {"seed": None, "fold": None}}])
-
-
-def _option(key: str) -> tuple[str, str] | None:
-    """The part and the option that a key such as `model.method.level_weights` names."""
-    part = next((part for part in _PARTS if key.startswith(f"{part}.")), None)
-    name = key.removeprefix(f"{part}.").partition(".")[0]
-    return None if part is None or name == "name" else (part.removeprefix("model."), name)
+    """Returns a key that is the same for jobs whose scores can be compared, split seed by split seed."""
+    data = {key: value for key, value in job.record()["data"].items() if f"data.{key}" not in SPLIT_PRESERVING_KEYS}
+    data["split"] = data["split"] | {"seed": None, "fold": None}
+    return digest([job.task, job.taxonomy, data])
 
 
 def applicable(job: Job, changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Without the options that the chosen method, backbone or decoder lacks."""
-    options = {key: option for key in changes if (option := _option(key))}
-    if not options:
+    """Returns the changes without the options that the chosen method, backbone or decoder lacks."""
+    options = {key: _parse_option(key) for key in changes}
+    if not any(options.values()):
         return dict(changes)
-    model = job.varied({key: value for key, value in changes.items() if key not in options}).model
+    other_changes = {key: changes[key] for key, option in options.items() if option is None}
+    model = job.varied(other_changes).model
+    return {key: changes[key] for key, option in options.items() if option is None or _has_option(model, option)}
 
-    def is_known(part: str, name: str) -> bool:
-        chosen = getattr(model, part)
-        return name in type(chosen).model_fields or name in chosen.options_type().model_fields
 
-    return {key: value for key, value in changes.items() if key not in options or is_known(*options[key])}
+def rejection_reason(error: UserError) -> str:
+    """Returns why `Job.varied` refused some changes, without the words that name the job."""
+    return str(error).removeprefix("The job: ")
+
+
+def _parse_option(key: str) -> _Option | None:
+    """Returns the option that a key such as `model.method.level_weights` names, and None for any other key."""
+    match key.split("."):
+        case ["model", component, name, *_] if component in _MODEL_COMPONENTS and name != "name":
+            return _Option(component, name)
+    return None
+
+
+def _has_option(model: ModelConfig, option: _Option) -> bool:
+    component = getattr(model, option.component)
+    return option.name in type(component).model_fields or option.name in component.options_type().model_fields

@@ -14,6 +14,7 @@ from landtree.reports import charts
 from landtree.reports.class_views import MOST_CLASSES, Matrix, shade
 from landtree.reports.comparison import Row, differences, headlines, rows_of
 from landtree.reports.formats import as_csv, as_latex, as_markdown
+from landtree.reports.results import GridComparison
 from landtree.reports.run_view import run_view
 from landtree.reports.tables import Cell, Score, Table, class_tables, difference_tables, score_tables
 from landtree.storage.files import write_bytes
@@ -25,26 +26,26 @@ from landtree.training.run_folder import RunFolder, StateFolder
 from landtree.utils import progress
 from landtree.utils.formatting import METRIC_NAMES, format_params, format_value, short_key
 
-PAGE = "report.html"
+PAGE_FILE = "report.html"
 _MOST_DETAILED, _MOST_CURVES, _MOST_SWEEPS = 12, 10, 12
 
 
 def report_run(folder: RunFolder, page: Location | None = None) -> Location:
     view = run_view(folder)
-    return _write("run.html", page or folder.path / PAGE, name=view["description"].job["name"], run=view)
+    return _write("run.html", page or folder.path / PAGE_FILE, name=view["description"].job["name"], run=view)
 
 
 def report_sweep(folder: StateFolder, page: Location | None = None) -> Location:
     sweep = _sweep_view(folder)
     winner = RunFolder(folder.path / "trials" / f"{sweep['best']:04d}")
     run = run_view(winner) if winner.read("outcome") else None
-    return _write("sweep.html", page or folder.path / PAGE, name=sweep["name"], sweep=sweep, run=run)
+    return _write("sweep.html", page or folder.path / PAGE_FILE, name=sweep["name"], sweep=sweep, run=run)
 
 
-def report_grid(folder: StateFolder, page: Location | None = None) -> dict[str, Any]:
+def report_grid(folder: StateFolder, page: Location | None = None) -> GridComparison:
     """The tables are written beside the page."""
     progress.show("Writing the report")
-    grid, page, workspace = folder.read("grid"), page or folder.path / PAGE, Workspace(folder.path.parent.parent)
+    grid, page, workspace = folder.read("grid"), page or folder.path / PAGE_FILE, Workspace(folder.path.parent.parent)
     runs = [(cell, RunFolder(workspace.run(cell["folder"]))) for cell in grid["cells"] if cell["state"] == "complete"]
     if gone := next((run for _, run in runs if not (run.path / "outcome.json").is_file()), None):
         raise UserError(f"{gone.path} is no longer a finished run. Run the grid again.")
@@ -52,7 +53,7 @@ def report_grid(folder: StateFolder, page: Location | None = None) -> dict[str, 
     summary, found = [row.summary() for row in rows], differences(rows, grid["baseline"])
     tables = {"table": score_tables(summary), "differences": difference_tables(found), "classes": class_tables(rows)}
     # A page of the user's naming may share its folder with other files.
-    prefix, files = "" if page.name == PAGE else f"{page.stem}-", {}
+    prefix, files = "" if page.name == PAGE_FILE else f"{page.stem}-", {}
     for name, own in tables.items():
         for suffix, write in (("csv", as_csv), ("md", as_markdown), ("tex", as_latex)):
             files[f"{name}.{suffix}"] = file = page.with_name(f"{prefix}{name}.{suffix}")
@@ -82,7 +83,8 @@ def report_grid(folder: StateFolder, page: Location | None = None) -> dict[str, 
         ],
     )
     paths = {name: str(file) for name, file in files.items()}
-    return {"summary": summary, "differences": found, "verdicts": verdicts, "report": str(page), "tables": paths}
+    result: Any = {"summary": summary, "differences": found, "verdicts": verdicts, "report": str(page), "tables": paths}
+    return result
 
 
 def _ground_charts(rows: Sequence[Row], monitor: str) -> list[tuple[str, str]]:

@@ -5,111 +5,174 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 from landtree.config.experiments import GridConfig, matches
 from landtree.config.job import Job, without_secrets
-from landtree.errors import UserError
+from landtree.errors import ConfigError, UserError
 from landtree.experiments.context import ExperimentContext
-from landtree.experiments.variants import applicable
+from landtree.experiments.results import SkippedCell
+from landtree.experiments.sweeps.sweep import Sweep
+from landtree.experiments.variants import applicable, rejection_reason
+from landtree.training.launch.failures import Failure
 from landtree.utils import progress
 from landtree.utils.formatting import format_params, format_value
 
-MOST_CELLS = 100_000
+_MAX_CELLS = 100_000
 
 
-@dataclass(frozen=True)
-class Cell:
+class Cell(NamedTuple):
+    """One combination of the axes' values."""
+
     params: dict[str, Any]
     """Its value on each axis, as it may be shown."""
     changes: dict[str, Any]
+    """The settings in which its job differs from the grid's."""
 
 
 @dataclass
 class GridPlan:
     cells: list[Cell] = field(default_factory=list)
-    skipped: list[dict[str, Any]] = field(default_factory=list)
+    skipped: list[SkippedCell] = field(default_factory=list)
+    """The combinations that cannot run."""
     excluded: int = 0
+    """How many combinations `grid.exclude` leaves out."""
 
 
-def plan_grid(bench: ExperimentContext, job: Job, grid: GridConfig) -> GridPlan:
-    """A value that makes no valid job with any others is a mistake. A combination that cannot run is skipped."""
-    total = math.prod(map(len, grid.axes.values()))
-    if total > MOST_CELLS:
-        raise UserError(f"The grid has {total:,} cells, and the limit is {MOST_CELLS:,}. Split it, or use `tune`.")
-    plan, valid, seen = GridPlan(), [], set()
-    for number, (params, changes) in enumerate(_combinations(grid)):
-        progress.show("Planning the grid", number, total)
-        if any(is_match(params, entry) for entry in grid.exclude):
-            plan.excluded += 1
-            continue
+def plan_grid(context: ExperimentContext, job: Job, grid: GridConfig) -> GridPlan:
+    """Lists the cells that can run. An impossible combination is skipped, but a value that never works is an error."""
+    plan = _plan_valid_jobs(job, grid)
+    _refuse_useless_values(grid, plan)
+    _refuse_unknown_options(job, grid, plan.cells)
+
+    runnable = []
+    failures = []
+    for cell in plan.cells:
+        cell_job = job.varied(cell.changes)
+        _ = context.chip_caches.of(cell_job).shape  # A mistake in the data is no impossible pair, and ends the command.
         try:
-            kept = applicable(job, changes)
-            job.varied(kept)
+            context.dry_run(cell_job)
+            runnable.append(cell)
         except UserError as error:
-            plan.skipped.append({"params": params, "reason": str(error).removeprefix("The job: ")})
-            continue
-        params = {key: value for key, value in params.items() if key in kept or key in grid.variants}
-        if (text := json.dumps([params, kept], sort_keys=True)) not in seen:
-            seen.add(text)
-            valid.append(Cell(params, kept))
-    _refuse_useless_values(job, grid, valid, plan.skipped)
-    for cell in valid:
-        varied = job.varied(cell.changes)
-        _ = bench.chip_caches.of(varied).shape  # A mistake in the data is no impossible pair, and ends the command.
-        try:
-            bench.dry_run(varied)
-            plan.cells.append(cell)
-        except UserError as error:
+            failures.append(Failure.from_error(error))
             plan.skipped.append({"params": cell.params, "reason": str(error)})
-    if not plan.cells:
-        cause = plan.skipped[0]["reason"] if plan.skipped else "grid.exclude leaves out all of them."
-        raise UserError(f"No cell of the grid can run: {cause}")
+    if not runnable:
+        reason = plan.skipped[0]["reason"] if plan.skipped else "grid.exclude leaves out all of them."
+        kind = next((failure.kind for failure in failures if failure.message == reason), ConfigError)
+        raise kind(f"No cell of the grid can run: {reason}")
+    if grid.sweep:
+        for cell in runnable:
+            cell_sweep(context, job, cell)  # Making a sweep checks its space.
+    plan.cells = runnable
     return plan
 
 
-def _combinations(grid: GridConfig) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
-    axes = grid.axes
-    for values in product(*axes.values()):
-        params, changes = dict(zip(axes, values, strict=True)), dict[str, Any]()
-        for axis, value in params.items():
-            own = (grid.variants[axis][value] or {}) if axis in grid.variants else {axis: value}
-            if twice := own.keys() & changes.keys():
-                raise UserError(f"Two axes of the grid set {min(twice)}. Leave it to one of them.")
-            changes |= own
-        yield without_secrets(params), changes
+def cell_sweep(context: ExperimentContext, job: Job, cell: Cell) -> Sweep:
+    """Returns the sweep that all training seeds of this cell share. Each split has its own, as its test data differ."""
+    changes = {key: value for key, value in cell.changes.items() if key != "train.seed"}
+    return Sweep(context, job.varied(changes), fixed=cell.changes)
 
 
-def is_match(params: dict[str, Any], entry: dict[str, Any]) -> bool:
-    return all(key in params and matches(params[key], without_secrets(wanted)) for key, wanted in entry.items())
-
-
-def _refuse_useless_values(job: Job, grid: GridConfig, valid: list[Cell], invalid: list[dict[str, Any]]) -> None:
-    """Blames the axis with most values that work, since a misspelt value on one axis spoils no other."""
-    useless = [
-        (len(values), key, value, reasons[0])
-        for key, values in without_secrets(grid.axes).items()
-        for value in values
-        if not any(key in cell.params and cell.params[key] == value for cell in valid)
-        and (reasons := [entry["reason"] for entry in invalid if entry["params"][key] == value])
-    ]
-    if useless:
-        _, key, value, reason = max(useless, key=lambda found: found[3].startswith(found[1].rpartition(".")[0]))
-        raise UserError(
-            f"grid: {format_params({key: value})} makes no valid job. {reason}" if valid else f"grid: {reason}"
-        )
-    used = {key for cell in valid for key in cell.changes}
-    for params, changes in _combinations(grid) if valid else ():
-        if changes.keys() - used and not any(is_match(params, entry) for entry in grid.exclude):
-            job.varied(changes)  # No method or backbone has this option, which this names.
-
-
-def baseline_of(grid: GridConfig) -> dict[str, Any]:
-    """By default `flat`: a value of `model.method`, or the first variant that sets it."""
+def find_baseline(grid: GridConfig) -> dict[str, Any]:
+    """Returns `grid.baseline`. The default is `flat`: the first variant that sets it, or a value of `model.method`."""
     if grid.baseline:
         return without_secrets(grid.baseline)
     for axis, variants in grid.variants.items():
         for name, changes in variants.items():
-            if format_value((changes or {}).get("model.method")) == "flat":
+            if changes and format_value(changes.get("model.method")) == "flat":
                 return {axis: name}
-    return {"model.method.name" if "model.method.name" in grid.axes else "model.method": "flat"}
+    axis = "model.method.name" if "model.method.name" in grid.axes else "model.method"
+    return {axis: "flat"}
+
+
+def is_match(params: dict[str, Any], entry: dict[str, Any]) -> bool:
+    """Whether a cell has all the values of an entry of `grid.exclude`."""
+    return all(key in params and matches(params[key], without_secrets(wanted)) for key, wanted in entry.items())
+
+
+def _is_excluded(cell: Cell, grid: GridConfig) -> bool:
+    return any(is_match(cell.params, entry) for entry in grid.exclude)
+
+
+def _combinations(grid: GridConfig) -> Iterator[Cell]:
+    axes = grid.axes
+    for values in product(*axes.values()):
+        params = dict(zip(axes, values, strict=True))
+        changes: dict[str, Any] = {}
+        for axis, value in params.items():
+            axis_changes = _axis_changes(grid, axis, value)
+            set_twice = axis_changes.keys() & changes.keys()
+            if set_twice:
+                raise ConfigError(f"Two axes of the grid set {min(set_twice)}. Leave it to one of them.")
+            changes |= axis_changes
+        yield Cell(without_secrets(params), changes)
+
+
+def _axis_changes(grid: GridConfig, axis: str, value: Any) -> dict[str, Any]:
+    if axis in grid.variants:
+        return grid.variants[axis][value] or {}
+    return {axis: value}
+
+
+def _plan_valid_jobs(job: Job, grid: GridConfig) -> GridPlan:
+    """Plans the combinations whose settings are valid. Those that differ only in an option that they lack are one."""
+    total = math.prod(len(values) for values in grid.axes.values())
+    if total > _MAX_CELLS:
+        raise ConfigError(f"The grid has {total:,} cells, and the limit is {_MAX_CELLS:,}. Split it, or use `tune`.")
+    plan = GridPlan()
+    seen = set()
+    for number, combination in enumerate(_combinations(grid)):
+        progress.show("Planning the grid", number, total)
+        if _is_excluded(combination, grid):
+            plan.excluded += 1
+            continue
+        try:
+            changes = applicable(job, combination.changes)
+            job.varied(changes)
+        except UserError as error:
+            plan.skipped.append({"params": combination.params, "reason": rejection_reason(error)})
+            continue
+        params = {key: value for key, value in combination.params.items() if key in changes or key in grid.variants}
+        identity = json.dumps([params, changes], sort_keys=True)
+        if identity not in seen:
+            seen.add(identity)
+            plan.cells.append(Cell(params, changes))
+    return plan
+
+
+class _UselessValue(NamedTuple):
+    axis: str
+    value: Any
+    reason: str
+
+    def is_named_by_reason(self) -> bool:
+        """Whether the reason is about this axis's section of the job."""
+        return self.reason.startswith(self.axis.rpartition(".")[0])
+
+
+def _refuse_useless_values(grid: GridConfig, plan: GridPlan) -> None:
+    """Refuses a value that makes no valid job with any others, such as a misspelt one."""
+    useless = []
+    for axis, values in without_secrets(grid.axes).items():
+        for value in values:
+            if any(axis in cell.params and cell.params[axis] == value for cell in plan.cells):
+                continue
+            reasons = [skipped["reason"] for skipped in plan.skipped if skipped["params"][axis] == value]
+            if reasons:
+                useless.append(_UselessValue(axis, value, reasons[0]))
+    if not useless:
+        return
+    culprit = max(useless, key=_UselessValue.is_named_by_reason)
+    if not plan.cells:
+        raise ConfigError(f"grid: {culprit.reason}")
+    raise ConfigError(f"grid: {format_params({culprit.axis: culprit.value})} makes no valid job. {culprit.reason}")
+
+
+def _refuse_unknown_options(job: Job, grid: GridConfig, cells: list[Cell]) -> None:
+    """Refuses an option that none of the grid's methods, backbones or decoders has."""
+    if not cells:
+        return
+    used_keys = {key for cell in cells for key in cell.changes}
+    for combination in _combinations(grid):
+        if combination.changes.keys() - used_keys and not _is_excluded(combination, grid):
+            job.varied(combination.changes)  # Raises the error that names the option.

@@ -4,146 +4,229 @@ import logging
 import threading
 from collections import defaultdict, deque
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from landtree.config.experiments import GridConfig
 from landtree.config.job import Job
-from landtree.errors import ExecutionError, UserError
+from landtree.errors import ExecutionError, LandtreeError
 from landtree.experiments.context import ExperimentContext
-from landtree.experiments.grids.plan import Cell
-from landtree.experiments.sweeps import runner
+from landtree.experiments.grids.plan import Cell, cell_sweep
+from landtree.experiments.keys import grid_key
+from landtree.experiments.results import GridCell
+from landtree.experiments.run import Run, RunResult
+from landtree.experiments.sweeps.local import check_local_sweep
+from landtree.experiments.sweeps.runner import discard_sweep, run_sweep
 from landtree.experiments.sweeps.sweep import Sweep
 from landtree.experiments.variants import split_key
-from landtree.storage.files import digest
-from landtree.training.launch.actor_pool import ActorPool, failure_text
-from landtree.training.launch.resources import resources_for_runs
+from landtree.storage.paths import Location
+from landtree.training.launch.choice import choose_launcher
+from landtree.training.launch.failures import Failure
+from landtree.training.launch.local import check_local_concurrency, check_local_training
 from landtree.training.run_folder import StateFolder
 from landtree.training.spec import TrainSpec
 from landtree.utils import progress
 from landtree.utils.formatting import SEEDS, format_params
 
-_KEPT = ("run_id", "model_uri", "val", "test", "reused")
+Fit = Callable[[TrainSpec], None]
 
 
-def grid_folder(bench: ExperimentContext, job: Job, grid: GridConfig) -> StateFolder:
-    """The same while values are added to the axes."""
-    base = {key: value for key, value in job.record(defaults=False).items() if key not in ("tune", "grid", "plugins")}
-    base["train"] = {key: value for key, value in base.get("train", {}).items() if key not in job.train.OPERATIONAL}
-    return StateFolder(bench.workspace.grid(f"{job.name[:60]}-{digest([base, sorted(grid.axes), grid.sweep])}"))
+def grid_folder(context: ExperimentContext, job: Job, grid: GridConfig) -> StateFolder:
+    return StateFolder(context.workspace.grid(grid_key(job, grid)))
 
 
-def sweep_of(bench: ExperimentContext, job: Job, cell: Cell) -> Sweep:
-    """The one that all seeds of this combination share. Each split has its own, as its test ground differs."""
-    changes = {key: value for key, value in cell.changes.items() if key != "train.seed"}
-    return Sweep(bench, job.varied(changes), fixed=cell.changes)
+def check_local_grid(context: ExperimentContext, job: Job, grid: GridConfig, cells: list[Cell]) -> None:
+    """Refuses a grid in which any cell, or any trial of its sweeps, would need Ray."""
+    check_local_concurrency(grid, "grid")
+    for cell in cells:
+        check_local_training(job.varied(cell.changes).train)
+        if grid.sweep:
+            check_local_sweep(cell_sweep(context, job, cell))
+
+
+class _Hardware(NamedTuple):
+    """Cells that agree in this can share a launcher."""
+
+    workers: int
+    min_workers: int | None
+    device: str
+    accelerator: str | None
+
+
+class _Tuning(NamedTuple):
+    """What a cell's sweep chose."""
+
+    changes: dict[str, Any]
+    params: dict[str, Any]
+    """The chosen values, as they may be shown."""
+    sweep_name: str
 
 
 @dataclass
 class GridRun:
-    bench: ExperimentContext
+    """One pass over a grid. Cells are known by their index, and one that fails does not stop the others."""
+
+    context: ExperimentContext
     job: Job
     grid: GridConfig
     cells: list[Cell]
-    parent: str
+    parent_run_id: str
     fresh: bool
-    results: dict[int, dict[str, Any]] = field(default_factory=dict)
-    _tuned: dict[int, tuple[dict[str, Any], dict[str, Any]]] = field(default_factory=dict)
-    """By cell: the changes that its sweep chose, and what the result says of that sweep."""
-    _advised: list[str] = field(default_factory=list)
 
-    def run(self) -> list[dict[str, Any]]:
+    def __post_init__(self) -> None:
+        self._results: dict[int, GridCell] = {}
+        self._tunings: dict[int, _Tuning] = {}
+        self._has_warned_of_waiting = False
+
+    def run(self) -> list[GridCell]:
+        """Runs the sweeps, if the grid has any, and then the cells. Returns each cell's result."""
         if self.grid.sweep:
-            self._sweep()
-        unfinished: dict[tuple[Any, ...], list[int]] = defaultdict(list)
-        finished: list[int] = []
-        for number in range(len(self.cells)):
-            if number in self.results:
+            self._run_sweeps()
+        trained, untrained = self._sort_cells()
+        self._complete_in_turn(trained, _refuse_to_train)
+        for indices in untrained.values():
+            settings = self._cell_job(indices[0]).train
+            with choose_launcher(self.context.executor, settings, self.grid, runs=len(indices)) as launcher:
+                if launcher.is_thread_safe:
+                    # A spare thread for each actor registers one cell while the actor trains the next.
+                    self._complete_in_threads(indices, launcher.fit, threads=2 * launcher.concurrency)
+                else:
+                    self._complete_in_turn(indices, launcher.fit)
+        return [self._results[index] for index in range(len(self.cells))]
+
+    def _cell_job(self, index: int) -> Job:
+        job = self.job.varied(self.cells[index].changes)
+        tuning = self._tunings.get(index)
+        return job.varied(tuning.changes) if tuning else job
+
+    def _sort_cells(self) -> tuple[list[int], dict[_Hardware, list[int]]]:
+        """Returns the cells that are trained already, and the others by their hardware. Builds the chip stores."""
+        trained = []
+        untrained = defaultdict(list)
+        for index in range(len(self.cells)):
+            if index in self._results:  # Its sweep failed.
                 continue
-            job = self._job(number)
-            run = self.bench.run(job)
+            run = self.context.run(self._cell_job(index))
             if self.fresh:
                 run.discard()
-            needs = job.train.workers, job.train.min_workers, job.train.device, job.train.accelerator
-            (finished if run.folder.read("outcome") else unfinished[needs]).append(number)
-        self._complete(finished, _never_needed, threads=1)
-        for numbers in unfinished.values():
-            with ActorPool(resources_for_runs(self._job(numbers[0]).train, len(numbers), self.grid)) as workers:
-                # A spare thread for each actor registers one cell while the actor trains the next.
-                self._complete(numbers, workers.fit, threads=2 * workers.placement.at_once)
-        return [self.results[number] for number in range(len(self.cells))]
+            if run.folder.read("outcome"):
+                trained.append(index)
+            else:
+                train = run.job.train
+                untrained[_Hardware(train.workers, train.min_workers, train.device, train.accelerator)].append(index)
+        return trained, untrained
 
-    def _job(self, number: int) -> Job:
-        job = self.job.varied(self.cells[number].changes)
-        return job.varied(self._tuned[number][0]) if number in self._tuned else job
+    def _run_sweeps(self) -> None:
+        sweeps: dict[Location, Sweep] = {}
+        indices_by_sweep = defaultdict(list)
+        for index, cell in enumerate(self.cells):
+            sweep = cell_sweep(self.context, self.job, cell)
+            sweeps.setdefault(sweep.folder.path, sweep)
+            indices_by_sweep[sweep.folder.path].append(index)
+        if self.fresh:
+            for sweep in sweeps.values():
+                discard_sweep(sweep)
+        for path, sweep in sweeps.items():
+            self._run_sweep(sweep, indices_by_sweep[path])
 
-    def _sweep(self) -> None:
-        sweeps: dict[Any, tuple[Sweep, list[int]]] = {}
-        for number, cell in enumerate(self.cells):
-            sweep = sweep_of(self.bench, self.job, cell)
-            sweeps.setdefault(sweep.folder.path, (sweep, []))[1].append(number)
-        for sweep, _ in sweeps.values() if self.fresh else ():
-            runner.discard_sweep(sweep)
-        for sweep, numbers in sweeps.values():
-            params = {key: value for key, value in self.cells[numbers[0]].params.items() if key not in SEEDS}
-            try:
-                best = runner.run_sweep(sweep, f"sweep {format_params(params)}", self.parent)
-                self._tuned |= dict.fromkeys(
-                    numbers, (sweep.changes(best), {"tuned": best.params, "sweep": sweep.folder.path.name})
-                )
-            except (UserError, ExecutionError) as error:
-                for number in numbers:
-                    self._record(number, {"error": f"Its sweep failed. {error}"})
-
-    def _complete(self, numbers: list[int], fit: Callable[[TrainSpec], None], threads: int) -> None:
-        waiting = deque(numbers)
-
-        def work() -> None:
-            try:
-                while True:
-                    self._complete_one(waiting.popleft(), fit)
-            except (IndexError, KeyboardInterrupt):
-                return
-
-        self._show()
-        helpers = [threading.Thread(target=work, daemon=True) for _ in range(min(threads, len(numbers)))]
-        for helper in helpers:
-            helper.start()
+    def _run_sweep(self, sweep: Sweep, indices: list[int]) -> None:
+        """Runs the sweep that these cells share. If it fails, so do they."""
+        params = {key: value for key, value in self.cells[indices[0]].params.items() if key not in SEEDS}
         try:
-            for helper in helpers:
-                helper.join()
-        finally:
-            waiting.clear()
+            best = run_sweep(sweep, f"sweep {format_params(params)}", self.parent_run_id)
+            tuning = _Tuning(sweep.changes(best), best.params, sweep.folder.path.name)
+            self._tunings |= dict.fromkeys(indices, tuning)
+        except LandtreeError as error:
+            for index in indices:
+                self._record_failure(index, f"Its sweep failed. {error}")
 
-    def _complete_one(self, number: int, fit: Callable[[TrainSpec], None]) -> None:
+    def _complete_in_turn(self, indices: list[int], fit: Fit) -> None:
+        self._show_progress()
+        for index in indices:
+            self._complete_cell(index, fit)
+
+    def _complete_in_threads(self, indices: list[int], fit: Fit, threads: int) -> None:
+        waiting = deque(indices)
+
+        def complete_waiting_cells() -> None:
+            # The queue raises the first when it is empty, and a launcher the second when it is closed.
+            with suppress(IndexError, KeyboardInterrupt):
+                while True:
+                    self._complete_cell(waiting.popleft(), fit)
+
+        self._show_progress()
+        thread_count = min(threads, len(indices))
+        started = [threading.Thread(target=complete_waiting_cells, daemon=True) for _ in range(thread_count)]
+        for thread in started:
+            thread.start()
+        try:
+            for thread in started:
+                thread.join()
+        finally:
+            waiting.clear()  # After Ctrl-C, no further cell starts.
+
+    def _complete_cell(self, index: int, fit: Fit) -> None:
         run = None
         try:
-            run = self.bench.run(self._job(number), title=format_params(self.cells[number].params), parent=self.parent)
+            title = format_params(self.cells[index].params)
+            run = self.context.run(self._cell_job(index), title=title, parent_run_id=self.parent_run_id)
             result = run.complete(fit)
-            if not self._advised:
-                self._advised = run.advice()
-                progress.warn(*self._advised)
-            self._record(number, {key: result[key] for key in _KEPT} | {"folder": run.folder.path.name})
+            if not self._has_warned_of_waiting:
+                warnings = run.data_wait_warnings()
+                self._has_warned_of_waiting = bool(warnings)
+                progress.warn(*warnings)
+            self._record_success(index, run, result)
         except Exception as error:
             logging.getLogger("landtree").debug("A cell failed", exc_info=True)
-            self._record(number, {"error": failure_text(error)})
-            if run is not None:
-                self.results[number]["run_id"] = run.known_run_id()
+            run_id = run.stored_run_id() if run else None
+            self._record_failure(index, Failure.from_error(error).message, run_id)
 
-    def _record(self, number: int, result: dict[str, Any]) -> None:
-        params, error = self.cells[number].params, result.get("error")
-        tuned = self._tuned[number][1] if number in self._tuned else {}
-        blank = dict.fromkeys((*_KEPT, "folder", "error")) | {"reused": False}
-        blank["ground"] = split_key(self.job.varied(self.cells[number].changes))
-        self.results[number] = {"params": params, "state": "failed" if error else "complete"} | blank | result | tuned
-        if error:
-            progress.warn(f"The cell {format_params(params)} failed. {error}")
-        self._show()
+    def _record_success(self, index: int, run: Run, result: RunResult) -> None:
+        record = self._new_record(index, "complete")
+        record["run_id"] = result.run_id
+        record["model_uri"] = result.model_uri
+        record["val"] = result.outcome["val"]
+        record["test"] = result.outcome["test"]
+        record["reused"] = result.reused
+        record["folder"] = run.folder.path.name
+        self._results[index] = record
+        self._show_progress()
 
-    def _show(self) -> None:
-        failed = sum(result["state"] == "failed" for result in list(self.results.values()))
-        progress.show("Running the grid", len(self.results), len(self.cells), f"{failed} failed" if failed else "")
+    def _record_failure(self, index: int, error: str, run_id: str | None = None) -> None:
+        record = self._new_record(index, "failed")
+        record["run_id"] = run_id
+        record["error"] = error
+        self._results[index] = record
+        progress.warn(f"The cell {format_params(record['params'])} failed. {error}")
+        self._show_progress()
+
+    def _new_record(self, index: int, state: str) -> GridCell:
+        cell = self.cells[index]
+        record: GridCell = {
+            "params": cell.params,
+            "state": state,
+            "run_id": None,
+            "model_uri": None,
+            "val": None,
+            "test": None,
+            "reused": False,
+            "folder": None,
+            "error": None,
+            "ground": split_key(self.job.varied(cell.changes)),
+        }
+        tuning = self._tunings.get(index)
+        if tuning:
+            record["tuned"] = tuning.params
+            record["sweep"] = tuning.sweep_name
+        return record
+
+    def _show_progress(self) -> None:
+        results = list(self._results.values())  # A copy, since other threads add to it.
+        failed = sum(result["state"] == "failed" for result in results)
+        progress.show("Running the grid", len(results), len(self.cells), f"{failed} failed" if failed else "")
 
 
-def _never_needed(assignment: TrainSpec) -> None:
-    raise ExecutionError(f"{assignment.run.path} was removed while the grid ran. Run the grid again.")
+def _refuse_to_train(spec: TrainSpec) -> None:
+    """Stands in for a launcher where every run has its outcome already."""
+    raise ExecutionError(f"{spec.run.path} was removed while the grid ran. Run the grid again.")

@@ -1,85 +1,112 @@
 """A sweep from start to end: its trials, its parent run in MLflow, and its winner."""
 
 from dataclasses import replace
-from typing import Any
 
 from landtree.config.job import without_secrets
-from landtree.errors import ExecutionError, UserError
-from landtree.experiments.run import ends_run, tracked_run
+from landtree.errors import ConfigError, ExecutionError, LandtreeError
+from landtree.experiments.run import RunResult, end_on_exit, open_tracked_run
+from landtree.experiments.sweeps.controller import SweepController
+from landtree.experiments.sweeps.local import run_trials_locally
 from landtree.experiments.sweeps.optuna_search import importances
 from landtree.experiments.sweeps.sweep import Sweep
-from landtree.experiments.sweeps.trials import Trial
+from landtree.experiments.sweeps.trials import Trial, TrialStore
 from landtree.storage.files import lock, remove_folder, write_bytes
 from landtree.storage.text import dump_yaml
-from landtree.training.launch.actor_pool import ActorPool
-from landtree.training.launch.resources import resources_for_runs
+from landtree.training.launch.choice import choose_launcher
+from landtree.training.launch.failures import Failure
 from landtree.training.spec import TrainSpec
 from landtree.utils import progress
 
-BEST_JOB = "best.yaml"
+BEST_JOB_FILE = "best.yaml"
 
 
 def discard_sweep(sweep: Sweep) -> None:
+    """Removes the sweep's folder, so that it starts anew."""
     with lock(sweep.folder.path):
-        sweep.trial_store.folder_of(0).forget("trial")  # Without the first, what a kill leaves counts as no trial.
+        # Without the first trial, whatever a kill leaves behind counts as no trial.
+        sweep.trial_store.trial_folder(0).forget("trial")
         remove_folder(sweep.folder.path)
 
 
-def run_sweep(sweep: Sweep, title: str = "sweep", parent: str | None = None) -> Trial:
-    """Runs the trials that are left, and returns the best. None of them meets the test split."""
-    job, bench = sweep.job, sweep.bench
-    if not bench.chip_caches.of(job).store().rows("val"):
-        raise UserError("A sweep chooses by the validation split, and the job has none. Set data.split.val.")
+def run_sweep(sweep: Sweep, title: str = "sweep", parent_run_id: str | None = None) -> Trial:
+    """Runs the trials that are left, and returns the best. None of them sees the test split."""
+    job = sweep.job
+    if not sweep.context.chip_caches.of(job).store().rows("val"):
+        raise ConfigError("A sweep chooses by the validation split, and the job has none. Set data.split.val.")
     progress.warn(*sweep.warnings)
     with lock(sweep.folder.path):
-        if not sweep.trial_store.folder_of(0).read("trial"):
-            remove_folder(sweep.folder.path / "trials")
-        tracked = tracked_run(bench.connection(), sweep.folder, job.name, title, parent)
-        with ends_run(tracked):
+        if not sweep.trial_store.trial_folder(0).read("trial"):
+            remove_folder(sweep.folder.path / "trials")  # What an interrupted `discard_sweep` left.
+        tracked = open_tracked_run(sweep.context.connection(), sweep.folder, job.name, title, parent_run_id)
+        with end_on_exit(tracked):
             tracked.reopen()
-            _run(sweep, tracked.run_id)
-            trials, best = sweep.trial_store.trials, sweep.trial_store.best
+            sweep.run_id = tracked.run_id
+            _run_trials(sweep)
+            best = sweep.trial_store.best
             if best is None:
-                kind = ExecutionError if trials[0].retry else UserError
-                raise kind(f"All {len(trials)} trials failed. The first: {trials[0].error}")
-            settings = sweep.job_of(best).model_dump(mode="json", exclude_unset=True, exclude={"tune", "grid"})
-            write_bytes(sweep.folder.path / BEST_JOB, dump_yaml(without_secrets(settings)).encode())
-            sweep.folder.write(
-                "sweep",
-                name=job.name,
-                monitor=job.train.monitor,
-                space={key: {own.kind: without_secrets(list(own.values))} for key, own in sweep.space.items()},
-                trials=[sweep.summary(trial) | {"scores": trial.scores} for trial in trials],
-                best=best.number,
-                importance=importances(sweep.space, trials),
-                warnings=sweep.warnings,
-            )
-            tracked.log_scores({f"best.val.{job.train.monitor}": max(best.scores)}, len(trials), replace=True)
-            tracked.log_files([sweep.folder.path / name for name in (BEST_JOB, "sweep.json")])
+                raise _all_failed_error(sweep.trial_store)
+            _write_best_job(sweep, best)
+            _write_summary(sweep, best)
+            trial_count = len(sweep.trial_store.trials)
+            tracked.log_scores({f"best.val.{job.train.monitor}": max(best.scores)}, trial_count, replace=True)
+            tracked.log_files([sweep.folder.path / name for name in (BEST_JOB_FILE, "sweep.json")])
     return best
 
 
-def _run(sweep: Sweep, parent: str) -> None:
-    sweep.open(parent)
-    try:
-        if sweep.remaining:
-            progress.show("Starting the trials")
-            from landtree.experiments.sweeps.ray_tune import run_trials
-
-            run_trials(sweep)
-    except BaseException:
-        sweep.close(finished=False)
-        raise
-    sweep.close(finished=True)
-
-
-def register_best(sweep: Sweep, best: Trial) -> dict[str, Any]:
+def register_best(sweep: Sweep, best: Trial) -> RunResult:
     """Tests and registers the winner's best epoch, from its checkpoint."""
 
-    def test(assignment: TrainSpec) -> None:
+    def test(spec: TrainSpec) -> None:
         progress.show("Testing the best trial")
-        alone = assignment.settings.model_copy(update={"workers": 1, "min_workers": None})
-        with ActorPool(resources_for_runs(alone, 1, sweep.settings)) as workers:
-            workers.fit(replace(assignment, settings=alone, until=len(best.scores)))
+        one_worker = spec.settings.model_copy(update={"workers": 1, "min_workers": None})
+        with choose_launcher(sweep.context.executor, one_worker, sweep.settings) as launcher:
+            launcher.fit(replace(spec, settings=one_worker, until=len(best.scores)))
 
-    return sweep.run_of(best).complete(test)
+    return sweep.trial_run(best).complete(test)
+
+
+def _run_trials(sweep: Sweep) -> None:
+    controller = SweepController(sweep)
+    try:
+        if controller.remaining:
+            progress.show("Starting the trials")
+            if sweep.context.executor.uses_ray:
+                from landtree.experiments.sweeps.ray_tune import run_trials_on_ray
+
+                run_trials_on_ray(controller)
+            else:
+                run_trials_locally(controller)
+    except BaseException:
+        controller.abort()
+        raise
+    controller.finish()
+
+
+def _all_failed_error(store: TrialStore) -> LandtreeError:
+    """Returns an error of the same kind as the first trial's."""
+    first = store.trials[0]
+    message = f"All {len(store.trials)} trials failed. The first: {first.error}"
+    if first.retry:
+        return ExecutionError(message)
+    failure = Failure.load(store.trial_folder(0))
+    return failure.kind(message) if failure else ConfigError(message)
+
+
+def _write_best_job(sweep: Sweep, best: Trial) -> None:
+    settings = sweep.trial_job(best).model_dump(mode="json", exclude_unset=True, exclude={"tune", "grid"})
+    write_bytes(sweep.folder.path / BEST_JOB_FILE, dump_yaml(without_secrets(settings)).encode())
+
+
+def _write_summary(sweep: Sweep, best: Trial) -> None:
+    """Writes `sweep.json`, from which the report is made."""
+    trials = sweep.trial_store.trials
+    sweep.folder.write(
+        "sweep",
+        name=sweep.job.name,
+        monitor=sweep.job.train.monitor,
+        space={key: {span.kind: without_secrets(list(span.values))} for key, span in sweep.space.items()},
+        trials=[{**sweep.summarize(trial), "scores": trial.scores} for trial in trials],
+        best=best.number,
+        importance=importances(sweep.space, trials),
+        warnings=sweep.warnings,
+    )

@@ -3,66 +3,94 @@
 from collections.abc import Collection
 from typing import Any
 
+import torch
+
 from landtree.config.job import Job
 from landtree.config.space import SearchRange
-from landtree.errors import UserError
-from landtree.experiments.variants import applicable
+from landtree.errors import ConfigError, UserError
+from landtree.experiments.variants import applicable, rejection_reason
 from landtree.plugins.registry import METHODS
 from landtree.taxonomy import Taxonomy
 
 Space = dict[str, SearchRange]
+_LEVEL_WEIGHTS = "model.method.level_weights"
 
 
 def search_space(job: Job, taxonomy: Taxonomy, fixed: Collection[str] | None = None) -> Space:
-    """In a grid, `fixed` are the settings that the cell decides, and options that its method lacks are left out."""
-    given = job.tune.space if job.tune else None
+    """Returns the ranges of `tune.space`, or else the method's default ones.
+
+    In a grid, `fixed` are the settings that the cell decides. They are left out, as are options that its method lacks.
+    """
+    user_ranges = job.tune.space if job.tune else None
     method = job.model.method
-    ranges = given or METHODS[method.name].search_space(method.options(), taxonomy)
-    space = {}
-    for key, written in ranges.items():
-        if key in (fixed or ()) or (fixed is not None and not applicable(job, {key: None})):
-            continue
-        space[key] = SearchRange.parse(key, written)
-        if space[key] == SearchRange("simplex"):
-            own = _setting(job, key)
-            space[key] = SearchRange("simplex", (len(own) if isinstance(own, list) else taxonomy.depth,))
+    ranges = user_ranges or METHODS[method.name].search_space(method.options(), taxonomy)
+    if fixed is not None:
+        ranges = {key: span for key, span in ranges.items() if key not in fixed and applicable(job, {key: None})}
+    space = {key: _parse_range(job, taxonomy, key, span) for key, span in ranges.items()}
     if not space:
-        raise UserError(f"tune.space leaves nothing to search for the method {method.name}.")
-    if given:
+        raise ConfigError(f"tune.space leaves nothing to search for the method {method.name}.")
+    if user_ranges:
         _check_ranges(job, space)
     return space
 
 
-def _check_ranges(job: Job, space: Space) -> None:
-    """Each range must suit the job or, for an option, one of the methods or backbones that are searched."""
-    parts = [{key: value} for key, own in space.items() if own.kind == "choice" for value in own.values]
-    parts = [part for part in parts if next(iter(part)).removesuffix(".name").count(".") == 1]
-    for key, own in space.items():
-        try:
-            holder = next((part for part in [{}, *parts] if key in applicable(job, part | {key: own.values[0]})), {})
-            for value in own.extremes():
-                job.varied(holder | {key: value})
-        except UserError as error:
-            raise UserError(f"tune.space: {key}: {str(error).removeprefix('The job: ')}") from None
-
-
-def own_values(job: Job, taxonomy: Taxonomy, space: Space) -> dict[str, Any]:
-    """What the job trains with as it stands, also where that is a default."""
-    values = {key: _setting(job, key) for key in applicable(job, dict.fromkeys(k for k in space if k.count(".") > 1))}
-    values = {key: values.get(key, _setting(job, key)) for key in space if key in values or key.count(".") <= 1}
-    if values.get("model.method.level_weights", ...) is None:
-        method = METHODS[job.model.method.name](1, taxonomy, job.model.method.options())
-        values["model.method.level_weights"] = method.level_weights
+def current_values(job: Job, taxonomy: Taxonomy, space: Space) -> dict[str, Any]:
+    """Returns the job's value of each searched setting that it has, also where that is a default."""
+    nested_keys = [key for key in space if key.count(".") > 1]
+    missing_keys = set(nested_keys) - set(applicable(job, dict.fromkeys(nested_keys)))
+    values = {key: _read_setting(job, key) for key in space if key not in missing_keys}
+    if _LEVEL_WEIGHTS in values and values[_LEVEL_WEIGHTS] is None:
+        values[_LEVEL_WEIGHTS] = _default_level_weights(job, taxonomy)
     return values
 
 
-def _setting(job: Job, key: str) -> Any:
-    is_option = key.startswith("model.") and key.count(".") > 1
-    value: Any = job.model_dump(mode="json") | {"model": job.model.complete()}
-    if not is_option and key.startswith("model."):
-        written = job.model.model_dump(mode="json", exclude_defaults=True).get(key.removeprefix("model."))
-        if isinstance(written, dict) and set(written) - {"name"}:
-            return {"name": value["model"][key.removeprefix("model.")]["name"]} | written
-    for name in key.split("."):
+def _parse_range(job: Job, taxonomy: Taxonomy, key: str, given: Any) -> SearchRange:
+    """A bare `simplex` is as long as the job's value or, without one, has a weight for each level."""
+    span = SearchRange.parse(key, given)
+    if span != SearchRange("simplex"):
+        return span
+    value = _read_setting(job, key)
+    length = len(value) if isinstance(value, list) else taxonomy.depth
+    return SearchRange("simplex", (length,))
+
+
+def _check_ranges(job: Job, space: Space) -> None:
+    """Refuses a range whose extremes make no valid job."""
+    for key, span in space.items():
+        try:
+            owner = _find_option_owner(job, space, key)
+            for value in span.extremes():
+                job.varied(owner | {key: value})
+        except UserError as error:
+            raise type(error)(f"tune.space: {key}: {rejection_reason(error)}") from None
+
+
+def _find_option_owner(job: Job, space: Space, key: str) -> dict[str, Any]:
+    """Returns the change to a searched method or backbone that has this option. Empty if the job needs none."""
+    candidates: list[dict[str, Any]] = [{}]
+    for other_key, span in space.items():
+        names_a_component = other_key.removesuffix(".name").count(".") == 1
+        if span.kind == "choice" and names_a_component:
+            candidates += [{other_key: choice} for choice in span.values]
+    sample = {key: space[key].values[0]}
+    return next((change for change in candidates if key in applicable(job, change | sample)), {})
+
+
+def _default_level_weights(job: Job, taxonomy: Taxonomy) -> Any:
+    with torch.random.fork_rng(devices=[]):  # Building a method draws its weights.
+        method = METHODS[job.model.method.name](1, taxonomy, job.model.method.options())
+    return method.level_weights
+
+
+def _read_setting(job: Job, key: str) -> Any:
+    """Returns the value at a dotted key. A component is given by its name, with the options that the job changes."""
+    settings = job.model_dump(mode="json") | {"model": job.model.complete()}
+    section, *names = key.split(".")
+    if section == "model" and len(names) == 1:
+        changed = job.model.model_dump(mode="json", exclude_defaults=True).get(names[0])
+        if isinstance(changed, dict) and set(changed) - {"name"}:
+            return {"name": settings["model"][names[0]]["name"]} | changed
+    value: Any = settings.get(section)
+    for name in names:
         value = value.get(name) if isinstance(value, dict) else None
     return value["name"] if isinstance(value, dict) and "name" in value else value

@@ -1,8 +1,7 @@
-"""A trial as Ray Tune runs it: an epoch a step, in an actor that the next trial reuses."""
+"""A trial as Ray Tune runs it: one epoch a step, in an actor that the next trial reuses."""
 
-import gc
 import time
-from collections.abc import Iterator
+from collections.abc import Generator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -10,80 +9,88 @@ from typing import Any
 
 from ray import tune
 
-from landtree.errors import UserError
+from landtree.experiments.run import missing_results_error
+from landtree.experiments.sweeps.local import train_by_epoch
 from landtree.training.history import History, is_finished, monitored_scores
-from landtree.training.launch.actor_pool import failure_text, fit_with_resources
+from landtree.training.launch.actor_pool import fit_in_actor, free_run_memory
+from landtree.training.launch.failures import Failure
+from landtree.training.launch.local import build_local_trainer
 from landtree.training.launch.resources import RunResources
 from landtree.training.spec import TrainSpec
+
+_POLL_SECONDS = 0.1
 
 
 @dataclass(frozen=True, repr=False)
 class TrialConfig:
-    """Tune copies, prints and stores a trial's configuration, and looks no further into this."""
+    """What a trial's actor needs. Tune copies, prints and stores a configuration, but does not look into this."""
 
-    assignment: TrainSpec
-    placement: RunResources
-    reported: int
+    spec: TrainSpec
+    resources: RunResources
+    reported_epochs: int
+    """How many epochs the sweep has recorded, if the trial is resumed."""
 
     def __deepcopy__(self, _: object) -> "TrialConfig":
         return self
 
 
 class TrialRunner(tune.Trainable):
-    def setup(self, config: dict[str, Any], carried: Any = None) -> None:
-        self._order: TrialConfig = config["order"]
-        self._epochs = (_on_ray_train if self._order.placement.on_ray_train else _alone)(self._order)
+    """Each step's result has either `scores` and `is_last`, or a `failure`."""
+
+    def setup(self, config: dict[str, Any], worker_setup: Any = None) -> None:
+        """Unpickling `worker_setup` has already installed the plug-ins and the S3 settings."""
+        self._trial: TrialConfig = config["trial"]
+        train = _train_on_ray_train if self._trial.resources.on_ray_train else _train_in_actor
+        self._histories = train(self._trial)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         self.cleanup()
-        gc.collect()  # An optimiser and its schedule refer to each other, and hold the device's memory.
-        gc.freeze()  # The imported modules need not be searched again.
+        free_run_memory()
         self.setup(new_config)
         return True
 
     def step(self) -> dict[str, Any]:
         try:
-            history = next(self._epochs)
+            history = next(self._histories)
         except Exception as error:
-            return {"error": failure_text(error), "retry": not isinstance(error, UserError), "done": True}
-        scores, over = monitored_scores(history), is_finished(self._order.assignment.settings, history)
-        return {"epoch": len(history), "score": max(scores), "scores": scores, "over": over, "done": over}
+            return {"failure": Failure.from_error(error), "done": True}
+        is_last = is_finished(self._trial.spec.settings, history)
+        return {"scores": monitored_scores(history), "is_last": is_last, "done": is_last}
 
     def save_checkpoint(self, checkpoint_dir: str) -> None:
-        """The loop keeps its own."""
+        """Saves nothing, since the trainer keeps its own checkpoints."""
 
     def cleanup(self) -> None:
-        self._epochs.close()  # type: ignore[attr-defined]
+        self._histories.close()
 
 
-def _alone(order: TrialConfig) -> Iterator[History]:
-    from landtree.training.launch.local import single_process_trainer
-
-    loop = single_process_trainer(order.assignment, order.placement)
-    loop.resume()
-    if len(loop.history) > order.reported or is_finished(loop.settings, loop.history):
-        yield loop.history  # A kill came between its checkpoint and the ledger.
-    for _ in loop.epochs():
-        yield loop.history
+def _train_in_actor(trial: TrialConfig) -> Generator[History, None, None]:
+    trainer = build_local_trainer(trial.spec, trial.resources.threads, trial.resources.use_gpu)
+    yield from train_by_epoch(trainer, trial.reported_epochs)
 
 
-def _on_ray_train(order: TrialConfig) -> Iterator[History]:
-    """The workers wait for leave before each epoch, so a stopped trial ends at the epoch that was judged."""
-    run, reported = order.assignment.run, order.reported
-    run.write("pace", allowed=reported + 1)
-    with ThreadPoolExecutor(1) as pool:
-        job = pool.submit(fit_with_resources, replace(order.assignment, paced=True), order.placement)
+def _train_on_ray_train(trial: TrialConfig) -> Generator[History, None, None]:
+    """Yields the history after each epoch of Ray Train's workers.
+
+    They start an epoch only when the run's `pace` file allows it, so a stopped trial ends at the epoch that was judged.
+    """
+    folder = trial.spec.run
+    reported_epochs = trial.reported_epochs
+    folder.write("pace", allowed=reported_epochs + 1)
+    with ThreadPoolExecutor(1) as thread:
+        training = thread.submit(fit_in_actor, replace(trial.spec, paced=True), trial.resources)
         try:
             while True:
-                ended, history = job.done(), run.read("history").get("epochs", [])
-                if len(history) > reported or (ended and is_finished(order.assignment.settings, history)):
-                    reported = len(history)
+                has_ended = training.done()  # Asked first, so that the history cannot be older than the answer.
+                history = folder.read("history").get("epochs", [])
+                if len(history) > reported_epochs or (has_ended and is_finished(trial.spec.settings, history)):
+                    reported_epochs = len(history)
                     yield history
-                    run.write("pace", allowed=reported + 1)
-                elif ended:
-                    job.result()
-                    raise UserError(f"The workers' results did not arrive in {run.path}. Every node must share it.")
-                time.sleep(0.1)
+                    folder.write("pace", allowed=reported_epochs + 1)
+                elif has_ended:
+                    training.result()  # Raises the workers' error, if they had one.
+                    raise missing_results_error(folder)
+                time.sleep(_POLL_SECONDS)
         finally:
             with suppress(Exception):
-                run.write("pace", allowed=None)
+                folder.write("pace", allowed=None)  # Tells the workers to stop.

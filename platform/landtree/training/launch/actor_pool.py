@@ -1,119 +1,125 @@
-"""Reused actors, so that a small run pays for no process start and no import of torch."""
+"""Training in reused Ray actors, so that a small run pays for no process start and no import of torch."""
 
 import gc
 import queue
 import threading
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
+from typing import Any, Self
 
 import ray
 
-from landtree.errors import ExecutionError, UserError, describe_error
+from landtree.errors import UserError
 from landtree.plugins.payload import PluginPayload
 from landtree.storage.aws import DriverSettings
+from landtree.training.launch.failures import Failure
+from landtree.training.launch.launcher import Launcher
+from landtree.training.launch.local import build_local_trainer
 from landtree.training.launch.resources import RunResources
 from landtree.training.spec import TrainSpec
 
-DIED = "Its process died, as it does when a node is lost or the system runs out of memory."
 
+class ActorPool(Launcher):
+    """One actor for each run that trains at once. An actor gets work only once it runs, so none waits for a node."""
 
-def fit_with_resources(assignment: TrainSpec, placement: RunResources) -> None:
-    if placement.on_ray_train:
-        from landtree.training.launch.ray_train import train_on_ray
+    is_thread_safe = True
 
-        train_on_ray(assignment, placement)
-    else:
-        from landtree.training.launch.local import single_process_trainer
-
-        single_process_trainer(assignment, placement).fit()
-
-
-class _Worker:
-    def ready(self) -> None:
-        """Answers once Ray has found room for the actor."""
-
-    def run(self, carried: Any, function: Callable[..., Any], *arguments: Any) -> Any:
-        try:
-            return function(*arguments)
-        except UserError as error:
-            return UserError(str(error))
-        finally:
-            gc.collect()  # An optimiser and its schedule refer to each other, and hold the device's memory.
-            gc.freeze()  # The imported modules need not be searched again.
-
-
-class ActorPool:
-    """`fit` may be called from many threads. An actor takes work only once it runs, so none waits on a missing node."""
-
-    def __init__(self, placement: RunResources) -> None:
-        self.placement = placement
+    def __init__(self, resources: RunResources) -> None:
+        self.resources = resources
+        self.concurrency = resources.at_once
         self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._all: list[Any] = []
-        self._closed, self._lock = threading.Event(), threading.Lock()
+        self._closed = threading.Event()
+        self._lock = threading.Lock()
 
-    def __enter__(self) -> "ActorPool":
-        for _ in range(self.placement.at_once):
-            self._add()
+    def __enter__(self) -> Self:
+        for _ in range(self.concurrency):
+            self._start_actor()
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         with self._lock:
             self._closed.set()
             for actor in self._all:
                 with suppress(Exception):
                     ray.kill(actor)
-        self._idle.put(None)
+        self._idle.put(None)  # Wakes a thread that waits for an actor.
 
-    def fit(self, assignment: TrainSpec) -> None:
-        self.call(fit_with_resources, assignment, self.placement, retries=assignment.settings.retries)
+    def fit(self, spec: TrainSpec) -> None:
+        self.call(fit_in_actor, spec, self.resources, retries=spec.settings.retries)
 
     def call(self, function: Callable[..., Any], *arguments: Any, retries: int = 0) -> Any:
-        """Calls again on another actor if this one dies."""
+        """Calls the function in an idle actor. If that dies, it tries another, up to `retries` times."""
         while True:
-            actor = self._idle.get()
-            if self._closed.is_set():
-                self._idle.put(None)
-                raise KeyboardInterrupt
+            actor = self._take_idle_actor()
+            worker_setup = [PluginPayload(), DriverSettings()]
             try:
-                result = ray.get(actor.run.remote([PluginPayload(), DriverSettings()], function, *arguments))
+                result = ray.get(actor.run.remote(worker_setup, function, *arguments))
             except ray.exceptions.RayError as error:
                 # After a failure of CUDA or of memory, the process cannot be trusted with the next run.
-                self._replace(actor)
+                self._replace_actor(actor)
                 if isinstance(error, ray.exceptions.RayTaskError) or retries == 0:
-                    raise ExecutionError(failure_text(error)) from error
+                    raise Failure.from_error(error).to_error() from error
                 retries -= 1
                 continue
             self._idle.put(actor)
-            if isinstance(result, UserError):
-                raise result
+            if isinstance(result, Failure):
+                raise result.to_error()
             return result
 
-    def _add(self) -> None:
-        host = self.placement.host
-        options: Any = {"num_cpus": host.get("CPU", 0), "num_gpus": host.get("GPU", 0), "memory": host.get("memory")}
-        options["accelerator_type"] = self.placement.accelerator if "GPU" in host else None
-        actor: Any = ray.remote(_Worker).options(**options).remote()
+    def _take_idle_actor(self) -> Any:
+        actor = self._idle.get()
+        if self._closed.is_set():
+            self._idle.put(None)  # Wakes the next thread that waits.
+            raise KeyboardInterrupt
+        return actor
+
+    def _start_actor(self) -> None:
+        bundle = self.resources.actor_bundle
+        options: Any = {
+            "num_cpus": bundle.get("CPU", 0),
+            "num_gpus": bundle.get("GPU", 0),
+            "memory": bundle.get("memory"),
+            "accelerator_type": self.resources.accelerator if "GPU" in bundle else None,
+        }
+        actor: Any = ray.remote(_PoolActor).options(**options).remote()
         self._all.append(actor)
         actor.ready.remote().future().add_done_callback(lambda _: self._idle.put(actor))
 
-    def _replace(self, actor: Any) -> None:
+    def _replace_actor(self, actor: Any) -> None:
         with self._lock:
             if self._closed.is_set():
                 raise KeyboardInterrupt
             ray.kill(actor)
             self._all.remove(actor)
-            self._add()
+            self._start_actor()
 
 
-def failure_text(error: BaseException) -> str:
-    error = getattr(error, "cause", None) or error
-    if isinstance(error, ray.exceptions.RayActorError):  # Ray's text for this guesses at many causes.
-        return DIED
-    if isinstance(error, UserError | ExecutionError):
-        return str(error)
-    text = str(error).casefold()
-    signs = ("out of memory", "can't allocate memory", "low on memory", "bad_alloc")
-    if isinstance(error, MemoryError | ray.exceptions.OutOfMemoryError) or any(sign in text for sign in signs):
-        return "Out of memory. Lower train.batch_size or data.chip, or run fewer at once with `concurrency`."
-    return describe_error(error)
+class _PoolActor:
+    def ready(self) -> None:
+        """Returns once Ray has found room for the actor."""
+
+    def run(self, worker_setup: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Calls the function. Unpickling `worker_setup` has already installed the plug-ins and the S3 settings."""
+        try:
+            return function(*arguments)
+        except UserError as error:
+            return Failure.from_error(error)  # Returned, since an actor that raises is replaced.
+        finally:
+            free_run_memory()
+
+
+def fit_in_actor(spec: TrainSpec, resources: RunResources) -> None:
+    """Trains a run of one worker in the actor itself, and hands a run of several to Ray Train."""
+    if resources.on_ray_train:
+        from landtree.training.launch.ray_train import RayTrainLauncher
+
+        RayTrainLauncher(resources).fit(spec)
+    else:
+        build_local_trainer(spec, resources.threads, resources.use_gpu).fit()
+
+
+def free_run_memory() -> None:
+    """Frees what the last run holds, in an actor that the next run will reuse."""
+    gc.collect()  # An optimiser and its schedule refer to each other, and hold the device's memory.
+    gc.freeze()  # The imported modules need not be searched again.

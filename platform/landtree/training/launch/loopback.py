@@ -1,4 +1,4 @@
-"""A process group that opens no port to other machines."""
+"""A torch process group that opens no port to other machines."""
 
 import uuid
 from dataclasses import dataclass
@@ -9,24 +9,29 @@ import torch
 from ray.train.torch import TorchConfig
 
 
-class _LoopbackBackend(TorchConfig().backend_cls):  # type: ignore[misc]
-    def on_start(self, worker_group: Any, backend_config: Any) -> None:
-        size = len(worker_group)
-        meeting = backend_config.backend, f"{backend_config.folder}/{uuid.uuid4().hex}", size
-        ray.get([worker_group.execute_single_async(rank, _meet, *meeting, rank) for rank in range(size)])
-
-
-def _meet(backend: str, file: str, size: int, rank: int) -> None:
-    store = torch.distributed.FileStore(file, size)
-    torch.distributed.init_process_group(backend, store=store, rank=rank, world_size=size)
-
-
 @dataclass
 class LoopbackConfig(TorchConfig):
-    """Workers on one machine meet in a file. Torch's usual TCP store listens on every interface."""
+    """Workers on one machine find each other through a file. Torch's default TCP store listens on every interface."""
 
     folder: str = ""
+    """Where that file is created."""
 
     @property
     def backend_cls(self) -> type:
         return _LoopbackBackend
+
+
+class _LoopbackBackend(TorchConfig().backend_cls):  # type: ignore[misc]
+    def on_start(self, worker_group: Any, backend_config: LoopbackConfig) -> None:
+        world_size = len(worker_group)
+        store_file = f"{backend_config.folder}/{uuid.uuid4().hex}"
+        calls = [
+            worker_group.execute_single_async(rank, _join_group, backend_config.backend, store_file, world_size, rank)
+            for rank in range(world_size)
+        ]
+        ray.get(calls)
+
+
+def _join_group(backend: str, store_file: str, world_size: int, rank: int) -> None:
+    store = torch.distributed.FileStore(store_file, world_size)
+    torch.distributed.init_process_group(backend, store=store, rank=rank, world_size=world_size)

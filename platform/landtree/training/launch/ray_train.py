@@ -1,4 +1,4 @@
-"""Running the loop on Ray Train's workers."""
+"""Training a run on Ray Train's workers."""
 
 import logging
 import os
@@ -18,111 +18,144 @@ from ray.train.v2.api.config import ScalingConfig
 
 from landtree.chips.loading.loader import RayChipLoader
 from landtree.config.train import TrainConfig
-from landtree.distributed import resources
+from landtree.distributed.resources import live_nodes
 from landtree.distributed.session import private_folder
-from landtree.errors import ExecutionError, UserError
+from landtree.errors import ExecutionError, LandtreeError
 from landtree.models.device import setup_device
 from landtree.plugins.payload import PluginPayload
 from landtree.storage.aws import DriverSettings
 from landtree.training.checkpoints import checkpoints_in
+from landtree.training.launch.failures import Failure
+from landtree.training.launch.launcher import Launcher
 from landtree.training.launch.loopback import LoopbackConfig
 from landtree.training.launch.resources import RunResources
+from landtree.training.run_folder import RunFolder
 from landtree.training.spec import TrainSpec
 from landtree.training.trainer import Trainer
 from landtree.utils.memory import ONE_HEAP
 
 # The share of a node's object store in which workers may keep their chips.
-_KEPT_SHARE = 0.4
+_CHIP_CACHE_SHARE = 0.4
+_DEFAULT_RESIZE_SECONDS = 60
 
 
-def scaling_of(settings: TrainConfig, placement: RunResources) -> ScalingConfig:
-    """GPU workers are packed, for the links within a node. CPU workers are spread, for its memory bandwidth."""
-    elastic = (settings.min_workers or settings.workers) < settings.workers
+class RayTrainLauncher(Launcher):
+    """Starts new workers for each run, and again after a worker is lost. Ray must be running."""
+
+    def __init__(self, resources: RunResources) -> None:
+        self.resources = resources
+
+    def fit(self, spec: TrainSpec) -> None:
+        spec.run.forget("failure", "progress")
+        logging.getLogger("ray.train").setLevel(logging.CRITICAL)
+        self._fit_while_advancing(spec)
+        failure = Failure.load(spec.run)
+        if failure:
+            raise failure.to_error()
+
+    def _fit_while_advancing(self, spec: TrainSpec) -> None:
+        """A long run on spot machines loses many, so failures end it only if no newer checkpoint is reached."""
+        while True:
+            position_before = _newest_checkpoint(spec.run)
+            try:
+                self._run_torch_trainer(spec)
+                return
+            except ray.train.TrainingFailedError as error:
+                if Failure.load(spec.run):
+                    return
+                if not spec.settings.retries or _newest_checkpoint(spec.run) <= position_before:
+                    raise _root_cause(error) from None
+
+    def _run_torch_trainer(self, spec: TrainSpec) -> None:
+        # Checkpoints are ours, so that their format does not change with Ray's. Its own state is scratch.
+        scratch_folder = tempfile.TemporaryDirectory(
+            prefix="landtree-", dir=private_folder(), ignore_cleanup_errors=True
+        )
+        with scratch_folder as scratch, _raise_on_ctrl_c():
+            trainer = TorchTrainer(
+                _train_in_worker,
+                train_loop_config={
+                    "spec": spec,
+                    "resources": self.resources,
+                    "worker_setup": [PluginPayload(), DriverSettings()],  # These act when they are unpickled.
+                },
+                scaling_config=scaling_of(spec.settings, self.resources),
+                torch_config=process_group(self.resources, scratch),
+                run_config=ray.train.RunConfig(  # type: ignore[call-arg]  # Its types are those of Ray Train v1.
+                    name=f"landtree-{uuid.uuid4().hex[:8]}",
+                    storage_path=scratch,
+                    worker_runtime_env={"env_vars": dict(ONE_HEAP)},
+                    failure_config=ray.train.FailureConfig(max_failures=spec.settings.retries),
+                ),
+            )
+            trainer.fit()
+
+
+def scaling_of(settings: TrainConfig, resources: RunResources) -> ScalingConfig:
+    """Packs GPU workers, for the links within a node, and spreads CPU workers, for the nodes' memory bandwidth."""
+    min_workers = settings.min_workers or settings.workers
+    is_elastic = min_workers < settings.workers
     return ScalingConfig(
-        num_workers=(settings.min_workers or 1, settings.workers) if elastic else settings.workers,
-        use_gpu=placement.gpus > 0,
-        resources_per_worker=placement.worker,
-        placement_strategy="PACK" if placement.gpus else "SPREAD",
-        elastic_resize_monitor_interval_s=float(os.environ.get("LANDTREE_RESIZE_SECONDS") or 60),
+        num_workers=(min_workers, settings.workers) if is_elastic else settings.workers,
+        use_gpu=resources.use_gpu,
+        resources_per_worker=resources.worker_bundle,
+        placement_strategy="PACK" if resources.use_gpu else "SPREAD",
+        elastic_resize_monitor_interval_s=float(os.environ.get("LANDTREE_RESIZE_SECONDS") or _DEFAULT_RESIZE_SECONDS),
     )
 
 
-def train_on_ray(assignment: TrainSpec, placement: RunResources) -> None:
-    """Returns when the run folder has its outcome. Ray must be running."""
-    run = assignment.run
-    run.forget("failure", "progress")
-    logging.getLogger("ray.train").setLevel(logging.CRITICAL)
-    while True:
-        reached = max(checkpoints_in(run.checkpoints), default=(0, 0))
-        try:
-            _fit(assignment, placement)
-            break
-        except ray.train.TrainingFailedError as error:
-            if run.read("failure"):
-                break
-            # A long run on spot machines loses many. Only failures that let it get nowhere end it.
-            if not assignment.settings.retries or max(checkpoints_in(run.checkpoints), default=(0, 0)) <= reached:
-                causes = getattr(error, "worker_failures", {}).values()
-                raise next(
-                    (cause for cause in causes if isinstance(cause, UserError | ExecutionError)), error
-                ) from None
-    if failure := run.read("failure"):
-        raise (UserError if failure["mistake"] else ExecutionError)(failure["message"])
+def process_group(resources: RunResources, scratch: str) -> TorchConfig:
+    """Says how the workers connect. On the private Ray of one machine they open no port."""
+    backend = "nccl" if resources.use_gpu else "gloo"
+    return LoopbackConfig(backend, folder=scratch) if resources.embedded else TorchConfig(backend)
 
 
-def _fit(assignment: TrainSpec, placement: RunResources) -> None:
-    # Checkpoints are ours, so that their format does not change with Ray's. Its own state is scratch.
-    with (
-        tempfile.TemporaryDirectory(prefix="landtree-", dir=private_folder(), ignore_cleanup_errors=True) as scratch,
-        _interruptible(),
-    ):
-        TorchTrainer(
-            _work,
-            train_loop_config={
-                "assignment": assignment,
-                "placement": placement,
-                "carried": [PluginPayload(), DriverSettings()],
-            },
-            scaling_config=scaling_of(assignment.settings, placement),
-            torch_config=process_group(placement, scratch),
-            run_config=ray.train.RunConfig(  # type: ignore[call-arg]  # Its types are those of the first Ray Train.
-                name=f"landtree-{uuid.uuid4().hex[:8]}",
-                storage_path=scratch,
-                worker_runtime_env={"env_vars": dict(ONE_HEAP)},
-                failure_config=ray.train.FailureConfig(max_failures=assignment.settings.retries),
-            ),
-        ).fit()
+def _newest_checkpoint(folder: RunFolder) -> tuple[int, int]:
+    """Returns its epoch and step."""
+    return max(checkpoints_in(folder.checkpoints), default=(0, 0))
 
 
-def process_group(placement: RunResources, scratch: str) -> TorchConfig:
-    backend = "nccl" if placement.gpus else "gloo"
-    return LoopbackConfig(backend, folder=scratch) if placement.embedded else TorchConfig(backend)
+def _root_cause(error: Exception) -> Exception:
+    """Returns a worker's error that it could not save, such as a full disk, and otherwise Ray's own."""
+    causes = getattr(error, "worker_failures", {}).values()
+    return next((cause for cause in causes if isinstance(cause, LandtreeError)), error)
 
 
-def _work(config: dict[str, Any]) -> None:
-    assignment, placement = config["assignment"], config["placement"]
-    if assignment.run.read("failure"):
-        return  # Ray Train started the workers again, and they would only meet the same trouble.
-    node = resources.live_nodes()[ray.get_runtime_context().get_node_id()]
-    sharers = ray.train.get_context().get_local_world_size() * placement.at_once
-    feed = RayChipLoader(assignment.store, _KEPT_SHARE * node.get("object_store_memory", 0) / sharers)
+def _train_in_worker(config: dict[str, Any]) -> None:
+    spec: TrainSpec = config["spec"]
+    resources: RunResources = config["resources"]
+    if Failure.load(spec.run):
+        return  # Ray Train started the workers again, and they would only fail in the same way.
+    loader = RayChipLoader(spec.store, _chip_cache_bytes(resources))
     try:
-        device = setup_device(placement.threads, placement.gpus > 0)
-        if placement.gpus:
-            torch.cuda.set_device(device := get_device())
-        Trainer(assignment, feed, device).fit()
-    except (UserError, ExecutionError) as error:
+        Trainer(spec, loader, _setup_worker_device(resources)).fit()
+    except LandtreeError as error:
         try:
-            assignment.run.write("failure", message=str(error), mistake=isinstance(error, UserError))
+            Failure.from_error(error).save(spec.run)
         except ExecutionError:
             raise error from None
-        if assignment.settings.workers > 1:
+        if spec.settings.workers > 1:
             raise  # The others may be waiting for this one, and only a failure makes Ray Train stop them.
 
 
+def _chip_cache_bytes(resources: RunResources) -> float:
+    """Returns this worker's part of its node's object store."""
+    node = live_nodes()[ray.get_runtime_context().get_node_id()]
+    workers_on_node = ray.train.get_context().get_local_world_size() * resources.at_once
+    return _CHIP_CACHE_SHARE * node.get("object_store_memory", 0) / workers_on_node
+
+
+def _setup_worker_device(resources: RunResources) -> torch.device:
+    device = setup_device(resources.threads, resources.use_gpu)
+    if resources.use_gpu:
+        device = get_device()  # Ray Train shows a worker the GPUs of all workers on its node.
+        torch.cuda.set_device(device)
+    return device
+
+
 @contextmanager
-def _interruptible() -> Iterator[None]:
-    """Ray Train answers Ctrl-C by exiting with status 0, and leaves its handler in place."""
+def _raise_on_ctrl_c() -> Iterator[None]:
+    """Ray Train answers Ctrl-C by exiting with status 0, and leaves its handler in place. This undoes both."""
     handler = signal.getsignal(signal.SIGINT)
     try:
         yield

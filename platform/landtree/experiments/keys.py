@@ -1,0 +1,88 @@
+"""The keys that name a workspace's folders of runs and grids, and its files of initial weights.
+
+Users' workspaces hold these names, so a job's key must never change. Settings at their defaults are left out, which
+lets a release that adds a setting still find earlier runs.
+"""
+
+from typing import Any
+
+from landtree.chips.prepare import ChipCache
+from landtree.config.experiments import GridConfig
+from landtree.config.job import Job
+from landtree.models.transfer_learning import PinnedModel
+from landtree.plugins.component import ComponentConfig
+from landtree.plugins.loader import plugin_code
+from landtree.plugins.registry import BACKBONES, METHODS
+from landtree.storage.files import digest
+from landtree.storage.listing import file_stamp
+from landtree.storage.paths import to_location
+
+_MAX_NAME_LENGTH = 60
+
+
+def folder_name(job: Job, identity: Any) -> str:
+    """Returns the job's name, followed by a digest of whatever tells this folder from others."""
+    return f"{job.name[:_MAX_NAME_LENGTH]}-{digest(identity)}"
+
+
+def run_key(job: Job, data_fingerprint: str, source: PinnedModel | None) -> str:
+    """Covers all that decides what a run learns: the data, the settings, the source model and the plug-ins' code."""
+    model = job.model
+    identity: list[Any] = [
+        data_fingerprint,
+        _backbone_identity(job),
+        [_component_identity(model.decoder), _component_identity(model.method)],
+        model.decode,
+        job.train.model_dump(mode="json", exclude_defaults=True, exclude=set(job.train.OPERATIONAL)),
+    ]
+    if model.flips:
+        identity.append("flips")
+    if source:
+        identity.append(source.checksum)
+    for cls in _named_classes(job):
+        identity += plugin_code(cls)
+    return folder_name(job, [job.name, identity])
+
+
+def grid_key(job: Job, grid: GridConfig) -> str:
+    """Covers the job and the names of the axes, so it stays the same while values are added to them."""
+    settings = job.record(defaults=False)
+    base = {key: value for key, value in settings.items() if key not in ("tune", "grid", "plugins")}
+    base["train"] = {key: value for key, value in base.get("train", {}).items() if key not in job.train.OPERATIONAL}
+    return folder_name(job, [base, sorted(grid.axes), grid.sweep])
+
+
+def network_key(job: Job, cache: ChipCache, source: PinnedModel | None) -> str:
+    """Covers what decides a network's shape and its initial weights."""
+    model = job.model
+    bands, chip = cache.shape
+    batch_shape = [job.task, bands, chip, min(2, job.train.batchnorm_batch_size)]
+    # A method's options matter only where they decide how it takes over a source's weights.
+    method = [model.method.complete(), source.checksum] if source else model.method.name
+    return digest([_backbone_identity(job), model.decoder.complete(), batch_shape, method, cache.taxonomy.to_json()])
+
+
+def dry_run_key(job: Job, cache: ChipCache) -> str:
+    """Covers what a dry run tries beyond `network_key`. It is never stored, so it may change."""
+    parts = job.train.model_dump(mode="json", include={"loss": True, "sampling": True, "augment": {"transforms"}})
+    return digest([parts, job.train.extra_metrics, cache.sensor, repr(cache.time_steps)])
+
+
+def _named_classes(job: Job) -> list[type]:
+    """Returns the registered classes that the job names, any of which may come from a plug-in."""
+    classes = [METHODS[job.model.method.name]]
+    if not job.model.backbone.is_timm():
+        classes.append(BACKBONES[job.model.backbone.name])
+    return classes + job.train.named_classes()
+
+
+def _component_identity(component: ComponentConfig) -> list[Any]:
+    return [component.name, component.options().model_dump(mode="json", exclude_defaults=True)]
+
+
+def _backbone_identity(job: Job) -> list[Any]:
+    backbone = job.model.backbone
+    weights: Any = backbone.pretrained
+    if isinstance(weights, str):
+        weights = file_stamp(to_location(weights))
+    return [_component_identity(backbone), weights, backbone.pretrained_bands]
