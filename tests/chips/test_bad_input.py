@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from landtree import Job, Taxonomy, UserError, check
 from landtree.bands import SENTINEL2
 from landtree.chips.planning import open_images
-from landtree.chips.splits.assign import by_dominant_class
+from landtree.chips.splits.assign import assign_by_dominant_class
 from landtree.chips.store import builder
 from tests.generated import (
     BANDS,
@@ -67,7 +67,7 @@ def test_an_interrupted_build_goes_on_from_its_finished_shards(tiles, monkeypatc
     whole = builder.build_store(tiles / "whole" / "key", plan_of(job), job, map)
     with pytest.raises(KeyboardInterrupt):
         builder.build_store(tiles / "key", plan_of(job), job, lambda *work: mapper(*work, stop_at=3))
-    assert builder.Store.open(tiles / "key") is None
+    assert builder.ChipStore.open(tiles / "key") is None
     (tiles / "key" / "train" / "000001.arrow").write_bytes(b"cut")
     resumed = builder.build_store(tiles / "key", plan_of(job), job, mapper)
     assert done == [0, 1, 2, 1, 3] and resumed.manifest == whole.manifest
@@ -124,7 +124,7 @@ def test_a_store_counts_exactly_where_its_splits_are_drawn_from_the_labels_alone
     image[:, :10] = 0
     write_raster(site / "image.tif", image, nodata=0)
     monkeypatch.setattr(open_images, "SMALL", 0)
-    monkeypatch.setattr("landtree.chips.planning.segmentation._FEW_BYTES", 0)
+    monkeypatch.setattr("landtree.chips.planning.label_counts._MAX_CHEAP_SCAN_BYTES", 0)
     counts, exact = store_of(load_job(site), site).manifest.counts, check(load_job(site), exact=True)["classes"]
     for split, of_nodes in counts.items():
         assert [own for own in of_nodes if own] == [own["splits"][split] for own in exact]
@@ -154,7 +154,7 @@ def test_limits_are_refused_at_once(site):
 
 def test_sampling_by_dominant_class(site):
     counts = np.repeat([[80, 1, 0], [1, 41, 39], [0, 0, 3]], [1000, 40, 104], 0)
-    splits = by_dominant_class(csr_array(counts), per_class=100, seed=0)
+    splits = assign_by_dominant_class(csr_array(counts), per_class=100, seed=0)
     table = [np.bincount(splits[counts.argmax(1) == label]).tolist() for label in range(3)]
     assert table == [[100, 25, 875], [20, 10, 10], [100, 2, 2]]
     store = store_of(load_job(site, "data.chip=9", "data.split={by: dominant-class, per_class: 8}"), site / "store")

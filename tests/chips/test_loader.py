@@ -16,7 +16,7 @@ def test_ray_data_delivers_exactly_the_batches_asked_for(site, tmp_path, monkeyp
     ensure_ray()
     store = store_of(load_job(site), tmp_path)
     monkeypatch.setattr(loader, "_BLOCK_BYTES", 7 * store.chip_bytes)
-    monkeypatch.setattr(loader, "_BLOCKS_PLANNED_AT_ONCE", 3)
+    monkeypatch.setattr(loader, "_BLOCKS_PER_DATASET", 3)
     order = BatchSampler(store.rows("train"), 5, 2, seed=0)
     rows = [*order.batches(0, 0), *order.batches(1, 0)]
     for of_batch, batch in zip(rows, loader.RayChipLoader(store, memory).batches("train", rows), strict=True):
@@ -41,6 +41,6 @@ def test_large_data_is_surveyed_on_ray_with_the_same_result(site, tmp_path, monk
 def test_reading_ahead_keeps_the_order(site, tmp_path, monkeypatch, count):
     store, rows = store_of(load_job(site), tmp_path), np.arange(2 * count)[::-1].reshape(count, 2)
     expected = [store.read("train", own) for own in rows]
-    monkeypatch.setattr(loader, "_AHEAD_BYTES", 0)
+    monkeypatch.setattr(loader, "_MIN_READ_AHEAD_CHIP_BYTES", 0)
     monkeypatch.setattr("landtree.chips.store.range_reader._MIN_DIRECT_READ_BYTES", 0)
     np.testing.assert_equal(list(loader.LocalChipLoader(store).batches("train", rows)), expected)

@@ -1,1 +1,1 @@
-"""Windows, splits, the chip store and the feed that reads it."""
+"""Chips: planning them, dividing them into splits, storing them and loading them."""

@@ -1,4 +1,4 @@
-"""What is known of a data set before its chips are cut, for any task."""
+"""The types that pass between planning a data set's chips and storing them, for any task."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -19,54 +19,65 @@ Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 @dataclass(frozen=True)
 class Chip:
+    """One square sample, as it goes into the store."""
+
     split: int
+    """TRAIN, VAL or TEST."""
     image: np.ndarray
-    """Stored values (bands, side, side)."""
+    """(bands, side, side): the values as the image's file stores them."""
     valid: np.ndarray
+    """(side, side): where all bands have data."""
     label: np.ndarray
-    """Nodes, (side, side) or (). With several labels, 1, 0 or UNLABELLED for each node."""
+    """Nodes of the taxonomy, shaped (side, side) or (). In a multi-label task, 1, 0 or UNLABELLED for each node."""
     scale_offset: np.ndarray
+    """(2, bands): a physical value is stored value × scale + offset."""
     origin: tuple[int, int, int]
     """The scene's number, and the chip's top and left in it."""
     group: int
-    """Its spatial block, image or object. Chips of different units count as independent."""
+    """Its spatial block, image or object. Chips of different groups count as independent."""
     compound: bool = False
-    """A patch of several classes, or a tile of an object that has several."""
+    """Whether it is a patch of several classes, or one of several tiles of an object."""
     counted: bool = True
     """False for a chip that only overlaps others, so that statistics count each pixel once."""
 
 
 class ChipReader(Protocol):
-    """One worker's read. It yields the chips of a region or an image."""
+    """Reads one piece of the data, such as a region or a whole image, and cuts it into chips."""
 
     @property
-    def nbytes(self) -> int: ...
+    def nbytes(self) -> int:
+        """About how much it reads. Small readers share a task."""
 
-    def chips(self, context: Any) -> Iterator[Chip]: ...
+    def chips(self, context: Any) -> Iterator[Chip]:
+        """Yields the chips. `context` is the plan's."""
 
 
 @dataclass(frozen=True)
 class OpenedImages:
+    """A job's images, whose headers have been read and whose bands have been matched."""
+
     scenes: list[Scene]
     bands: list[str]
     positions: list[list[int]]
-    """For each scene, where it has those bands."""
+    """For each scene, the indices of those bands among its own."""
     warnings: list[str]
     skipped: list[str]
     """Why each image that was left out could not be read."""
     added: tuple[str, ...] = ()
-    """The bands that an object's chips have after the image's."""
+    """The bands that an object's chips have after the image's. The last is the object's mask."""
     time_mode: str | None = None
     """The job's `data.time`, if the scenes are time series."""
 
     @property
     def acquisitions(self) -> list[Acquisition]:
-        """The scenes as they were opened, before any became a series, and where they have the bands."""
-        return [
-            pair
-            for scene, positions in zip(self.scenes, self.positions, strict=True)
-            for pair in (scene.acquisitions if isinstance(scene, TimeSeries) else [Acquisition(scene, positions)])
-        ]
+        """The scenes as they were opened, before any were joined into time series, with their bands' positions."""
+        acquisitions = []
+        for scene, positions in zip(self.scenes, self.positions, strict=True):
+            if isinstance(scene, TimeSeries):
+                acquisitions.extend(scene.acquisitions)
+            else:
+                acquisitions.append(Acquisition(scene, positions))
+        return acquisitions
 
     @property
     def sensor(self) -> str | None:
@@ -85,7 +96,11 @@ class OpenedImages:
 
     @property
     def dtype(self) -> str:
-        return "float32" if len(self.added) > 1 else np.result_type(*{scene.dtype for scene in self.scenes}).name
+        """The type that chips are stored in. It holds the values of every scene."""
+        has_layers_or_scores = len(self.added) > 1
+        if has_layers_or_scores:
+            return "float32"
+        return np.result_type(*{scene.dtype for scene in self.scenes}).name
 
     @property
     def chip_bands(self) -> list[str]:
@@ -93,6 +108,7 @@ class OpenedImages:
 
     @property
     def values(self) -> int:
+        """The number of pixels times bands, over all acquisitions."""
         return sum(scene.grid.height * scene.grid.width * len(positions) for scene, positions in self.acquisitions)
 
     @property
@@ -103,14 +119,18 @@ class OpenedImages:
 
 @dataclass(frozen=True)
 class ChipPlan:
+    """What is known of a data set before its chips are cut, and the readers that will cut them."""
+
     images: OpenedImages
     chip: int
+    """The side of a chip, in pixels."""
     counts: np.ndarray
-    """Labelled pixels or images (splits, nodes)."""
+    """(splits, nodes): the labelled pixels, patches, images or objects."""
     readers: Sequence[ChipReader]
     context: Any = None
-    """What all cutters share."""
+    """What all readers share. It travels to each worker once."""
     block: int | None = None
+    """The side of the spatial blocks that the splits are drawn from, in pixels."""
     warnings: list[str] = field(default_factory=list)
     exact: bool = True
     """False if the counts are of labels alone, whether or not the images have data there."""
@@ -120,8 +140,3 @@ class ChipPlan:
     """The polygons that are not used: `file`, `feature` and `reason`."""
     scores: tuple[str, str] | None = None
     """The URI and checksum of the model whose scores are bands."""
-
-
-def must_read(scene: Scene, pixels: str) -> bool:
-    """Whether a survey reads this scene's pixels: `all`, only where there may be `gaps`, or `none`."""
-    return pixels == "all" or (pixels == "gaps" and scene.may_have_gaps)

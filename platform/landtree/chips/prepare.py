@@ -1,13 +1,10 @@
-"""A job's chip store: found in the workspace, or surveyed and built."""
-
-from contextlib import nullcontext
-from functools import cached_property
+"""A job's chip store: reused from the workspace, or planned and built."""
 
 from landtree.chips.base import ChipPlan
 from landtree.chips.planning.inventory import find_inputs
 from landtree.chips.planning.planner import plan_chips
 from landtree.chips.store.builder import build_store, store_key
-from landtree.chips.store.store import ChipStore
+from landtree.chips.store.store import ChipStore, Manifest
 from landtree.config.job import Job
 from landtree.distributed.executor import Executor
 from landtree.models.metadata import TimeSteps
@@ -17,73 +14,92 @@ from landtree.utils import progress
 
 
 class ChipCache:
-    """Tells the bands and the chip size before any chip is cut, so that a job can be refused early."""
+    """Gives a job's chip store, and builds it when it is first asked for.
+
+    It can tell the bands and the chip size before any chip is cut, so that a job can be refused early. With `dry`,
+    for a caller that will build nothing, planning reads no pixels of large images.
+    """
 
     def __init__(self, job: Job, workspace: Workspace, executor: Executor, *, dry: bool = False) -> None:
         self.taxonomy = job.tree()
         progress.show("Finding the data")
-        self._job, self._executor, self._dry = job, executor, dry
+        self._job = job
+        self._executor = executor
+        self._dry = dry
         self._inventory = find_inputs(job.data, str(workspace.root))
         self.fingerprint = store_key(job, self.taxonomy, self._inventory)
         self._folder = workspace.store(self.fingerprint)
         self.existing = ChipStore.open(self._folder)
+        """The store, if another command has built it."""
         self._store: ChipStore | None = None
-
-    @cached_property
-    def _plan(self) -> ChipPlan:
-        plan = plan_chips(
-            self._job,
-            self.taxonomy,
-            self._inventory,
-            self._executor,
-            exact=False if self._dry else None,
-        )
-        progress.warn(*plan.warnings)
-        return plan
+        self._plan: ChipPlan | None = None
 
     @property
     def shape(self) -> tuple[list[str], int]:
         """The bands, and the side of a chip."""
-        if store := self._store or self.existing:
-            return store.manifest.inputs.bands, store.manifest.chip
-        return self._plan.images.chip_bands, self._plan.chip
+        if self._manifest:
+            return self._manifest.inputs.bands, self._manifest.chip
+        plan = self._get_plan()
+        return plan.images.chip_bands, plan.chip
 
     @property
     def sensor(self) -> str | None:
         """The sensor that took the images, if it is known."""
-        store = self._store or self.existing
-        return store.manifest.inputs.sensor if store else self._plan.images.sensor
+        return self._manifest.inputs.sensor if self._manifest else self._get_plan().images.sensor
 
     @property
     def time_steps(self) -> TimeSteps | None:
         """How dates became channels, or None unless the images are time series."""
-        store = self._store or self.existing
-        return store.manifest.inputs.time if store else self._plan.images.time_steps
+        return self._manifest.inputs.time if self._manifest else self._get_plan().images.time_steps
 
     def store(self, *, fresh: bool = False) -> ChipStore:
+        """Returns the store. The first call builds it if there is none, or with `fresh` in any case."""
         if self._store is None:
-            with nullcontext() if self.existing and not fresh else lock(self._folder):
-                self.existing = None if fresh else self.existing or ChipStore.open(self._folder)
-                if self.existing and "_plan" not in self.__dict__:
-                    progress.warn(*self.existing.manifest.warnings)
-                self._store = self.existing or self._build(fresh)
-            self.__dict__.pop("_plan", None)
+            self._store = self._reuse_or_build(fresh)
+            self._plan = None  # It can be large.
         return self._store
 
+    @property
+    def _manifest(self) -> Manifest | None:
+        store = self._store or self.existing
+        return store.manifest if store else None
+
+    def _get_plan(self) -> ChipPlan:
+        if self._plan is None:
+            exact = False if self._dry else None
+            self._plan = plan_chips(self._job, self.taxonomy, self._inventory, self._executor, exact=exact)
+            progress.warn(*self._plan.warnings)
+        return self._plan
+
+    def _reuse_or_build(self, fresh: bool) -> ChipStore:
+        if fresh or self.existing is None:
+            with lock(self._folder):
+                # Another process may have built it while this one waited for the lock.
+                self.existing = None if fresh else ChipStore.open(self._folder)
+                if self.existing is None:
+                    return self._build(fresh)
+        if self._plan is None:  # Otherwise planning has given these warnings.
+            progress.warn(*self.existing.manifest.warnings)
+        return self.existing
+
     def _build(self, fresh: bool) -> ChipStore:
-        executor = self._executor.for_work(self._plan.images.read_seconds)
-        return build_store(self._folder, self._plan, self._job, executor.map, fresh)
+        plan = self._get_plan()
+        executor = self._executor.for_work(plan.images.read_seconds)
+        return build_store(self._folder, plan, self._job, executor.map, fresh)
 
 
 class ChipCaches:
-    """One supply for all jobs with the same data."""
+    """Shares one `ChipCache` among all jobs with the same data, such as the trials of a sweep."""
 
     def __init__(self, workspace: Workspace, executor: Executor, *, dry: bool = False) -> None:
-        self._workspace, self._executor, self._dry = workspace, executor, dry
-        self._known: dict[str, ChipCache] = {}
+        self._workspace = workspace
+        self._executor = executor
+        self._dry = dry
+        self._caches: dict[str, ChipCache] = {}
 
     def of(self, job: Job) -> ChipCache:
+        """Returns the cache for this job's task, taxonomy and data."""
         key = digest([job.task, job.taxonomy, job.data.model_dump(mode="json")])
-        if key not in self._known:
-            self._known[key] = ChipCache(job, self._workspace, self._executor, dry=self._dry)
-        return self._known[key]
+        if key not in self._caches:
+            self._caches[key] = ChipCache(job, self._workspace, self._executor, dry=self._dry)
+        return self._caches[key]

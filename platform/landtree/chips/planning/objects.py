@@ -1,182 +1,224 @@
-"""Planning and cutting chips with a label per polygon."""
+"""Planning and cutting chips with a label for each polygon."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
-from scipy.sparse import coo_array
 
-from landtree.chips.base import Chip, ChipPlan, Mapper, OpenedImages, must_read
-from landtree.chips.object_crops import CropGroup, ExtraBands, plan_crops
-from landtree.chips.planning.inventory import Inventory
-from landtree.chips.splits.assign import NO_SPLIT, SPLITS, TEST, TRAIN, VAL, assign_blocks, stratify
+from landtree.chips.base import Chip, ChipPlan, Mapper, OpenedImages
+from landtree.chips.extra_bands import ExtraBands
+from landtree.chips.object_crops import CropGroup, plan_crops
+from landtree.chips.planning.base import NodataScan, Planner, zero_counts
+from landtree.chips.planning.object_splits import split_objects
+from landtree.chips.splits.assign import NO_SPLIT
 from landtree.chips.tiling import REGION_BYTES, group_by_size
-from landtree.config.data import DataConfig
-from landtree.errors import UserError, format_list
-from landtree.imagery.geo.grid import apply_transform, reproject_geometry
+from landtree.errors import ConfigError, DataError, format_list
 from landtree.imagery.labels.object_geometry import NO_DATA, ObjectLocations, locate_objects
 from landtree.imagery.labels.readers import LabelMapping, LabelPolygons, open_labels, unique_strings
-from landtree.imagery.labels.vector import PolygonLayer
 from landtree.imagery.scenes.base import Scene
-from landtree.taxonomy import UNLABELLED, Taxonomy
+from landtree.taxonomy import UNLABELLED
 from landtree.utils import progress
 
-_USUAL_CHIPS = (32, 64, 128, 256)
+_DEFAULT_CHIPS = (32, 64, 128, 256)
+
+
+class _Feature(NamedTuple):
+    file: str
+    id: int
+
+
+class _Objects(NamedTuple):
+    """All polygons of the label files. An object's number is its index in each field."""
+
+    features: list[_Feature]
+    nodes: np.ndarray
+    locations: ObjectLocations
 
 
 @dataclass(frozen=True)
-class Context:
-    additions: ExtraBands
+class ObjectContext:
+    extra_bands: ExtraBands
     nodes: np.ndarray
     splits: np.ndarray
+    """The node and the split of each object."""
 
 
 @dataclass(frozen=True)
-class ObjectCutter:
-    cutout: CropGroup
-    added: int
+class ObjectReader:
+    """Cuts the chips of objects that lie close together."""
+
+    crops: CropGroup
+    extra_band_count: int
+    """The mask is one of them."""
 
     @property
     def nbytes(self) -> int:
-        return self.cutout.nbytes * (len(self.cutout.positions) + self.added) // (len(self.cutout.positions) + 1)
+        image_bands = len(self.crops.positions)
+        return self.crops.nbytes * (image_bands + self.extra_band_count) // (image_bands + 1)
 
-    def chips(self, context: Context) -> Iterator[Chip]:
-        for tile, values, valid in self.cutout.read(context.additions):
-            split, label = int(context.splits[tile.object]), context.nodes[tile.object]
-            origin, units = (
-                (self.cutout.number, tile.window.top, tile.window.left),
-                self.cutout.scale_offset(len(values)),
+    def chips(self, context: ObjectContext) -> Iterator[Chip]:
+        for tile, values, valid in self.crops.read(context.extra_bands):
+            split = int(context.splits[tile.object])
+            if split == NO_SPLIT:
+                continue
+            yield Chip(
+                split,
+                image=values,
+                valid=valid,
+                label=context.nodes[tile.object],
+                scale_offset=self.crops.scale_offset(len(values)),
+                origin=(self.crops.scene_number, tile.window.top, tile.window.left),
+                group=tile.object,
+                compound=tile.compound,
             )
-            if split != NO_SPLIT:
-                yield Chip(split, values, valid, label, units, origin, tile.object, tile.compound)
 
 
-def _with_data(additions: ExtraBands, pixels: str, group: Sequence[CropGroup]) -> list[int]:
-    found = []
-    for cutout in group:
-        reads = must_read(cutout.scene, pixels) or (additions.layers and pixels != "none")
-        tiles = (tile for tile, _, _ in cutout.read(additions, scored=False)) if reads else cutout.tiles
-        found += [tile.object for tile in tiles]
-    return found
+class ObjectPlanner(Planner):
+    """Gives every polygon either a split, or a note that says why it is left out."""
+
+    def plan(self, images: OpenedImages, mapper: Mapper, scan: NodataScan) -> ChipPlan:
+        data = self.job.data
+        scores = self.inventory.scores
+        extra_bands = ExtraBands.open(self.inventory.layers, scores, images.scenes)
+        _check_band_names([*images.bands, *extra_bands.bands])
+        objects = self._read_objects(images.scenes)
+        _leave_out_unlabelled(objects)
+
+        chip = data.chip or _choose_chip(objects.locations)
+        crop_groups = plan_crops(
+            objects.locations, images.scenes, images.positions, chip, data.objects.min_overlap, data.objects.most_tiles
+        )
+        has_data = _scan_objects(crop_groups, len(objects.nodes), extra_bands, mapper, scan)
+        splits = self._split(objects, has_data, images.scenes)
+        is_used = splits != NO_SPLIT
+
+        counts = zero_counts(self.taxonomy)
+        np.add.at(counts, (splits[is_used], objects.nodes[is_used]), 1)
+        used_groups = [crops for crops in crop_groups if any(is_used[tile.object] for tile in crops.tiles)]
+        extra_band_names = extra_bands.bands
+        return ChipPlan(
+            replace(images, added=extra_band_names),
+            chip,
+            counts,
+            readers=[ObjectReader(crops, len(extra_band_names)) for crops in used_groups],
+            context=ObjectContext(extra_bands, objects.nodes, splits),
+            block=data.split.block,
+            warnings=_summarise_notes(objects, is_used),
+            exact=scan.finds_all_gaps(images.scenes),
+            left_out=_list_left_out(objects, is_used),
+            scores=(scores.uri, scores.checksum) if scores else None,
+        )
+
+    def _read_objects(self, scenes: Sequence[Scene]) -> _Objects:
+        features = []
+        nodes = []
+        locations = []
+        for config, paths in self.inventory.labels:
+            for path in paths:
+                file = open_labels(path, config.layer, config.field, config.crs)
+                if not isinstance(file, LabelPolygons):
+                    raise DataError(f"The task 'object' needs polygons, and {path} is a raster.")
+                ids, geometry, values = file.layer.features(file.field)
+                distinct_values, inverse = unique_strings(values)
+                mapping = LabelMapping(self.taxonomy, config.ignore, classes=config.classes)
+                nodes.append(mapping.nodes(distinct_values, path)[inverse])
+                features += [_Feature(str(path), feature_id) for feature_id in ids.tolist()]
+                locations.append(locate_objects(file.layer, geometry, scenes))
+        all_locations = ObjectLocations(
+            np.concatenate([part.scenes for part in locations]),
+            np.concatenate([part.shapes for part in locations]),
+            np.concatenate([part.notes for part in locations]),
+        )
+        return _Objects(features, np.concatenate(nodes), all_locations)
+
+    def _split(self, objects: _Objects, has_data: np.ndarray, scenes: Sequence[Scene]) -> np.ndarray:
+        """Returns each object's split, and notes why an object that lies in a scene has none."""
+        locations = objects.locations
+        splits = np.full(len(objects.nodes), NO_SPLIT, dtype=np.int8)
+        if has_data.any():
+            splits[has_data] = split_objects(
+                self.job.data,
+                self.inventory,
+                scenes,
+                locations.scenes[has_data],
+                locations.shapes[has_data],
+                objects.nodes[has_data],
+            )
+        locations.notes[(locations.scenes >= 0) & ~has_data] = NO_DATA
+        locations.notes[has_data & (splits == NO_SPLIT)] = "it lies in no split's area"
+        return splits
 
 
-def plan_objects(
-    data: DataConfig, taxonomy: Taxonomy, inventory: Inventory, images: OpenedImages, mapper: Mapper, pixels: str
-) -> ChipPlan:
-    scenes, additions = images.scenes, ExtraBands.open(inventory.layers, inventory.scores, images.scenes)
-    if twice := [name for name, count in Counter([*images.bands, *additions.bands]).items() if count > 1]:
-        raise UserError(f"An object's chips would have two bands named '{twice[0]}'. Rename the band or the layer.")
-    features, nodes, placed = _read(taxonomy, inventory, scenes)
-    notes = placed.notes
-    notes[nodes == UNLABELLED], placed.scenes[nodes == UNLABELLED] = "it has no label", -1
-    if (placed.scenes < 0).all():
-        raise UserError(f"No polygon of {features[0][0]} can be used: {format_list(dict.fromkeys(notes))}.")
-    chip, settings = data.chip or _usual_chip(placed), data.objects
-    cutouts = plan_crops(placed, scenes, images.positions, chip, settings.min_overlap, settings.most_tiles)
-    groups, seen = group_by_size(cutouts, lambda own: own.nbytes, REGION_BYTES), np.zeros(len(nodes), dtype=bool)
-    for done, found in enumerate(mapper(partial(_with_data, additions, pixels), groups), 1):
-        progress.show("Reading objects", done, len(groups))
-        seen[found] = True
-    notes[(placed.scenes >= 0) & ~seen] = NO_DATA
-    splits = np.full(len(nodes), NO_SPLIT, dtype=np.int8)
-    if seen.any():
-        splits[seen] = _split(data, inventory, scenes, placed.scenes[seen], placed.shapes[seen], nodes[seen])
-    notes[seen & (splits == NO_SPLIT)] = "it lies in no split's area"
-    counts, used = np.zeros((len(SPLITS), len(taxonomy.nodes)), dtype=np.int64), splits != NO_SPLIT
-    np.add.at(counts, (splits[used], nodes[used]), 1)
-    return ChipPlan(
-        replace(images, added=additions.bands),
-        chip,
-        counts,
-        [ObjectCutter(own, len(additions.bands)) for own in cutouts if any(used[tile.object] for tile in own.tiles)],
-        Context(additions, nodes, splits),
-        data.split.block,
-        _warnings(features, notes, used),
-        left_out=[
-            {"file": features[own][0], "feature": features[own][1], "reason": notes[own]}
-            for own in np.flatnonzero(~used)
-        ],
-        scores=(inventory.scores.uri, inventory.scores.checksum) if inventory.scores else None,
-    )
+def _check_band_names(bands: Sequence[str]) -> None:
+    for name, count in Counter(bands).items():
+        if count > 1:
+            raise ConfigError(f"An object's chips would have two bands named '{name}'. Rename the band or the layer.")
 
 
-def _read(
-    taxonomy: Taxonomy, inventory: Inventory, scenes: Sequence[Scene]
-) -> tuple[list[Any], np.ndarray, ObjectLocations]:
-    """Each feature's file and id, node and place."""
-    features, nodes, parts = [], [], []
-    for source, paths in inventory.labels:
-        for path in paths:
-            file = open_labels(path, source.layer, source.field, source.crs)
-            if not isinstance(file, LabelPolygons):
-                raise UserError(f"The task 'object' needs polygons, and {path} is a raster.")
-            ids, geometry, values = file.layer.features(file.field)
-            distinct, inverse = unique_strings(values)
-            nodes.append(LabelMapping(taxonomy, source.ignore, classes=source.classes).nodes(distinct, path)[inverse])
-            features += [(str(path), number) for number in ids.tolist()]
-            parts.append(locate_objects(file.layer, geometry, scenes))
-    joined = (np.concatenate([getattr(own, name) for own in parts]) for name in ("scenes", "shapes", "notes"))
-    return features, np.concatenate(nodes), ObjectLocations(*joined)
+def _leave_out_unlabelled(objects: _Objects) -> None:
+    """Takes the objects without a label out of their scenes, and refuses the data if none is left."""
+    locations = objects.locations
+    is_unlabelled = objects.nodes == UNLABELLED
+    locations.notes[is_unlabelled] = "it has no label"
+    locations.scenes[is_unlabelled] = -1
+    if (locations.scenes < 0).all():
+        causes = format_list(dict.fromkeys(locations.notes))
+        raise DataError(f"No polygon of {objects.features[0].file} can be used: {causes}.")
 
 
-def _usual_chip(placed: ObjectLocations) -> int:
-    """The smallest that holds half of the objects whole."""
-    bounds = shapely.bounds(placed.shapes[placed.scenes >= 0])
-    extent = np.nanmedian((bounds[:, 2:] - bounds[:, :2]).max(1))
-    return next((chip for chip in _USUAL_CHIPS if chip >= extent), _USUAL_CHIPS[-1])
+def _choose_chip(locations: ObjectLocations) -> int:
+    """Chooses the smallest common chip size that holds half of the objects whole."""
+    bounds = shapely.bounds(locations.shapes[locations.scenes >= 0])
+    longer_sides = (bounds[:, 2:] - bounds[:, :2]).max(1)
+    median_side = np.nanmedian(longer_sides)
+    return next((chip for chip in _DEFAULT_CHIPS if chip >= median_side), _DEFAULT_CHIPS[-1])
 
 
-def _split(
-    data: DataConfig,
-    inventory: Inventory,
-    scenes: Sequence[Scene],
-    owners: np.ndarray,
-    shapes: np.ndarray,
-    nodes: np.ndarray,
+def _scan_objects(
+    crop_groups: Sequence[CropGroup], object_count: int, extra_bands: ExtraBands, mapper: Mapper, scan: NodataScan
 ) -> np.ndarray:
-    """An object lies where a point inside it does. A polygon that is there twice is in one split."""
-    grid, points = scenes[owners[0]].grid, shapely.point_on_surface(shapes)
-    for number in np.unique(owners):
-        own = scenes[number].grid
-        in_crs = shapely.transform(points[owners == number], partial(apply_transform, own.transform), interleaved=False)
-        points[owners == number] = reproject_geometry(in_crs, own.crs, grid.crs)
-    splits = np.array([inventory.given[scene.path] for scene in scenes], dtype=np.int8)[owners]
-    free = splits == TRAIN
-    splits[free & (TRAIN in inventory.areas)] = NO_SPLIT
-    for split, path in ((own, file) for own in sorted(inventory.areas) for file in inventory.areas[own]):
-        layer = PolygonLayer.open(path, crs=data.labels.crs if data.labels else None)
-        inside = shapely.STRtree(layer.features()[1]).query(
-            reproject_geometry(points, grid.crs, layer.crs), "intersects"
-        )[0]
-        splits[inside[free[inside]]] = split
-    pixels, shares = (
-        np.column_stack(apply_transform(~grid.transform, *shapely.get_coordinates(points).T)),
-        inventory.shares,
-    )
-    if data.split.by == "two-blocks":
-        along, shares = pixels[:, np.ptp(pixels, axis=0).argmax()], (1 - shares[VAL], shares[VAL], 0.0)
-        splits[(splits == TRAIN) & ((along > np.median(along)) == data.split.fold)] = TEST
-    if (drawn := splits == TRAIN).any():
-        places = pixels[drawn] // data.split.block if data.split.block else pixels[drawn].round(3)
-        _, firsts, groups = np.unique(places, return_index=True, return_inverse=True, axis=0)
-        if data.split.block:
-            table = coo_array((np.ones(len(groups), dtype=int), (groups, nodes[drawn]))).tocsr()
-            splits[drawn] = assign_blocks(table, shares, data.split.seed)[groups]
+    """Tells for each object whether there is data under it, as far as the scan shows."""
+    has_data = np.zeros(object_count, dtype=bool)
+    tasks = group_by_size(crop_groups, lambda crops: crops.nbytes, REGION_BYTES)
+    for done, numbers in enumerate(mapper(partial(_find_objects_with_data, extra_bands, scan), tasks), 1):
+        progress.show("Reading objects", done, len(tasks))
+        has_data[numbers] = True
+    return has_data
+
+
+def _find_objects_with_data(extra_bands: ExtraBands, scan: NodataScan, crop_groups: Sequence[CropGroup]) -> list[int]:
+    # A layer may have gaps where the image has none.
+    reads_layers = bool(extra_bands.layers) and scan is not NodataScan.NONE
+    numbers = []
+    for crops in crop_groups:
+        if reads_layers or scan.reads(crops.scene):
+            numbers += [crop.tile.object for crop in crops.read(extra_bands, with_scores=False)]
         else:
-            splits[drawn] = stratify(nodes[drawn][firsts], shares, data.split.seed)[groups]
-    return splits
+            numbers += [tile.object for tile in crops.tiles]
+    return numbers
 
 
-def _warnings(features: Sequence[tuple[str, int]], notes: np.ndarray, used: np.ndarray) -> list[str]:
-    groups = defaultdict(list)
-    for index in np.flatnonzero(notes != "").tolist():
-        groups[features[index][0], used[index], notes[index]].append(features[index][1])
+def _list_left_out(objects: _Objects, is_used: np.ndarray) -> list[dict[str, Any]]:
+    left_out = []
+    for number in np.flatnonzero(~is_used):
+        feature = objects.features[number]
+        left_out.append({"file": feature.file, "feature": feature.id, "reason": objects.locations.notes[number]})
+    return left_out
+
+
+def _summarise_notes(objects: _Objects, is_used: np.ndarray) -> list[str]:
+    """Makes one warning of all polygons of a file that have the same note and the same fate."""
+    notes = objects.locations.notes
+    ids_by_case = defaultdict(list)
+    for number in np.flatnonzero(notes != "").tolist():
+        feature = objects.features[number]
+        fate = "used, though" if is_used[number] else "left out, since"
+        ids_by_case[feature.file, fate, notes[number]].append(feature.id)
     return [
-        f"{len(ids)} polygons of {file} are {'used, though' if kept else 'left out, since'} for each {note}: "
-        f"features {format_list(ids)}."
-        for (file, kept, note), ids in groups.items()
+        f"{len(ids)} polygons of {file} are {fate} for each {note}: features {format_list(ids)}."
+        for (file, fate, note), ids in ids_by_case.items()
     ]

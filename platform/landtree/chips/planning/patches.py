@@ -1,107 +1,165 @@
-"""Patches of labelled ground, each with all its classes or with that of its centre."""
+"""Planning and cutting patches of labelled images. A patch has all its pixels' classes, or that of its centre."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from landtree.chips.base import Chip, ChipPlan, Mapper, OpenedImages, must_read
-from landtree.chips.planning.inventory import Inventory
-from landtree.chips.planning.segmentation import Context, Region, plan_segmentation
-from landtree.chips.splits.assign import NO_SPLIT, SPLITS
+from landtree.chips.base import Chip, ChipPlan, Mapper, OpenedImages
+from landtree.chips.planning.base import NodataScan, Planner, zero_counts
+from landtree.chips.planning.region_plan import RegionPlanner
+from landtree.chips.planning.regions import Region, RegionContext
+from landtree.chips.splits.assign import NO_SPLIT
 from landtree.chips.tiling import REGION_BYTES, group_by_size
-from landtree.config.job import Job
 from landtree.imagery.geo.grid import Window
 from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.sets import deepest_nodes, label_sets
 
-PATCH = 3
+_DEFAULT_PATCH = 3
 
 
-def _cut(planes: np.ndarray, side: int) -> np.ndarray:
-    """(..., H, W) to (patches, ..., side, side), row by row."""
-    *lead, height, width = planes.shape
-    parts = np.moveaxis(planes.reshape(*lead, height // side, side, width // side, side), (-4, -2), (0, 1))
-    return parts.reshape(-1, *lead, side, side)
+class PatchPlanner(Planner):
+    """Draws the splits as for segmentation, so that single-label and multi-label patches share their test areas."""
+
+    typical_chip = _DEFAULT_PATCH
+
+    def plan(self, images: OpenedImages, mapper: Mapper, scan: NodataScan) -> ChipPlan:
+        data = self.job.data
+        side = data.chip or _DEFAULT_PATCH
+        region_plan = RegionPlanner(data, self.taxonomy, self.inventory, images, side).plan(mapper, scan)
+        readers = self._list_readers(region_plan.regions, side)
+        tasks = group_by_size(readers, lambda reader: reader.nbytes, REGION_BYTES)
+        task_counts = mapper(partial(_count_patches, region_plan.context, scan), tasks)
+        return ChipPlan(
+            images,
+            side,
+            counts=sum(task_counts, zero_counts(self.taxonomy)),
+            readers=readers,
+            context=region_plan.context,
+            block=region_plan.block,
+            warnings=region_plan.warnings,
+            exact=scan.finds_all_gaps(images.scenes),
+            conflicts=region_plan.conflicts,
+        )
+
+    def _list_readers(self, regions: Sequence[Region], side: int) -> list["PatchReader"]:
+        labels = self.job.data.labels
+        has_background = bool(labels and labels.background)
+        multilabel = self.job.task_spec.multilabel
+        readers = []
+        for region in regions:
+            top, left, height, width = region.window
+            area = Window(top, left, height - height % side, width - width % side)
+            if area.height and area.width:
+                readers.append(PatchReader(region, area, multilabel, has_background))
+        return readers
+
+
+class _LabelledPatches(NamedTuple):
+    """The patches of an area that have a label and a split. Each array has an entry for each."""
+
+    indices: np.ndarray
+    """Their numbers among all patches of the area, row by row."""
+    labels: np.ndarray
+    splits: np.ndarray
+    cells: np.ndarray
+    is_mixed: np.ndarray
 
 
 @dataclass(frozen=True)
-class Patches:
-    """Whole patches from the image's top left corner. The ragged edge is dropped."""
+class PatchReader:
+    """Cuts a region into patches that do not overlap."""
 
     region: Region
     area: Window
-    several: bool
-    background: bool
+    """The region without the edge that is too narrow for a whole patch."""
+    multilabel: bool
+    has_background: bool
+    """Whether unlabelled pixels are a class, the last node of the taxonomy."""
 
     @property
     def nbytes(self) -> int:
         return self.region.nbytes
 
-    def counts(self, context: Context) -> np.ndarray:
-        region, counts = self.region, np.zeros((len(SPLITS), len(context.taxonomy.nodes)), dtype=np.int64)
-        valid = np.ones(self.area.shape, dtype=bool)
-        if must_read(region.scene, context.pixels):
-            valid = np.logical_and.reduce(region.scene.read_stored(region.positions, self.area)[1])
-        _, labels, splits, _, _ = self._label(valid, context)
-        rows, nodes = np.nonzero(deepest_nodes(context.taxonomy, labels)) if self.several else (slice(None), labels)
-        np.add.at(counts, (splits[rows], nodes), 1)
+    def count(self, context: RegionContext, scan: NodataScan) -> np.ndarray:
+        """Counts the patches by split and node."""
+        if scan.reads(self.region.scene):
+            _, valid = self.region.read_image(self.area)
+        else:
+            valid = np.ones(self.area.shape, dtype=bool)
+        patches = self._label_patches(valid, context)
+        counts = zero_counts(context.taxonomy)
+        if self.multilabel:
+            rows, nodes = np.nonzero(deepest_nodes(context.taxonomy, patches.labels))
+            np.add.at(counts, (patches.splits[rows], nodes), 1)
+        else:
+            np.add.at(counts, (patches.splits, patches.labels), 1)
         return counts
 
-    def chips(self, context: Context) -> Iterator[Chip]:
-        region, side = self.region, context.chip
-        values, valid = region.scene.read_stored(region.positions, self.area)
-        valid = np.logical_and.reduce(valid)
-        kept, labels, splits, cells, mixed = self._label(valid, context)
-        tops, lefts = np.multiply(np.divmod(kept, self.area.width // side), side) + np.array(self.area[:2])[:, None]
-        images, masks = _cut(np.where(valid, values, 0), side)[kept], _cut(valid, side)[kept]
-        scales, blocks = region.scene.scale_offset(region.positions), region.block_ids(cells, tops, lefts, context)
-        for at, split in enumerate(splits.tolist()):
-            origin = region.number, tops[at], lefts[at]
-            yield Chip(split, images[at], masks[at], labels[at], scales, origin, blocks[at], mixed[at])
+    def chips(self, context: RegionContext) -> Iterator[Chip]:
+        region = self.region
+        side = context.chip
+        values, valid = region.read_image(self.area)
+        patches = self._label_patches(valid, context)
+        images = _cut_patches(np.where(valid, values, 0), side)[patches.indices]
+        masks = _cut_patches(valid, side)[patches.indices]
+        rows, columns = np.divmod(patches.indices, self.area.width // side)
+        tops = self.area.top + rows * side
+        lefts = self.area.left + columns * side
+        blocks = region.find_blocks(patches.cells, tops, lefts, context)
+        scale_offset = region.scene.scale_offset(region.positions)
+        for index, split in enumerate(patches.splits.tolist()):
+            yield Chip(
+                split,
+                image=images[index],
+                valid=masks[index],
+                label=patches.labels[index],
+                scale_offset=scale_offset,
+                origin=(region.scene_number, tops[index], lefts[index]),
+                group=blocks[index],
+                compound=patches.is_mixed[index],
+            )
 
-    def _label(self, valid: np.ndarray, context: Context) -> tuple[np.ndarray, ...]:
-        """Which patches are kept, and their labels, splits, cells and whether they hold several classes."""
-        side, taxonomy = context.chip, context.taxonomy
-        nodes = _cut(np.where(valid, self.region.read_labels(self.area, context)[0], UNLABELLED), side)
-        nodes, seen = nodes.reshape(len(nodes), -1), _cut(valid, side).reshape(len(nodes), -1)
-        middle = slice(side // 2, None, side)
-        splits, cells = (own[middle, middle].ravel() for own in self.region.splits(self.area, context))
-        labels = nodes[:, side // 2 * (side + 1)]
-        kept = np.flatnonzero(((nodes.max(1) if self.several else labels) != UNLABELLED) & (splits != NO_SPLIT))
-        nodes, seen, labels = nodes[kept], seen[kept], labels[kept]
-        if self.several:
-            stated = np.zeros((len(kept), len(taxonomy.nodes) + 1), dtype=bool)
-            stated[np.arange(len(kept))[:, None], nodes] = True
-            if self.background:
-                stated[:, -2] = ((nodes == UNLABELLED) & seen).any(1)
-            labels = label_sets(taxonomy, stated[:, :-1])
-        mixed = ((nodes != nodes.max(1, keepdims=True)) & seen).any(1)
-        return kept, labels, splits[kept], cells[kept], mixed
+    def _label_patches(self, valid: np.ndarray, context: RegionContext) -> _LabelledPatches:
+        side = context.chip
+        pixel_nodes, _ = self.region.read_labels(self.area, context)
+        pixel_splits, pixel_cells = self.region.read_splits(self.area, context)
+        # Both are (patches, pixels).
+        nodes = _cut_patches(np.where(valid, pixel_nodes, UNLABELLED), side).reshape(-1, side * side)
+        has_data = _cut_patches(valid, side).reshape(-1, side * side)
+        # A patch lies where its centre does.
+        centres = slice(side // 2, None, side)
+        splits = pixel_splits[centres, centres].ravel()
+        cells = pixel_cells[centres, centres].ravel()
+        centre_nodes = nodes[:, (side // 2) * side + side // 2]
+
+        deciding_nodes = nodes.max(1) if self.multilabel else centre_nodes
+        indices = np.flatnonzero((deciding_nodes != UNLABELLED) & (splits != NO_SPLIT))
+        nodes = nodes[indices]
+        has_data = has_data[indices]
+        labels = self._to_label_sets(nodes, has_data, context.taxonomy) if self.multilabel else centre_nodes[indices]
+        is_mixed = ((nodes != nodes.max(1, keepdims=True)) & has_data).any(1)
+        return _LabelledPatches(indices, labels, splits[indices], cells[indices], is_mixed)
+
+    def _to_label_sets(self, nodes: np.ndarray, has_data: np.ndarray, taxonomy: Taxonomy) -> np.ndarray:
+        """Turns the nodes (patches, pixels) into marks (patches, nodes)."""
+        # UNLABELLED indexes the extra last column, which is dropped.
+        occurs = np.zeros((len(nodes), len(taxonomy.nodes) + 1), dtype=bool)
+        occurs[np.arange(len(nodes))[:, None], nodes] = True
+        occurs = occurs[:, :-1]
+        if self.has_background:
+            occurs[:, -1] = ((nodes == UNLABELLED) & has_data).any(1)
+        return label_sets(taxonomy, occurs)
 
 
-def _count(context: Context, group: Sequence[Patches]) -> np.ndarray:
-    return np.sum([own.counts(context) for own in group], 0)
+def _count_patches(context: RegionContext, scan: NodataScan, readers: Sequence[PatchReader]) -> np.ndarray:
+    return np.sum([reader.count(context, scan) for reader in readers], 0)
 
 
-def plan_patches(
-    job: Job, taxonomy: Taxonomy, inventory: Inventory, images: OpenedImages, mapper: Mapper, pixels: str
-) -> ChipPlan:
-    """The ground is split as for segmentation, so both ways of labelling patches have the same test ground."""
-    side, background = job.data.chip or PATCH, bool(job.data.labels and job.data.labels.background)
-    plan = plan_segmentation(job.data.model_copy(update={"chip": side}), taxonomy, inventory, images, mapper, pixels)
-    regions: Any = plan.readers
-    areas = (
-        own.window._replace(height=own.window.height // side * side, width=own.window.width // side * side)
-        for own in regions
-    )
-    cutters = [
-        Patches(region, area, job.task == "multilabel", background)
-        for region, area in zip(regions, areas, strict=True)
-        if area.height and area.width
-    ]
-    groups = group_by_size(cutters, lambda own: own.nbytes, REGION_BYTES)
-    counts = sum(mapper(partial(_count, plan.context), groups), np.zeros_like(plan.counts))
-    return replace(plan, counts=counts, readers=cutters)
+def _cut_patches(planes: np.ndarray, side: int) -> np.ndarray:
+    """Cuts (..., H, W) into (patches, ..., side, side), row by row."""
+    *leading, height, width = planes.shape
+    tiled = planes.reshape(*leading, height // side, side, width // side, side)
+    return np.moveaxis(tiled, (-4, -2), (0, 1)).reshape(-1, *leading, side, side)

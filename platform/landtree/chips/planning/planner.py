@@ -4,22 +4,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from landtree.chips.base import ChipPlan, Mapper
-from landtree.chips.planning import open_images as opening
-from landtree.chips.planning.checks import image_doubts, scale_doubts, split_doubts
+from landtree.chips.base import ChipPlan, Mapper, OpenedImages
+from landtree.chips.planning import open_images
+from landtree.chips.planning.base import NodataScan, Planner
+from landtree.chips.planning.checks import collect_warnings
 from landtree.chips.planning.inventory import Inventory
-from landtree.chips.planning.label_table import Stated, table_labels
-from landtree.chips.planning.objects import plan_objects
-from landtree.chips.planning.patches import PATCH, plan_patches
-from landtree.chips.planning.segmentation import plan_segmentation
-from landtree.chips.planning.whole_images import folder_labels, plan_scenes
+from landtree.chips.planning.objects import ObjectPlanner
+from landtree.chips.planning.patches import PatchPlanner
+from landtree.chips.planning.segmentation import SegmentationPlanner
+from landtree.chips.planning.whole_images import WholeImagePlanner
 from landtree.chips.splits.assign import SPLITS, TRAIN
 from landtree.config.job import Job
 from landtree.distributed.executor import Executor
-from landtree.errors import UserError
+from landtree.errors import ConfigError, DataError
+from landtree.tasks import SampleKind
 from landtree.taxonomy import Taxonomy
 
-MOST_CHIP_BYTES = 2**30
+_MAX_CHIP_BYTES = 2**30
+
+PLANNERS: dict[SampleKind, type[Planner]] = {
+    "pixels": SegmentationPlanner,
+    "patch": PatchPlanner,
+    "image": WholeImagePlanner,
+    "object": ObjectPlanner,
+}
 
 
 def plan_chips(
@@ -27,44 +35,41 @@ def plan_chips(
 ) -> ChipPlan:
     """Reads the labels and draws the splits. Small data is read whole in this process, which finds damage early.
 
-    Of large data, the counts include pixels without data unless `exact`. By default it is where that costs little.
+    For large data, `exact` says whether the images are read too, so that the counts leave out the labels where an
+    image has no data. With None, the planner decides by what that costs.
     """
-    parallel: Mapper = executor.map
-    labels: Stated = {}
-    if job.chips == "pictures":
-        labels = table_labels(taxonomy, inventory) if inventory.labels else folder_labels(job.data, taxonomy, inventory)
-    sources = [inventory.sources[path] for path in labels] or inventory.images
-    images = opening.open_images(sources, job.data, inventory, parallel)
+    planner = PLANNERS[job.task_spec.sample](job, taxonomy, inventory)
+    images = open_images.open_images(planner.select_images(), job.data, inventory, executor.map)
     images = replace(images, time_mode=job.data.time)
-    chip = job.data.chip or (PATCH if job.chips == "patches" else 256)
-    if chip**2 * len(images.bands) * np.dtype(images.dtype).itemsize > MOST_CHIP_BYTES:
-        raise UserError(f"A chip of {chip} pixels and {len(images.bands)} channels is over 1 GiB. Lower data.chip.")
-    small = images.values <= opening.SMALL
-    usual = "few" if exact is None and job.chips == "dense" else "gaps"
-    pixels = "all" if small else "none" if exact is False else usual
-    mapper = map if small else parallel
-    if job.chips == "pictures":
-        plan = plan_scenes(job, taxonomy, inventory, images, labels, mapper, pixels)
-    elif job.chips == "patches":
-        plan = plan_patches(job, taxonomy, inventory, images, mapper, pixels)
-    else:
-        planner = plan_objects if job.chips == "objects" else plan_segmentation
-        plan = planner(job.data, taxonomy, inventory, images, mapper, pixels)
-    for split in inventory.required:
-        if not plan.counts[split].any():
-            smaller = f"set data.split.block below {plan.block}, " if plan.block else ""
-            without = f", or set data.split.{SPLITS[split]} to 0" if split != TRAIN else ""
-            raise UserError(
-                f"The {SPLITS[split]} split has no labels. Add labelled data, {smaller}check data.split{without}."
-            )
-    acquisitions = images.acquisitions
-    warnings = [
-        *(f"Skipped: {cause}" for cause in images.skipped),
-        *images.warnings,
-        *image_doubts([own.scene for own in acquisitions], job),
-        *scale_doubts(acquisitions, scenes_are_small=job.chips == "pictures"),
-        *plan.warnings,
-        *split_doubts(plan, taxonomy, inventory, job),
-    ]
-    read = pixels != "none" or not any(scene.may_have_gaps for scene in images.scenes)
-    return replace(plan, warnings=warnings, exact=plan.exact if job.chips == "dense" else read)
+    _check_chip_bytes(job.data.chip or planner.typical_chip, images)
+    is_small = images.values <= open_images.SMALL
+    mapper: Mapper = map if is_small else executor.map
+    plan = planner.plan(images, mapper, _choose_scan(planner, is_small, exact))
+    _check_required_splits(plan, inventory)
+    return replace(plan, warnings=collect_warnings(plan, job, taxonomy, inventory))
+
+
+def _choose_scan(planner: Planner, is_small: bool, exact: bool | None) -> NodataScan:
+    if is_small:
+        return NodataScan.ALL
+    if exact is None:
+        return planner.default_scan
+    return NodataScan.GAPS if exact else NodataScan.NONE
+
+
+def _check_chip_bytes(chip: int, images: OpenedImages) -> None:
+    channels = len(images.bands)
+    if chip**2 * channels * np.dtype(images.dtype).itemsize > _MAX_CHIP_BYTES:
+        raise ConfigError(f"A chip of {chip} pixels and {channels} channels is over 1 GiB. Lower data.chip.")
+
+
+def _check_required_splits(plan: ChipPlan, inventory: Inventory) -> None:
+    for split in inventory.required_splits:
+        if plan.counts[split].any():
+            continue
+        name = SPLITS[split]
+        smaller_blocks = f"set data.split.block below {plan.block}, " if plan.block else ""
+        no_split = f", or set data.split.{name} to 0" if split != TRAIN else ""
+        raise DataError(
+            f"The {name} split has no labels. Add labelled data, {smaller_blocks}check data.split{no_split}."
+        )

@@ -3,35 +3,39 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from landtree.chips.base import Chip, ChipPlan, Mapper, OpenedImages, must_read
-from landtree.chips.planning.inventory import SPLIT_FOLDERS, Inventory, folders_of
-from landtree.chips.planning.label_table import Stated
-from landtree.chips.splits.assign import NO_SPLIT, SPLITS, TRAIN, stratify
-from landtree.chips.splits.spatial_blocks import area_splits
-from landtree.chips.tiling import group_by_size
-from landtree.config.data import DataConfig
-from landtree.config.job import Job
-from landtree.errors import UserError, did_you_mean
+from landtree.chips.base import Chip, ChipPlan, Mapper, OpenedImages
+from landtree.chips.planning.base import NodataScan, Planner, zero_counts
+from landtree.chips.planning.class_folders import read_folder_labels
+from landtree.chips.planning.label_table import ImageLabels, read_table_labels
+from landtree.chips.splits.assign import NO_SPLIT, TRAIN, stratify
+from landtree.chips.splits.spatial_blocks import rasterize_areas
+from landtree.errors import DataError
 from landtree.imagery.geo.grid import Window
 from landtree.imagery.labels.readers import merge_labels
 from landtree.imagery.labels.vector import PolygonLayer
 from landtree.imagery.scenes.base import Scene
-from landtree.storage.paths import Location
-from landtree.taxonomy import UNLABELLED, Taxonomy
+from landtree.imagery.scenes.time_series import Acquisition
+from landtree.imagery.sources.base import SceneRef
+from landtree.taxonomy import UNLABELLED
 from landtree.taxonomy.sets import deepest_nodes, label_sets
 from landtree.utils import progress
 from landtree.utils.resize import resize
 
-_LARGEST_DEFAULT_CHIP = 256
+_MAX_DEFAULT_CHIP = 256
 _IMAGES_PER_TASK = 500
+# Opening a file costs as much as reading this many bytes.
+_OPEN_COST_BYTES = 2**16
 
 
 @dataclass(frozen=True)
-class Picture:
-    number: int
+class WholeImageReader:
+    """Resizes one image to one chip."""
+
+    scene_number: int
     scene: Scene
     positions: Sequence[int]
     label: np.ndarray
@@ -40,100 +44,144 @@ class Picture:
 
     @property
     def nbytes(self) -> int:
-        # Opening a file costs as much as reading this many bytes.
-        return 2**16 + self.side**2 * len(self.positions) * np.dtype(self.scene.dtype).itemsize
+        return _OPEN_COST_BYTES + self.side**2 * len(self.positions) * np.dtype(self.scene.dtype).itemsize
 
     def chips(self, context: None) -> Iterator[Chip]:
         values, valid = self.scene.read_stored(self.positions, self.scene.grid.whole)
         values, valid = resize(values, np.logical_and.reduce(valid), self.side)
-        units, origin = self.scene.scale_offset(self.positions), (self.number, 0, 0)
-        yield Chip(self.split, np.where(valid, values, 0), valid, self.label, units, origin, self.number)
+        yield Chip(
+            self.split,
+            image=np.where(valid, values, 0),
+            valid=valid,
+            label=self.label,
+            scale_offset=self.scene.scale_offset(self.positions),
+            origin=(self.scene_number, 0, 0),
+            group=self.scene_number,
+        )
 
 
-def folder_labels(data: DataConfig, taxonomy: Taxonomy, inventory: Inventory) -> Stated:
-    """Each image's node, from the folders that it lies in. Images in ignored folders are left out."""
-    ignored = {str(value) for value in data.labels.ignore} if data.labels else set()
-    by_folder: dict[Location, int] = {}
-    nodes = {}
-    for source in inventory.images:
-        image, folders = source.path, folders_of(source.path, source.root)
-        if ignored.isdisjoint(folders):
-            if image.parent not in by_folder:
-                by_folder[image.parent] = _folder_node(image.parent, folders, taxonomy)
-            nodes[image] = [by_folder[image.parent]]
-    if not nodes:
-        raise UserError("data.labels.ignore leaves no image.")
-    return nodes
+class WholeImagePlanner(Planner):
+    """Opens only the images that have a label, and draws the splits image by image, stratified by class."""
 
+    def select_images(self) -> list[SceneRef]:
+        return [self.inventory.scene_refs[path] for path in self._labels]
 
-def _folder_node(folder: Location, names: list[str], taxonomy: Taxonomy) -> int:
-    """The longest run of innermost folders that ends a class's path, so `forest/mixed` is told from `crops/mixed`."""
-    while len(names) > 1 and names[-1].casefold() in SPLIT_FOLDERS and taxonomy.find(names[-1]) is None:
-        names = names[:-1]
-    for start in range(len(names) - 1):
-        if (node := taxonomy.find_named(names[start:])) is not None:
-            return node
-    if (node := taxonomy.find(names[-1])) is not None:
-        return node
-    raise UserError(
-        f"The folder {folder} names no class of the taxonomy. "
-        f"{did_you_mean(names[-1], (node.name for node in taxonomy.nodes))} "
-        "To leave it out, list it in data.labels.ignore."
-    )
+    def plan(self, images: OpenedImages, mapper: Mapper, scan: NodataScan) -> ChipPlan:
+        scenes = images.scenes
+        nodes_by_scene = [self._labels[scene.path] for scene in scenes]
+        conflicts = 0
+        if not self._multilabel:
+            nodes_by_scene, conflicts = self._merge_to_one_node(nodes_by_scene)
+        strata = _find_rarest_nodes(nodes_by_scene)
 
+        splits = self._find_given_splits(scenes, strata)
+        empty_scenes = _find_empty_scenes(images, mapper, scan)
+        splits[empty_scenes] = NO_SPLIT
+        is_drawn = splits == TRAIN
+        splits[is_drawn] = stratify(strata[is_drawn], self.inventory.shares, self.job.data.split.seed)
 
-def _without_data(images: Sequence[tuple[int, Scene, Sequence[int]]]) -> list[int]:
-    return [number for number, scene, bands in images if not scene.read_stored(bands, scene.grid.whole)[1].all(0).any()]
+        chip = self.job.data.chip or _choose_chip(scenes)
+        readers = []
+        for number, split in enumerate(splits.tolist()):
+            if split != NO_SPLIT:
+                label = self._encode_label(nodes_by_scene[number])
+                readers.append(WholeImageReader(number, scenes[number], images.positions[number], label, split, chip))
+        return ChipPlan(
+            images,
+            chip,
+            self._count_labels(readers),
+            readers,
+            warnings=self._warn_of_unused(len(empty_scenes)),
+            exact=scan.finds_all_gaps(scenes),
+            conflicts=conflicts,
+        )
 
+    @cached_property
+    def _labels(self) -> ImageLabels:
+        if self.inventory.labels:
+            return read_table_labels(self.taxonomy, self.inventory)
+        return read_folder_labels(self.job.data, self.taxonomy, self.inventory)
 
-def plan_scenes(
-    job: Job,
-    taxonomy: Taxonomy,
-    inventory: Inventory,
-    images: OpenedImages,
-    labels: Stated,
-    mapper: Mapper,
-    pixels: str,
-) -> ChipPlan:
-    data, scenes, several = job.data, images.scenes, job.task == "multilabel"
-    stated, conflicts = [labels[scene.path] for scene in scenes], 0
-    if not several:
-        verdicts = [merge_labels(taxonomy, list(np.array(own)[:, None])) for own in stated]
-        stated, conflicts = [node.tolist() for node, _ in verdicts], sum(int(own[0]) for _, own in verdicts)
-    # Images are dealt out by their rarest class, so that each split gets it.
-    frequency = Counter(node for own in stated for node in own)
-    nodes = np.array([min(own, key=frequency.__getitem__) for own in stated])
-    splits = np.array([inventory.given[scene.path] for scene in scenes], dtype=np.int8)
-    splits[nodes == UNLABELLED] = NO_SPLIT
-    areas = {split: [PolygonLayer.open(path) for path in paths] for split, paths in inventory.areas.items()}
-    for number, scene in enumerate(scenes):
-        if areas and splits[number] == TRAIN:
+    @cached_property
+    def _multilabel(self) -> bool:
+        return self.job.task_spec.multilabel
+
+    def _merge_to_one_node(self, nodes_by_scene: Sequence[list[int]]) -> tuple[list[list[int]], int]:
+        """Keeps the finest node that all of a scene's labels allow. Also counts the scenes whose labels conflict."""
+        merged = []
+        conflicts = 0
+        for nodes in nodes_by_scene:
+            node, is_conflict = merge_labels(self.taxonomy, list(np.array(nodes)[:, None]))
+            merged.append(node.tolist())
+            conflicts += int(is_conflict[0])
+        return merged, conflicts
+
+    def _find_given_splits(self, scenes: Sequence[Scene], strata: np.ndarray) -> np.ndarray:
+        """Returns each scene's split by the user's folders, lists and areas. An image lies where its centre does."""
+        splits = np.array([self.inventory.given[scene.path] for scene in scenes], dtype=np.int8)
+        splits[strata == UNLABELLED] = NO_SPLIT
+        areas = {split: [PolygonLayer.open(path) for path in paths] for split, paths in self.inventory.areas.items()}
+        if not areas:
+            return splits
+        for number in np.flatnonzero(splits == TRAIN).tolist():
+            scene = scenes[number]
             if not scene.grid.is_georeferenced:
-                raise UserError(f"{scene.path} is not georeferenced, so it cannot be split by area.")
+                raise DataError(f"{scene.path} is not georeferenced, so it cannot be split by area.")
             centre = Window(scene.grid.height // 2, scene.grid.width // 2, 1, 1)
-            splits[number] = area_splits(scene.grid.part(centre), areas).item()
-    to_read = [
-        (number, scene, images.positions[number]) for number, scene in enumerate(scenes) if must_read(scene, pixels)
-    ]
-    groups, empty = group_by_size(to_read, lambda _: 1, _IMAGES_PER_TASK), []
-    for done, of_group in enumerate(mapper(_without_data, groups), 1):
-        progress.show("Reading images", done, len(groups))
-        empty += of_group
-    splits[empty] = NO_SPLIT
-    drawn = splits == TRAIN
-    splits[drawn] = stratify(nodes[drawn], inventory.shares, data.split.seed)
-    used = np.flatnonzero(splits != NO_SPLIT)
-    counts = np.zeros((len(SPLITS), len(taxonomy.nodes)), dtype=np.int64)
-    usual = Counter(max(scene.grid.height, scene.grid.width) for scene in scenes).most_common(1)[0][0]
-    chip = data.chip or min(usual, _LARGEST_DEFAULT_CHIP)
-    pictures = []
-    for number, split in zip(used.tolist(), splits[used].tolist(), strict=True):
-        label = np.array(nodes[number], dtype=np.int16)
-        if several:
-            label = label_sets(taxonomy, np.isin(np.arange(len(taxonomy.nodes)), stated[number])[None])[0]
-        counts[split, deepest_nodes(taxonomy, label[None])[0] if several else label] += 1
-        pictures.append(Picture(number, scenes[number], images.positions[number], label, split, chip))
-    warnings = [f"{len(empty)} images have no data at all and are not used."] if empty else []
-    if bare := len(inventory.images) - len(labels) if inventory.labels else 0:
-        warnings.append(f"{bare} images have no label in the table and are not used.")
-    return ChipPlan(images, chip, counts, pictures, warnings=warnings, conflicts=conflicts)
+            splits[number] = rasterize_areas(scene.grid.part(centre), areas).item()
+        return splits
+
+    def _encode_label(self, nodes: list[int]) -> np.ndarray:
+        if not self._multilabel:
+            return np.array(nodes[0], dtype=np.int16)
+        is_given = np.isin(np.arange(len(self.taxonomy.nodes)), nodes)
+        return label_sets(self.taxonomy, is_given[None])[0]
+
+    def _count_labels(self, readers: Sequence[WholeImageReader]) -> np.ndarray:
+        counts = zero_counts(self.taxonomy)
+        for reader in readers:
+            nodes = deepest_nodes(self.taxonomy, reader.label[None])[0] if self._multilabel else reader.label
+            counts[reader.split, nodes] += 1
+        return counts
+
+    def _warn_of_unused(self, empty_count: int) -> list[str]:
+        warnings = []
+        if empty_count:
+            warnings.append(f"{empty_count} images have no data at all and are not used.")
+        unlabelled_count = len(self.inventory.images) - len(self._labels)
+        if self.inventory.labels and unlabelled_count:
+            warnings.append(f"{unlabelled_count} images have no label in the table and are not used.")
+        return warnings
+
+
+def _find_rarest_nodes(nodes_by_scene: Sequence[list[int]]) -> np.ndarray:
+    """Images are stratified by their rarest class, so that each split gets that class."""
+    frequency = Counter(node for nodes in nodes_by_scene for node in nodes)
+    return np.array([min(nodes, key=frequency.__getitem__) for nodes in nodes_by_scene])
+
+
+def _choose_chip(scenes: Sequence[Scene]) -> int:
+    """Chooses the commonest length of the images' longer side, up to a limit."""
+    sides = Counter(max(scene.grid.height, scene.grid.width) for scene in scenes)
+    commonest_side, _ = sides.most_common(1)[0]
+    return min(commonest_side, _MAX_DEFAULT_CHIP)
+
+
+def _find_empty_scenes(images: OpenedImages, mapper: Mapper, scan: NodataScan) -> list[int]:
+    """Returns the numbers of the scanned scenes in which no pixel has data."""
+    numbers = [number for number, scene in enumerate(images.scenes) if scan.reads(scene)]
+    to_read = [Acquisition(images.scenes[number], images.positions[number]) for number in numbers]
+    tasks = [to_read[start : start + _IMAGES_PER_TASK] for start in range(0, len(to_read), _IMAGES_PER_TASK)]
+    has_data: list[bool] = []
+    for done, results in enumerate(mapper(_have_data, tasks), 1):
+        progress.show("Reading images", done, len(tasks))
+        has_data += results
+    return [number for number, is_usable in zip(numbers, has_data, strict=True) if not is_usable]
+
+
+def _have_data(acquisitions: Sequence[Acquisition]) -> list[bool]:
+    results = []
+    for scene, positions in acquisitions:
+        _, valid = scene.read_stored(positions, scene.grid.whole)
+        results.append(bool(valid.all(0).any()))
+    return results

@@ -1,26 +1,31 @@
-"""Which split each piece of ground belongs to.
+"""Which cell, and which of the user's areas, each pixel lies in.
 
-Where images overlap, the ground belongs to the first that covers it, and that image's blocks decide for all.
-So one place is in one split on every date, in every tile and in any CRS.
+Images are cut into square cells, and one or more cells form a block, which goes to one split. Where images overlap,
+the first that covers a place is its owner, and that image's cells decide for all. So one place is in one split on
+every date, in every tile and in any CRS.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from landtree.chips.splits.assign import NO_SPLIT, TRAIN
+from landtree.chips.tiling import ceil_div
 from landtree.imagery.geo.footprints import grid_extent, intersecting_extents, overlap_fraction
 from landtree.imagery.geo.grid import PixelGrid
 from landtree.imagery.labels.vector import PolygonLayer, rasterize_shapes
 
-Areas = Mapping[int, Sequence[PolygonLayer]]
+# Grids that only touch may overlap by this much, through rounding.
+_NEGLIGIBLE_OVERLAP = 1e-9
+
+SplitAreas = Mapping[int, Sequence[PolygonLayer]]
+"""The polygons that the user gave for each split."""
 
 
 @dataclass(frozen=True)
-class Cells:
-    """An image's grid cut into squares, numbered row by row from `first`."""
+class CellGrid:
+    """An image's pixels cut into square cells, which are numbered row by row from `first`."""
 
     grid: PixelGrid
     side: int
@@ -28,75 +33,103 @@ class Cells:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return -(-self.grid.height // self.side), -(-self.grid.width // self.side)
+        """The rows and columns of cells."""
+        return ceil_div(self.grid.height, self.side), ceil_div(self.grid.width, self.side)
 
     @property
     def end(self) -> int:
+        """The number after the last cell's."""
         return self.first + self.shape[0] * self.shape[1]
 
+    def cell_number(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Numbers the cells at these rows and columns of cells."""
+        return self.first + rows * self.shape[1] + columns
+
     def locate(self, part: PixelGrid) -> tuple[np.ndarray, np.ndarray]:
-        """The row and column of cells under each pixel, or −1 outside. They broadcast to (H, W)."""
+        """Finds the row and column of cells under each pixel of `part`, or −1 outside. They broadcast to (H, W)."""
         rows, columns = part.locate_in(self.grid)
-        return (
-            np.where((rows >= 0) & (rows < self.grid.height), rows // self.side, -1),
-            np.where((columns >= 0) & (columns < self.grid.width), columns // self.side, -1),
-        )
+        cell_rows = np.where((rows >= 0) & (rows < self.grid.height), rows // self.side, -1)
+        cell_columns = np.where((columns >= 0) & (columns < self.grid.width), columns // self.side, -1)
+        return cell_rows, cell_columns
 
-    def merged(self, factor: int) -> np.ndarray:
-        """For each cell, the first cell of the block of `factor` × `factor` that it lies in."""
-        rows, columns = (np.arange(length) // factor * factor for length in self.shape)
-        return (self.first + rows[:, None] * self.shape[1] + columns).ravel()
+    def merge_into_blocks(self, factor: int) -> np.ndarray:
+        """Returns each cell's block of `factor` × `factor` cells. A block has the number of its first cell."""
+        first_rows = np.arange(self.shape[0]) // factor * factor
+        first_columns = np.arange(self.shape[1]) // factor * factor
+        return self.cell_number(first_rows[:, None], first_columns).ravel()
 
 
-def lay_cells(grids: Sequence[PixelGrid], side: int) -> list[Cells]:
-    laid: list[Cells] = []
+def lay_cells(grids: Sequence[PixelGrid], side: int) -> list[CellGrid]:
+    """Cuts each grid into cells, and numbers the cells of all grids consecutively."""
+    cell_grids = []
+    first = 0
     for grid in grids:
-        laid.append(Cells(grid, side, laid[-1].end if laid else 0))
-    return laid
+        cell_grids.append(CellGrid(grid, side, first))
+        first = cell_grids[-1].end
+    return cell_grids
 
 
 def overlapping(grids: Sequence[PixelGrid], others: Sequence[PixelGrid]) -> list[list[int]]:
-    """For each grid, the positions of the others that share ground with it."""
-    near = intersecting_extents([grid_extent(grid) for grid in grids], [grid_extent(grid) for grid in others])
+    """Finds for each grid the indices of the `others` that overlap it."""
+    candidates = intersecting_extents([grid_extent(grid) for grid in grids], [grid_extent(grid) for grid in others])
     return [
-        [other for other in found if others[other] == grid or overlap_fraction(grid, others[other]) > 1e-9]
-        for grid, found in zip(grids, near, strict=True)
+        [index for index in indices if _overlap(grid, others[index])]
+        for grid, indices in zip(grids, candidates, strict=True)
     ]
 
 
-def owners_of(cells: Sequence[Cells]) -> list[tuple[Cells, ...]]:
-    """For each image, the earlier images that overlap it, and last itself or its first twin."""
-    distinct: dict[PixelGrid, Cells] = {}
-    for own in cells:
-        if own.grid.is_georeferenced:
-            distinct.setdefault(own.grid, own)
-    firsts = list(distinct.values())
-    owners = {
-        own.grid: (*(firsts[other] for other in others if firsts[other].first < own.first), own)
-        for own, others in zip(firsts, overlapping(list(distinct), list(distinct)), strict=True)
-    }
-    return [owners.get(own.grid, (own,)) for own in cells]
+def _overlap(grid: PixelGrid, other: PixelGrid) -> bool:
+    return other == grid or overlap_fraction(grid, other) > _NEGLIGIBLE_OVERLAP
 
 
-def cell_numbers(part: PixelGrid, owners: Sequence[Cells], table: np.ndarray | None = None) -> np.ndarray:
-    """(H, W): the cell that each pixel of `part`, a window of the last owner, lies in, or its entry in `table`."""
-    owners = [owner for owner in owners if owner is owners[-1] or overlap_fraction(part, owner.grid)]
-    places = [owner.locate(part) for owner in owners]
-    alike: Any = slice(None)
-    if all(rows.shape[1] == columns.shape[0] == 1 for rows, columns in places):  # Then few rows differ.
-        distinct, alike = np.unique(np.hstack([rows for rows, _ in places]), axis=0, return_inverse=True)
-        places = [(rows[:, None], columns) for rows, (_, columns) in zip(distinct.T, places, strict=True)]
-    numbers = np.zeros((len(places[-1][0]), part.width), dtype=np.int32 if owners[-1].end < 2**31 else np.int64)
-    for owner, (rows, columns) in zip(reversed(owners), reversed(places), strict=True):
-        np.copyto(numbers, owner.first + rows * owner.shape[1] + columns, where=(rows >= 0) & (columns >= 0))
-    return (numbers if table is None else table[numbers])[alike]
+def owners_of(cell_grids: Sequence[CellGrid]) -> list[tuple[CellGrid, ...]]:
+    """Lists for each image the possible owners of its pixels.
+
+    They are the earlier images that overlap it, and last the first image on its own grid, which may be itself.
+    """
+    first_on_grid: dict[PixelGrid, CellGrid] = {}
+    for cells in cell_grids:
+        if cells.grid.is_georeferenced:
+            first_on_grid.setdefault(cells.grid, cells)
+    grids = list(first_on_grid)
+    distinct = list(first_on_grid.values())
+    owners = {}
+    for cells, neighbours in zip(distinct, overlapping(grids, grids), strict=True):
+        earlier = [distinct[index] for index in neighbours if distinct[index].first < cells.first]
+        owners[cells.grid] = (*earlier, cells)
+    return [owners.get(cells.grid, (cells,)) for cells in cell_grids]
 
 
-def area_splits(part: PixelGrid, areas: Areas) -> np.ndarray:
-    """(H, W): the split of the user's area that holds each pixel. Test areas win, then validation areas."""
-    splits = np.full((part.height, part.width), NO_SPLIT if TRAIN in areas else TRAIN, dtype=np.int8)
+def rasterize_cells(part: PixelGrid, owners: Sequence[CellGrid], table: np.ndarray | None = None) -> np.ndarray:
+    """Returns (H, W): each pixel's cell, or that cell's entry in `table`. `part` is a window of the last owner."""
+    *earlier, last = owners
+    owners = [*(owner for owner in earlier if overlap_fraction(part, owner.grid)), last]
+    rows, columns = zip(*(owner.locate(part) for owner in owners), strict=True)
+    expand_rows: np.ndarray | slice = slice(None)
+    is_axis_aligned = all(row.shape[1] == 1 for row in rows) and all(column.shape[0] == 1 for column in columns)
+    if is_axis_aligned:
+        # Few rows of pixels differ then, so only those are worked out.
+        distinct_rows, expand_rows = np.unique(np.hstack(rows), axis=0, return_inverse=True)
+        rows = tuple(row[:, None] for row in distinct_rows.T)
+    dtype = np.int32 if last.end < 2**31 else np.int64
+    cells = np.zeros((len(rows[-1]), part.width), dtype=dtype)
+    # The first owner is written last, and so wins.
+    for owner, row, column in reversed(list(zip(owners, rows, columns, strict=True))):
+        np.copyto(cells, owner.cell_number(row, column), where=(row >= 0) & (column >= 0))
+    values = cells if table is None else table[cells]
+    return values[expand_rows]
+
+
+def rasterize_areas(part: PixelGrid, areas: SplitAreas) -> np.ndarray:
+    """Returns (H, W): the split of the user's area that holds each pixel. Test areas win, then validation areas.
+
+    A pixel outside all areas is for training, unless training has areas too.
+    """
+    outside = NO_SPLIT if TRAIN in areas else TRAIN
+    splits = np.full((part.height, part.width), outside, dtype=np.int8)
     for split in sorted(areas):
         for layer in areas[split]:
             shapes, _ = layer.read(part)
-            splits[rasterize_shapes(shapes, np.ones(len(shapes), dtype=int), part, 0) > 0] = split
+            is_inside = rasterize_shapes(shapes, np.ones(len(shapes), dtype=int), part, 0) > 0
+            splits[is_inside] = split
     return splits

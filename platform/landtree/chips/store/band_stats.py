@@ -1,4 +1,4 @@
-"""Each band's mean and spread, gathered in parts."""
+"""Each band's mean and standard deviation, gathered chip by chip."""
 
 from dataclasses import dataclass
 
@@ -6,41 +6,54 @@ import numpy as np
 
 from landtree.chips.base import Chip
 
-_ROWS = 32
+_SAMPLED_ROWS = 32
+# A band whose standard deviation is below this share of its mean is constant, but for rounding.
+_CONSTANT_BAND_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
 class Moments:
+    """Statistics of some pixels, for each band. Adding two gives those of all their pixels."""
+
     count: int
     mean: np.ndarray
     squares: np.ndarray
-    """Summed squared distances from the mean, which keeps its precision where the mean is large."""
+    """The sum of squared distances from the mean, which keeps its precision where the mean is large."""
 
     @classmethod
     def empty(cls, bands: int) -> "Moments":
         return cls(0, np.zeros(bands), np.zeros(bands))
 
     @classmethod
-    def of(cls, chip: Chip) -> "Moments":
-        """Of the physical values of the pixels that have data. Some rows of a large, full chip stand for all."""
-        count, step = np.count_nonzero(chip.valid), max(1, len(chip.valid) // _ROWS)
-        pixels = chip.image[:, ::step] if count == chip.valid.size else chip.image[:, chip.valid]
+    def from_chip(cls, chip: Chip) -> "Moments":
+        """Measures the physical values of the pixels that have data. In a large, full chip, some rows stand for all."""
+        count = np.count_nonzero(chip.valid)
+        if count == chip.valid.size:
+            row_step = max(1, len(chip.valid) // _SAMPLED_ROWS)
+            pixels = chip.image[:, ::row_step]
+        else:
+            pixels = chip.image[:, chip.valid]
+        bands = len(pixels)
         if not pixels.size:
-            return cls.empty(len(pixels))
-        kind = np.float32 if pixels.itemsize <= 2 else np.float64
-        values: np.ndarray = pixels.astype(kind, order="C").reshape(len(pixels), -1)
+            return cls.empty(bands)
+        dtype = np.float32 if pixels.itemsize <= 2 else np.float64
+        values: np.ndarray = pixels.astype(dtype, order="C").reshape(bands, -1)
         mean = values.mean(1)
         values -= mean[:, None]
         scale, offset = chip.scale_offset.astype(np.float64)
-        return cls(int(count), mean * scale + offset, np.vecdot(values, values) * scale**2 * count / values.shape[1])
+        squares = np.vecdot(values, values) * scale**2 * count / values.shape[1]
+        return cls(int(count), mean * scale + offset, squares)
 
     def __add__(self, other: "Moments") -> "Moments":
         count = self.count + other.count
-        share, gap = other.count / max(count, 1), other.mean - self.mean
-        return Moments(count, self.mean + gap * share, self.squares + other.squares + gap**2 * self.count * share)
+        other_share = other.count / max(count, 1)
+        delta = other.mean - self.mean
+        mean = self.mean + delta * other_share
+        squares = self.squares + other.squares + delta**2 * self.count * other_share
+        return Moments(count, mean, squares)
 
     @property
     def std(self) -> np.ndarray:
-        """1 for a constant band, so that it can be divided by."""
+        """The standard deviation. It is 1 for a constant band, so that it can be divided by."""
         std = np.sqrt(self.squares / max(self.count, 1))
-        return np.where(std > 1e-7 * np.abs(self.mean), std, 1.0)
+        return np.where(std > _CONSTANT_BAND_TOLERANCE * np.abs(self.mean), std, 1.0)

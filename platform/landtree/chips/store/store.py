@@ -11,6 +11,7 @@ from pydantic import BaseModel
 
 from landtree.chips.store.range_reader import ColumnRead, read_columns
 from landtree.chips.store.shards import Shard, are_complete, list_file_sizes
+from landtree.chips.tiling import pixel_bytes
 from landtree.errors import StorageError, require_format
 from landtree.models.metadata import BandInfo
 from landtree.storage.files import read_json, write_json
@@ -20,8 +21,6 @@ from landtree.taxonomy import UNLABELLED
 
 FORMAT = 1
 MANIFEST = "manifest.json"
-MASK_AND_LABEL_BYTES = 3
-"""What a pixel takes beside its bands: one byte of `valid` and two of `label`."""
 _LABELS_COUNTED_AT_ONCE = 2**22
 
 Batch = dict[str, np.ndarray]
@@ -110,8 +109,7 @@ class ChipStore:
     def chip_bytes(self) -> int:
         """About how much memory one chip takes."""
         manifest = self.manifest
-        image_bytes = len(manifest.inputs.bands) * np.dtype(manifest.dtype).itemsize
-        return manifest.chip**2 * (image_bytes + MASK_AND_LABEL_BYTES)
+        return manifest.chip**2 * pixel_bytes(len(manifest.inputs.bands), manifest.dtype)
 
     @cached_property
     def columns(self) -> dict[str, Column]:
