@@ -15,7 +15,8 @@ LOSSLESS = {"driver": "JP2OpenJPEG", "quality": 100, "reversible": True}
 
 
 def write_band(path, band, value, **options):
-    side, metres = SIDE * 10 // METRES[band], METRES[band]
+    metres = METRES[band]
+    side = SIDE * 10 // metres
     values = np.broadcast_to(np.asarray(value, dtype="uint8" if band == "SCL" else "uint16"), (side, side))
     return write_raster(path, values, ORIGIN @ Affine.scale(metres / 10), **options)
 
@@ -32,7 +33,9 @@ def write_safe(folder, baseline="05.00", value=2500, day="20190704", level="2A",
         write_band(images / "R20m" / f"T33TWN_{day}T100031_B04_20m.jp2", "B05", 7, **LOSSLESS)
     write_raster(product / f"{product.stem}-ql.jpg", np.zeros((3, 4, 4), dtype="uint8"), crs=None)
     tag = "BOA_ADD_OFFSET" if level == "2A" else "RADIO_ADD_OFFSET"
-    offsets = "".join(f'<{tag} band_id="{number}">-1000</{tag}>' for number in range(13)) * (baseline >= "04.00")
+    offsets = "".join(f'<{tag} band_id="{number}">-1000</{tag}>' for number in range(13))
+    if baseline < "04.00":
+        offsets = ""
     text = f'<n1:Product xmlns:n1="psd"><PROCESSING_BASELINE>{baseline}</PROCESSING_BASELINE>{offsets}</n1:Product>'
     (product / f"MTD_MSIL{level}.xml").write_bytes(metadata or text.encode())
     return product

@@ -47,9 +47,8 @@ def test_a_dem_moves_the_image_by_its_parallax(tmp_path):
         return scene.read(["green"])[0, int(row), int(column)]
 
     # 200 m above the model's height are 0.4 of its scale, which leans by 0.5 of 100 pixels.
-    assert column_at_the_centre(open_scene(folder, dem=dem)) - column_at_the_centre(
-        open_scene(folder)
-    ) == pytest.approx(20, abs=1)
+    shift = column_at_the_centre(open_scene(folder, dem=dem)) - column_at_the_centre(open_scene(folder))
+    assert shift == pytest.approx(20, abs=1)
     with pytest.raises(UserError, match="does not cover"):
         open_scene(folder, dem=write_raster(tmp_path / "far.tif", heights))
 
@@ -83,9 +82,9 @@ def test_the_real_models_agree_with_their_xml_corners(real_data):
             ("BottomRight", rows, width),
         ]:
             there = [np.full(500, stated[f"{corner}{axis}"]) for axis in ("Longitude", "Latitude")]
-            metres = pyproj.Geod(ellps="WGS84").inv(*sensor.ground(along, np.full(500, column)), *there)[2]
+            metres = pyproj.Geod(ellps="WGS84").inv(*sensor.to_lonlat(along, np.full(500, column)), *there)[2]
             assert metres.min() < 25, (model.name, corner)
-        assert sensor.grid(model).pixel_size == pytest.approx(stated["ImageGSD"], rel=0.25)
+        assert sensor.utm_grid(model).pixel_size == pytest.approx(stated["ImageGSD"], rel=0.25)
 
 
 def test_level_1a_without_its_model_is_refused(tmp_path):
@@ -126,18 +125,13 @@ def test_a_truncated_archive_is_named(tmp_path):
     [("Image_16bit_BGRNir", "uint16", 2), ("Image__8bit_NirRGB", "uint8", 1), ("Image_8bit_NirRGB", "uint8", 1)],
 )
 def test_five_billion_pixels_as_published(tmp_path, folder, dtype, red):
-    name, indices = (
-        "GF2_PMS1__L1A0000564539-MSS1",
-        np.array([[0, 3, 4, 16, 20]], dtype="uint8").repeat(80, 0).repeat(16, 1),
-    )
+    name = "GF2_PMS1__L1A0000564539-MSS1"
+    indices = np.array([[0, 3, 4, 16, 20]], dtype="uint8").repeat(80, 0).repeat(16, 1)
     values = np.arange(4, dtype=dtype)[::-1, None, None] * np.ones((80, 80), dtype=dtype)  # The fourth band is 0.
     image = write_raster(tmp_path / folder / f"{name}.tif", values, crs=None)
     write_raster(tmp_path / "Annotation__index" / f"{name}_24label.png", indices, crs=None)
     assert (open_scene(image).read(["red"]) == 3 - red).all()
     write_job(tmp_path, images=folder, labels="Annotation__index")
-    counted = {
-        own["path"][-1]: own["count"]
-        for own in check(load_job(tmp_path, "taxonomy=five-billion-pixels"))["classes"]
-        if own["count"]
-    }
+    classes = check(load_job(tmp_path, "taxonomy=five-billion-pixels"))["classes"]
+    counted = {entry["path"][-1]: entry["count"] for entry in classes if entry["count"]}
     assert counted == {"dry cropland": 2 * 80 * 16, "park and square": 80 * 16}

@@ -8,7 +8,8 @@ from tests.generated import load_job, write_job, write_raster
 
 
 def names_in(path, taxonomy, **options):
-    tree, raster = Taxonomy.load(taxonomy), LabelRaster.open(path)
+    tree = Taxonomy.load(taxonomy)
+    raster = LabelRaster.open(path)
     nodes = raster.read(raster.grid, raster.grid.whole, LabelMapping(tree, **options))
     return [tree.nodes[node].name if node >= 0 else None for node in nodes[0]]
 
@@ -71,5 +72,6 @@ def test_published_layouts(tmp_path, taxonomy, images, labels, splits, first_cla
         if split != "test":
             write_raster(tmp_path / labels.format(split, f"{split}-1"), np.ones((64, 64), dtype="uint8"), crs=None)
     write_job(tmp_path, images="img_dir", labels="ann_dir")
-    (counted,) = [own for own in check(load_job(tmp_path, f"taxonomy={taxonomy}"))["classes"] if own["count"]]
+    classes = check(load_job(tmp_path, f"taxonomy={taxonomy}"))["classes"]
+    (counted,) = [entry for entry in classes if entry["count"]]
     assert (counted["path"][-1], counted["count"], counted["splits"]["val"]) == (first_class, 2 * 64 * 64, 64 * 64)

@@ -1,4 +1,5 @@
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -73,3 +74,11 @@ def test_threads_read_the_same_bytes_from_a_compressed_file(tmp_path):
     with ThreadPoolExecutor(8) as pool:
         for top, values in enumerate(pool.map(lambda top: scene.read(window=(top, 0, 300, 512)), range(64))):
             np.testing.assert_array_equal(values, stored[:, top : top + 300])
+
+
+def test_a_scene_answers_to_its_released_names(tmp_path):
+    stored = np.full((2, 2, 2), 500, dtype="uint16")
+    scene = open_scene(write_raster(tmp_path / "a.tif", stored, names=["B01", "B8A"]), offset=-1000)
+    assert scene.usual_bands == ("B8A",)
+    np.testing.assert_allclose(scene.units([1]), [[1e-4], [-0.1]])
+    assert replace(scene, warnings=("Careful.",)).doubts == ("Careful.",)

@@ -8,8 +8,8 @@ import rasterio
 
 from landtree import UserError, open_scene
 from landtree.bands import SENTINEL2, SENTINEL2_USUAL
-from landtree.imagery.sources.base import ReadOptions
 from landtree.imagery.sources.discovery import find_scenes
+from landtree.imagery.sources.options import ReadOptions
 from tests.generated import ORIGIN, write_raster
 from tests.products import SIDE, write_band, write_item, write_safe
 from tests.servers import WebServer
@@ -33,7 +33,8 @@ def test_the_baseline_decides_the_offset_and_not_the_date(tmp_path, baseline, va
 
 def test_coarse_bands_no_data_and_clouds(tmp_path):
     classes = np.tile(np.arange(12), (12, 1))
-    coarse, red = np.arange(1001, 1017).reshape(4, 4), np.full((SIDE, SIDE), 2000)
+    coarse = np.arange(1001, 1017).reshape(4, 4)
+    red = np.full((SIDE, SIDE), 2000)
     red[0, 9] = 0
     product = write_safe(tmp_path, SCL=classes, B01=coarse, B04=red)
     values = open_scene(product, clouds="none").read(["coastal", "B4"])
@@ -87,20 +88,20 @@ def test_an_items_offset_is_applied_once_and_recorded(tmp_path, properties, valu
 
 
 def test_the_real_series_is_not_corrected_twice(real_data):
-    sources = list(find_scenes([real_data / "s2-stac-series"]).values())
-    assert sorted(source.open(ReadOptions()).day.day for source in sources) == [10, 13, 15, 18, 20]
-    with rasterio.open(sources[0].path.parent / "B04.tif") as dataset:
+    refs = list(find_scenes([real_data / "s2-stac-series"]).values())
+    assert sorted(ref.open(ReadOptions()).day.day for ref in refs) == [10, 13, 15, 18, 20]
+    with rasterio.open(refs[0].path.parent / "B04.tif") as dataset:
         stored = dataset.read(1)
-    red = sources[0].open(ReadOptions()).read(["red"])[0]
+    red = refs[0].open(ReadOptions()).read(["red"])[0]
     clear = ~np.isnan(red)
     assert 0.5 < clear.mean() < 1 and is_all(red[clear], stored[clear] / 1e4)
 
 
 def test_real_items_name_their_bands_and_baselines(real_data):
-    sources = {source.name[:20]: source for source in find_scenes([real_data / "s2-metadata" / "stac"]).values()}
-    assert len(sources) == 5 and all(len(source.details[0]) == 13 for source in sources.values())
-    layers, facts = sources["S2B_MSIL2A_20190629T"].details
-    assert layers["B04"].needs_token and facts["baseline"] == 2.12
+    refs = {ref.name[:20]: ref for ref in find_scenes([real_data / "s2-metadata" / "stac"]).values()}
+    assert len(refs) == 5 and all(len(ref.details.layers) == 13 for ref in refs.values())
+    layers, metadata = refs["S2B_MSIL2A_20190629T"].details
+    assert layers["B04"].needs_token and metadata.baseline == 2.12
 
 
 @pytest.mark.parametrize("method", ["GET", "POST"])
@@ -120,9 +121,9 @@ def test_a_search_follows_its_pages(tmp_path, method):
     items = [write_item(tmp_path, f"item{number}", 2000 + number, base=server.url) for number in range(5)]
     with server:
         search = {"stac": server.url, "collections": ["s2"], "datetime": "2023-08-01/2023-08-31"}
-        sources = list(find_scenes([search if method == "POST" else f"{server.url}/search?collections=s2"]).values())
-        assert [source.name for source in sources] == [item["id"] for item in items]
-        assert is_all(sources[4].open(ReadOptions()).read(), 0.1004)
+        refs = list(find_scenes([search if method == "POST" else f"{server.url}/search?collections=s2"]).values())
+        assert [ref.name for ref in refs] == [item["id"] for item in items]
+        assert is_all(refs[4].open(ReadOptions()).read(), 0.1004)
         assert len(find_scenes([search | {"max_items": 3}])) == 3
 
 
@@ -157,7 +158,7 @@ def test_a_remote_item_cannot_point_at_local_files(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("folder", "value", "expected", "doubted"),
+    ("folder", "value", "expected", "warned"),
     [
         ("S2A_MSIL2A_N0500_x", 2500, 0.15, False),
         ("x_N0301_x", 1500, 0.15, False),
@@ -165,12 +166,12 @@ def test_a_remote_item_cannot_point_at_local_files(tmp_path):
         ("x", 2500, 0.15, True),
     ],
 )
-def test_a_folder_with_a_file_per_band(tmp_path, folder, value, expected, doubted):
+def test_a_folder_with_a_file_per_band(tmp_path, folder, value, expected, warned):
     for band in SENTINEL2:
         write_band(tmp_path / folder / f"{band}.tif", band, value)
     write_raster(tmp_path / folder / "TCI.tif", np.zeros((3, 2, 2), dtype="uint8"))
     scene = open_scene(tmp_path)
-    assert scene.default_bands == SENTINEL2_USUAL and is_all(scene.read(), expected) and bool(scene.warnings) == doubted
+    assert scene.default_bands == SENTINEL2_USUAL and is_all(scene.read(), expected) and bool(scene.warnings) == warned
 
 
 def test_the_real_band_folder(real_data):
@@ -182,7 +183,8 @@ def test_the_real_band_folder(real_data):
 
 def test_stacks_take_an_offset_only_from_stated_facts(tmp_path):
     values = np.full((13, 4, 4), 2500, dtype="uint16")
-    bare, named = write_raster(tmp_path / "bare.tif", values), write_raster(tmp_path / "a.tif", values, names=SENTINEL2)
+    bare = write_raster(tmp_path / "bare.tif", values)
+    named = write_raster(tmp_path / "a.tif", values, names=SENTINEL2)
     assert is_all(open_scene(bare).read(), 2500) and is_all(open_scene(named).read(), 0.25)
     assert is_all(open_scene(bare, sensor="sentinel-2", offset=-1000).read(["swir16"]), 0.15)
     assert is_all(open_scene(named, sensor="plain").read(), 2500)

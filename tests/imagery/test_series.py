@@ -4,9 +4,7 @@ import rasterio
 from affine import Affine
 
 from landtree import Job, UserError, check
-from landtree.imagery.sources.base import ReadOptions
-from landtree.imagery.sources.discovery import find_scenes
-from landtree.inference.inputs import open_for_model
+from landtree.inference.inputs import open_inputs
 from tests.generated import (
     BANDS,
     ORIGIN,
@@ -25,7 +23,8 @@ def write_dates(folder, values, cloudy=(), transform=ORIGIN):
     for day, value in values.items():
         write_raster(folder / "images" / f"scene_{day}.tif", np.full((2, 32, 32), value, dtype="uint16"), transform)
         mask = np.zeros((32, 32), dtype="uint8")
-        mask[0], mask[1, 0] = day in cloudy, 1
+        mask[0] = day in cloudy
+        mask[1, 0] = 1
         write_raster(folder / "masks" / f"CLM_{day.replace('-', '')}.tif", mask, transform)
     write_raster(folder / "labels.tif", fields(32, 32))
     return write_job(folder, images="images", clouds="masks").parent
@@ -61,8 +60,8 @@ def test_acquisitions_keep_their_dates(tmp_path):
 def test_places_in_different_years_share_their_months(tmp_path):
     write_dates(tmp_path, {"2019-05-01": 1, "2019-07-01": 3})
     write_dates(tmp_path, {"2021-06-01": 7}, transform=ORIGIN @ Affine.translation(32, 0))
-    series = plan_of(load_job(tmp_path, "data.time=monthly")).images.scenes
-    assert [(own.labels[0], len(own.labels)) for own in series] == [("2019-05", 3), ("2021-05", 3)]
+    places = plan_of(load_job(tmp_path, "data.time=monthly")).images.scenes
+    assert [(series.labels[0], len(series.labels)) for series in places] == [("2019-05", 3), ("2021-05", 3)]
     with pytest.raises(UserError, match="has 1 dates.*others have 2"):
         plan_of(load_job(tmp_path, "data.time=acquisitions"))
 
@@ -76,6 +75,7 @@ def test_missing_dates_and_masks_are_named(tmp_path, site):
         plan_of(load_job(tmp_path))
 
 
+@pytest.mark.long
 def test_a_model_maps_another_years_series(tmp_path):
     """Only the second month tells the classes apart."""
     for year, seed in (("2020", 0), ("2021", 1)):
@@ -86,7 +86,7 @@ def test_a_model_maps_another_years_series(tmp_path):
     write_raster(tmp_path / "labels.tif", fields(64, 64))
     write_job(tmp_path, images="2020", time="monthly")
     model = trained_model(load_job(tmp_path, "train.epochs=10"), tmp_path / "work")
-    (series,) = open_for_model([*find_scenes([tmp_path / "2021"]).values()], model.description, ReadOptions())
+    (series,) = open_inputs(model.description, [tmp_path / "2021"]).scenes
     assert (model.predict(series.read(model.bands))["level3"] == codes).mean() > 0.95
     assert "1 images" in series.warnings[0]
 
@@ -109,6 +109,7 @@ def test_real_dates_with_their_masks(real_data):
             np.testing.assert_allclose(month, dataset.read(4) / 1e4, atol=1e-6)
 
 
+@pytest.mark.long
 def test_a_real_stack_with_a_band_per_date(real_data):
     job = slovenia(real_data, images="ndvi_68dates.tif", clouds="cloudmask_68dates.tif", time="acquisitions")
     stack = plan_of(job).images.scenes[0].read()

@@ -1,40 +1,53 @@
-"""Whether a model can run on an image, judged as `predict` judges it but without the model."""
+"""Whether a model can run on an image, judged as `predict` judges it but without loading the model."""
 
+from functools import partial
 from pathlib import Path
 
 from landtree.errors import UnreadableFileError, UserError
 from landtree.imagery.geo.grid import sample_windows
 from landtree.imagery.scenes.base import Scene
-from landtree.imagery.sources.base import ReadOptions
 from landtree.imagery.sources.discovery import find_scenes
-from landtree.imagery.sources.open import apply_cloud_masks, open_scenes
-from landtree.inference.inputs import fitted, resolution_warning, sample_pixels, scale_warning, sensor_warning
+from landtree.imagery.sources.open import assemble_image_set, open_scenes
+from landtree.imagery.sources.options import ReadOptions, build_read_options
+from landtree.inference.inputs import resolution_warning, sample_pixels, scale_warning, sensor_warning
+from landtree.inference.model_bands import select_model_bands, series_options_of
 from landtree.models.metadata import BandInfo
+from landtree.models.preprocessing import Preprocessing
 
 
 class CompatibilityCheck:
+    """Judges many models against one image, which it opens once for each value of `data.sensor`."""
+
     def __init__(self, image: str | Path) -> None:
         self._image = image
-        self._opened: dict[str, list[Scene]] = {}
-        self._scenes("auto")  # A missing image is a mistake even if there is no model.
+        self._scenes_by_sensor: dict[str, list[Scene]] = {}
+        self._open(ReadOptions())  # A missing image is a mistake even if there is no model.
 
     def caveats(self, inputs: BandInfo, sensor: str) -> list[str] | None:
-        """None if the model cannot run. Otherwise the reasons to doubt its map."""
+        """Returns the warnings that predicting would give, or None if the model cannot run on the image.
+
+        `sensor` is the `data.sensor` of the model's job.
+        """
+        options = build_read_options(Preprocessing(sensor=sensor))
+        select_bands = partial(select_model_bands, inputs=inputs, options=options)
         try:
-            scenes = apply_cloud_masks(self._scenes(sensor), True, [], None, by_date=bool(inputs.time))
-            scenes = fitted(scenes, inputs, ReadOptions(sensor))
+            images = assemble_image_set(self._open(options), options, select_bands, series_options_of(inputs))
         except UnreadableFileError:
             raise
         except UserError:
             return None
-        first = scenes[0]
-        bands = list(range(len(first.bands))) if inputs.time else first.positions(inputs.image_bands)
-        samples = [sample_pixels(first.read_physical(bands, window)) for window in sample_windows(first.grid, 1)]
-        doubts = [sensor_warning(first, inputs), resolution_warning(first, inputs)]
-        return [*first.warnings, *filter(None, [*doubts, scale_warning(first.name, samples, inputs)])]
+        scene, positions = images.acquisitions[0]
+        samples = [sample_pixels(scene.read_physical(positions, window)) for window in sample_windows(scene.grid, 1)]
+        warnings = [
+            *scene.warnings,
+            sensor_warning(scene, inputs),
+            resolution_warning(scene, inputs),
+            scale_warning(scene.name, samples, inputs),
+        ]
+        return [warning for warning in warnings if warning]
 
-    def _scenes(self, sensor: str) -> list[Scene]:
-        if sensor not in self._opened:
-            sources = list(find_scenes([self._image], plain=sensor == "plain").values())
-            self._opened[sensor] = open_scenes(sources, ReadOptions(sensor))
-        return self._opened[sensor]
+    def _open(self, options: ReadOptions) -> list[Scene]:
+        if options.sensor not in self._scenes_by_sensor:
+            refs = find_scenes([self._image], sensor=options.sensor)
+            self._scenes_by_sensor[options.sensor] = open_scenes(list(refs.values()), options)
+        return self._scenes_by_sensor[options.sensor]

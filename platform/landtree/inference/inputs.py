@@ -1,27 +1,29 @@
-"""Fitting the images to be mapped to a model's bands, and noticing when they do not suit it."""
+"""Opening the images to predict as the model's training images were, and noticing when they do not suit it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from landtree.bands import are_placeholder_names
-from landtree.errors import DataError, UserError, format_list
+from landtree.errors import DataError, PluginError
 from landtree.imagery.scenes.base import Scene
-from landtree.imagery.scenes.raster import RasterScene
-from landtree.imagery.scenes.time_series import Acquisition, TimeSeries, build_series
-from landtree.imagery.sources.base import ReadOptions, SceneRef
-from landtree.imagery.sources.discovery import ImageSpec, find_scenes
-from landtree.imagery.sources.generic import apply_sensor_conventions
-from landtree.imagery.sources.open import apply_cloud_masks, find_cloud_files, open_scenes
+from landtree.imagery.scenes.time_series import TimeSeries
+from landtree.imagery.sources.base import SceneRef
+from landtree.imagery.sources.discovery import MODES, ImageSpec, find_scenes
+from landtree.imagery.sources.open import ImageSet, find_cloud_files, open_image_set
+from landtree.imagery.sources.options import ReadOptions, build_read_options
+from landtree.inference.model_bands import PLUGIN_CURE, select_model_bands, series_options_of
 from landtree.models.metadata import BandInfo, ModelMetadata
+from landtree.plugins.registry import SOURCES
 from landtree.storage.listing import file_stamp
-from landtree.storage.paths import Location, relative_parts, to_location
+from landtree.storage.paths import Location, relative_parts
 
-# A scene whose median lies this many standard deviations from the training mean is on another scale.
-_FAR = 6
+_MAX_RESOLUTION_RATIO = 1.5
+# A scene whose median lies further than this many standard deviations from the training mean is on another scale.
+_MAX_DEVIATIONS = 6
+_SAMPLED_PIXELS = 251
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,13 @@ class PredictionInputs:
     """Reasons to distrust the prediction, each given once. They do not repeat `skipped`."""
 
 
+class _TrainingOffsets(NamedTuple):
+    by_name: dict[str, float] | None
+    """What the job said of named scenes, which holds for them again. None if the job gave no offset at all."""
+    general: float
+    """What it said of all scenes, which need not hold for new ones."""
+
+
 def open_inputs(
     metadata: ModelMetadata,
     images: Sequence[ImageSpec],
@@ -51,28 +60,70 @@ def open_inputs(
 ) -> PredictionInputs:
     """Finds and opens the images to predict. The options are those of `landtree.predict`."""
     preprocessing = metadata.preprocessing
-    masks = [] if clouds in (None, "auto", "none") else find_cloud_files([clouds or ""])
-    dem_file = to_location(dem) if dem else None
-    other_files = [*masks, dem_file] if dem_file else masks
-    skipped: list[str] = []
-    tolerated = skipped if skip_unreadable else None
-    refs = find_scenes(images, sensor=preprocessing.sensor, leave_out=set(other_files), skipped=tolerated)
-    wanted = [ref for ref in refs.values() if not _is_earlier_output(ref, output_folder)]
-    named_offsets, general_offset = _split_offsets(preprocessing.offset)
-    options = ReadOptions(preprocessing.sensor, band_names, named_offsets if offset is None else offset, dem_file)
-    scenes = open_for_model(wanted, metadata, options, masks or (str(clouds) if clouds else None), tolerated)
-    if not scenes:
-        raise DataError(f"There is no image to predict. {' '.join(skipped[:1])}")
+    _require_source(preprocessing.sensor)
+    training_offsets = _split_offsets(preprocessing.offset)
+    cloud_files = [] if clouds is None or clouds in ("auto", "none") else find_cloud_files([clouds])
+    options = build_read_options(
+        preprocessing,
+        band_names=band_names,
+        offset=training_offsets.by_name if offset is None else offset,
+        mask_clouds=None if clouds is None else clouds != "none",
+        cloud_files=cloud_files,
+        dem=dem,
+    )
+    other_files = [*cloud_files, options.dem] if options.dem else cloud_files
+    skipped: list[str] | None = [] if skip_unreadable else None
 
-    warnings = [text for scene in scenes for text in (*scene.warnings, resolution_warning(scene, metadata.inputs))]
-    warnings += [sensor_warning(scene, metadata.inputs) for scene in scenes]
-    if offset is None and general_offset:
+    refs = find_scenes(images, sensor=options.sensor, leave_out=set(other_files), skipped=skipped)
+    image_refs = [ref for ref in refs.values() if not _is_earlier_output(ref, output_folder)]
+    trained_with_masks = preprocessing.clouds is not None and preprocessing.clouds.user_masks
+    scenes = open_for_model(image_refs, metadata, options, skipped, expect_masks=trained_with_masks and clouds is None)
+    if not scenes:
+        first_cause = skipped[0] if skipped else ""
+        raise DataError(f"There is no image to predict. {first_cause}")
+
+    warnings = _collect_warnings(scenes, metadata.inputs)
+    if offset is None and training_offsets.general:
         warnings.append(
-            f"The model was trained with data.offset {general_offset:g}. If these images need it, give --offset."
+            f"The model was trained with data.offset {training_offsets.general:g}. "
+            "If these images need it, give --offset."
         )
-    settings = [band_names, offset, None if masks else str(clouds), list(map(file_stamp, other_files))]
+    settings = [band_names, offset, None if cloud_files else str(clouds), list(map(file_stamp, other_files))]
     versions = [[settings, [refs[path].stamp() for path in _paths_of(scene)]] for scene in scenes]
-    return PredictionInputs(scenes, versions, skipped, list(dict.fromkeys(filter(None, warnings))))
+    return PredictionInputs(scenes, versions, skipped or [], warnings)
+
+
+def open_for_model(
+    refs: Sequence[SceneRef],
+    metadata: ModelMetadata,
+    options: ReadOptions,
+    skipped: list[str] | None = None,
+    *,
+    expect_masks: bool = False,
+) -> list[Scene]:
+    """Opens scenes, or time series, that have the model's bands. `expect_masks` warns of those without a cloud mask."""
+
+    def select_bands(scenes: list[Scene]) -> ImageSet:
+        if expect_masks:
+            scenes = [_warn_if_unmasked(scene) for scene in scenes]
+        return select_model_bands(scenes, metadata.inputs, options)
+
+    return open_image_set(refs, options, select_bands, series_options_of(metadata.inputs), skipped).scenes
+
+
+def _require_source(sensor: str) -> None:
+    if sensor not in MODES and sensor not in SOURCES.entries():
+        raise PluginError(f"The model reads its images with the source '{sensor}', which is not loaded. {PLUGIN_CURE}")
+
+
+def _split_offsets(offset: float | dict[str, float] | None) -> _TrainingOffsets:
+    if offset is None:
+        return _TrainingOffsets(None, 0)
+    if not isinstance(offset, dict):
+        return _TrainingOffsets({}, offset)  # Even without patterns, this says that the images are Sentinel-2.
+    by_name = {pattern: dn for pattern, dn in offset.items() if pattern.strip("*")}
+    general = next((dn for pattern, dn in offset.items() if pattern not in by_name), 0)
+    return _TrainingOffsets(by_name, general)
 
 
 def _is_earlier_output(ref: SceneRef, output_folder: Location | None) -> bool:
@@ -82,82 +133,32 @@ def _is_earlier_output(ref: SceneRef, output_folder: Location | None) -> bool:
     return bool(relative_parts(output_folder, ref.root) and relative_parts(ref.path, output_folder))
 
 
-def _split_offsets(given: float | dict[str, float] | None) -> tuple[dict[str, float] | None, float]:
-    """What the job said of named scenes holds for them again. What it said of all need not hold for new ones."""
-    if not isinstance(given, dict):
-        return None if given is None else {}, given or 0
-    named = {pattern: offset for pattern, offset in given.items() if pattern.strip("*")}
-    return named, next((offset for pattern, offset in given.items() if pattern not in named), 0)
-
-
 def _paths_of(scene: Scene) -> list[Location]:
     if isinstance(scene, TimeSeries):
         return [acquisition.scene.path for acquisition in scene.acquisitions]
     return [scene.path]
 
 
-def open_for_model(
-    sources: Sequence[SceneRef],
-    description: ModelMetadata,
-    reading: ReadOptions,
-    clouds: str | Sequence[Location] | None = None,
-    skipped: list[str] | None = None,
-) -> list[Scene]:
-    """Scenes, or series, that have the model's bands under its names. `clouds` defaults to the training job's."""
-    inputs, trained = description.inputs, description.job["data"]["clouds"]
-    files = [] if clouds is None or isinstance(clouds, str) else clouds
-    masking = trained is not None if clouds is None else clouds != "none"
-    values = trained["values"] if trained and bool(trained["path"]) == bool(files) else None
-    scenes = apply_cloud_masks(
-        open_scenes(sources, reading, skipped), masking, files, values, by_date=bool(inputs.time)
-    )
-    if clouds is None and trained and trained["path"]:
-        doubt = "The model was trained with cloud masks, and some images have none. Give them with --clouds."
-        scenes = [scene if scene.clouds else replace(scene, warnings=(*scene.warnings, doubt)) for scene in scenes]
-    return fitted(scenes, inputs, reading)
+def _warn_if_unmasked(scene: Scene) -> Scene:
+    if scene.clouds is not None:
+        return scene
+    warning = "The model was trained with cloud masks, and some images have none. Give them with --clouds."
+    return replace(scene, warnings=(*scene.warnings, warning))
 
 
-def fitted(scenes: list[Scene], inputs: BandInfo, reading: ReadOptions) -> list[Scene]:
-    scenes = [_with_bands(scene, inputs, reading) for scene in scenes]
-    if inputs.time is None or not scenes:
-        return scenes
-    acquisitions = [Acquisition(scene, scene.positions(inputs.time.bands)) for scene in scenes]
-    return [*build_series(acquisitions, inputs.time.bands, inputs.time.mode, inputs.time.steps)]
-
-
-def _with_bands(scene: Scene, inputs: BandInfo, reading: ReadOptions) -> Scene:
-    needed = inputs.bands_per_date
-    layouts = [layout for layout in (inputs.source_bands, needed) if len(layout) == len(scene.bands)]
-    unnamed_model = are_placeholder_names(needed)
-    if layouts and (unnamed_model or not scene.named):
-        if list(scene.bands) == layouts[0]:
-            return scene
-        doubt = (
-            f"Images without band names are taken to hold {format_list(layouts[0], 16)}, in that order. "
-            "If they do not, give --band-names."
-        )
-        renamed = replace(scene, bands=tuple(layouts[0]), warnings=scene.warnings + (() if unnamed_model else (doubt,)))
-        return (
-            apply_sensor_conventions(renamed, reading)
-            if isinstance(renamed, RasterScene) and not scene.notes
-            else renamed
-        )
-    if unnamed_model:
-        raise UserError(
-            f"{scene.path} has {len(scene.bands)} bands, and the model was trained on files with "
-            f"{len(inputs.source_bands)} unnamed ones. Give it images with the same bands."
-        )
-    try:
-        scene.positions(needed)
-    except UserError as error:
-        raise UserError(f"The model needs the bands {format_list(needed, 16)}. {error}") from None
-    return scene
+def _collect_warnings(scenes: Sequence[Scene], inputs: BandInfo) -> list[str]:
+    warnings: list[str | None] = []
+    for scene in scenes:
+        warnings += [*scene.warnings, resolution_warning(scene, inputs)]
+    warnings += [sensor_warning(scene, inputs) for scene in scenes]
+    return list(dict.fromkeys(filter(None, warnings)))
 
 
 def resolution_warning(scene: Scene, inputs: BandInfo) -> str | None:
-    own, trained = scene.grid.resolution, inputs.resolution
-    if own and trained and max(own / trained, trained / own) > 1.5:
-        return f"{scene.name} has pixels of {own:.3g} m, and the model was trained on {trained:.3g} m."
+    metres = scene.grid.resolution
+    trained_metres = inputs.resolution
+    if metres and trained_metres and max(metres / trained_metres, trained_metres / metres) > _MAX_RESOLUTION_RATIO:
+        return f"{scene.name} has pixels of {metres:.3g} m, and the model was trained on {trained_metres:.3g} m."
     return None
 
 
@@ -168,21 +169,30 @@ def sensor_warning(scene: Scene, inputs: BandInfo) -> str | None:
 
 
 def sample_pixels(values: np.ndarray) -> np.ndarray:
-    """A few hundred pixels with data, (bands, pixels), to judge the scale by."""
+    """Picks a few hundred pixels with data from (bands, H, W), as (bands, pixels), for `scale_warning`."""
     pixels = values.reshape(len(values), -1)
-    pixels = pixels[:, :: max(1, pixels.shape[1] // 251) | 1]
+    # An even stride would stay in a few columns of a window whose width is a power of two.
+    odd_stride = max(1, pixels.shape[1] // _SAMPLED_PIXELS) | 1
+    pixels = pixels[:, ::odd_stride]
     return pixels[:, np.isfinite(pixels).all(0)]
 
 
 def scale_warning(name: str, samples: Sequence[np.ndarray], inputs: BandInfo) -> str | None:
-    own = slice(-inputs.added or None)
-    pixels = np.concatenate(samples, 1)[: len(inputs.image_bands) if inputs.added else None]
+    """Warns if an image's values are far from the training data's, as digital numbers are from reflectances."""
+    pixels = np.concatenate(samples, 1)
+    mean = np.array(inputs.mean)
+    std = np.array(inputs.std)
+    if inputs.added:  # An object's further layers, class scores and mask are not the image's.
+        pixels = pixels[: len(inputs.image_bands)]
+        mean = mean[: -inputs.added]
+        std = std[: -inputs.added]
     if not pixels.size:
         return None
-    median, mean, std = np.median(pixels, 1), np.array(inputs.mean[own]), np.array(inputs.std[own])
-    far = np.median(np.abs(median - mean) / std) > _FAR
-    tiny = np.abs(pixels).max() < 0.02 * np.abs(mean).max() or pixels.max() - pixels.min() < 0.002 * std.min()
-    if far or tiny:
+    median = np.median(pixels, 1)
+    is_far = np.median(np.abs(median - mean) / std) > _MAX_DEVIATIONS
+    is_tiny = np.abs(pixels).max() < 0.02 * np.abs(mean).max()
+    is_flat = pixels.max() - pixels.min() < 0.002 * std.min()
+    if is_far or is_tiny or is_flat:
         return (
             f"The values of {name} (about {median.mean():.4g}) are far from those that the model was trained on "
             f"(about {mean.mean():.4g}). If they are on another scale, the prediction is wrong."

@@ -1,1 +1,1 @@
-"""Opened images: single files, band files and time series."""
+"""Opened images, and what is done to them whatever their source: cloud masks, georeferencing and time series."""

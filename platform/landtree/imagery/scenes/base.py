@@ -7,7 +7,7 @@ from datetime import date
 import numpy as np
 
 from landtree.bands import are_placeholder_names, find_bands
-from landtree.errors import UserError, format_list
+from landtree.errors import ConfigError, DataError, format_list
 from landtree.imagery.geo.grid import PixelGrid, Window
 from landtree.imagery.scenes.cloud_mask import CloudMask
 from landtree.storage.paths import Location
@@ -15,59 +15,84 @@ from landtree.storage.paths import Location
 
 @dataclass(frozen=True, kw_only=True)
 class Scene:
-    """Metadata alone, so it is cheap to send to a worker. Each read opens the files anew."""
+    """An opened image or product.
+
+    A scene holds only metadata, so it is cheap to send to a worker. Each read opens the files anew. It is a frozen
+    dataclass, so `dataclasses.replace` makes a changed copy. A new file format overrides `read_source`.
+
+    Attributes:
+        path: The file or folder that stands for the scene.
+        name: What messages and the folders of maps call it.
+        grid: Its size in pixels, its affine transform and its CRS.
+        bands: The names of all its bands.
+        named: Whether the source states those names. If not, they are placeholders or a guess.
+        default_bands: The bands that a job takes unless it lists others. None means all.
+        sensor: The instrument, such as `sentinel-2`, if it is known.
+        dtype: NumPy's name for the type of the stored values.
+        scale: For each band, a physical value is stored value × scale + offset.
+        offset: For each band, the offset in that formula.
+        nodata: The stored value that means no data, if there is one.
+        block: The rows and columns that the format decodes at once.
+        gaps: Whether pixels can lack data even without a cloud mask.
+        clouds: The mask of the pixels that clouds hide, if there is one.
+        day: The date of the acquisition, if it is known.
+        pass_of_day: In a file with a band per acquisition, how many earlier ones have the same day.
+        notes: The decisions that were taken in opening it, such as its offset.
+        warnings: The decisions that may be wrong.
+    """
 
     path: Location
     name: str
     grid: PixelGrid
     bands: tuple[str, ...]
     named: bool
-    """Whether the source states the band names. If not, they are placeholders or a guess."""
     default_bands: tuple[str, ...] | None = None
-    """The bands that a job takes unless it lists its own; None for all."""
     sensor: str | None = None
     dtype: str
     scale: tuple[float, ...]
     offset: tuple[float, ...]
     nodata: float | None
     block: tuple[int, int]
-    """The rows and columns that the source decodes at once."""
     gaps: bool
-    """Whether the source itself can lack data."""
     clouds: CloudMask | None = None
     day: date | None = None
     pass_of_day: int = 0
-    """In a file with a band per acquisition, how many earlier ones have the same day."""
     notes: tuple[str, ...] = ()
-    """Decisions that were taken in reading it."""
     warnings: tuple[str, ...] = ()
-    """Decisions that may be wrong."""
 
     @property
     def may_have_gaps(self) -> bool:
+        """Whether any pixel can lack data or be hidden by cloud."""
         return self.gaps or self.clouds is not None
 
-    def read_source(self, positions: Sequence[int], window: Window) -> tuple[np.ndarray, np.ndarray]:
-        raise NotImplementedError
-
-    def read_stored(self, positions: Sequence[int], window: Window) -> tuple[np.ndarray, np.ndarray]:
-        """The stored values (bands, rows, columns), and whether each holds data and is free of cloud."""
-        values, valid = self.read_source(positions, window)
-        if self.clouds is not None:
-            valid &= ~self.clouds.hidden(self.grid, window)
-        return values, valid
-
     def read(self, bands: Sequence[str | int] | None = None, window: Sequence[int] | None = None) -> np.ndarray:
-        """float32 (bands, rows, columns) in physical units, with NaN for no data and for cloud.
+        """Reads physical values, such as reflectance.
 
-        `bands` are names, or numbers from 1. `window` is (top, left, height, width).
+        Args:
+            bands: Names in any spelling, or numbers from 1. By default all bands are read, or the `default_bands`
+                of a product with a file per band.
+            window: The top, left, height and width in pixels. By default the whole scene is read.
+
+        Returns:
+            A float32 array (bands, rows, columns), with NaN for no data and for cloud.
         """
         area = self.grid.whole if window is None else Window(*window)
         if area.clipped(self.grid.height, self.grid.width) != area:
-            raise UserError(f"The window {tuple(area)} reaches outside {self.path}.")
-        return self.read_physical(self.positions([bands] if isinstance(bands, str) else bands), area)
+            raise ConfigError(f"The window {tuple(area)} reaches outside {self.path}.")
+        if isinstance(bands, str):
+            bands = [bands]
+        return self.read_physical(self.positions(bands), area)
 
     def read_physical(self, positions: Sequence[int], window: Window) -> np.ndarray:
+        """Reads physical values as `read` does, without looking up names or checking the window.
+
+        Args:
+            positions: The bands, counted from 0.
+            window: A window inside the scene.
+
+        Returns:
+            A float32 array (bands, rows, columns), with NaN for no data and for cloud.
+        """
         stored, valid = self.read_stored(positions, window)
         scale, offset = self.scale_offset(positions)[..., None, None]
         with np.errstate(over="ignore", invalid="ignore"):
@@ -78,23 +103,87 @@ class Scene:
             values[~valid] = np.nan
         return values
 
+    def read_stored(self, positions: Sequence[int], window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """Reads the values as they are stored, and applies the cloud mask.
+
+        Args:
+            positions: The bands, counted from 0.
+            window: A window inside the scene.
+
+        Returns:
+            The values (bands, rows, columns), and for each whether it holds data and is free of cloud.
+        """
+        values, valid = self.read_source(positions, window)
+        if self.clouds is not None:
+            valid &= ~self.clouds.hidden(self.grid, window)
+        return values, valid
+
+    def read_source(self, positions: Sequence[int], window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """Reads the values from the files. Each format implements this, and every other read goes through it.
+
+        Args:
+            positions: The bands, counted from 0.
+            window: A window inside the scene, with `top`, `left`, `height` and `width`.
+
+        Returns:
+            The stored values (bands, rows, columns) of type `dtype`, and for each whether it holds data.
+        """
+        raise NotImplementedError
+
     def scale_offset(self, positions: Sequence[int]) -> np.ndarray:
-        """(2, bands): the scales and offsets that make stored values physical."""
+        """Gives the numbers that turn stored values into physical ones.
+
+        Args:
+            positions: The bands, counted from 0.
+
+        Returns:
+            A float32 array (2, bands) of the scales and the offsets.
+        """
         return np.array([self.scale, self.offset], dtype=np.float32)[:, list(positions)]
 
     def positions(self, bands: Sequence[str | int] | None) -> list[int]:
-        """Where these bands are in the scene, from 0."""
+        """Looks up bands, and raises `DataError` if one is missing.
+
+        Args:
+            bands: Names in any spelling, numbers from 1, or None for all bands.
+
+        Returns:
+            The position of each in `self.bands`, counted from 0.
+        """
         if bands is None:
             return list(range(len(self.bands)))
-        found = [
-            position if isinstance(band, str) else band - 1 if 1 <= band <= len(self.bands) else None
-            for band, position in zip(bands, find_bands(list(map(str, bands)), self.bands), strict=True)
-        ]
-        missing = [band for band, position in zip(bands, found, strict=True) if position is None]
+        matches = find_bands([str(band) for band in bands], self.bands)
+        positions = []
+        missing = []
+        for band, match in zip(bands, matches, strict=True):
+            if isinstance(band, str) and match is not None:
+                positions.append(match)
+            elif not isinstance(band, str) and 1 <= band <= len(self.bands):
+                positions.append(band - 1)
+            else:
+                missing.append(band)
         if missing:
-            has = f"Its bands are {format_list(self.bands, 16)}."
-            if are_placeholder_names(self.bands):
-                has = f"It has {len(self.bands)} bands without names."
-            cure = "" if self.named else " Name them with data.band_names, or with --band-names in predict."
-            raise UserError(f"{self.path} has no band {format_list(missing)}. {has}{cure}")
-        return [position for position in found if position is not None]
+            raise DataError(self._explain_missing(missing))
+        return positions
+
+    def _explain_missing(self, missing: Sequence[str | int]) -> str:
+        if are_placeholder_names(self.bands):
+            present = f"It has {len(self.bands)} bands without names."
+        else:
+            present = f"Its bands are {format_list(self.bands, 16)}."
+        cure = "" if self.named else " Name them with data.band_names, or with --band-names in predict."
+        return f"{self.path} has no band {format_list(missing)}. {present}{cure}"
+
+    # Users' programs hold these names too.
+
+    units = scale_offset
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Another name for `warnings`."""
+        return self.warnings
+
+    @property
+    def usual_bands(self) -> tuple[str, ...] | None:
+        """Another name for `default_bands`."""
+        return self.default_bands

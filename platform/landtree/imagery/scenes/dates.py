@@ -1,17 +1,20 @@
-"""The day of an acquisition, from names and tags."""
+"""The date of an acquisition, from names and tags."""
 
 import re
 from datetime import date
 
-_IN_TEXT = re.compile(r"(?<!\d)((?:19|20)\d\d)([-_:.]?)(0[1-9]|1[0-2])\2([0-3]\d)(?=\D|$|\d{6}(?!\d))")
+_DATE = re.compile(
+    r"(?<!\d)(?P<year>(?:19|20)\d\d)(?P<separator>[-_:.]?)(?P<month>0[1-9]|1[0-2])(?P=separator)(?P<day>[0-3]\d)"
+    r"(?=\D|$|\d{6}(?!\d))"  # No further digits follow, except a time of day.
+)
 
 
-def day_in(*texts: str | None) -> date | None:
-    """The first date such as 20230815 or 2023-08-15 in the first text that has one."""
+def find_date(*texts: str | None) -> date | None:
+    """Returns the first date, such as 20230815 or 2023-08-15, of the first text that has one."""
     for text in texts:
-        for found in _IN_TEXT.finditer(text or ""):
+        for match in _DATE.finditer(text or ""):
             try:
-                return date(int(found[1]), int(found[3]), int(found[4]))
+                return date(int(match["year"]), int(match["month"]), int(match["day"]))
             except ValueError:
                 continue
     return None

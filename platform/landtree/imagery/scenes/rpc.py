@@ -1,10 +1,10 @@
-"""Placing an image in sensor geometry on the ground, through its rational polynomial coefficients."""
+"""Georeferencing an image in sensor geometry through its rational polynomial coefficients (RPC)."""
 
 import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,94 +13,142 @@ from pyproj import CRS
 from rasterio.rpc import RPC
 from rasterio.transform import RPCTransformer
 
-from landtree.errors import UnreadableFileError, UserError
+from landtree.errors import DataError, UnreadableFileError
 from landtree.imagery.formats.gdal import gdal_name, gdal_settings, remote_options, with_raster
 from landtree.imagery.geo.footprints import overlap_fraction
 from landtree.imagery.geo.grid import PixelGrid, apply_transform, transformer
+from landtree.imagery.scenes.raster import RasterScene
 from landtree.storage.paths import Location
 
+_POLYNOMIAL_TERMS = 20
 # Positions are exact at every this-many pixels and interpolated between, which is finer than a DEM.
-_LATTICE = 8
+_LATTICE_STEP = 8
+_MIN_DEM_OVERLAP = 0.6
+# An image's outline is sampled along its top, right, bottom and left edge, each from its top left end.
+_POINTS_PER_EDGE = 17
+_TOP_LEFT = 0
+_TOP_RIGHT = _POINTS_PER_EDGE - 1
+_BOTTOM_LEFT = 2 * _POINTS_PER_EDGE
 
 
-def parse_rpb(text: str, source: object) -> RPC:
+def orthorectify(scene: RasterScene, dem: Location | None) -> RasterScene:
+    """Puts a scene that has an RPC model on a UTM grid. Any other scene is returned as it is."""
+    if scene.rpc is None:
+        return scene
+    grid = SensorModel(scene.rpc, scene.grid.height, scene.grid.width, dem).utm_grid(scene.path)
+    terrain = "the DEM" if dem else f"a height of {scene.rpc['height_off']:.0f} m, for want of a DEM"
+    return replace(scene, grid=grid, gaps=True, block=(512, 512), notes=(f"Placed by its RPC model at {terrain}.",))
+
+
+def parse_rpb(text: str, file: Location) -> RPC:
+    """Parses the content of an .rpb file."""
     fields = {key.casefold(): value for key, value in re.findall(r"(\w+)\s*=\s*(\([^)]*\)|[^;\n]*)", text)}
+    coefficients: dict[str, Any] = {}
     try:
-        values: dict[str, Any] = {}
-        for name in ("line", "samp", "lat", "long", "height"):
-            values |= {f"{name}_off": float(fields[f"{name}offset"]), f"{name}_scale": float(fields[f"{name}scale"])}
-        for name in ("line_num", "line_den", "samp_num", "samp_den"):
-            terms = [float(term) for term in fields[name.replace("_", "") + "coef"].strip("()").split(",")]
-            if len(terms) != 20:
-                raise ValueError(f"{len(terms)} terms in {name}")
-            values[f"{name}_coeff"] = terms
+        for axis in ("line", "samp", "lat", "long", "height"):
+            coefficients[f"{axis}_off"] = float(fields[f"{axis}offset"])
+            coefficients[f"{axis}_scale"] = float(fields[f"{axis}scale"])
+        for polynomial in ("line_num", "line_den", "samp_num", "samp_den"):
+            listed = fields[polynomial.replace("_", "") + "coef"]
+            terms = [float(term) for term in listed.strip("()").split(",")]
+            if len(terms) != _POLYNOMIAL_TERMS:
+                raise ValueError(f"{len(terms)} terms in {polynomial}")
+            coefficients[f"{polynomial}_coeff"] = terms
     except (KeyError, ValueError) as error:
-        raise UnreadableFileError(f"{source} is not a whole RPC model ({error}). Fetch it again.") from None
-    return RPC(**values)
+        raise UnreadableFileError(f"{file} is not a whole RPC model ({error}). Fetch it again.") from None
+    return RPC(**coefficients)
 
 
 @dataclass(frozen=True)
 class SensorModel:
-    """Without a DEM, the ground is taken to lie at the model's own mean height."""
+    """Maps between an image's pixels and the Earth. Without a DEM, the terrain lies at the model's mean height."""
 
     coefficients: dict[str, Any]
     height: int
     width: int
     dem: Location | None = None
 
-    @contextmanager
-    def _transformer(self) -> Iterator[Any]:
-        rpc = RPC(**self.coefficients)
-        options: dict[str, Any] = {"RPC_HEIGHT": rpc.height_off}
-        if self.dem is not None:
-            options = {"RPC_DEM": gdal_name(self.dem), "RPC_DEM_MISSING_VALUE": rpc.height_off}
-        with gdal_settings(remote_options(self.dem) if self.dem else None), RPCTransformer(rpc, **options) as opened:
-            yield opened
-
-    def ground(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Longitudes and latitudes. Whole rows and columns are pixels' top left corners."""
-        with self._transformer() as opened:
-            longitudes, latitudes = opened.xy(rows, columns, offset="ul")
+    def to_lonlat(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns longitudes and latitudes. Whole rows and columns are the top left corners of pixels."""
+        with self._open_transformer() as rpc_transformer:
+            longitudes, latitudes = rpc_transformer.xy(rows, columns, offset="ul")
         return np.asarray(longitudes), np.asarray(latitudes)
 
-    def grid(self, source: object) -> PixelGrid:
-        """The north-up UTM grid, at the sensor's own resolution, that holds the whole image."""
-        along = np.linspace(0, 1, 17)
-        rows = np.concatenate([along * 0, along, along * 0 + 1, along]) * self.height
-        columns = np.concatenate([along, along * 0 + 1, along, along * 0]) * self.width
+    def utm_grid(self, image: Location) -> PixelGrid:
+        """Computes the north-up UTM grid, at the sensor's resolution, that holds the whole image."""
         if self.dem is not None and not with_raster(self.dem, PixelGrid.of).is_georeferenced:
-            raise UserError(f"The DEM {self.dem} is not georeferenced.")
-        longitudes, latitudes = self.ground(rows, columns)
-        found = np.isfinite(longitudes) & np.isfinite(latitudes)
-        if not found[[0, 16, 34]].all():
-            raise UnreadableFileError(f"The RPC model of {source} does not place its corners.")
-        zone = int((self.coefficients["long_off"] + 180) // 6) % 60 + 1
-        crs = CRS.from_epsg((32600 if self.coefficients["lat_off"] >= 0 else 32700) + zone).to_wkt()
+            raise DataError(f"The DEM {self.dem} is not georeferenced.")
+        longitudes, latitudes = self.to_lonlat(*self._sample_outline())
+        located = np.isfinite(longitudes) & np.isfinite(latitudes)
+        if not located[[_TOP_LEFT, _TOP_RIGHT, _BOTTOM_LEFT]].all():
+            raise UnreadableFileError(f"The RPC model of {image} does not place its corners.")
+        crs = self._utm_crs()
         x, y = transformer("EPSG:4326", crs).transform(longitudes, latitudes)
-        across, down = (math.dist((x[0], y[0]), (x[corner], y[corner])) for corner in (16, 34))
-        size = float(f"{math.sqrt(across / self.width * down / self.height):.2g}")
-        left, top = math.floor(x[found].min() / size) * size, math.ceil(y[found].max() / size) * size
-        height, width = math.ceil((top - y[found].min()) / size), math.ceil((x[found].max() - left) / size)
+        size = self._measure_pixel_size(x, y)
+        left = math.floor(x[located].min() / size) * size
+        top = math.ceil(y[located].max() / size) * size
+        height = math.ceil((top - y[located].min()) / size)
+        width = math.ceil((x[located].max() - left) / size)
         grid = PixelGrid(height, width, Affine(size, 0, left, 0, -size, top), crs, self)
-        if self.dem is not None:
-            _require_cover(self.dem, grid, source)
+        if self.dem is not None and overlap_fraction(grid, with_raster(self.dem, PixelGrid.of)) < _MIN_DEM_OVERLAP:
+            raise DataError(f"The DEM {self.dem} does not cover {image}.")
         return grid
 
     def pixels_under(self, part: PixelGrid) -> tuple[np.ndarray, np.ndarray]:
-        """(H, W): the sensor's row and column at the centre of each pixel of a part of its grid."""
-        down, across = (np.arange(length // _LATTICE + 2) * _LATTICE + 0.5 for length in (part.height, part.width))
-        x, y = apply_transform(part.transform, across[None], down[:, None])
+        """Returns the image's row and column under the centre of each pixel of a part of the UTM grid."""
+        x, y = apply_transform(part.transform, _lattice(part.width)[None], _lattice(part.height)[:, None])
         longitudes, latitudes = transformer(part.crs, "EPSG:4326").transform(x.ravel(), y.ravel())
-        with self._transformer() as opened:
-            found = np.asarray(opened.rowcol(longitudes, latitudes, op=np.positive), dtype=float).reshape(2, *x.shape)
-        for axis, length in ((1, part.height), (2, part.width)):
-            before, share = np.divmod(np.arange(length), _LATTICE)
-            weight = (share / _LATTICE).reshape((-1, 1) if axis == 1 else -1)
-            found = found.take(before, axis) * (1 - weight) + found.take(before + 1, axis) * weight
-        rows, columns = np.floor(np.nan_to_num(found, nan=-1, posinf=-1, neginf=-1)).astype(int)
+        with self._open_transformer() as rpc_transformer:
+            # `np.positive` changes nothing, and so keeps rasterio from rounding.
+            exact = rpc_transformer.rowcol(longitudes, latitudes, op=np.positive)
+        positions = np.asarray(exact, dtype=float).reshape(2, *x.shape)
+        positions = _interpolate_lattice(positions, axis=1, length=part.height)
+        positions = _interpolate_lattice(positions, axis=2, length=part.width)
+        rows, columns = np.floor(np.nan_to_num(positions, nan=-1, posinf=-1, neginf=-1)).astype(int)
         return rows, columns
 
+    @contextmanager
+    def _open_transformer(self) -> Iterator[Any]:
+        rpc = RPC(**self.coefficients)
+        options: dict[str, Any] = {"RPC_HEIGHT": rpc.height_off}
+        settings = None
+        if self.dem is not None:
+            options = {"RPC_DEM": gdal_name(self.dem), "RPC_DEM_MISSING_VALUE": rpc.height_off}
+            settings = remote_options(self.dem)
+        with gdal_settings(settings), RPCTransformer(rpc, **options) as rpc_transformer:
+            yield rpc_transformer
 
-def _require_cover(dem: Location, grid: PixelGrid, source: object) -> None:
-    if overlap_fraction(grid, with_raster(dem, PixelGrid.of)) < 0.6:
-        raise UserError(f"The DEM {dem} does not cover {source}.")
+    def _sample_outline(self) -> tuple[np.ndarray, np.ndarray]:
+        ramp = np.linspace(0, 1, _POINTS_PER_EDGE)
+        zeros = np.zeros(_POINTS_PER_EDGE)
+        ones = np.ones(_POINTS_PER_EDGE)
+        rows = np.concatenate([zeros, ramp, ones, ramp]) * self.height
+        columns = np.concatenate([ramp, ones, ramp, zeros]) * self.width
+        return rows, columns
+
+    def _utm_crs(self) -> str:
+        zone = int((self.coefficients["long_off"] + 180) // 6) % 60 + 1
+        hemisphere = 32600 if self.coefficients["lat_off"] >= 0 else 32700
+        return CRS.from_epsg(hemisphere + zone).to_wkt()
+
+    def _measure_pixel_size(self, x: np.ndarray, y: np.ndarray) -> float:
+        """Returns metres per pixel to two digits, from the outline in UTM."""
+        top_left = x[_TOP_LEFT], y[_TOP_LEFT]
+        across = math.dist(top_left, (x[_TOP_RIGHT], y[_TOP_RIGHT]))
+        down = math.dist(top_left, (x[_BOTTOM_LEFT], y[_BOTTOM_LEFT]))
+        size = math.sqrt(across / self.width * down / self.height)
+        return float(f"{size:.2g}")
+
+
+def _lattice(length: int) -> np.ndarray:
+    """Returns the centres of every few pixels along one axis, up to the first beyond its end."""
+    return np.arange(length // _LATTICE_STEP + 2) * _LATTICE_STEP + 0.5
+
+
+def _interpolate_lattice(positions: np.ndarray, axis: int, length: int) -> np.ndarray:
+    """Fills in the pixels between the lattice points along one axis of (2, rows, columns)."""
+    before, remainder = np.divmod(np.arange(length), _LATTICE_STEP)
+    weight = remainder / _LATTICE_STEP
+    if axis == 1:
+        weight = weight[:, None]
+    return positions.take(before, axis) * (1 - weight) + positions.take(before + 1, axis) * weight

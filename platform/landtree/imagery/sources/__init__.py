@@ -1,1 +1,1 @@
-"""Finding scenes among files, and each sensor's conventions."""
+"""Finding images among files and opening them. Each kind of product has a file with a registered `Source`."""

@@ -1,143 +1,123 @@
-"""From what the user points at to the scenes in it. No raster is opened."""
+"""From what the user points at to the scenes in it, by asking the registered sources. No raster is opened."""
 
-import re
-from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-from landtree.errors import UnreadableFileError
+from landtree.errors import ConfigError, PluginError, UnreadableFileError
 from landtree.imagery.formats.archives import is_tar
 from landtree.imagery.formats.arrays import envi_data
-from landtree.imagery.formats.gdal import RASTER_SUFFIXES
-from landtree.imagery.scenes.band_files import group_band_files
-from landtree.imagery.sources import gaofen, sentinel2_safe, stac
-from landtree.imagery.sources.base import SceneRef
-from landtree.imagery.sources.generic import open_band_folder, open_stack
-from landtree.storage.listing import expand_path, list_files, not_found_error
-from landtree.storage.paths import Location, Url, to_location
+from landtree.imagery.sources.base import Listing, SceneRef, Source
+from landtree.imagery.sources.raster import RasterSource
+from landtree.plugins.registry import SOURCES, is_built_in
+from landtree.storage.listing import expand_path, not_found_error
+from landtree.storage.paths import Location, to_location
 
 ImageSpec = str | Location | Mapping[str, Any]
 """A file, folder, glob or URL, or a STAC search: `stac`, `max_items` and the API's own parameters."""
+
+MODES = ("auto", "plain", "sentinel-2")
+"""The values of `data.sensor` that name no single source."""
 
 
 def find_scenes(
     places: Iterable[ImageSpec],
     *,
     sensor: str = "auto",
-    plain: bool = False,
     leave_out: Collection[Location] = (),
     skipped: list[str] | None = None,
 ) -> dict[Location, SceneRef]:
-    """With `plain`, every raster is an image of its own. With `skipped`, what is missing is listed there."""
-    plain = plain or sensor == "plain"
-    found: dict[Location, SceneRef] = {}
+    """Returns the scenes by path. Given the list `skipped`, a missing or damaged place is noted there and left out."""
+    sources = choose_sources(sensor)
+    refs: dict[Location, SceneRef] = {}
     for place in places:
         try:
-            for source in _sources_at(place, plain, leave_out, skipped):
-                found.setdefault(source.path, source)
+            for ref in _find_at(place, sources, sensor, leave_out, skipped):
+                refs.setdefault(ref.path, ref)
         except UnreadableFileError as error:
             if skipped is None:
                 raise
             skipped.append(str(error))
-    return found
+    return refs
 
 
-def _sources_at(
-    place: ImageSpec, plain: bool, leave_out: Collection[Location], skipped: list[str] | None
+def choose_sources(sensor: str) -> list[Source]:
+    """Returns the sources that a value of `data.sensor` stands for, in the order in which they are asked."""
+    if sensor == "auto":
+        classes = SOURCES.entries()
+    elif sensor in MODES:
+        classes = {name: cls for name, cls in SOURCES.entries().items() if is_built_in(cls)}
+    else:
+        classes = {sensor: SOURCES[sensor]}
+    for name, cls in SOURCES.user_entries().items():
+        if name in MODES:
+            raise PluginError(f"The source name '{name}' is built in. Choose another.")
+        if not issubclass(cls, Source):
+            raise PluginError(f"The source '{name}' must be a subclass of landtree.Source.")
+    sources = [cls(name) for name, cls in classes.items()]
+    return sorted(sources, key=lambda source: (source.order, source.name))
+
+
+def _find_at(
+    place: ImageSpec, sources: Sequence[Source], sensor: str, leave_out: Collection[Location], skipped: list[str] | None
 ) -> list[SceneRef]:
     if isinstance(place, Mapping):
-        parameters = {key: value for key, value in place.items() if key not in ("stac", "max_items")}
-        return stac.search(place["stac"], parameters, place.get("max_items"))
+        results = _search(place, sources)
+        if results is None:
+            raise ConfigError(f"The source '{sensor}' cannot search a STAC API. Set data.sensor to `auto`.")
+        return results
     location = envi_data(to_location(place))
     files, root = expand_path(location)
-    named = files == [location]
-    if named and isinstance(location, Url) and location.scheme != "s3" and location.suffix in ("", ".SAFE"):
-        return _from_stac(location, root, must=True)  # A search or a collection's items.
-    if named and location.suffix.lower() in (".json", ".geojson"):
-        return _from_stac(location, root, must=True)
-    sources = _recognise([file for file in files if file not in leave_out], root, plain, named, skipped)
-    if not sources and not (named and location in leave_out):
-        raise not_found_error(
-            place, "images", "no raster, Sentinel-2 product, STAC item or GaoFen delivery", bool(files)
-        )
-    return sources
+    explicit = files == [location]
+    results = _search(location, sources) if explicit else None
+    if results is not None:
+        return results
+    if explicit and location in leave_out:
+        return []
+    listing = Listing([file for file in files if file not in leave_out], root, explicit, sensor, skipped)
+    refs = _drop_unpacked_archives(_claim_in_turn(listing, sources))
+    if not refs:
+        raise not_found_error(place, "images", _describe_lack(sensor), bool(files))
+    return sorted(refs, key=lambda ref: ref.path.parts)
 
 
-def _from_stac(file: Location, root: Location, must: bool) -> list[SceneRef]:
-    document = stac.read_document(file)
-    if document is None and must:
-        raise UnreadableFileError(f"{file} is neither a raster nor a STAC item, item collection or catalogue.")
-    # In a folder, a catalogue's items are found by themselves, and other sensors' rasters speak for themselves.
-    wanted = document and (must or any(map(stac.is_sentinel2, document.get("features", [document]))))
-    return stac.sources_in(document, file, root) if document and wanted else []
+def _search(catalogue: Location | Mapping[str, Any], sources: Sequence[Source]) -> list[SceneRef] | None:
+    for source in sources:
+        refs = source.search(catalogue)
+        if refs is not None:
+            return refs
+    return None
 
 
-def _recognise(
-    files: list[Location], root: Location, plain: bool, named: bool, skipped: list[str] | None
-) -> list[SceneRef]:
+def _claim_in_turn(listing: Listing, sources: Sequence[Source]) -> list[SceneRef]:
     """Products claim their files first, so that no band, mask or quick look is taken for an image."""
-    sources: list[SceneRef] = []
-    if not plain:
-        files = _claim_safe_folders(files, root, sources)
-        files = _claim_stac_items(files, root, sources, skipped)
-        groups = group_band_files(files)
-        per_folder = Counter(folder for folder, _ in groups)
-        for (folder, common), (layers, _) in groups.items():
-            path = folder / common if per_folder[folder] > 1 and common else folder
-            sources.append(SceneRef(path, common or folder.name, root, [*layers.values()], open_band_folder, layers))
-        claimed = {file for _, members in groups.values() for file in members}
-        files = [file for file in files if file not in claimed]
-    for file in files:
-        if file.suffix.lower() == ".zip" and (named or file.name.startswith("S2")):
-            sources.append(sentinel2_safe.zip_source(file, root))
-        elif is_tar(file.name) and (named or file.name.startswith("GF")):
-            sources.append(gaofen.archive_source(file, root))
-        elif gaofen.IMAGE.fullmatch(file.name) and not plain:
-            sources.append(gaofen.image_source(file, root))
-        elif named or (
-            file.suffix.lower() in RASTER_SUFFIXES and (plain or not gaofen.BY_PRODUCT.fullmatch(file.name))
-        ):
-            sources.append(SceneRef(file, file.stem, root, [file], open_stack))
-    # An archive beside its own unpacked content is the same scene.
-    unpacked = {source.name.partition("-M")[0] for source in sources if not _is_archive(source.path)}
-    kept = [source for source in sources if not (_is_archive(source.path) and source.name in unpacked)]
-    return sorted(kept, key=lambda source: source.path.parts)
+    refs: list[SceneRef] = []
+    unclaimed = listing.files
+    for source in sources:
+        offered = unclaimed
+        if listing.sensor == "plain" and not isinstance(source, RasterSource):
+            # `plain` takes every raster as it is, but an archive still needs the source that knows its content.
+            offered = [file for file in unclaimed if _is_archive(file)]
+        claim = source.claim(replace(listing, files=offered))
+        refs += claim.scenes
+        claimed = {file for ref in claim.scenes for file in ref.files}.union(claim.other_files)
+        if claimed:
+            unclaimed = [file for file in unclaimed if file not in claimed]
+    return refs
+
+
+def _drop_unpacked_archives(refs: list[SceneRef]) -> list[SceneRef]:
+    """An archive beside its unpacked content is the same scene."""
+    # A GaoFen image has its archive's name, followed by -MSS or -MUX.
+    unpacked = {ref.name.partition("-M")[0] for ref in refs if not _is_archive(ref.path)}
+    return [ref for ref in refs if not (ref.name in unpacked and _is_archive(ref.path))]
 
 
 def _is_archive(path: Location) -> bool:
     return path.suffix.lower() == ".zip" or is_tar(path.name)
 
 
-def _claim_safe_folders(files: list[Location], root: Location, sources: list[SceneRef]) -> list[Location]:
-    products = {file.parent.parts: file for file in files if re.fullmatch(sentinel2_safe.METADATA, file.name)}
-    if not products:
-        return files
-    inside: dict[tuple[str, ...], list[Location]] = defaultdict(list)
-    rest: list[Location] = []
-    for file in files:
-        parts = file.parts
-        owner = next((parts[:end] for end in range(1, len(parts)) if parts[:end] in products), None)
-        (rest if owner is None else inside[owner]).append(file)
-    for owner, metadata in products.items():
-        own = inside[owner] if len(inside[owner]) > 1 else list_files(metadata.parent)
-        sources.append(sentinel2_safe.folder_source(metadata, own, root))
-    return rest
-
-
-def _claim_stac_items(
-    files: list[Location], root: Location, sources: list[SceneRef], skipped: list[str] | None
-) -> list[Location]:
-    items: dict[str, SceneRef] = {}
-    for file in files:
-        if file.suffix.lower() == ".json" and file.name != "tileinfo_metadata.json":
-            try:
-                items = {item.name: item for item in _from_stac(file, root, must=False)} | items
-            except UnreadableFileError as error:
-                if skipped is None:
-                    raise
-                skipped.append(str(error))
-    sources += items.values()
-    assets = {file for item in items.values() for file in item.files}
-    # The folder of an item's bands also holds its other assets.
-    folders = {file.parent for file in assets}
-    return [file for file in files if file.parent not in folders]
+def _describe_lack(sensor: str) -> str:
+    if sensor in MODES:
+        return "no raster, Sentinel-2 product, STAC item or GaoFen delivery"
+    return f"nothing that the source '{sensor}' reads"

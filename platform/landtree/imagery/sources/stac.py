@@ -1,197 +1,191 @@
 """Sentinel-2 scenes from STAC items, item collections, catalogues and API searches."""
 
-import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from landtree.bands import SENTINEL2, sentinel2_name
-from landtree.errors import UnreadableFileError, UserError, redact_urls
-from landtree.imagery.scenes.band_files import SCL, BandScene, open_band_scene
+from landtree.errors import DataError, UnreadableFileError, redact_urls
+from landtree.imagery.scenes import sentinel2
 from landtree.imagery.scenes.base import Scene
-from landtree.imagery.scenes.dates import day_in
-from landtree.imagery.sources.base import ReadOptions, SceneRef
-from landtree.imagery.sources.sentinel2 import (
-    QUANTIFICATION,
-    as_reflectance,
-    baseline_in,
-    offset_from_pixels,
-    offset_of_baseline,
+from landtree.imagery.scenes.dates import find_date
+from landtree.imagery.scenes.layers import SCL, open_layers, spectral_bands
+from landtree.imagery.sources.base import Claim, Listing, SceneRef, Source
+from landtree.imagery.sources.options import ReadOptions
+from landtree.imagery.sources.stac_documents import (
+    Document,
+    Item,
+    Json,
+    read_document,
+    resolve_href,
+    search_api,
+    walk_items,
 )
-from landtree.storage import http
+from landtree.plugins.registry import register_source
 from landtree.storage.files import digest
-from landtree.storage.paths import Location, Url, is_url, to_location
+from landtree.storage.paths import Location, Url, is_url
 
-MOST_ITEMS = 100_000
-_MOST_DOCUMENTS = 110_000
-_APPLIED = ("earthsearch:boa_offset_applied", "sentinel:boa_offset_applied")
-Item = dict[str, Any]
-
-
-def read_document(file: Location) -> Item | None:
-    """The file's JSON, if it is STAC."""
-    try:
-        document = json.loads(file.read_bytes())
-    except FileNotFoundError:
-        raise UnreadableFileError(f"{file} does not exist.") from None
-    except (json.JSONDecodeError, UnicodeDecodeError, RecursionError) as error:
-        raise UnreadableFileError(f"{file} is not valid JSON: {error}. Fetch it again.") from None
-    if not isinstance(document, dict):
-        return None
-    features = document.get("features")
-    if isinstance(features, list):
-        return document if all(isinstance(item, dict) and "assets" in item for item in features) else None
-    return document if "stac_version" in document or "assets" in document else None
+_MAX_ITEMS = 100_000
+_BASELINE_PROPERTIES = ("s2:processing_baseline", "processing:version", "s2:product_uri", "sentinel:product_id")
+_OFFSET_APPLIED_PROPERTIES = ("earthsearch:boa_offset_applied", "sentinel:boa_offset_applied")
 
 
-def search(api: str, parameters: Mapping[str, Any], most: int | None) -> list[SceneRef]:
-    endpoint = to_location(api)
-    if not isinstance(endpoint, Url) or endpoint.scheme == "s3":
-        raise UserError(f"`stac` is the https:// address of a STAC API, not {api}.")
-    endpoint = endpoint if endpoint.name == "search" else endpoint / "search"
-    body = {"limit": min(100, most or 100), **parameters}
-    if "datetime" in body:
-        body["datetime"] = _interval(body["datetime"])
-    return sources_in(_fetch(endpoint.address, "POST", body), endpoint, endpoint.parent, body, most)
+class _ItemMetadata(NamedTuple):
+    """What an item states about its pixels. The names of the fields are hashed into the keys of stores and maps."""
+
+    datetime: str | None
+    baseline: float | None
+    applied: bool | None
+    """Whether the provider has applied the offset already."""
+    offset: float | None
+    """The offset that the first band's asset declares, in reflectance."""
 
 
-def _interval(text: str) -> str:
-    """The API takes whole timestamps alone, and a day means all of it."""
-    start, _, end = text.partition("/")
-    ends = zip((start, end or start), ("T00:00:00Z", "T23:59:59Z"), strict=True)
-    return "/".join(moment + time if len(moment) == len("2023-01-01") else moment for moment, time in ends)
+class _ItemDetails(NamedTuple):
+    layers: dict[str, Location]
+    metadata: _ItemMetadata
 
 
-def _fetch(address: str, method: str, body: Any) -> Item:
-    try:
-        return http.request(address, method=method, body=body).json()
-    except (FileNotFoundError, ValueError) as error:
-        if isinstance(error, UserError):
-            raise
-        raise UserError(f"{address} does not answer as a STAC API does.") from None
+@register_source("stac")
+class StacSource(Source):
+    order = 20
+    sensors = (sentinel2.SENSOR,)
 
+    def search(self, catalogue: Location | Mapping[str, Any]) -> list[SceneRef] | None:
+        if isinstance(catalogue, Mapping):
+            parameters = {key: value for key, value in catalogue.items() if key not in ("stac", "max_items")}
+            max_items = catalogue.get("max_items")
+            first_page = search_api(catalogue["stac"], parameters, max_items)
+            return self._list_scenes(first_page, first_page.location.parent, max_items)
+        # The address of a search, of a collection's items or of one item has no suffix of a file.
+        is_api = _is_on_the_web(catalogue) and catalogue.suffix in ("", ".SAFE")
+        if not is_api and catalogue.suffix.lower() not in (".json", ".geojson"):
+            return None
+        document = read_document(catalogue)
+        if document is None:
+            raise UnreadableFileError(f"{catalogue} is neither a raster nor a STAC item, item collection or catalogue.")
+        return self._list_scenes(document, catalogue.parent)
 
-def sources_in(
-    document: Item, place: Location, root: Location, body: Any = None, most: int | None = None
-) -> list[SceneRef]:
-    sources: dict[str, SceneRef] = {}
-    for item, origin, alone in _items(document, place, body):
-        source = _source(item, origin, root, alone)
-        sources.setdefault(source.name, source)
-        if len(sources) == most:
-            break
-        if len(sources) > MOST_ITEMS:
-            raise UserError(f"{place} gives more than {MOST_ITEMS:,} items. Narrow the search.")
-    if not sources:
-        raise UserError(f"{place} gives no items. Check the collections, the place and the dates.")
-    return list(sources.values())
-
-
-def _items(first: Item, start: Location, body: Any) -> Iterator[tuple[Item, Location, bool]]:
-    """Each item, the file that it stands in, and whether it has that file to itself."""
-    pending, seen = [(first, start, body)], set[tuple[str, ...]]()
-    while pending:
-        document, place, sent = pending.pop()
-        if document.get("type") == "Feature":
-            yield document, place, True
-            continue
-        for item in document.get("features", ()):
-            yield item, place, False
-        for link in document.get("links", ()):
-            paging = link.get("rel") == "next"
-            if not (paging and document.get("features")) and link.get("rel") not in ("item", "child"):
+    def claim(self, listing: Listing) -> Claim:
+        refs: dict[str, SceneRef] = {}
+        for file in listing.files:
+            if file.suffix.lower() != ".json" or file.name == "tileinfo_metadata.json":
                 continue
-            target = _resolved(link["href"], place)
-            asked = {**(sent or {}), **link.get("body", {})} if link.get("merge") else link.get("body")
-            visit = (str(target), getattr(target, "query", ""), digest(asked))
-            if len(seen) > _MOST_DOCUMENTS or (paging and visit in seen):
-                raise UserError(f"The pages of {start} do not end.")
-            if visit in seen:
-                continue
-            seen.add(visit)
-            if link.get("method") == "POST" and isinstance(target, Url):
-                pending.append((_fetch(target.address, "POST", asked), target, asked))
-            elif following := read_document(target):
-                pending.append((following, target, asked))
+            try:
+                for ref in self._list_scenes_if_sentinel2(file, listing.root):
+                    refs.setdefault(ref.name, ref)
+            except UnreadableFileError as error:
+                listing.skip(error)
+        if not refs:
+            return Claim([])
+        # The folder of an item's bands also holds its other assets.
+        folders = {file.parent for ref in refs.values() for file in ref.files}
+        return Claim(list(refs.values()), [file for file in listing.files if file.parent in folders])
+
+    def open(self, ref: SceneRef, options: ReadOptions) -> Scene:
+        layers, metadata = ref.details
+        if not spectral_bands(layers):
+            raise UnreadableFileError(f"The band files of {ref.path} do not exist.")
+        scene = open_layers(layers, ref.path, ref.name, sentinel2=True)
+        scene = replace(scene, day=find_date(metadata.datetime) or scene.day)
+        return sentinel2.to_reflectance(scene, _choose_offset(scene, metadata, options.offset_of(ref.name)))
+
+    def _list_scenes_if_sentinel2(self, file: Location, root: Location) -> list[SceneRef]:
+        """In a folder, a catalogue's items are met as files, and the rasters of other sensors go to other sources."""
+        document = read_document(file)
+        if document is None:
+            return []
+        items = document.content.get("features", [document.content])
+        return self._list_scenes(document, root) if any(map(_is_sentinel2, items)) else []
+
+    def _list_scenes(self, document: Document, root: Location, max_items: int | None = None) -> list[SceneRef]:
+        refs: dict[str, SceneRef] = {}
+        for item in walk_items(document):
+            ref = self._make_ref(item, root)
+            refs.setdefault(ref.name, ref)
+            if len(refs) == max_items:
+                break
+            if len(refs) > _MAX_ITEMS:
+                raise DataError(f"{document.location} gives more than {_MAX_ITEMS:,} items. Narrow the search.")
+        if not refs:
+            raise DataError(f"{document.location} gives no items. Check the collections, the place and the dates.")
+        return list(refs.values())
+
+    def _make_ref(self, item: Item, root: Location) -> SceneRef:
+        try:
+            name = str(item.content["id"]).replace("/", "_").lstrip(".")
+            properties = item.content["properties"]
+            assets = _find_layer_assets(item.content)
+            layers = {layer: resolve_href(asset["href"], item.origin) for layer, asset in assets.items()}
+        except (KeyError, TypeError, AttributeError) as error:
+            raise UnreadableFileError(f"{item.origin} holds an item that is not valid STAC ({error!r}).") from None
+        if not _is_sentinel2(item.content):
+            raise DataError(f"The item {name} in {item.origin} is not Sentinel-2 with an asset per band.")
+        # An item that lies beside some of its assets is a partial download, and those are all it has.
+        relative_layers = {layer: file for layer, file in layers.items() if not is_url(assets[layer]["href"])}
+        if spectral_bands(relative_layers):
+            layers = {layer: file for layer, file in relative_layers.items() if file.is_file()}
+        first_asset: Json = next((assets[band] for band in SENTINEL2 if band in layers), {})
+        metadata = _read_item_metadata(name, properties, first_asset)
+        addresses = [redact_urls(str(file)) for file in layers.values()]
+        return SceneRef(
+            source=self,
+            path=item.origin if item.standalone else item.origin.parent / name,
+            name=name,
+            root=root,
+            # Asking a web server about every asset of a thousand items takes minutes, so `identity` stands for those.
+            files=[file for file in layers.values() if not _is_on_the_web(file)],
+            details=_ItemDetails(layers, metadata),
+            identity=digest([metadata._asdict(), properties.get("updated"), addresses]),
+        )
 
 
-def _resolved(href: str, place: Location) -> Location:
-    """A remote document must not point at this machine's files."""
-    if isinstance(place, Url) and not is_url(href):
-        path, _, query = href.partition("?")
-        beside = place.with_key(path) if path.startswith("/") else place.parent / path if path else place
-        return replace(beside, query=query) if query else beside
-    target = to_location(href if is_url(href) else place.parent / href)
-    if isinstance(place, Url) and not isinstance(target, Url):
-        raise UserError(f"{place} points at the local file {target}.")
-    if isinstance(target, Url) and target.host.endswith(".blob.core.windows.net") and not target.query:
-        return replace(target, needs_token=True)
-    return target
+def _is_on_the_web(location: Location) -> bool:
+    return isinstance(location, Url) and location.scheme != "s3"
 
 
-def _band_assets(item: Item) -> dict[str, Item]:
-    named = ((SCL if key.upper() == SCL else sentinel2_name(key), asset) for key, asset in item["assets"].items())
-    return {band: asset for band, asset in named if band}
+def _find_layer_assets(item: Json) -> dict[str, Json]:
+    """Returns the assets of the bands and of the scene classification, by Sentinel-2's names."""
+    assets = {}
+    for key, asset in item["assets"].items():
+        layer = SCL if key.upper() == SCL else sentinel2_name(key)
+        if layer:
+            assets[layer] = asset
+    return assets
 
 
-def is_sentinel2(item: Item) -> bool:
-    if not isinstance(item.get("assets"), dict) or not isinstance(properties := item.get("properties"), dict):
+def _is_sentinel2(item: Json) -> bool:
+    properties = item.get("properties")
+    if not isinstance(item.get("assets"), dict) or not isinstance(properties, dict):
         return False
     platform = str(properties.get("platform") or properties.get("constellation") or "sentinel-2").casefold()
-    return platform.startswith(("sentinel", "s2")) and bool(_band_assets(item).keys() - {SCL})
+    return platform.startswith(("sentinel", "s2")) and bool(spectral_bands(_find_layer_assets(item)))
 
 
-def _source(item: Item, origin: Location, root: Location, alone: bool) -> SceneRef:
-    try:
-        name, properties = str(item["id"]).replace("/", "_").lstrip("."), item["properties"]
-        assets = _band_assets(item)
-        layers = {band: _resolved(asset["href"], origin) for band, asset in assets.items()}
-    except (KeyError, TypeError, AttributeError) as error:
-        raise UnreadableFileError(f"{origin} holds an item that is not valid STAC ({error!r}).") from None
-    if not is_sentinel2(item):
-        raise UserError(f"The item {name} in {origin} is not Sentinel-2 with an asset per band.")
-    # An item that lies beside some of its assets is a partial download, and those are all it has.
-    beside = {band: file for band, file in layers.items() if not is_url(assets[band]["href"])}
-    if beside.keys() - {SCL}:
-        layers = {band: file for band, file in beside.items() if file.is_file()}
-    declared: Item = next((assets[band] for band in SENTINEL2 if band in layers), {})
-    described = (declared.get("raster:bands") or declared.get("bands") or [{}])[0] | declared
-    facts = {
-        "datetime": properties.get("datetime") or properties.get("start_datetime"),
-        "baseline": baseline_in(
-            *map(
-                properties.get,
-                ("s2:processing_baseline", "processing:version", "s2:product_uri", "sentinel:product_id"),
-            ),
-            name,
-        ),
-        "applied": next((properties[key] for key in _APPLIED if key in properties), None),
-        "offset": described.get("offset", described.get("raster:offset")),
-    }
-    # Asking a web server about every asset of a thousand items would take minutes, so the item speaks for them.
-    files = [file for file in layers.values() if not isinstance(file, Url) or file.scheme == "s3"]
-    identity = digest([facts, properties.get("updated"), [redact_urls(str(file)) for file in layers.values()]])
-    return SceneRef(origin if alone else origin.parent / name, name, root, files, _open, (layers, facts), identity)
+def _read_item_metadata(name: str, properties: Json, asset: Json) -> _ItemMetadata:
+    # STAC 1.0 keeps the offset under `raster:bands`, and 1.1 under `bands` or on the asset itself.
+    asset_bands = asset.get("raster:bands") or asset.get("bands") or [{}]
+    asset_fields = asset_bands[0] | asset
+    return _ItemMetadata(
+        datetime=properties.get("datetime") or properties.get("start_datetime"),
+        baseline=sentinel2.find_baseline(*map(properties.get, _BASELINE_PROPERTIES), name),
+        applied=next((properties[key] for key in _OFFSET_APPLIED_PROPERTIES if key in properties), None),
+        offset=asset_fields.get("offset", asset_fields.get("raster:offset")),
+    )
 
 
-def _open(source: SceneRef, reading: ReadOptions) -> Scene:
-    layers, facts = source.details
-    if not layers.keys() - {SCL}:
-        raise UnreadableFileError(f"The band files of {source.path} do not exist.")
-    scene = open_band_scene(layers, source.path, source.name, sentinel2=True)
-    scene = replace(scene, day=day_in(facts["datetime"]) or scene.day)
-    given = reading.offset_of(source.name)
-    return as_reflectance(scene, *((given, "data.offset") if given is not None else _offset(scene, facts)))
-
-
-def _offset(scene: BandScene, facts: dict[str, Any]) -> tuple[float, str]:
-    """Earth Search's older collection declares the offset on pixels that have lost it, whatever its flag says."""
-    if facts["applied"]:
-        return 0, "the item, which says that it is applied already"
-    if facts["baseline"] is not None:
-        offset, reason = offset_of_baseline(facts["baseline"])
-    elif facts["offset"] is not None:
-        offset, reason = round(facts["offset"] * QUANTIFICATION), "the asset's metadata"
+def _choose_offset(scene: Scene, metadata: _ItemMetadata, user_offset: float | None) -> sentinel2.Offset:
+    if user_offset is not None:
+        return sentinel2.offset_from_user(user_offset)
+    if metadata.applied:
+        return sentinel2.Offset(0, "the item, which says that it is applied already")
+    if metadata.baseline is not None:
+        stated = sentinel2.offset_from_baseline(metadata.baseline)
+    elif metadata.offset is not None:
+        stated = sentinel2.Offset(round(metadata.offset * sentinel2.QUANTIFICATION), "the asset's metadata")
     else:
-        return offset_from_pixels(scene)
-    return offset_from_pixels(scene) if offset and facts["applied"] is False else (offset, reason)
+        return sentinel2.offset_from_pixels(scene)
+    if stated.dn and metadata.applied is False:
+        # Earth Search's older collection declares the offset on pixels that have lost it, whatever its flag says.
+        return sentinel2.offset_from_pixels(scene)
+    return stated
