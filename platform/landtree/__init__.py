@@ -66,7 +66,13 @@ if TYPE_CHECKING:
     from landtree.errors import StorageError as StorageError
     from landtree.errors import UnreadableFileError as UnreadableFileError
     from landtree.errors import UserError as UserError
+    from landtree.imagery.scenes.base import Scene as Scene
+    from landtree.imagery.sources.base import Claim as Claim
+    from landtree.imagery.sources.base import Listing as Listing
+    from landtree.imagery.sources.base import SceneRef as SceneRef
+    from landtree.imagery.sources.base import Source as Source
     from landtree.imagery.sources.open import open_scene as open_scene
+    from landtree.imagery.sources.options import ReadOptions as ReadOptions
     from landtree.plugins.registry import register_backbone as register_backbone
     from landtree.plugins.registry import register_loss as register_loss
     from landtree.plugins.registry import register_method as register_method
@@ -146,7 +152,10 @@ _EXPORTS = {
         "UnreadableFileError",
         "UserError",
     ],
+    "imagery.scenes.base": ["Scene"],
+    "imagery.sources.base": ["Claim", "Listing", "SceneRef", "Source"],
     "imagery.sources.open": ["open_scene"],
+    "imagery.sources.options": ["ReadOptions"],
     "plugins.registry": [
         "register_backbone",
         "register_loss",

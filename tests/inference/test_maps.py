@@ -7,8 +7,8 @@ import rasterio
 from landtree import UserError, open_scene
 from landtree.imagery.geo.grid import PixelGrid
 from landtree.imagery.scenes.raster import RasterScene
-from landtree.imagery.sources.base import ReadOptions
 from landtree.imagery.sources.discovery import find_scenes
+from landtree.imagery.sources.options import ReadOptions
 from landtree.inference.inputs import open_for_model, sample_pixels, scale_warning
 from landtree.inference.raster.cog import MapWriter
 from landtree.inference.raster.outputs import output_rasters

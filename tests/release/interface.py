@@ -52,8 +52,8 @@ def public_names():
             value = getattr(package, name)
             path = f"{package.__name__}.{name}"
             table[path] = "class" if inspect.isclass(value) else "function"
-            # An exception has no signature, and a schema's arguments are the job's keys.
-            if not (inspect.isclass(value) and issubclass(value, Exception | BaseModel)):
+            # Exceptions and TypedDicts have no signature, and a schema's arguments are the job's keys.
+            if not (inspect.isclass(value) and issubclass(value, Exception | BaseModel | dict)):
                 table |= arguments(value, path)
     for base in (Method, Backbone):
         for name in dir(base):
