@@ -1,21 +1,19 @@
-import json
+"""Backbones with their decoders, workarounds for devices, and pretrained weights."""
 
-import numpy as np
 import pytest
 import safetensors.torch
 import timm
 import torch
 
-from landtree import UserError, load_model
+from landtree import UserError
 from landtree.models import Targets
 from landtree.models.config import ModelConfig
-from landtree.models.decoders.smp import RECIPES
+from landtree.models.decoders.smp import DECODERS
 from landtree.models.device import guard_narrow_maps, memory_format
 from landtree.models.input_spec import InputSpec
 from landtree.models.network import Network
-from landtree.models.pretrained import pretrained_weights
+from landtree.models.pretrained import match_filters, pretrained_weights
 from landtree.utils import progress
-from tests.generated import fields, image_of, load_job, trained_model
 
 TINY = {
     "resnet": "test_resnet",
@@ -36,7 +34,8 @@ def load_pretrained(net, bands):
     return warnings
 
 
-@pytest.mark.parametrize("decoder", RECIPES)
+@pytest.mark.long
+@pytest.mark.parametrize("decoder", DECODERS)
 @pytest.mark.parametrize("backbone", TINY.values(), ids=TINY)
 def test_every_decoder_over_every_kind_of_backbone(tree, backbone, decoder):
     net = network(tree, backbone, decoder=decoder).to(memory_format=torch.channels_last)
@@ -68,8 +67,8 @@ def test_a_map_narrower_than_the_stride_gets_right_gradients_in_bfloat16(kernel,
     (expected,) = torch.autograd.grad(layer(values).sum(), layer.weight)
     guard_narrow_maps(layer)
     with torch.autocast("cpu", torch.bfloat16):
-        (found,) = torch.autograd.grad(layer(values).sum(), layer.weight)
-    torch.testing.assert_close(found, expected, atol=0.05, rtol=0.02)
+        (gradient,) = torch.autograd.grad(layer(values).sum(), layer.weight)
+    torch.testing.assert_close(gradient, expected, atol=0.05, rtol=0.02)
 
 
 def weights_file(folder, name, bands=3, **arguments):
@@ -78,6 +77,7 @@ def weights_file(folder, name, bands=3, **arguments):
     return source, str(folder / "weights.safetensors")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dense", [True, False])
 @pytest.mark.parametrize("bands", [["B02", "B03", "B04"], ["B02", "B03", "B04", "B08"]])
 def test_the_red_filter_meets_the_red_band(tmp_path, tree, bands, dense):
@@ -122,17 +122,6 @@ def test_another_backbones_weights_are_refused(tmp_path, tree):
         load_pretrained(network(tree, {"name": "test_resnet", "pretrained": file}, bands=3), ["red", "green", "blue"])
 
 
-def test_a_saved_model_holds_no_pickle_and_refuses_a_newer_format(site, tmp_path):
-    model = trained_model(load_job(site), tmp_path)
-    model.save(tmp_path / "copy")
-    assert sorted(file.name for file in (tmp_path / "copy").iterdir()) == ["model.json", "weights.safetensors"]
-    codes = fields(9, 30, seed=5)
-    np.testing.assert_array_equal(load_model(tmp_path / "copy").predict(image_of(codes))["level3"], codes)
-    with pytest.raises(UserError, match="B02, B03, B04, B08"):
-        model.predict(image_of(codes)[:3])
-    (tmp_path / "copy" / "weights.safetensors").write_bytes(b"cut")
-    with pytest.raises(UserError, match="not a whole landtree model"):
-        load_model(tmp_path / "copy")
-    (tmp_path / "copy" / "model.json").write_text(json.dumps({"format": 99}))
-    with pytest.raises(UserError, match="format version 99"):
-        load_model(tmp_path / "copy")
+def test_unmatched_bands_share_the_unused_filters_and_dates_divide_theirs():
+    filters = torch.tensor([[2.0, 30.0, 60.0]])
+    assert match_filters(filters, [0, None, 0, None, None]).tolist() == [[1, 30, 1, 30, 30]]

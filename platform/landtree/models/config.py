@@ -1,7 +1,7 @@
-"""The `model` section of a job, which a saved model carries too. Torch loads only to check the names."""
+"""The `model` section of a job, which a saved model carries too. Torch loads only to check the names that it gives."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -12,20 +12,37 @@ from landtree.utils.settings import Settings
 Decoding = Literal["path", "top-down", "bottom-up", "independent"]
 Precision = Literal["auto", "float32", "bfloat16", "float16"]
 
+_DEFAULT_METHOD = "haf"
+# Repeated here, since asking the method's class would load torch.
+_DEFAULT_METHODS_DECODING = "bottom-up"
+_DEFAULT_MULTILABEL_METHOD = "multihead"
+
 
 class MethodConfig(ComponentConfig):
     registry = METHODS
 
-    name: str = "haf"
+    name: str = _DEFAULT_METHOD
+
+    def transfers(self) -> bool:
+        """Tells whether the method starts from another model.
+
+        Its options then declare `source`, and it overrides the hook `source_network`. Without that hook, an option
+        of this name is a plug-in's private matter.
+        """
+        if "source" not in self.options_type().model_fields:
+            return False
+        definitions = [base for base in self.registered_class().__mro__ if "source_network" in vars(base)]
+        return len(definitions) > 1
 
 
 class DecoderConfig(ComponentConfig):
     name: str = "unet"
 
     def options_type(self) -> type[Settings]:
-        from landtree.models.decoders.smp import decoder_options
+        from landtree.models.decoders.smp import DecoderOptions, get_decoder_spec
 
-        return decoder_options(self.name)
+        get_decoder_spec(self.name)  # Refuses an unknown name.
+        return DecoderOptions
 
 
 class BackboneConfig(ComponentConfig):
@@ -39,18 +56,20 @@ class BackboneConfig(ComponentConfig):
 
     @field_validator("pretrained", mode="before")
     @classmethod
-    def _path_as_text(cls, given: Any) -> Any:
-        return str(given) if isinstance(given, Path) else given
+    def _convert_path_to_text(cls, value: Any) -> Any:
+        return str(value) if isinstance(value, Path) else value
 
     def is_timm(self) -> bool:
+        """Tells whether the name is left to timm, as is any that is not registered."""
         return self.name not in BACKBONES.entries()
 
     def options_type(self) -> type[Settings]:
         if not self.is_timm():
-            return BACKBONES[self.name].Options
-        from landtree.models.backbones.timm import timm_options
+            return super().options_type()
+        from landtree.models.backbones.timm import TimmOptions, require_timm_model
 
-        return timm_options(self.name)
+        require_timm_model(self.name)
+        return TimmOptions
 
 
 class ModelConfig(Settings):
@@ -66,39 +85,53 @@ class ModelConfig(Settings):
 
     @field_validator("backbone", "decoder", "method")
     @classmethod
-    def _known_with_valid_options(cls, part: ComponentConfig) -> ComponentConfig:
+    def _check_name_and_options(cls, part: ComponentConfig) -> ComponentConfig:
         part.check_options()
         return part
 
     @model_validator(mode="after")
-    def _usual_parts(self) -> "ModelConfig":
-        """They stay unset, so that they follow when an override changes the method or the backbone."""
-        given, values = self.model_fields_set, self.__dict__
-        if "method" in given:
-            method = METHODS[self.method.name]
-            if "decode" not in given:
-                values["decode"] = method.usual_decoding
-            if "backbone" not in given and method.usual_backbone:
-                values["backbone"] = BackboneConfig(**method.usual_backbone)
-        elif "decode" not in given:
-            values["decode"] = "bottom-up"  # The default method's. Asking it would load torch.
-        if "backbone" in given and "decoder" not in given and not self.backbone.is_timm():
-            values["decoder"] = DecoderConfig(name=BACKBONES[self.backbone.name].usual_decoder or self.decoder.name)
+    def _apply_method_defaults(self) -> Self:
+        if "method" not in self.model_fields_set:
+            self._set_default("decode", _DEFAULT_METHODS_DECODING)
+            return self
+        method_class = self.method.registered_class()
+        self._set_default("decode", method_class.default_decoding)
+        if method_class.default_backbone:
+            self._set_default("backbone", BackboneConfig(**method_class.default_backbone))
         return self
 
+    @model_validator(mode="after")
+    def _apply_backbone_defaults(self) -> Self:
+        if "backbone" in self.model_fields_set and not self.backbone.is_timm():
+            decoder_name = self.backbone.registered_class().default_decoder
+            if decoder_name:
+                self._set_default("decoder", DecoderConfig(name=decoder_name))
+        return self
+
+    def _set_default(self, key: str, value: Any) -> None:
+        """Changes a key that the job leaves out. It stays unset, so it follows an override of what implied it."""
+        if key not in self.model_fields_set:
+            self.__dict__[key] = value
+
     def for_label_sets(self) -> "ModelConfig":
-        """The default method chooses one path, so `multihead` stands in for it, unset too."""
-        if "method" in self.model_fields_set:
-            return self
-        other = self.model_copy()
-        other.__dict__["method"] = MethodConfig(name="multihead")
-        return other
+        """Returns this section for a multi-label job, whose default method differs."""
+        config = self.model_copy()
+        config._set_default("method", MethodConfig(name=_DEFAULT_MULTILABEL_METHOD))
+        return config
 
     @property
     def source(self) -> str | None:
-        """The model that the method is transferred from."""
-        return (self.method.model_extra or {}).get("source") if self.method.name == "translu" else None
+        """The URI or folder of the model that the method is transferred from, if any."""
+        source = (self.method.model_extra or {}).get("source")
+        # In this order, a job that gives no source does not load the method's class.
+        return source if source is not None and self.method.transfers() else None
 
     def complete(self) -> dict[str, Any]:
-        parts = {name: getattr(self, name).complete() for name in ("backbone", "decoder", "method")}
-        return parts | {"decode": self.decode, "flips": self.flips}
+        """Returns the section as JSON with every default spelt out, as a saved model stores it."""
+        return {
+            "backbone": self.backbone.complete(),
+            "decoder": self.decoder.complete(),
+            "method": self.method.complete(),
+            "decode": self.decode,
+            "flips": self.flips,
+        }

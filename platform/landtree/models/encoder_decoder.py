@@ -4,65 +4,132 @@ from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor, nn
-from torch.nn.functional import pad
+from torch.nn import functional
 
-from landtree.errors import UserError, format_list
+from landtree.errors import ConfigError, format_list
 from landtree.models.backbones.base import Backbone
 from landtree.models.config import ModelConfig
-from landtree.models.decoders.smp import Decoder, recipe
+from landtree.models.decoders.pyramid import PyramidDecoder
+from landtree.models.decoders.smp import PYRAMID_STRIDES, get_decoder_spec
 from landtree.models.input_spec import InputSpec
 from landtree.plugins.registry import BACKBONES
 
-_LARGEST_STRIDE = 32
-
 
 class EncoderDecoder(nn.Module):
-    """Gives (N, width, h, w) for segmentation, and otherwise (N, width)."""
+    """The part of a network that comes before the method's head. A method's hooks get it as `trunk`.
 
-    def __init__(self, architecture: ModelConfig, layout: InputSpec) -> None:
+    Args:
+        architecture: The job's `model` section, which names the backbone and the decoder.
+        input_spec: What the backbone reads.
+
+    Attributes:
+        backbone: The encoder.
+        decoder: None unless the task is segmentation and the backbone's last map is smaller than the image.
+        width: The number of channels that the head reads.
+    """
+
+    def __init__(self, architecture: ModelConfig, input_spec: InputSpec) -> None:
         super().__init__()
-        self.architecture, self.layout, part = architecture, layout, architecture.decoder
-        self.backbone = backbone = self.new_backbone(layout)
-        self.decoder = None
-        if layout.dense and backbone.strides[-1] > 1:
-            width = part.options().width or (backbone.usual_width if part.name == backbone.usual_decoder else None)
-            self.decoder = Decoder(part.name, width, layout.bands, backbone.channels, backbone.strides)
-        self.width = backbone.channels[-1] if self.decoder is None else self.decoder.width
+        self.architecture = architecture
+        self.input_spec = input_spec
+        self.backbone = self.build_backbone(input_spec)
+        needs_decoder = input_spec.dense and self.backbone.strides[-1] > 1
+        self.decoder = self._build_decoder() if needs_decoder else None
+        self.width = self.backbone.channels[-1] if self.decoder is None else self.decoder.width
 
-    def new_backbone(self, layout: InputSpec, **loading: Any) -> Backbone:
-        part = self.architecture.backbone
-        if not part.is_timm():
-            kind = BACKBONES[part.name]
-            if layout.task not in kind.tasks:
-                raise UserError(
-                    f"The backbone '{part.name}' is for {format_list(kind.tasks)}, and not for {layout.task}."
-                )
-            return kind.for_layout(layout, part.options())
+    def build_backbone(self, input_spec: InputSpec, **loading: Any) -> Backbone:
+        """Builds another backbone of this architecture.
+
+        Args:
+            input_spec: What it is to read.
+            **loading: Arguments of `timm.create_model` that load pretrained weights, for timm's backbones.
+
+        Returns:
+            The new backbone, which shares nothing with this module's.
+        """
+        config = self.architecture.backbone
+        if config.is_timm():
+            return self._build_timm_backbone(input_spec, loading)
+        backbone_class = BACKBONES[config.name]
+        if input_spec.task not in backbone_class.tasks:
+            tasks = format_list(backbone_class.tasks)
+            raise ConfigError(f"The backbone '{config.name}' is for {tasks}, and not for {input_spec.task}.")
+        return backbone_class.for_layout(input_spec, config.options())
+
+    def _build_timm_backbone(self, input_spec: InputSpec, loading: dict[str, Any]) -> Backbone:
         from landtree.models.backbones.timm import TimmBackbone
 
+        config = self.architecture.backbone
         return TimmBackbone(
-            part.name,
-            layout.bands,
-            part.options(),
-            size=self._padded(layout.chip) if layout.dense else layout.chip,
-            dense=layout.dense,
-            output_stride=recipe(self.architecture.decoder.name).output_stride,
+            config.name,
+            input_spec.bands,
+            config.options(),
+            size=self._padded_size(input_spec.chip) if input_spec.dense else input_spec.chip,
+            dense=input_spec.dense,
+            output_stride=get_decoder_spec(self.architecture.decoder.name).output_stride,
             **loading,
         )
 
+    def _build_decoder(self) -> PyramidDecoder:
+        config = self.architecture.decoder
+        width = config.options().width
+        if width is None and config.name == self.backbone.default_decoder:
+            width = self.backbone.default_width
+        return PyramidDecoder(config.name, width, self.input_spec.bands, self.backbone.channels, self.backbone.strides)
+
     def forward(self, images: Tensor) -> Tensor:
+        """Runs the backbone and the decoder.
+
+        Args:
+            images: Normalised images (N, bands, H, W), of a size that `pad` gives.
+
+        Returns:
+            Features (N, width, h, w) for segmentation, and otherwise (N, width).
+        """
         return self.decode(images, self.backbone(images))
 
     def decode(self, images: Tensor, maps: Sequence[Tensor]) -> Tensor:
+        """Turns the backbone's maps into the head's features.
+
+        Args:
+            images: The images that the backbone read. Some decoders read them too.
+            maps: The backbone's output.
+
+        Returns:
+            Features as `forward` returns them.
+        """
         if self.decoder is not None:
             return self.decoder(images, maps)
-        return maps[-1] if self.layout.dense else maps[-1].mean((2, 3))
+        return maps[-1] if self.input_spec.dense else maps[-1].mean((2, 3))
 
-    def padded(self, images: Tensor) -> Tensor:
-        """To a size that the decoder takes."""
+    def pad(self, images: Tensor) -> Tensor:
+        """Adds zeros at the bottom and on the right, up to a size that the decoder takes.
+
+        Args:
+            images: Images (N, bands, H, W).
+
+        Returns:
+            The padded images, or the same tensor if it needs no padding.
+        """
+        if self.decoder is None:
+            return images
         height, width = images.shape[2:]
-        margins = (0, self._padded(width) - width, 0, self._padded(height) - height)
-        return pad(images, margins) if self.decoder is not None and any(margins) else images
+        margins = (0, self._padded_size(width) - width, 0, self._padded_size(height) - height)
+        return functional.pad(images, margins) if any(margins) else images
 
-    def _padded(self, side: int) -> int:
-        return max(recipe(self.architecture.decoder.name).smallest_input, -(-side // _LARGEST_STRIDE) * _LARGEST_STRIDE)
+    def _padded_size(self, size: int) -> int:
+        rounded_up = size + -size % PYRAMID_STRIDES[-1]
+        return max(rounded_up, get_decoder_spec(self.architecture.decoder.name).min_input_size)
+
+    # Other names, which plug-ins may use.
+
+    padded = pad
+
+    @property
+    def layout(self) -> InputSpec:
+        """The same as `input_spec`."""
+        return self.input_spec
+
+    def new_backbone(self, layout: InputSpec, **loading: Any) -> Backbone:
+        """The same as `build_backbone`."""
+        return self.build_backbone(layout, **loading)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from landtree.bands import RGB, are_placeholder_names, band_of_channel, find_bands
-from landtree.errors import UserError, format_list
+from landtree.errors import ConfigError, ModelError, UnreadableFileError, format_list
 from landtree.models.encoder_decoder import EncoderDecoder
 from landtree.models.network import Network
 from landtree.storage.paths import Location, to_location
@@ -18,79 +18,108 @@ from landtree.utils import progress
 
 
 def pretrained_weights(network: Network, bands: Sequence[str]) -> dict[str, Tensor]:
-    """The weights that the architecture names, for each of the network's backbones."""
-    part = network.architecture.backbone
-    trained_on = part.pretrained_bands or RGB
+    """Loads the weights that the architecture names, and fits them to each of the network's backbones.
+
+    The result has the keys of the network's `state_dict`.
+    """
+    config = network.architecture.backbone
+    pretrained_bands = config.pretrained_bands or RGB
     with tempfile.TemporaryDirectory() as scratch:
-        file = _local_copy(to_location(part.pretrained), Path(scratch)) if isinstance(part.pretrained, str) else None
-        weights = _source_weights(network.trunk, len(trained_on), file)
-    matches = find_bands(list(map(band_of_channel, bands)), trained_on)
-    if all(match is None for match in matches):
-        in_order = are_placeholder_names(bands) and len(bands) == len(trained_on)
-        matches = list(range(len(bands))) if in_order else matches
-        outcome = "They are taken to be those, in order" if in_order else "They all get the same filter"
-        progress.warn(
-            f"None of the bands ({format_list(bands)}) is named like those of the pretrained weights "
-            f"({format_list(trained_on)}). {outcome}. Name them with data.band_names."
-        )
-    # The layers that read the image are those whose shape follows the band count.
-    wider, fitted = network.trunk.new_backbone(replace(network.layout, bands=len(trained_on) + 1)).state_dict(), {}
-    for place, trunk in ((place, own) for place, own in network.named_modules() if isinstance(own, EncoderDecoder)):
-        own = [*matches, *[None] * (trunk.layout.bands - len(matches))]
-        for name, weight in weights.items():
-            if weight.shape != wider[name].shape and own != list(range(len(trained_on))):
-                if weight.ndim < 2 or weight.shape[1] != len(trained_on):
-                    raise UserError(f"The first layer of '{part.name}' has no filter per band to match by name.")
-                weight = match_filters(weight, own)
-            fitted[f"{place}.backbone.{name}"] = weight
-    return fitted
+        file = None
+        if isinstance(config.pretrained, str):
+            file = _fetch(to_location(config.pretrained), Path(scratch))
+        weights = _load_with_timm(network.trunk, len(pretrained_bands), file)
+    matches = _match_bands(bands, pretrained_bands)
+    input_layers = _find_input_layers(network.trunk, weights, len(pretrained_bands))
+
+    network_weights: dict[str, Tensor] = {}
+    for path, module in network.named_modules():
+        if not isinstance(module, EncoderDecoder):
+            continue
+        # A method may give a second backbone more channels than the image has.
+        channel_matches = matches + [None] * (module.input_spec.bands - len(matches))
+        fitted = dict(weights)
+        if channel_matches != list(range(len(pretrained_bands))):
+            for name in input_layers:
+                if weights[name].ndim < 2 or weights[name].shape[1] != len(pretrained_bands):
+                    raise ModelError(f"The first layer of '{config.name}' has no filter per band to match by name.")
+                fitted[name] = match_filters(weights[name], channel_matches)
+        network_weights |= {f"{path}.backbone.{name}": weight for name, weight in fitted.items()}
+    return network_weights
 
 
 def match_filters(weight: Tensor, matches: Sequence[int | None]) -> Tensor:
-    """(out, source bands, ...) to (out, bands, ...).
+    """Rearranges a first layer's weight from (out, pretrained bands, ...) to (out, bands, ...).
 
-    A matched band takes its own filter, divided among its dates. The other bands share the filters that are left,
-    or start at zero if none is, so a network that has all of the source's bands starts as the pretrained one.
+    A matched band takes its filter, divided among its dates. The other bands share the filters that are left, or
+    start at zero if none is. So a network that has all of the pretrained bands starts as the pretrained one.
     """
-    left = [band for band in range(weight.shape[1]) if band not in matches]
-    shared = weight[:, left].sum(1) / max(1, list(matches).count(None))
-    return torch.stack([shared if match is None else weight[:, match] / matches.count(match) for match in matches], 1)
+    unused_filters = [band for band in range(weight.shape[1]) if band not in matches]
+    shared_filter = weight[:, unused_filters].sum(1) / max(1, matches.count(None))
+    filters = [shared_filter if match is None else weight[:, match] / matches.count(match) for match in matches]
+    return torch.stack(filters, 1)
 
 
-def _local_copy(file: Location, scratch: Path) -> Path:
+def _match_bands(bands: Sequence[str], pretrained_bands: Sequence[str]) -> list[int | None]:
+    """Finds each band's position among the pretrained ones, and warns if none has one."""
+    matches = find_bands([band_of_channel(band) for band in bands], pretrained_bands)
+    if any(match is not None for match in matches):
+        return matches
+    outcome = "They all get the same filter"
+    if are_placeholder_names(bands) and len(bands) == len(pretrained_bands):
+        matches = list(range(len(bands)))
+        outcome = "They are taken to be those, in order"
+    progress.warn(
+        f"None of the bands ({format_list(bands)}) is named like those of the pretrained weights "
+        f"({format_list(pretrained_bands)}). {outcome}. Name them with data.band_names."
+    )
+    return matches
+
+
+def _find_input_layers(trunk: EncoderDecoder, weights: dict[str, Tensor], band_count: int) -> list[str]:
+    """Names the weights that read the image: those whose shape changes with one more band."""
+    wider = trunk.build_backbone(replace(trunk.input_spec, bands=band_count + 1)).state_dict()
+    return [name for name, weight in weights.items() if weight.shape != wider[name].shape]
+
+
+def _fetch(file: Location, scratch: Path) -> Path:
+    """Returns a local path of the file, and downloads it to `scratch` if it is remote."""
     if not file.is_file():
-        raise UserError(f"Cannot find the pretrained weights: {file} does not exist.")
+        raise UnreadableFileError(f"Cannot find the pretrained weights: {file} does not exist.")
     if isinstance(file, Path):
         return file
-    (scratch / file.name).write_bytes(file.read_bytes())
-    return scratch / file.name
+    copy = scratch / file.name
+    copy.write_bytes(file.read_bytes())
+    return copy
 
 
-def _source_weights(trunk: EncoderDecoder, bands: int, file: Path | None) -> dict[str, Tensor]:
-    layout, part = replace(trunk.layout, bands=bands), trunk.architecture.backbone
-    if not part.is_timm():
-        raise UserError(f"model.backbone.pretrained is for timm backbones, and '{part.name}' is not one.")
-    overlay: dict[str, Any] = {}
+def _load_with_timm(trunk: EncoderDecoder, band_count: int, file: Path | None) -> dict[str, Tensor]:
+    """Returns the state of a backbone with the pretrained bands, from the file or else from timm's hub."""
+    config = trunk.architecture.backbone
+    if not config.is_timm():
+        raise ConfigError(f"model.backbone.pretrained is for timm backbones, and '{config.name}' is not one.")
+    input_spec = replace(trunk.input_spec, bands=band_count)
+    overlay: dict[str, Any] | None = None
+    origin = "timm's hub"
+    advice = "Without internet, give a file in model.backbone.pretrained."
     if file is not None:
         overlay = {"file": str(file), "custom_load": file.suffix == ".npz"}
-        if part.pretrained_bands:
-            overlay["input_size"] = (bands, layout.chip, layout.chip)
-    source = part.pretrained if overlay else "timm's hub"
+        if config.pretrained_bands:
+            overlay["input_size"] = (band_count, input_spec.chip, input_spec.chip)
+        origin = str(config.pretrained)
+        advice = "Check that they are this backbone's, and give their bands in model.backbone.pretrained_bands."
+
     try:
-        first, second = (
-            trunk.new_backbone(layout, pretrained=True, pretrained_cfg_overlay=overlay or None).state_dict()
-            for _ in range(2)
-        )
+        weights = trunk.build_backbone(input_spec, pretrained=True, pretrained_cfg_overlay=overlay).state_dict()
+        reloaded = trunk.build_backbone(input_spec, pretrained=True, pretrained_cfg_overlay=overlay).state_dict()
     except Exception as error:
         cause = " ".join(str(error).split())[:300]
-        cure = (
-            "Check that they are this backbone's, and give their bands in model.backbone.pretrained_bands."
-            if overlay
-            else "Without internet, give a file in model.backbone.pretrained."
-        )
-        raise UserError(f"Cannot load weights for '{part.name}' from {source}: {cause} {cure}") from None
+        raise ModelError(f"Cannot load weights for '{config.name}' from {origin}: {cause} {advice}") from None
     # timm drops the classifier by loading leniently, so it also accepts a file in which nothing matches.
     # What it did not load was drawn at random, and differs between two loads.
-    if missed := [name.removeprefix("model.") for name in first if not torch.equal(first[name], second[name])]:
-        raise UserError(f"The weights in {source} are not those of '{part.name}': they lack {format_list(missed, 3)}.")
-    return first
+    missing = [name.removeprefix("model.") for name in weights if not torch.equal(weights[name], reloaded[name])]
+    if missing:
+        raise ModelError(
+            f"The weights in {origin} are not those of '{config.name}': they lack {format_list(missing, 3)}."
+        )
+    return weights

@@ -1,1 +1,1 @@
-"""The backbones that timm lacks, a file each."""
+"""Backbones: an adapter for timm's models, and a file for each network that timm lacks."""

@@ -1,41 +1,69 @@
-"""What every backbone provides."""
+"""The base classes of backbones."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, Self
 
 from torch import Tensor, nn
 
-from landtree.models.input_spec import TASKS, InputSpec
+from landtree.models.input_spec import InputSpec
+from landtree.tasks import ALL_TASKS, TASK_NAMES
 from landtree.utils.settings import Settings
+
+TensorFormat = Literal["NCHW", "NHWC", "tokens"]
+
+_SERIES_TASKS = tuple(dict.fromkeys(task.name for task in ALL_TASKS if not task.has_object_mask))
+
+# Each member with the other name under which plug-ins may set or read it.
+_ALIASES = (("default_decoder", "usual_decoder"), ("default_width", "usual_width"), ("feature_taps", "joints"))
 
 
 @dataclass(frozen=True)
 class FeatureTap:
-    """A module whose output TransLU may read and change. Tokens lie on a square, after `prefix` others."""
+    """A module inside a backbone whose output TransLU may read and change.
+
+    Args:
+        module: The module. Its output must be one tensor.
+        channels: The number of channels of that output.
+        form: The order of its axes. `tokens` is (N, tokens, C), with tokens that lie on a square.
+        prefix: The number of tokens before that square, such as a class token.
+    """
 
     module: nn.Module
     channels: int
-    form: Literal["NCHW", "NHWC", "tokens"] = "NCHW"
+    form: TensorFormat = "NCHW"
     prefix: int = 0
 
 
-class Backbone(nn.Module):
-    """Turns images (N, bands, H, W) into feature maps, fine to coarse.
+class BackboneOptions(Settings):
+    """The base of a backbone's options. Each field of a subclass is a key of `model.backbone` in the job file."""
 
-    A subclass sets `channels` and `strides`, with an entry per map. If its last map has stride 1, the head
-    reads that map, and no decoder is built. For other tasks than segmentation, the last map is averaged.
+
+class Backbone(nn.Module):
+    """Turns images (N, bands, H, W) into feature maps, from fine to coarse.
+
+    A subclass implements `forward`, and sets `channels` and `strides`. If its last map has stride 1, the head reads
+    that map and no decoder is built. For other tasks than segmentation, the last map is averaged.
+
+    Args:
+        bands: The number of input channels.
+        options: An instance of the class's `Options`. By default, one with all defaults.
     """
 
-    Options: ClassVar[type[Settings]] = Settings
-    tasks: ClassVar[tuple[str, ...]] = TASKS
-    usual_decoder: ClassVar[str | None] = None
-    usual_width: ClassVar[int | None] = None
+    Options: ClassVar[type[Settings]] = BackboneOptions
+    tasks: ClassVar[tuple[str, ...]] = TASK_NAMES
+    """The tasks that it serves."""
+    default_decoder: ClassVar[str | None] = None
+    """The decoder for jobs that name none."""
+    default_width: ClassVar[int | None] = None
+    """The width of that decoder, for jobs that give none."""
     temporal: ClassVar[bool] = False
     """Whether it tells the steps of a series apart, rather than taking them as more bands."""
     pixels_at_once: int = 2**18
-    """The most that it predicts in one pass, which bounds its memory."""
+    """The most pixels that it gets in one pass of prediction, which bounds its memory."""
     channels: list[int]
+    """The number of channels of each map."""
     strides: list[int]
+    """By how many times each map is smaller than the image."""
 
     def __init__(self, bands: int, options: Any = None) -> None:
         super().__init__()
@@ -43,23 +71,62 @@ class Backbone(nn.Module):
 
     @classmethod
     def for_layout(cls, layout: InputSpec, options: Any) -> Self:
-        """For a backbone that needs to know more than the number of bands."""
+        """Builds the backbone. Override this if it needs to know more than the number of bands.
+
+        Args:
+            layout: The task, the chip's size, the bands' names and wavelengths, and the dates.
+            options: An instance of the class's `Options`.
+
+        Returns:
+            The backbone, with fresh weights.
+        """
         return cls(layout.bands, options)
 
     def forward(self, images: Tensor) -> list[Tensor]:
+        """Computes the feature maps.
+
+        Args:
+            images: Normalised images, (N, bands, H, W).
+
+        Returns:
+            A map (N, channels, H / stride, W / stride) for each entry of `channels` and `strides`.
+        """
         raise NotImplementedError
 
-    def joints(self) -> list[FeatureTap]:
-        """Without any, TransLU joins the branches at the maps that `forward` gives."""
+    def feature_taps(self) -> list[FeatureTap]:
+        """Names the places at which TransLU joins its frozen encoder to the trained one.
+
+        Returns:
+            The modules, in the order in which they run. Without any, TransLU uses the maps that `forward` returns.
+        """
         return []
+
+    usual_decoder: ClassVar[str | None] = default_decoder
+    usual_width: ClassVar[int | None] = default_width
+    joints = feature_taps
+
+    def __init_subclass__(cls, **arguments: Any) -> None:
+        """Gives a member that the subclass defines under one of its two names the other name too."""
+        super().__init_subclass__(**arguments)
+        for name, alias in _ALIASES:
+            nearest = next(vars(base) for base in cls.__mro__ if name in vars(base) or alias in vars(base))
+            if name not in nearest:
+                setattr(cls, name, nearest[alias])
+            elif alias not in nearest:
+                setattr(cls, alias, nearest[name])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Sets a member that has two names under both."""
+        for spelling in next((names for names in _ALIASES if name in names), [name]):
+            super().__setattr__(spelling, value)
 
 
 class InputSpecBackbone(Backbone):
-    """One that is built from the whole layout."""
+    """A backbone whose constructor takes the whole `InputSpec`, in place of the number of bands."""
 
-    def __init__(self, layout: InputSpec, options: Any = None) -> None:
-        super().__init__(layout.bands, options)
-        self.layout = layout
+    def __init__(self, input_spec: InputSpec, options: Any = None) -> None:
+        super().__init__(input_spec.bands, options)
+        self.input_spec = input_spec
 
     @classmethod
     def for_layout(cls, layout: InputSpec, options: Any) -> Self:
@@ -67,23 +134,22 @@ class InputSpecBackbone(Backbone):
 
 
 class SeriesBackbone(InputSpecBackbone):
-    """Reads (N, steps, bands, H, W), and gives one map at full resolution."""
+    """A backbone that reads a time series step by step, and gives one map at full resolution."""
 
-    tasks = ("segmentation", "scene", "multilabel")
+    tasks = _SERIES_TASKS
     temporal = True
 
-    def __init__(self, layout: InputSpec, options: Any = None) -> None:
-        super().__init__(layout, options)
-        self.steps, self.bands, self.strides = layout.steps, layout.bands // layout.steps, [1]
-        self.pixels_at_once = 2**16 // layout.steps
+    def __init__(self, input_spec: InputSpec, options: Any = None) -> None:
+        super().__init__(input_spec, options)
+        self.steps = input_spec.steps
+        self.bands_per_step = input_spec.bands // input_spec.steps
+        self.strides = [1]
+        self.pixels_at_once = 2**16 // input_spec.steps
 
     def forward(self, images: Tensor) -> list[Tensor]:
-        return [self.encode(images.unflatten(1, (self.steps, self.bands)))]
+        series = images.unflatten(1, (self.steps, self.bands_per_step))
+        return [self.encode(series)]
 
     def encode(self, series: Tensor) -> Tensor:
+        """Turns a series (N, steps, bands, H, W) into features (N, channels, H, W)."""
         raise NotImplementedError
-
-
-def every_third(blocks: list[Any]) -> list[Any]:
-    """Of a stage, ending with its last."""
-    return [block for number, block in enumerate(blocks, 1) if number % 3 == 0 or number == len(blocks)]

@@ -4,13 +4,12 @@ import torch
 from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
-from landtree.models.backbones.base import SeriesBackbone
+from landtree.models.backbones.base import BackboneOptions, SeriesBackbone
 from landtree.models.input_spec import InputSpec
 from landtree.plugins.registry import register_backbone
-from landtree.utils.settings import Settings
 
 
-class ConvLstmOptions(Settings):
+class ConvLstmOptions(BackboneOptions):
     width: PositiveInt = Field(64, description="Channels of the hidden state.")
     layers: PositiveInt = Field(1, description="Stacked cells.")
     kernel: PositiveInt = Field(3, description="The side of the gates' convolution.")
@@ -18,23 +17,33 @@ class ConvLstmOptions(Settings):
 
 @register_backbone("convlstm")
 class ConvLstm(SeriesBackbone):
+    """Runs stacked cells over the steps. Its features are the top cell's last hidden state."""
+
     Options = ConvLstmOptions
 
-    def __init__(self, layout: InputSpec, options: ConvLstmOptions | None = None) -> None:
-        super().__init__(layout, options)
+    def __init__(self, input_spec: InputSpec, options: ConvLstmOptions | None = None) -> None:
+        super().__init__(input_spec, options)
         width = self.options.width
-        self.channels, self.pixels_at_once = [width], 2**16
+        self.channels = [width]
+        self.pixels_at_once = 2**16  # Only one step is held at a time.
+        input_widths = [self.bands_per_step] + [width] * (self.options.layers - 1)
+        # One convolution computes all four gates from the input and the hidden state.
         self.cells = nn.ModuleList(
-            nn.Conv2d((width if layer else self.bands) + width, 4 * width, self.options.kernel, padding="same")
-            for layer in range(self.options.layers)
+            nn.Conv2d(input_width + width, 4 * width, self.options.kernel, padding="same")
+            for input_width in input_widths
         )
 
     def encode(self, series: Tensor) -> Tensor:
-        empty = series.new_zeros(series.shape[0], self.options.width, *series.shape[3:])
-        hidden, memory = [empty] * len(self.cells), [empty] * len(self.cells)
-        for values in series.unbind(1):
+        zeros = series.new_zeros(series.shape[0], self.options.width, *series.shape[3:])
+        hidden_states = [zeros] * len(self.cells)
+        cell_states = [zeros] * len(self.cells)
+        for step in series.unbind(1):
+            layer_input = step
             for layer, cell in enumerate(self.cells):
-                admit, keep, show, new = cell(torch.cat([values, hidden[layer]], 1)).chunk(4, 1)
-                memory[layer] = keep.sigmoid() * memory[layer] + admit.sigmoid() * new.tanh()
-                values = hidden[layer] = show.sigmoid() * memory[layer].tanh()
-        return hidden[-1]
+                gates = cell(torch.cat([layer_input, hidden_states[layer]], 1))
+                input_gate, forget_gate, output_gate, candidate = gates.chunk(4, 1)
+                retained = forget_gate.sigmoid() * cell_states[layer]
+                cell_states[layer] = retained + input_gate.sigmoid() * candidate.tanh()
+                hidden_states[layer] = output_gate.sigmoid() * cell_states[layer].tanh()
+                layer_input = hidden_states[layer]
+        return hidden_states[-1]

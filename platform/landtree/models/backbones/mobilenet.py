@@ -1,4 +1,4 @@
-"""MobileNetV2 at width 2.5, as the SAHC paper uses it. It joins timm's family, which ends at 1.4."""
+"""MobileNetV2 at width 2.5, as the SAHC paper uses it. It is registered with timm, whose widths end at 1.4."""
 
 from typing import Any
 

@@ -6,33 +6,40 @@ from itertools import pairwise
 from pydantic import Field, PositiveInt
 from torch import Tensor, nn
 
-from landtree.models.backbones.base import Backbone
+from landtree.models.backbones.base import Backbone, BackboneOptions
 from landtree.plugins.registry import register_backbone
-from landtree.utils.settings import Settings
 
 
-class SpectralOptions(Settings):
+class SpectralOptions(BackboneOptions):
     widths: list[PositiveInt] = Field([96, 64, 32], min_length=1, description="Each layer's features.")
     dropout: float = Field(0.3, ge=0, lt=1, description="After all layers but the last.")
 
 
 def hidden_layers(widths: Sequence[int], dropout: float) -> nn.Sequential:
-    return nn.Sequential(
-        *(nn.Sequential(nn.Linear(*ends), nn.Dropout(dropout), nn.ReLU()) for ends in pairwise(widths))
-    )
+    """Builds a linear layer with dropout and ReLU from each width to the next."""
+    layers = [
+        nn.Sequential(nn.Linear(in_features, out_features), nn.Dropout(dropout), nn.ReLU())
+        for in_features, out_features in pairwise(widths)
+    ]
+    return nn.Sequential(*layers)
 
 
 @register_backbone("spectral")
-class Spectral(Backbone):
+class SpectralEncoder(Backbone):
+    """Compresses each pixel's spectrum, without looking at its neighbours."""
+
     Options = SpectralOptions
 
     def __init__(self, bands: int, options: SpectralOptions | None = None) -> None:
         super().__init__(bands, options)
-        widths = [bands, *self.options.widths]
-        self.channels, self.strides = widths[-1:], [1]
+        hidden_widths = [bands, *self.options.widths[:-1]]
+        output_width = self.options.widths[-1]
+        self.channels = [output_width]
+        self.strides = [1]
         self.layers = nn.Sequential(
-            hidden_layers(widths[:-1], self.options.dropout), nn.Linear(widths[-2], widths[-1]), nn.ReLU()
+            hidden_layers(hidden_widths, self.options.dropout), nn.Linear(hidden_widths[-1], output_width), nn.ReLU()
         )
 
     def forward(self, images: Tensor) -> list[Tensor]:
-        return [self.layers(images.movedim(1, -1)).movedim(-1, 1)]
+        spectra = images.movedim(1, -1)
+        return [self.layers(spectra).movedim(-1, 1)]

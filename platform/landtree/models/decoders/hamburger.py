@@ -9,11 +9,17 @@ from torch.nn.functional import interpolate, normalize
 
 from landtree.models.device import autocast
 
-_RANK, _TINY = 16, 1e-6
+_RANK = 16
+_EPSILON = 1e-6
+_TRAINING_ITERATIONS = 6
+_PREDICTION_ITERATIONS = 7
 
 
-class Factorisation(nn.Module):
-    """The paper draws the first bases anew in every pass. We do in training alone, so that predictions repeat."""
+class MatrixFactorisation(nn.Module):
+    """Replaces the features by a non-negative approximation of low rank.
+
+    The paper draws the initial bases anew in every pass. Here that happens in training only, so predictions repeat.
+    """
 
     fixed_bases: Tensor
 
@@ -23,18 +29,26 @@ class Factorisation(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         with autocast(features.device, torch.float32):
-            values = features.flatten(2).to(self.fixed_bases.dtype)
-            bases = self.fixed_bases.expand(values.shape[0], -1, -1)
-            bases = normalize(torch.rand_like(bases) if self.training else bases, dim=1)
-            codes = (values.mT @ bases).softmax(-1)
-            for _ in range(6 if self.training else 7):
-                codes = _improved(codes, bases, values.mT)
-                bases = _improved(bases, codes, values)
-            return (bases @ _improved(codes, bases, values.mT).mT).reshape(features.shape)
+            matrix = features.flatten(2).to(self.fixed_bases.dtype)  # (N, C, pixels)
+            bases = self.fixed_bases.expand(matrix.shape[0], -1, -1)
+            if self.training:
+                bases = torch.rand_like(bases)
+            bases = normalize(bases, dim=1)
+            coefficients = (matrix.mT @ bases).softmax(-1)
+            for _ in range(_TRAINING_ITERATIONS if self.training else _PREDICTION_ITERATIONS):
+                coefficients = _update_factor(coefficients, bases, matrix.mT)
+                bases = _update_factor(bases, coefficients, matrix)
+            coefficients = _update_factor(coefficients, bases, matrix.mT)
+            return (bases @ coefficients.mT).reshape(features.shape)
 
 
-def _improved(factor: Tensor, other: Tensor, product: Tensor) -> Tensor:
-    return factor * (product @ other) / (factor @ (other.mT @ other) + _TINY)
+def _update_factor(factor: Tensor, other_factor: Tensor, matrix: Tensor) -> Tensor:
+    """Takes one multiplicative step towards `factor @ other_factor.mT == matrix`."""
+    return factor * (matrix @ other_factor) / (factor @ (other_factor.mT @ other_factor) + _EPSILON)
+
+
+def _conv_norm(in_channels: int, width: int) -> nn.Sequential:
+    return nn.Sequential(nn.Conv2d(in_channels, width, 1, bias=False), nn.GroupNorm(math.gcd(32, width), width))
 
 
 class Hamburger(nn.Module):
@@ -42,15 +56,14 @@ class Hamburger(nn.Module):
 
     def __init__(self, encoder_channels: Sequence[int], width: int) -> None:
         super().__init__()
-
-        def normed(inputs: int) -> nn.Sequential:
-            return nn.Sequential(nn.Conv2d(inputs, width, 1, bias=False), nn.GroupNorm(math.gcd(32, width), width))
-
-        self.squeeze = normed(sum(encoder_channels[-3:]))
-        self.context = nn.Sequential(nn.Conv2d(width, width, 1), nn.ReLU(), Factorisation(width), normed(width))
-        self.finish = nn.Sequential(normed(width), nn.ReLU(), nn.Dropout2d(0.1))
+        self.squeeze = _conv_norm(sum(encoder_channels[-3:]), width)
+        self.context = nn.Sequential(
+            nn.Conv2d(width, width, 1), nn.ReLU(), MatrixFactorisation(width), _conv_norm(width, width)
+        )
+        self.finish = nn.Sequential(_conv_norm(width, width), nn.ReLU(), nn.Dropout2d(0.1))
 
     def forward(self, maps: Sequence[Tensor]) -> Tensor:
-        resized = [interpolate(level, maps[-3].shape[2:], mode="bilinear") for level in maps[-2:]]
-        features = self.squeeze(torch.cat([maps[-3], *resized], 1)).relu()
+        finest, *coarser = maps[-3:]
+        resized = [interpolate(feature_map, finest.shape[2:], mode="bilinear") for feature_map in coarser]
+        features = self.squeeze(torch.cat([finest, *resized], 1)).relu()
         return self.finish((features + self.context(features)).relu())

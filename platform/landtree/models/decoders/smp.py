@@ -1,151 +1,114 @@
-"""The decoders of segmentation-models-pytorch and SegNeXt's, over any backbone's feature maps."""
+"""The decoders that a job can name, and how each is built. All but SegNeXt's are segmentation-models-pytorch's."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from typing import Any
 
 from pydantic import Field
-from torch import Tensor, nn
-from torch.nn.functional import interpolate
+from torch import nn
 
-from landtree.errors import UserError, did_you_mean
+from landtree.errors import ConfigError, did_you_mean
 from landtree.models.decoders.hamburger import Hamburger
 from landtree.utils.settings import Settings
 
-_ATROUS = {"atrous_rates": (12, 24, 36), "aspp_dropout": 0.5}
+PYRAMID_STRIDES = (4, 8, 16, 32)
+"""The strides of the maps that every decoder gets, after the image itself and a map of stride 2."""
+
+_ASPP_ARGUMENTS = {"atrous_rates": (12, 24, 36), "aspp_dropout": 0.5}
 
 
 class DecoderOptions(Settings):
-    width: int | None = Field(
-        None, ge=1, description="The channels that the head reads. By default the decoder's usual number."
-    )
+    width: int | None = Field(None, ge=1, description="The channels that the head reads. Each decoder has a default.")
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """How to build one decoder from the pyramid's channels and a width."""
+class DecoderSpec:
+    """How to build one decoder, and what it needs of its input."""
 
-    where: str
-    width: int
-    arguments: Callable[[list[int], int], dict[str, Any]]
+    build: Callable[[list[int], int], nn.Module]
+    """Takes the channels of the maps of strides 1, 2, 4 … 32, and the width of the output."""
+    default_width: int
     reads_half_scale: bool = False
+    """Whether it reads the map of stride 2."""
     output_stride: int = 32
-    smallest_input: int = 32
-
-    def kind(self) -> Any:
-        if not self.where:
-            return Hamburger
-        package, _, name = self.where.partition(".")
-        return getattr(import_module(f"segmentation_models_pytorch.decoders.{package}.decoder"), name)
+    """The largest stride that it expects. Below 32, the backbone is dilated where it can be."""
+    min_input_size: int = 32
+    takes_tokens: bool = False
+    """Whether it is called with the four deep maps and their prefix tokens, rather than with the whole pyramid."""
 
 
-def _u_shaped(channels: list[int], width: int) -> dict[str, Any]:
-    return {"encoder_channels": channels, "decoder_channels": [width * 2**step for step in (4, 3, 2, 1, 0)]}
+def _import_smp_decoder(path: str) -> Any:
+    """Imports a class such as `unet.UnetDecoder` when it is needed, since smp is slow to import."""
+    package, _, name = path.partition(".")
+    return getattr(import_module(f"segmentation_models_pytorch.decoders.{package}.decoder"), name)
 
 
-def _named(width_argument: str, **fixed: Any) -> Callable[[list[int], int], dict[str, Any]]:
-    return lambda channels, width: {"encoder_channels": channels, width_argument: width, **fixed}
+def _build_smp(path: str, width_argument: str, channels: list[int], width: int, **arguments: Any) -> nn.Module:
+    return _import_smp_decoder(path)(encoder_channels=channels, **{width_argument: width}, **arguments)
 
 
-RECIPES = {
-    "unet": Recipe("unet.UnetDecoder", 16, _u_shaped, reads_half_scale=True),
-    "unetplusplus": Recipe("unetplusplus.UnetPlusPlusDecoder", 16, _u_shaped, reads_half_scale=True),
-    "manet": Recipe("manet.MAnetDecoder", 16, _u_shaped, reads_half_scale=True),
-    "linknet": Recipe("linknet.LinknetDecoder", 32, _named("prefinal_channels"), reads_half_scale=True),
-    "upernet": Recipe("upernet.UPerNetDecoder", 256, _named("decoder_channels")),
-    "fpn": Recipe("fpn.FPNDecoder", 128, _named("segmentation_channels")),
-    "segformer": Recipe("segformer.SegformerDecoder", 256, _named("segmentation_channels")),
-    "pspnet": Recipe("pspnet.PSPDecoder", 512, _named("out_channels"), output_stride=8),
-    "pan": Recipe(
-        "pan.PANDecoder", 32, _named("decoder_channels", encoder_depth=5), output_stride=16, smallest_input=128
-    ),
-    "deeplabv3": Recipe(
-        "deeplabv3.DeepLabV3Decoder",
-        256,
-        lambda channels, width: {"in_channels": channels[-1], "out_channels": width, "aspp_separable": False} | _ATROUS,
-        output_stride=8,
-    ),
-    "deeplabv3plus": Recipe(
-        "deeplabv3.DeepLabV3PlusDecoder",
-        256,
-        _named("out_channels", encoder_depth=5, output_stride=16, aspp_separable=True, **_ATROUS),
+def _build_u_shaped(path: str, channels: list[int], width: int) -> nn.Module:
+    decoder_channels = [width * factor for factor in (16, 8, 4, 2, 1)]
+    return _import_smp_decoder(path)(encoder_channels=channels, decoder_channels=decoder_channels)
+
+
+def _build_deeplabv3(channels: list[int], width: int) -> nn.Module:
+    decoder_class = _import_smp_decoder("deeplabv3.DeepLabV3Decoder")
+    return decoder_class(in_channels=channels[-1], out_channels=width, aspp_separable=False, **_ASPP_ARGUMENTS)
+
+
+def _build_deeplabv3plus(channels: list[int], width: int) -> nn.Module:
+    return _import_smp_decoder("deeplabv3.DeepLabV3PlusDecoder")(
+        encoder_channels=channels,
+        out_channels=width,
+        encoder_depth=5,
         output_stride=16,
+        aspp_separable=True,
+        **_ASPP_ARGUMENTS,
+    )
+
+
+def _build_dpt(channels: list[int], width: int) -> nn.Module:
+    return _import_smp_decoder("dpt.DPTDecoder")(
+        encoder_out_channels=channels[2:],
+        encoder_output_strides=PYRAMID_STRIDES,
+        intermediate_channels=(width, width * 2, width * 4, width * 4),
+        fusion_channels=width,
+        readout="ignore",
+    )
+
+
+DECODERS = {
+    "unet": DecoderSpec(partial(_build_u_shaped, "unet.UnetDecoder"), 16, reads_half_scale=True),
+    "unetplusplus": DecoderSpec(
+        partial(_build_u_shaped, "unetplusplus.UnetPlusPlusDecoder"), 16, reads_half_scale=True
     ),
-    "hamburger": Recipe("", 256, _named("width")),
-    "dpt": Recipe(
-        "dpt.DPTDecoder",
-        256,
-        lambda channels, width: {
-            "encoder_out_channels": channels[2:],
-            "encoder_output_strides": (4, 8, 16, 32),
-            "intermediate_channels": (width, width * 2, width * 4, width * 4),
-            "fusion_channels": width,
-            "readout": "ignore",
-        },
+    "manet": DecoderSpec(partial(_build_u_shaped, "manet.MAnetDecoder"), 16, reads_half_scale=True),
+    "linknet": DecoderSpec(
+        partial(_build_smp, "linknet.LinknetDecoder", "prefinal_channels"), 32, reads_half_scale=True
     ),
+    "upernet": DecoderSpec(partial(_build_smp, "upernet.UPerNetDecoder", "decoder_channels"), 256),
+    "fpn": DecoderSpec(partial(_build_smp, "fpn.FPNDecoder", "segmentation_channels"), 128),
+    "segformer": DecoderSpec(partial(_build_smp, "segformer.SegformerDecoder", "segmentation_channels"), 256),
+    "pspnet": DecoderSpec(partial(_build_smp, "pspnet.PSPDecoder", "out_channels"), 512, output_stride=8),
+    "pan": DecoderSpec(
+        partial(_build_smp, "pan.PANDecoder", "decoder_channels", encoder_depth=5),
+        32,
+        output_stride=16,
+        min_input_size=128,
+    ),
+    "deeplabv3": DecoderSpec(_build_deeplabv3, 256, output_stride=8),
+    "deeplabv3plus": DecoderSpec(_build_deeplabv3plus, 256, output_stride=16),
+    "hamburger": DecoderSpec(Hamburger, 256),
+    "dpt": DecoderSpec(_build_dpt, 256, takes_tokens=True),
 }
 
 
-def recipe(name: str) -> Recipe:
+def get_decoder_spec(name: str) -> DecoderSpec:
+    """Finds a decoder under any common spelling, such as `DeepLabV3+` or `u-net`."""
     key = name.casefold().replace("+", "plus").replace("-", "").replace("_", "")
-    if key not in RECIPES:
-        raise UserError(f"unknown decoder '{name}'. {did_you_mean(name, RECIPES)}")
-    return RECIPES[key]
-
-
-def decoder_options(name: str) -> type[DecoderOptions]:
-    recipe(name)
-    return DecoderOptions
-
-
-class Decoder(nn.Module):
-    """Arranges a backbone's maps as the pyramid of strides 1, 2, 4 … 32 that smp expects, and decodes it.
-
-    The last four maps are resized to strides 4 to 32 where they are not there already, as with a plain
-    vision transformer. Where the decoder reads stride 2 and the backbone starts at 4, as Swin and ConvNeXt
-    do, one convolution of the image supplies it.
-    """
-
-    def __init__(
-        self, name: str, width: int | None, bands: int, channels: Sequence[int], strides: Sequence[int]
-    ) -> None:
-        super().__init__()
-        plan = recipe(name)
-        self.width = width or plan.width
-        self.output_stride, self.reads_half_scale = plan.output_stride, plan.reads_half_scale
-        self.takes_tokens = plan is RECIPES["dpt"]
-        self.taps = _taps(strides)
-        self.half_tap = list(strides).index(2) if 2 in strides else None
-        half_channels = 0
-        if self.reads_half_scale:
-            half_channels = 32 if self.half_tap is None else channels[self.half_tap]
-            if self.half_tap is None:
-                self.stem = nn.Sequential(nn.Conv2d(bands, 32, 3, 2, 1, bias=False), nn.BatchNorm2d(32), nn.ReLU())
-        pyramid = [bands, half_channels, *(channels[tap] for tap in self.taps)]
-        self.body = plan.kind()(**plan.arguments(pyramid, self.width))
-
-    def forward(self, images: Tensor, maps: Sequence[Tensor]) -> Tensor:
-        def at_stride(features: Tensor, stride: int) -> Tensor:
-            size = (images.shape[2] // stride, images.shape[3] // stride)
-            return features if features.shape[2:] == size else interpolate(features, size, mode="bilinear")
-
-        deep = [
-            at_stride(maps[tap], min(stride, self.output_stride))
-            for tap, stride in zip(self.taps, (4, 8, 16, 32), strict=True)
-        ]
-        if self.takes_tokens:
-            return self.body(deep, [None] * len(deep))
-        half = images[:, :0, ::2, ::2]
-        if self.reads_half_scale:
-            half = self.stem(images) if self.half_tap is None else at_stride(maps[self.half_tap], 2)
-        return self.body([images, half, *deep])
-
-
-def _taps(strides: Sequence[int]) -> list[int]:
-    """Which maps stand for strides 4, 8, 16 and 32. With fewer than four, the finest is used again."""
-    last = len(strides) - 1
-    first = next((index for index, stride in enumerate(strides) if stride >= 4), last)
-    if last - first >= 3:
-        return [first, last - 2, last - 1, last]
-    return [max(first, index) for index in range(last - 3, last + 1)]
+    if key not in DECODERS:
+        raise ConfigError(f"unknown decoder '{name}'. {did_you_mean(name, DECODERS)}")
+    return DECODERS[key]
