@@ -1,3 +1,5 @@
+"""Exporting a model as an ONNX graph."""
+
 import json
 
 import numpy as np
@@ -5,8 +7,11 @@ import onnxruntime
 import pytest
 
 import landtree
-from landtree.models import onnx_export
+from landtree.models import Model, onnx_export
 from tests.generated import BANDS, fields, image_of, load_job, trained_model, write_site
+from tests.models import tiny
+
+pytestmark = pytest.mark.long
 
 
 @pytest.fixture(scope="module")
@@ -32,3 +37,13 @@ def test_a_graph_that_disagrees_is_not_written(saved, tmp_path, monkeypatch):
     with pytest.raises(landtree.UserError, match="disagrees with torch"):
         landtree.export_model(saved[1], tmp_path / "model.onnx")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_multilabel_graph_gives_each_classes_presence(tmp_path):
+    model = Model(tiny.described({"backbone": "pixel", "method": "multihead"}, task="multilabel"))
+    onnx_export.export_onnx(model, tmp_path / "model.onnx")
+    values = np.random.default_rng(0).normal(size=(3, len(tiny.BANDS), tiny.CHIP, tiny.CHIP)).astype("float32")
+    values[2] = np.nan
+    (presence,) = onnxruntime.InferenceSession(tmp_path / "model.onnx").run(["level2"], {"values": values})
+    np.testing.assert_array_equal(presence[:2], model.predict(values)["level2"][:2])
+    assert (presence[2] == 255).all()

@@ -22,7 +22,8 @@ TREES = {
     "ragged": ["abc", "abd", "aec", "f"],
 }
 BANDS = [f"{band}@{step}" for step in (1, 2) for band in ("red", "green", "blue")]
-CHIP, CHIPS = 8, 12
+CHIP = 8
+CHIPS = 12
 SMALL = {
     "autoencoder": {"classifier": [32], "decoder": [8], "dropout": 0},
     "hssn": {"embedding": 8},
@@ -30,14 +31,17 @@ SMALL = {
 
 
 def described(model, task="segmentation", tree="3 levels", bands=BANDS, chip=CHIP, source=None):
-    count, architecture = len(bands), ModelConfig.model_validate(model)
-    same = {"scale": [1] * count, "offset": [0] * count, "mean": [0] * count, "std": [1] * count}
+    """Builds the metadata of a model whose normalisation changes nothing."""
+    architecture = ModelConfig.model_validate(model)
+    ones = [1] * len(bands)
+    zeros = [0] * len(bands)
+    identity = {"scale": ones, "offset": zeros, "mean": zeros, "std": ones}
     return ModelMetadata(
         task=task,
         classes=(Taxonomy.from_paths(TREES[tree]) if isinstance(tree, str) else tree).to_json(),
         architecture=(with_source_parts(architecture, source) if source else architecture).complete(),
         chip=chip,
-        inputs=BandInfo(bands=bands, source_bands=bands, nodata=None, resolution=None, **same),
+        inputs=BandInfo(bands=bands, source_bands=bands, nodata=None, resolution=None, **identity),
         job={},
         data_fingerprint="generated",
         source=source and source_record(source, bands),
@@ -45,6 +49,7 @@ def described(model, task="segmentation", tree="3 levels", bands=BANDS, chip=CHI
 
 
 def transferred(source, tree="3 levels", bands=BANDS, chip=CHIP, task="segmentation", **options):
+    """Builds a TransLU model that starts from the source's weights."""
     pinned = PinnedModel("models:/source/1", source)
     method = {"name": "translu", "source": pinned.uri, **options}
     model = Model(described({"method": method}, task, tree, bands, chip, pinned))
@@ -54,28 +59,31 @@ def transferred(source, tree="3 levels", bands=BANDS, chip=CHIP, task="segmentat
 
 def small_set(model):
     """Images and labels. Each leaf has its own band, and an image has one leaf or, with several labels, two."""
-    tree, task, side = model.taxonomy, model.description.task, model.description.chip
+    tree = model.taxonomy
+    task = model.metadata.task_spec
+    side = model.metadata.chip
     leaves = (torch.arange(CHIPS) % len(tree.leaves))[:, None, None].repeat(1, side, side)
-    if task in ("segmentation", "multilabel"):
+    if task.dense or task.multilabel:
         leaves[CHIPS // 2 :, side // 2 :] = (leaves[CHIPS // 2 :, side // 2 :] + 1) % len(tree.leaves)
     images = 3 * torch.eye(len(model.bands))[leaves].movedim(-1, 1) - 0.5
     images += 0.1 * torch.randn(images.shape)
     nodes = torch.tensor(tree.leaves)[leaves]
-    if task == "multilabel":
+    if task.multilabel:
         return images, several(tree, nodes.flatten(1))
-    return images, nodes if task == "segmentation" else nodes[:, 0, 0]
+    return images, nodes if task.dense else nodes[:, 0, 0]
 
 
 def several(tree, nodes):
-    return torch.tensor(label_sets(tree, (nodes.numpy()[..., None] == np.arange(len(tree.nodes))).any(1)))
+    """Turns each sample's list of nodes into its multi-label target."""
+    present = (nodes.numpy()[..., None] == np.arange(len(tree.nodes))).any(1)
+    return torch.tensor(label_sets(tree, present))
 
 
 def stepper_of(model, **settings):
-    given = TrainConfig(
-        **({"epochs": 1, "lr": 0.01, "warmup": 0, "schedule": "constant", "precision": "float32"} | settings)
-    )
-    order = BatchSampler(CHIPS * 1000, CHIPS, 1, 0)
-    return TrainStep(model, given, [1] * len(model.taxonomy.nodes), order, ProcessGroup())
+    defaults = {"epochs": 1, "lr": 0.01, "warmup": 0, "schedule": "constant", "precision": "float32"}
+    config = TrainConfig(**(defaults | settings))
+    sampler = BatchSampler(CHIPS * 1000, CHIPS, 1, 0)
+    return TrainStep(model, config, [1] * len(model.taxonomy.nodes), sampler, ProcessGroup())
 
 
 def step(stepper, images, labels):

@@ -13,7 +13,7 @@ from pydantic import (
     model_validator,
 )
 
-from landtree.errors import UserError, require_format
+from landtree.errors import ModelError, require_format
 from landtree.models.input_spec import InputSpec
 from landtree.models.input_spec import TimeSteps as TimeSteps
 from landtree.models.postprocess.calibration import Calibration
@@ -28,12 +28,17 @@ METADATA_FILE = "model.json"
 WEIGHTS_FILE = "weights.safetensors"
 
 
+def incomplete_model_error(origin: str | Location, cause: Exception) -> ModelError:
+    return ModelError(f"{origin} is not a whole landtree model: {cause}")
+
+
 class BandInfo(BaseModel):
     """The bands that a model reads, and what their values mean."""
 
     model_config = ConfigDict(frozen=True)
 
     bands: list[str]
+    """The names of the network's input channels, in order."""
     source_bands: list[str]
     """All bands of the first training file. A file without band names is taken to have these."""
     scale: list[float]
@@ -42,11 +47,12 @@ class BandInfo(BaseModel):
     nodata: float | None
     mean: list[float]
     std: list[float]
-    """Of the physical values in the training split."""
+    """The statistics of the physical values in the training split."""
     resolution: float | None
-    """Metres per pixel, if the training images were placed."""
+    """Metres per pixel, if the training images were georeferenced."""
     time: TimeSteps | None = None
     sensor: str | None = None
+    """The sensor of the first training image, such as `sentinel-2`, if it was recognised."""
     added: int = 0
     """How many of the last bands are not the image's: an object's further layers, class scores and mask."""
     scores: tuple[str, str] | None = None
@@ -54,15 +60,24 @@ class BandInfo(BaseModel):
 
     @property
     def image_bands(self) -> list[str]:
+        """The channels that come from the image."""
         return self.bands[: len(self.bands) - self.added]
 
     @property
     def bands_per_date(self) -> list[str]:
+        """The bands that each input file must have."""
         return self.time.bands if self.time else self.image_bands
 
 
 class SourceModel(BaseModel):
-    """The model that another was transferred from."""
+    """The model that another was transferred from. A method's `attach` gets this.
+
+    Attributes:
+        uri: Where it was loaded from.
+        checksum: Its checksum at that time.
+        description: Its metadata, under the key that `model.json` has for it. `metadata` gives the same.
+        bands: For each band of the new model, the position of the source's band that it matches, or None.
+    """
 
     model_config = ConfigDict(frozen=True)
 
@@ -70,14 +85,31 @@ class SourceModel(BaseModel):
     checksum: str
     description: "ModelMetadata"
     bands: list[int | None]
-    """For each band of the new model, the source's that it stands for."""
 
     @property
     def metadata(self) -> "ModelMetadata":
+        """Everything about the source but its weights."""
         return self.description
 
 
 class ModelMetadata(BaseModel):
+    """Everything about a model but its weights. The order of the fields is part of a model's checksum.
+
+    Attributes:
+        format: The version of `model.json`. A model keeps the version with which it was trained.
+        task: The job's `task`.
+        classes: The class tree as JSON. `taxonomy` gives it as an object.
+        architecture: The job's `model` section, with every default spelt out.
+        chip: The side of a training chip in pixels.
+        inputs: The bands, with their dates and statistics.
+        job: The training job, as a record for people and reports.
+        data_fingerprint: Identifies the data that it was trained on.
+        patches: Whether its chips are cut from larger images, though each has one answer.
+        source: The model that it was transferred from, if any.
+        calibration: Its temperatures and confidence thresholds, if it had validation data.
+        preprocessing: How its training data was opened.
+    """
+
     model_config = ConfigDict(frozen=True)
 
     format: int = FORMAT
@@ -89,21 +121,24 @@ class ModelMetadata(BaseModel):
     job: dict[str, Any]
     data_fingerprint: str
     patches: bool = False
-    """Whether its chips are cut from larger images, though each has one answer."""
     source: SourceModel | None = None
     calibration: Calibration | None = None
     preprocessing: Preprocessing = Preprocessing()
 
     @model_validator(mode="before")
     @classmethod
-    def _migrate_format_1(cls, content: Any) -> Any:
-        if not isinstance(content, dict) or content.get("format") != 1 or not isinstance(content.get("job"), dict):
+    def _read_format_1(cls, content: Any) -> Any:
+        """Derives `preprocessing` from the job, which is all that format 1 holds."""
+        if not isinstance(content, dict) or content.get("format") != 1:
             return content
-        return content | {"preprocessing": Preprocessing.from_data_section(content["job"].get("data", {}))}
+        job = content.get("job")
+        if not isinstance(job, dict) or not isinstance(job.get("data"), dict):
+            return content
+        return content | {"preprocessing": Preprocessing.from_data_section(job["data"])}
 
     @model_serializer(mode="wrap")
-    def _keep_format_1(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
-        """An older model is written as it was read. Its checksum is part of the keys of maps, runs and stores."""
+    def _write_format_1(self, serialise: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """Writes a model of format 1 as it was read, since keys of maps, runs and stores include its checksum."""
         content = serialise(self)
         if self.format == 1:
             content.pop("preprocessing", None)
@@ -111,18 +146,37 @@ class ModelMetadata(BaseModel):
 
     @classmethod
     def load(cls, folder: Location) -> "ModelMetadata":
+        """Reads a saved model's metadata, without loading torch.
+
+        Args:
+            folder: The folder that holds `model.json`.
+
+        Returns:
+            The metadata.
+        """
         try:
-            return cls.parse(json.loads((folder / METADATA_FILE).read_bytes()), str(folder))
+            content = json.loads((folder / METADATA_FILE).read_bytes())
         except (FileNotFoundError, json.JSONDecodeError, UnicodeDecodeError) as error:
-            raise UserError(f"{folder} is not a whole landtree model: {error}") from None
+            raise incomplete_model_error(folder, error) from None
+        return cls.parse(content, str(folder))
 
     @classmethod
     def parse(cls, content: Any, source: str) -> "ModelMetadata":
-        require_format(content.get("format") if isinstance(content, dict) else None, FORMAT, f"The model {source}")
+        """Validates the content of a `model.json`, and refuses a format that is newer than this release.
+
+        Args:
+            content: The parsed JSON.
+            source: Where it comes from, for messages.
+
+        Returns:
+            The metadata.
+        """
+        version = content.get("format") if isinstance(content, dict) else None
+        require_format(version, FORMAT, f"The model {source}")
         try:
             return cls.model_validate(content)
         except ValidationError as error:
-            raise UserError(f"{source} is not a whole landtree model: {error}") from None
+            raise incomplete_model_error(source, error) from None
 
     @cached_property
     def taxonomy(self) -> Taxonomy:
@@ -130,23 +184,30 @@ class ModelMetadata(BaseModel):
 
     @property
     def task_spec(self) -> Task:
+        """The task's description: its kinds of sample, label and output."""
         return get_task(self.task, patches=self.patches)
 
     @property
+    def input_spec(self) -> InputSpec:
+        """What the network reads."""
+        return InputSpec.of(self.task, self.inputs.bands, self.chip, self.inputs.sensor, self.inputs.time)
+
+    # Other names, which users' programs may hold
+
+    @property
+    def layout(self) -> InputSpec:
+        """The same as `input_spec`."""
+        return self.input_spec
+
+    @property
     def dense(self) -> bool:
+        """The same as `task_spec.dense`."""
         return self.task_spec.dense
 
     @property
     def multilabel(self) -> bool:
+        """The same as `task_spec.multilabel`."""
         return self.task_spec.multilabel
-
-    @property
-    def input_spec(self) -> InputSpec:
-        return InputSpec.of(self.task, self.inputs.bands, self.chip, self.inputs.sensor, self.inputs.time)
-
-    @property
-    def layout(self) -> InputSpec:
-        return self.input_spec
 
 
 SourceModel.model_rebuild()

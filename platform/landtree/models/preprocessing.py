@@ -10,14 +10,16 @@ class _Record(BaseModel):
 
 
 class CloudMasking(_Record):
+    """How clouds were masked."""
+
     user_masks: bool = False
     """Whether the masks were the user's files, and not each product's own."""
     values: list[int] | None = None
-    """The values of those masks that hide the ground. None for the usual ones."""
+    """The values of those masks that mean cloud or shadow. None stands for the defaults."""
 
 
 class ObjectCropping(_Record):
-    """As the job's `data.objects` gave it."""
+    """How objects were cut into tiles. The fields are those of the job's `data.objects`."""
 
     layers: dict[str, list[str]] = {}
     min_overlap: float = 0.1
@@ -36,9 +38,10 @@ class LabelReading(_Record):
 
 
 class Preprocessing(_Record):
-    """The bands, their dates and their normalisation are in the model's `BandInfo`."""
+    """How the training data was opened. The bands, their dates and their statistics are in `BandInfo`."""
 
     sensor: str = "auto"
+    """The job's `data.sensor`, which chooses the reader. The sensor that it recognised is in `BandInfo`."""
     offset: float | dict[str, float] | None = None
     """Sentinel-2's offset in DN, for all scenes or by a pattern of their names."""
     clouds: CloudMasking | None = CloudMasking()
@@ -48,9 +51,9 @@ class Preprocessing(_Record):
 
     @classmethod
     def from_data_section(cls, data: dict[str, Any]) -> "Preprocessing":
-        """From a job's `data` as JSON. Models of format 1 hold only that."""
+        """Builds the record from a job's `data` section as JSON."""
         clouds = data.get("clouds", {})
-        if clouds is not None:
+        if isinstance(clouds, dict):
             clouds = {"user_masks": bool(clouds.get("path")), "values": clouds.get("values")}
         return cls.model_validate(
             {

@@ -1,6 +1,7 @@
-"""From a model's scores to what it answers."""
+"""From a model's scores to its answers: classes and their confidences."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -10,60 +11,108 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from landtree.models.config import Decoding
-from landtree.models.methods.base import log_softmax
+from landtree.models.losses.functional import log_softmax
 from landtree.models.postprocess.tree_decoding import decode
+from landtree.tasks import LabelKind
 from landtree.taxonomy import Taxonomy
+from landtree.taxonomy.legend import Legend
+from landtree.taxonomy.sets import presence_per_level
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """Both are (levels, ...). Where there is no data, the class is UNLABELLED and the confidence NaN.
+    """A model's answers for some samples. Where there is no data, the class is -1 and the confidence NaN.
 
-    Of a multi-label model they are (leaves, ...): 1 or 0 for each leaf's presence, and its probability.
+    Args:
+        classes: The index of the class within each level, (levels, ...). For a multi-label model, 1 or 0 for the
+            presence of each leaf, (leaves, ...).
+        confidence: The calibrated probability of each of those classes, or of each leaf's presence.
+        nodes: The layers that the model's options add, `trusted` and `expanded`, as nodes of their trees.
     """
 
     classes: np.ndarray
     confidence: np.ndarray
     nodes: dict[str, np.ndarray] = field(default_factory=dict)
-    """The further layers that were asked for, `trusted` and `expanded`, as nodes of their trees."""
 
-    def __getitem__(self, place: tuple) -> "Prediction":
-        """Indexes the samples' axes."""
-        inner = (slice(None), *place)
-        return Prediction(self.classes[inner], self.confidence[inner], {k: v[place] for k, v in self.nodes.items()})
+    def __getitem__(self, index: tuple) -> "Prediction":
+        """Selects samples, by a tuple that indexes the axes after the levels."""
+        with_levels = (slice(None), *index)
+        nodes = {name: layer[index] for name, layer in self.nodes.items()}
+        return Prediction(self.classes[with_levels], self.confidence[with_levels], nodes)
 
     @classmethod
-    def joined(cls, parts: Sequence["Prediction"]) -> "Prediction":
-        """Along the first of the samples' axes."""
+    def concatenate(cls, parts: Sequence["Prediction"]) -> "Prediction":
+        """Joins predictions along the first of their samples' axes.
+
+        Args:
+            parts: At least one prediction. All must have the same layers.
+
+        Returns:
+            One prediction of all their samples.
+        """
         return cls(
             np.concatenate([part.classes for part in parts], 1),
             np.concatenate([part.confidence for part in parts], 1),
             {name: np.concatenate([part.nodes[name] for part in parts]) for name in parts[0].nodes},
         )
 
+    joined = concatenate
+
 
 def apply_temperature(scores: Tensor, temperature: float, multilabel: bool = False) -> Tensor:
+    """Divides the logits behind log-probabilities (N, K, ...) by a temperature, and returns log-probabilities."""
     if temperature == 1:
         return scores
     if not multilabel:
         return log_softmax(scores / temperature)
-    scores = scores.clamp_max(-1e-7)
-    return logsigmoid((scores - (-scores.expm1()).log()) / temperature)
+    scores = scores.clamp_max(-1e-7)  # A probability of 1 has no finite logit.
+    logits = scores - (-scores.expm1()).log()
+    return logsigmoid(logits / temperature)
 
 
-def predict_classes(
-    taxonomy: Taxonomy, scores: Sequence[Tensor], how: Decoding, temperatures: Sequence[float]
-) -> tuple[Tensor, Tensor]:
-    """Classes and confidences, (levels, N, ...). Temperatures change the confidence, and never the class."""
-    classes = decode(taxonomy, scores, how).movedim(1, 0)
-    chosen = [
-        apply_temperature(level, temperature).gather(1, index[:, None])[:, 0]
-        for level, index, temperature in zip(scores, classes, temperatures, strict=True)
-    ]
-    return classes, torch.stack(chosen).exp().clamp_max(1)
+@dataclass(frozen=True)
+class LabelDecoder(ABC):
+    """Turns scores into one kind of label. Temperatures change the confidences, and never the classes."""
+
+    taxonomy: Taxonomy
+    legend: Legend
+    decoding: Decoding
+    temperatures: Sequence[float]
+
+    @abstractmethod
+    def decide(self, scores: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """Turns log-probabilities (N, K, ...) for each level into a `Prediction`'s classes and confidences."""
+
+    @abstractmethod
+    def encode(self, classes: np.ndarray) -> list[np.ndarray]:
+        """Turns a `Prediction`'s classes into the array that users get for each level."""
 
 
-def predict_label_sets(scores: Sequence[Tensor], temperatures: Sequence[float]) -> tuple[Tensor, Tensor]:
-    """Presences and probabilities, (leaves, N, ...)."""
-    leaves = scores[-1].movedim(1, 0)
-    return (leaves > math.log(0.5)).long(), apply_temperature(leaves, temperatures[-1], multilabel=True).exp()
+class SingleLabelDecoder(LabelDecoder):
+    """Chooses one class at each level, and gives its code."""
+
+    def decide(self, scores: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        classes = decode(self.taxonomy, scores, self.decoding).movedim(1, 0)
+        log_confidences = [
+            apply_temperature(level_scores, temperature).gather(1, level_classes[:, None])[:, 0]
+            for level_scores, level_classes, temperature in zip(scores, classes, self.temperatures, strict=True)
+        ]
+        return classes, torch.stack(log_confidences).exp().clamp_max(1)
+
+    def encode(self, classes: np.ndarray) -> list[np.ndarray]:
+        return [self.legend.encode(level, level_classes) for level, level_classes in enumerate(classes)]
+
+
+class MultiLabelDecoder(LabelDecoder):
+    """Takes each leaf that is more likely present than not, and gives a column of 1 and 0 for each class."""
+
+    def decide(self, scores: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        leaf_scores = scores[-1].movedim(1, 0)
+        present = (leaf_scores > math.log(0.5)).long()
+        return present, apply_temperature(leaf_scores, self.temperatures[-1], multilabel=True).exp()
+
+    def encode(self, classes: np.ndarray) -> list[np.ndarray]:
+        return [level.T.astype(np.uint8) for level in presence_per_level(self.taxonomy, classes)]
+
+
+LABEL_DECODERS: dict[LabelKind, type[LabelDecoder]] = {"single": SingleLabelDecoder, "multiple": MultiLabelDecoder}

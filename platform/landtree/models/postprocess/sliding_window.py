@@ -10,91 +10,142 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+DEFAULT_OVERLAP = 0.25
+
 # A CPU rearranges the weights for every batch, and is no faster with more than this.
-_PIXELS_PER_BATCH, _PIXELS_PER_BATCH_ON_A_GPU = 2**18, 2**20
+_PIXELS_PER_CPU_BATCH = 2**18
+_PIXELS_PER_GPU_BATCH = 2**20
+# A strip of this many scores stays in a CPU's cache while it is decoded.
 _CACHED_VALUES = 2**20
+
+Starts = tuple[Sequence[int], Sequence[int]]
+"""The rows, and the columns, at which windows start."""
 SeamSums = dict[str, Tensor]
+Scorer = Callable[[Tensor], list[Tensor]]
 
 
 def window_starts(length: int, window: int, overlap: float) -> list[int]:
-    """Where the windows along one axis start. The last ends at the edge, unless the axis is shorter than it."""
-    last = max(0, length - window)
-    return [*range(0, last, max(1, round(window * (1 - overlap)))), last]
+    """Places windows along one axis. The last ends at the edge, unless the axis is shorter than a window."""
+    last_start = max(0, length - window)
+    stride = max(1, round(window * (1 - overlap)))
+    return [*range(0, last_start, stride), last_start]
 
 
 def overlapping_starts(first: int, size: int, starts: Sequence[int], window: int) -> list[int]:
-    """The windows that touch a span."""
+    """Selects the windows that touch the `size` pixels from `first` on."""
     return [start for start in starts if first - window < start < first + size]
 
 
 @dataclass
 class Seams:
-    """Hands the sums that an area's windows leave unfinished on to the areas below it and to its right."""
+    """Carries the sums that an area's windows leave unfinished to the areas below it and to its right."""
 
     rows: int | None = None
+    """How many of the area's rows no later window touches. None means all."""
     columns: int | None = None
-    """How many no later window touches. None for all."""
+    """The same for its columns."""
     below: SeamSums = field(default_factory=dict)
     beside: SeamSums = field(default_factory=dict)
 
-    def take(self, name: str, sums: Tensor) -> None:
-        for carried in (side.pop(name) for side in (self.below, self.beside) if name in side):
-            sums[:, : carried.shape[1], : carried.shape[2]] += carried
+    def add_carried(self, name: str, sums: Tensor) -> None:
+        """Adds to this area's sums what the areas above it and to its left have carried over."""
+        for seam in (self.below, self.beside):
+            if name in seam:
+                carried = seam.pop(name)
+                sums[:, : carried.shape[1], : carried.shape[2]] += carried
 
-    def hand_on(self, name: str, sums: Tensor) -> Tensor:
-        """Returns the finished part. The corner goes down, and from there to the right."""
+    def carry_unfinished(self, name: str, sums: Tensor) -> Tensor:
+        """Keeps the unfinished margins, and returns the finished part. The corner goes down, and then to the right."""
         if self.rows is not None:
-            sums, self.below[name] = sums[:, : self.rows], sums[:, self.rows :].clone()
+            self.below[name] = sums[:, self.rows :].clone()
+            sums = sums[:, : self.rows]
         if self.columns is not None:
-            sums, self.beside[name] = sums[..., : self.columns], sums[..., self.columns :].clone()
+            self.beside[name] = sums[..., self.columns :].clone()
+            sums = sums[..., : self.columns]
         return sums
 
 
 def blend_windows(
-    score: Callable[[Tensor], list[Tensor]],
-    images: Tensor,
+    score: Scorer,
+    image: Tensor,
     valid: Tensor,
     window: int,
-    starts: tuple[Sequence[int], Sequence[int]],
+    starts: Starts,
     sizes: Sequence[int],
     seams: Seams | None = None,
     name: str = "scores",
 ) -> Iterator[list[Tensor]]:
-    """Normalised images (bands, H, W) to log-probabilities (1, K, rows, W) per level, a few rows at a time.
+    """Averages the windows' probabilities, with weights that fall towards a window's edges, where it sees least.
 
-    Probabilities are averaged with weights that fall towards a window's edges, where it sees least. With `seams`,
-    which keep their sums under `name`, only the finished part is given.
+    Args:
+        score: Turns a batch of windows into log-probabilities for each level.
+        image: The normalised area, (bands, H, W).
+        valid: True where there is data, (H, W). Windows without any are skipped.
+        window: The side of a window in pixels.
+        starts: Where the windows start.
+        sizes: The number of classes at each level.
+        seams: Given for a part of a larger area. Only its finished pixels are then yielded.
+        name: The key of these sums in `seams`, which may carry those of several networks.
+
+    Yields:
+        Log-probabilities (1, K, rows, W) for each level, strip by strip from the top.
     """
-    (height, width), seams = valid.shape, seams or Seams()
+    seams = seams or Seams()
+    height, width = valid.shape
     if min(height, width) < window:
-        images = pad(images, (0, max(0, window - width), 0, max(0, window - height)))
-    ramp = torch.minimum(torch.arange(1, window + 1), torch.arange(window, 0, -1)).to(images)
-    taper = ramp[:, None] * ramp / window**2
-    sums = images.new_zeros(sum(sizes) + 1, *images.shape[1:])
-    *levels, weights = sums.split([*sizes, 1])
-    seams.take(name, sums)
-    places = [(slice(top, top + window), slice(left, left + window)) for top, left in product(*starts)]
-    places = places if valid.all() else [place for place in places if valid[place].any()]
-    per_batch = max(1, (_PIXELS_PER_BATCH if images.is_cpu else _PIXELS_PER_BATCH_ON_A_GPU) // window**2)
-    batches = math.ceil(len(places) / per_batch)
-    for batch in (places[first::batches] for first in range(batches)):
-        scores = score(torch.stack([images[:, rows, columns] for rows, columns in batch]))
-        probabilities = list(map(_exp, scores))
-        for number, (rows, columns) in enumerate(batch):
-            for summed, level in zip(levels, probabilities, strict=True):
-                summed[:, rows, columns].addcmul_(level[number], taper)
-            weights[:, rows, columns] += taper
-    sums = seams.hand_on(name, sums[:, :height, :width])
-    for part in sums.split(max(1, _CACHED_VALUES // sums[:, 0].numel()), 1) if sums.is_cpu else [sums]:
-        yield list(_log_((part[:-1] / part[-1].clamp_min(1e-30)).clamp_min_(1e-37))[None].split(list(sizes), 1))
+        image = pad(image, (0, max(0, window - width), 0, max(0, window - height)))
+    # A plane for each class of each level, and a last one for the weights.
+    sums = image.new_zeros(sum(sizes) + 1, *image.shape[1:])
+    seams.add_carried(name, sums)
+    _add_windows(sums, score, image, valid, window, starts, sizes)
+    finished = seams.carry_unfinished(name, sums[:, :height, :width])
+
+    rows_per_strip = max(1, _CACHED_VALUES // finished[:, 0].numel()) if finished.is_cpu else height
+    for strip in finished.split(rows_per_strip, 1):
+        probabilities = strip[:-1] / strip[-1].clamp_min(1e-30)
+        scores = _log_in_place(probabilities.clamp_min_(1e-37))
+        yield list(scores[None].split(list(sizes), 1))
+
+
+def _add_windows(
+    sums: Tensor, score: Scorer, image: Tensor, valid: Tensor, window: int, starts: Starts, sizes: Sequence[int]
+) -> None:
+    """Scores the windows, and adds their weighted probabilities and their weights to `sums`."""
+    *level_sums, weight_sums = sums.split([*sizes, 1])
+    weights = _window_weights(window, like=image)
+    for batch in _batch_windows(valid, window, starts):
+        scores = score(torch.stack([image[:, rows, columns] for rows, columns in batch]))
+        probabilities = [_exp(level) for level in scores]
+        for index, (rows, columns) in enumerate(batch):
+            for level_sum, level in zip(level_sums, probabilities, strict=True):
+                level_sum[:, rows, columns].addcmul_(level[index], weights)
+            weight_sums[:, rows, columns] += weights
+
+
+def _window_weights(window: int, like: Tensor) -> Tensor:
+    """Computes weights (window, window) that rise linearly from each edge to the centre."""
+    ramp = torch.minimum(torch.arange(1, window + 1), torch.arange(window, 0, -1)).to(like)
+    return ramp[:, None] * ramp / window**2
+
+
+def _batch_windows(valid: Tensor, window: int, starts: Starts) -> list[list[tuple[slice, slice]]]:
+    """Deals the windows that hold any data into batches of nearly equal size."""
+    windows = [(slice(top, top + window), slice(left, left + window)) for top, left in product(*starts)]
+    if not valid.all():
+        windows = [(rows, columns) for rows, columns in windows if valid[rows, columns].any()]
+    pixels_per_batch = _PIXELS_PER_CPU_BATCH if valid.is_cpu else _PIXELS_PER_GPU_BATCH
+    batch_count = math.ceil(len(windows) / max(1, pixels_per_batch // window**2))
+    return [windows[first::batch_count] for first in range(batch_count)]
+
+
+# torch leaves `exp` and `log` to MKL, which on AMD's CPUs takes two to three times as long as these two.
 
 
 def _exp(values: Tensor) -> Tensor:
-    """torch leaves `exp` and `log` to MKL, which on AMD's CPUs takes two to three times as long as these."""
     return values.mul(1 / math.log(2)).exp2_() if values.is_cpu else values.exp()
 
 
-def _log_(values: Tensor) -> Tensor:
+def _log_in_place(values: Tensor) -> Tensor:
     if not values.is_cpu:
         return values.log_()
     np.log(values.numpy(), out=values.numpy())

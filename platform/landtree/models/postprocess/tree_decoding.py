@@ -5,43 +5,77 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from landtree.errors import UserError
+from landtree.errors import ConfigError
 from landtree.models.config import Decoding
-from landtree.models.losses.targets import is_channels_first
+from landtree.models.losses.functional import is_channels_first
 from landtree.models.losses.tree_ops import ancestors, path_scores
 from landtree.taxonomy import Taxonomy
 
 
 def decode(taxonomy: Taxonomy, scores: Sequence[Tensor], how: Decoding = "path") -> Tensor:
-    """Log-probabilities (N, K, ...) per level, to class indices (N, levels, ...).
+    """Chooses a class at every level.
 
-    `path` takes the path with the highest sum (HieraRS, equation 25). `top-down` takes the best child of
-    the class chosen above, `bottom-up` the best leaf and its ancestors. `independent` takes each level's
-    best class, and alone may give classes that are no path of the tree.
+    Args:
+        taxonomy: The class tree.
+        scores: Log-probabilities (N, classes, ...) for each level, from coarse to fine.
+        how: `path` takes the path with the highest sum (HieraRS, equation 25). `top-down` takes the best child of
+            the class chosen above. `bottom-up` takes the best leaf and its ancestors. `independent` takes each
+            level's best class, and is the only one whose classes may not form a path of the tree.
+
+    Returns:
+        The index of the class within each level, (N, levels, ...).
     """
-    device, finest = scores[0].device, taxonomy.depth - 1
-    if how == "independent":
-        classes = list(map(_best, scores))
-    elif how == "top-down":
-        classes = [_best(scores[0])]
-        for level in range(1, taxonomy.depth):
-            children = (ancestors(taxonomy, level, level - 1, device) == classes[-1][..., None]).movedim(-1, 1)
-            finite = scores[level].clamp_min(torch.finfo(scores[level].dtype).min)
-            classes.append(_best(finite.masked_fill(~children, -torch.inf)))
-    elif how in ("path", "bottom-up"):
-        leaves = _best((path_scores(taxonomy, scores) if how == "path" else scores)[-1])
-        classes = [*(ancestors(taxonomy, finest, level, device)[leaves] for level in range(finest)), leaves]
-    else:
-        raise UserError(f"Unknown decoding '{how}'. Choose path, top-down, bottom-up or independent.")
-    return torch.stack(classes, 1)
+    if how not in _DECODINGS:
+        raise ConfigError(f"Unknown decoding '{how}'. Choose path, top-down, bottom-up or independent.")
+    return torch.stack(_DECODINGS[how](taxonomy, scores), 1)
 
 
-def _best(scores: Tensor) -> Tensor:
-    """The first of the highest. Over planes, a CPU takes five times as long to find its index directly."""
-    if torch.compiler.is_exporting() or not (
-        scores.is_cpu and is_channels_first(scores) and scores.dtype == torch.float32
-    ):
+def _decode_path(taxonomy: Taxonomy, scores: Sequence[Tensor]) -> list[Tensor]:
+    return _decode_bottom_up(taxonomy, path_scores(taxonomy, scores))
+
+
+def _decode_top_down(taxonomy: Taxonomy, scores: Sequence[Tensor]) -> list[Tensor]:
+    classes = [_argmax(scores[0])]
+    for level in range(1, taxonomy.depth):
+        parents = ancestors(taxonomy, level, level - 1, scores[0].device)
+        is_child = (parents == classes[-1][..., None]).movedim(-1, 1)
+        # A child must win even if its own score is −inf.
+        finite_scores = scores[level].clamp_min(torch.finfo(scores[level].dtype).min)
+        classes.append(_argmax(finite_scores.masked_fill(~is_child, -torch.inf)))
+    return classes
+
+
+def _decode_bottom_up(taxonomy: Taxonomy, scores: Sequence[Tensor]) -> list[Tensor]:
+    finest = taxonomy.depth - 1
+    leaves = _argmax(scores[-1])
+    coarser = [ancestors(taxonomy, finest, level, leaves.device)[leaves] for level in range(finest)]
+    return [*coarser, leaves]
+
+
+def _decode_independent(taxonomy: Taxonomy, scores: Sequence[Tensor]) -> list[Tensor]:
+    return [_argmax(level) for level in scores]
+
+
+_DECODINGS = {
+    "path": _decode_path,
+    "top-down": _decode_top_down,
+    "bottom-up": _decode_bottom_up,
+    "independent": _decode_independent,
+}
+
+
+def _argmax(scores: Tensor) -> Tensor:
+    """Finds the class with the highest score, and the first of them in a tie."""
+    if torch.compiler.is_exporting() or not _are_cpu_planes(scores):
         return scores.max(1).indices
-    scores, last = scores.detach(), scores.shape[1] - 1
-    highest = torch.eq(scores, scores.amax(1, keepdim=True), out=torch.empty_like(scores))
-    return last - highest.mul_(torch.arange(last, -1.0, -1)[:, None, None]).amax(1).long()
+    # Over planes, a CPU finds a maximum five times as fast as its index. So mark the best classes, number them
+    # in reverse, and take the maximum of that.
+    scores = scores.detach()
+    last_class = scores.shape[1] - 1
+    is_best = torch.eq(scores, scores.amax(1, keepdim=True), out=torch.empty_like(scores))
+    reversed_indices = torch.arange(last_class, -1.0, -1)[:, None, None]
+    return last_class - is_best.mul_(reversed_indices).amax(1).long()
+
+
+def _are_cpu_planes(scores: Tensor) -> bool:
+    return scores.is_cpu and is_channels_first(scores) and scores.dtype == torch.float32

@@ -1,0 +1,215 @@
+"""Running a network on chips: normalising them, scoring them, and choosing classes."""
+
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import torch
+from pydantic import ValidationError
+from torch import Tensor
+
+from landtree.errors import ModelError
+from landtree.models.config import Decoding, ModelConfig
+from landtree.models.device import autocast, compute_dtype, memory_format
+from landtree.models.metadata import ModelMetadata
+from landtree.models.network import Network
+from landtree.models.normalisation import normalise
+from landtree.models.postprocess.calibration import answered_levels, trusted_nodes
+from landtree.models.postprocess.prediction import LABEL_DECODERS, LabelDecoder, Prediction
+from landtree.models.predict_options import PredictOptions
+from landtree.taxonomy import UNLABELLED, Taxonomy
+from landtree.taxonomy.legend import Legend
+from landtree.utils.settings import format_validation_error
+
+_FLIP_AXES = ((2,), (3,), (2, 3))
+
+
+class Expansion(NamedTuple):
+    """A source model's taxonomy, with the classes of a transferred model below those that they refine."""
+
+    taxonomy: Taxonomy
+    nodes: np.ndarray
+    """Its node for each pair of a source's leaf and a leaf of the transferred model."""
+
+
+class ChipClassifier:
+    """The part of a `Model` that works on tensors of chips. `Model` adds whole images, options and files."""
+
+    def __init__(self, metadata: ModelMetadata) -> None:
+        try:
+            architecture = ModelConfig.model_validate(metadata.architecture)
+        except ValidationError as error:
+            raise ModelError(f"Cannot build this model: {format_validation_error(error)}") from None
+        self.metadata = metadata
+        self.options = PredictOptions(architecture.decode, architecture.flips)
+        self.network = Network(architecture, self.taxonomy, metadata.input_spec, metadata.source)
+        self.legend = Legend(self.taxonomy)
+        self.to(torch.device("cpu"))
+
+    @property
+    def taxonomy(self) -> Taxonomy:
+        return self.metadata.taxonomy
+
+    @property
+    def bands(self) -> list[str]:
+        """The names of the channels that the model reads, in order."""
+        return self.metadata.inputs.bands
+
+    @property
+    def decoding(self) -> Decoding:
+        """How scores become classes."""
+        return self.options.decoding
+
+    @property
+    def temperatures(self) -> list[float]:
+        """The temperature that calibrates each level's confidence. It is 1 if the model had no validation data."""
+        calibration = self.metadata.calibration
+        return calibration.temperatures if calibration else [1.0] * self.taxonomy.depth
+
+    @property
+    def label_decoder(self) -> LabelDecoder:
+        """What turns scores into this task's kind of label."""
+        decoder_class = LABEL_DECODERS[self.metadata.task_spec.label]
+        return decoder_class(self.taxonomy, self.legend, self.decoding, self.temperatures)
+
+    @cached_property
+    def expansion(self) -> Expansion | None:
+        """The classes of the layer `expanded`, or None if the model was not transferred from another."""
+        if self.metadata.source is None:
+            return None
+        return Expansion(*self.network.method.expanded_taxonomy())
+
+    @property
+    def extra_legends(self) -> dict[str, Legend]:
+        """The legends of the layers that the options add to the levels: `trusted` and `expanded`."""
+        legends = {}
+        if self.options.min_accuracy is not None:
+            legends["trusted"] = self.legend
+        if self.options.expanded and self.expansion:
+            legends["expanded"] = Legend(self.expansion.taxonomy)
+        return legends
+
+    def to(self, device: torch.device) -> Self:
+        """Moves the model to a device, in the memory format that is fastest there.
+
+        Args:
+            device: Where it is to run.
+
+        Returns:
+            This model.
+        """
+        self.device = device
+        self.memory_format = memory_format(self.network, device)
+        self.network.to(device, memory_format=self.memory_format)  # type: ignore[call-overload]
+        self.mean = torch.tensor(self.metadata.inputs.mean, device=device)[:, None, None]
+        self.std = torch.tensor(self.metadata.inputs.std, device=device)[:, None, None]
+        return self
+
+    def normalise(self, values: Tensor, valid: Tensor) -> Tensor:
+        """Normalises images by the statistics of the training data.
+
+        Args:
+            values: Physical values (..., bands, H, W), on the model's device.
+            valid: True where there is data, (..., H, W).
+
+        Returns:
+            What the network reads. Pixels without data are 0, which is the mean.
+        """
+        return normalise(values, valid, self.mean, self.std)
+
+    def forward(self, images: Tensor) -> list[Tensor]:
+        """Runs the network as it is, with gradients, and averages over flips if the options ask for that.
+
+        Args:
+            images: Normalised chips (N, bands, H, W).
+
+        Returns:
+            Log-probabilities for each level: (N, classes, H, W) for segmentation, and otherwise (N, classes).
+        """
+        scores = self.network(images)
+        if not self.options.flips:
+            return scores
+        views = [scores, *(self._score_flipped(images, axes) for axes in _FLIP_AXES)]
+        return [(torch.stack(level) - np.log(len(views))).logsumexp(0) for level in zip(*views, strict=True)]
+
+    def _score_flipped(self, images: Tensor, axes: tuple[int, ...]) -> list[Tensor]:
+        scores = self.network(images.flip(axes))
+        return [level.flip(axes) if level.ndim == 4 else level for level in scores]
+
+    @torch.inference_mode()
+    def score(self, images: Tensor) -> list[Tensor]:
+        """Scores chips in evaluation mode and without gradients, in batches that bound the memory.
+
+        Args:
+            images: Normalised chips (N, bands, H, W).
+
+        Returns:
+            Log-probabilities for each level, shaped as those of `forward`.
+        """
+        self.network.eval()
+        batch_size = max(1, self.network.backbone.pixels_at_once // (images.shape[2] * images.shape[3]))
+        with autocast(self.device, compute_dtype(self.options.precision, self.device)):
+            batches = [
+                self.forward(batch.contiguous(memory_format=self.memory_format)) for batch in images.split(batch_size)
+            ]
+        scores = batches[0] if len(batches) == 1 else [torch.cat(level) for level in zip(*batches, strict=True)]
+        if any(level.amax().isnan() for level in scores):
+            raise ModelError(
+                "The model's scores are NaN. Its training diverged, so lower train.lr, or the image has "
+                "huge values that should be its nodata."
+            )
+        return scores
+
+    def decide(self, scores: list[Tensor], valid: Tensor | None = None) -> Prediction:
+        """Chooses the classes.
+
+        Args:
+            scores: Log-probabilities for each level, as `score` returns them.
+            valid: True for the samples that have data, (N, H, W) or (N,). By default all have.
+
+        Returns:
+            The classes and their confidences, with the layer `trusted` if the options have a `min_accuracy`.
+        """
+        classes, confidence = self.label_decoder.decide(scores)
+        if valid is not None and not valid.all():
+            classes = classes.masked_fill(~valid, UNLABELLED)
+            confidence = confidence.masked_fill(~valid, torch.nan)
+        prediction = Prediction(classes.short().cpu().numpy(), confidence.cpu().numpy())
+        if self.options.min_accuracy is not None:
+            levels = self.trusted_levels(prediction)
+            prediction.nodes["trusted"] = trusted_nodes(self.taxonomy, prediction.classes, levels)
+        return prediction
+
+    def trusted_levels(self, prediction: Prediction) -> np.ndarray:
+        """Finds how far down the tree each answer can be trusted. The options must have a `min_accuracy`.
+
+        Args:
+            prediction: What `decide` returned.
+
+        Returns:
+            For each sample, the finest level (from 0) that is confident enough, or -1 if none is.
+        """
+        assert self.metadata.calibration and self.options.min_accuracy
+        thresholds = self.metadata.calibration.thresholds_for(self.options.min_accuracy)
+        return answered_levels(prediction.confidence, thresholds)
+
+    def combine_tiles(self, scores: list[Tensor], objects: np.ndarray) -> list[Tensor]:
+        """Combines the scores of each object's tiles, as the method prescribes.
+
+        Args:
+            scores: Log-probabilities (tiles, classes) for each level.
+            objects: The number of each tile's object.
+
+        Returns:
+            Log-probabilities (objects, classes) for each level, in the order of the objects' numbers.
+        """
+        order = np.argsort(objects, kind="stable")
+        _, starts, counts = np.unique(objects[order], return_index=True, return_counts=True)
+        # An object of one tile keeps that tile's scores.
+        object_scores = [level[order[starts]] for level in scores]
+        for index in np.flatnonzero(counts > 1).tolist():
+            tiles = order[starts[index] : starts[index] + counts[index]]
+            combined = self.network.method.combine([level[tiles] for level in scores])
+            for level, combined_level in zip(object_scores, combined, strict=True):
+                level[index] = combined_level
+        return object_scores
