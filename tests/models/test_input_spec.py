@@ -15,6 +15,16 @@ from landtree.plugins.registry import BACKBONES
 from tests.generated import fields, image_of, load_job, write_job, write_raster
 from tests.models import tiny
 
+SERIES = InputSpec(
+    "segmentation",
+    bands=8,
+    chip=16,
+    steps=2,
+    band_names=("B02", "B03", "B04", "B8A"),
+    wavelengths=(0.49, 0.56, 0.665, 0.865),
+    dates=(date(2020, 4, 15), date(2020, 5, 15)),
+)
+
 
 class WavelengthBackbone(Backbone):
     """Makes each channel's filter from its wavelength and its day of the year."""
@@ -115,26 +125,27 @@ def test_translus_backbones_are_told_of_the_sources_bands(received_specs):
     assert received_specs == [InputSpec("segmentation", 2, 16, 1, ("B04", "B08"), (0.665, 0.842))] * 2
 
 
-@pytest.mark.long
-def test_the_dry_run_training_and_loading_tell_a_backbone_the_same(received_specs, tmp_path):
-    bands = ("B02", "B03", "B04", "B8A")
+@pytest.fixture
+def series_job(received_specs, tmp_path):
     codes = fields(64, 64)
     for day in ("20200403", "20200520"):
-        write_raster(tmp_path / "images" / f"{day}.tif", image_of(codes), names=bands)
+        write_raster(tmp_path / "images" / f"{day}.tif", image_of(codes), names=SERIES.band_names)
     write_raster(tmp_path / "labels.tif", codes)
     write_job(tmp_path, images="images", time="monthly", offset=0)
-    job = load_job(tmp_path, "model.backbone=wavelengths", "train.epochs=1")
-    dates = (date(2020, 4, 15), date(2020, 5, 15))
-    expected = InputSpec("segmentation", 8, 16, 2, bands, (0.49, 0.56, 0.665, 0.865), dates)
+    return load_job(tmp_path, "model.backbone=wavelengths", "train.epochs=1")
 
-    landtree.check(job)
-    assert set(received_specs) == {expected}
 
-    received_specs.clear()
-    result = landtree.train(job, workspace=tmp_path / "workspace", local=True)
+def test_check_tells_a_backbone_its_wavelengths_and_dates(series_job, received_specs):
+    landtree.check(series_job)
+    assert set(received_specs) == {SERIES}
+
+
+@pytest.mark.long
+def test_the_dry_run_training_and_loading_tell_a_backbone_the_same(series_job, received_specs, tmp_path):
+    result = landtree.train(series_job, workspace=tmp_path / "workspace", local=True)
     assert len(received_specs) >= 2  # The dry run, and training.
-    assert set(received_specs) == {expected}
+    assert set(received_specs) == {SERIES}
 
     received_specs.clear()
     landtree.load_model(result["model"], workspace=tmp_path / "workspace")
-    assert received_specs == [expected]
+    assert received_specs == [SERIES]

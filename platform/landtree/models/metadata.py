@@ -68,6 +68,11 @@ class BandInfo(BaseModel):
         """The bands that each input file must have."""
         return self.time.bands if self.time else self.image_bands
 
+    @property
+    def bands_of_a_date(self) -> list[str]:
+        """The same as `bands_per_date`."""
+        return self.bands_per_date
+
 
 class SourceModel(BaseModel):
     """The model that another was transferred from. A method's `attach` gets this.
