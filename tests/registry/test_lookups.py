@@ -14,18 +14,24 @@ import pytest
 
 import landtree
 from landtree import UserError
+from landtree.commands.results import UiResult
 from landtree.registry import lookup
 from landtree.registry.cards import CARD_TAG
+from landtree.registry.files import model_files
 from landtree.storage.listing import list_files
 from landtree.storage.paths import to_location
 from tests import generated
 from tests.generated import client_of, fields, image_of, load_job, write_raster
 
-GOOD, POOR, FEW_BANDS = "models:/generated/2", "models:/generated/1", "models:/other/1"
+pytestmark = pytest.mark.long
+
+GOOD = "models:/generated/2"
+POOR = "models:/generated/1"
+FEW_BANDS = "models:/other/1"
 JOBS = [["model.method=flat", "train.lr=1e-6"], [], ["name=other", "data.bands=[red, nir]", "train.epochs=1"]]
 
 
-@pytest.fixture(scope="module", params=["sqlite", "server"])
+@pytest.fixture(scope="module", params=["sqlite", pytest.param("server", marks=pytest.mark.server)])
 def registry(request, tmp_path_factory):
     site = generated.write_site(tmp_path_factory.mktemp("registry"))
     with pytest.MonkeyPatch.context() as patch:
@@ -76,8 +82,8 @@ def test_which_models_can_run_on_this_image(registry, tmp_path):
 
 def test_every_page_is_read(registry, monkeypatch):
     whole = uris()
-    monkeypatch.setattr(lookup, "PAGE_OF_VERSIONS", 1)
-    monkeypatch.setattr(lookup, "PAGE_OF_MODELS", 1)
+    monkeypatch.setattr(lookup, "VERSIONS_PER_PAGE", 1)
+    monkeypatch.setattr(lookup, "MODELS_PER_PAGE", 1)
     assert uris() == whole and len(whole) == 3
 
 
@@ -103,6 +109,12 @@ def test_lineage_by_uri_by_run_and_from_an_exported_folder(registry, tmp_path):
     with pytest.raises(UserError, match="holds another model"):
         landtree.export_model(POOR, tmp_path / "model")
     assert landtree.report(GOOD, output=tmp_path)["kind"] == "run"
+
+
+def test_files_on_this_machine_are_read_in_place_and_others_from_a_temporary_copy(registry):
+    with model_files(GOOD, None) as folder:
+        assert (folder / "weights.safetensors").is_file()
+    assert folder.exists() == folder.is_relative_to(registry.site / "workspace") == (registry.kind == "sqlite")
 
 
 def test_a_version_of_a_newer_release_is_refused_by_name(registry):
@@ -145,9 +157,10 @@ def test_the_commands_import_neither_torch_nor_ray(registry):
     assert done.stdout.splitlines()[0] == GOOD and "models:/generated@champion is" in done.stdout
 
 
+@pytest.mark.server
 def test_ui_serves_the_registry_on_loopback_until_ctrl_c(registry):
     if registry.kind == "server":
-        assert landtree.ui(browser=False) == {"url": os.environ["MLFLOW_TRACKING_URI"]}
+        assert landtree.ui(browser=False) == UiResult(url=os.environ["MLFLOW_TRACKING_URI"])
         return
     ui = subprocess.Popen(
         [sys.executable, "-m", "landtree", "ui", "--no-browser"],
@@ -161,9 +174,11 @@ def test_ui_serves_the_registry_on_loopback_until_ctrl_c(registry):
         connection.request("GET", "/api/2.0/mlflow/registered-models/get?name=other")
         assert connection.getresponse().status == 200
         family = psutil.Process(ui.pid).children(recursive=True)
-        listening = [own for process in family for own in process.net_connections() if own.status == "LISTEN"]
-        assert {own.laddr.ip for own in listening} == {"127.0.0.1"}
+        listening = [link for process in family for link in process.net_connections() if link.status == "LISTEN"]
+        assert {link.laddr.ip for link in listening} == {"127.0.0.1"}
     finally:
         ui.send_signal(signal.SIGINT)
     assert ui.wait(30) == 0
-    assert not [own for own in psutil.wait_procs(family, timeout=5)[1] if own.status() != psutil.STATUS_ZOMBIE]
+    assert not [
+        process for process in psutil.wait_procs(family, timeout=5)[1] if process.status() != psutil.STATUS_ZOMBIE
+    ]

@@ -1,11 +1,13 @@
 """`landtree models export`."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from landtree.commands.load import LINEAGE_FILE
 from landtree.commands.models import as_uri, show_model
-from landtree.errors import UserError
+from landtree.commands.results import ExportResult, ShowModelResult
+from landtree.errors import ConfigError, StorageError
 from landtree.models.metadata import METADATA_FILE, WEIGHTS_FILE
 from landtree.registry.cards import FORMAT
 from landtree.registry.files import model_files
@@ -22,45 +24,64 @@ def export_model(
     format: str | None = None,
     force: bool = False,
     workspace: str | Path | None = None,
-) -> dict[str, Any]:
-    """Writes the portable `folder`, or an `onnx` file that was checked against torch.
+) -> ExportResult:
+    """Writes a model as a folder that needs no registry, or as an ONNX file that is checked against torch.
 
-    The format is by default told by `output`. Only with `force` does it replace another model there.
+    Args:
+        model: A model's URI, its short form such as `name/3` or `name@alias`, or a model's folder.
+        output: A folder, or an `.onnx` file.
+        format: `folder` or `onnx`. By default it follows from the suffix of `output`.
+        force: Whether to replace another model that is there.
+        workspace: Whose registry has the model. By default LANDTREE_WORKSPACE, or `./landtree-workspace`.
+
+    Returns:
+        The path that was written and, for ONNX, how closely the graph agrees with torch.
+
+    Raises:
+        StorageError: If `output` holds another model, and `force` is not set.
+        NotFoundError: If there is no such model.
+        ModelError: If the network cannot be written as ONNX.
     """
     target = to_location(output)
     format = format or ("onnx" if target.suffix == ".onnx" else "folder")
     if format not in ("folder", "onnx"):
-        raise UserError(f"The format is folder or onnx, not '{format}'.")
+        raise ConfigError(f"The format is folder or onnx, not '{format}'.")
+    if format == "onnx" and target.suffix != ".onnx":
+        target = target / "model.onnx"
+
     model = as_uri(model)
     lineage = show_model(model, workspace=workspace)
-    # An alias may move between the two lookups.
-    with model_files(lineage["model_uri"] if str(model).startswith("models:") else model, workspace) as folder:
+    if str(model).startswith("models:"):  # An alias may move before the second lookup.
+        model = str(lineage["model_uri"])
+    result: ExportResult = {"model_uri": lineage["model_uri"], "format": format, "path": str(target)}
+    with model_files(model, workspace) as folder:
         if format == "onnx":
-            target = target if target.suffix == ".onnx" else target / "model.onnx"
-            checked = _write_onnx(folder, target, force)
+            comparison = _write_onnx(folder, target, force)
+            result["outputs"] = comparison["outputs"]
+            result["largest_difference"] = comparison["largest_difference"]
         else:
-            checked = _write_folder(folder, target, lineage, force)
-    return {"model_uri": lineage["model_uri"], "format": format, "path": str(target), **checked}
+            _write_folder(folder, target, lineage, force)
+    return result
 
 
-def _write_folder(source: Location, target: Location, lineage: dict[str, Any], force: bool) -> dict[str, Any]:
+def _write_folder(source: Location, target: Location, lineage: ShowModelResult, force: bool) -> None:
     if target.is_file():
-        raise UserError(f"{target} is a file. Give a folder.")
+        raise StorageError(f"{target} is a file. Give a folder.")
     contents = {name: (source / name).read_bytes() for name in (WEIGHTS_FILE, METADATA_FILE)}
-    present = {file.name for file in list_files(target) if file.parent == target} & contents.keys()
-    if not force and any((target / name).read_bytes() != contents[name] for name in present):
-        raise UserError(f"{target} holds another model. Give another folder, or add --force to replace it.")
-    if present:  # The description comes last, so that a folder with one is whole.
+    existing = [file for file in list_files(target) if file.parent == target and file.name in contents]
+    if not force and any(file.read_bytes() != contents[file.name] for file in existing):
+        raise StorageError(f"{target} holds another model. Give another folder, or add --force to replace it.")
+    # The metadata is removed first and written last, so that a folder that has it is complete.
+    if existing:
         (target / METADATA_FILE).unlink(missing_ok=True)
     write_json(target / LINEAGE_FILE, {"format": FORMAT, **lineage})
     for name, content in contents.items():
         write_bytes(target / name, content)
-    return {}
 
 
-def _write_onnx(source: Location, target: Location, force: bool) -> dict[str, Any]:
+def _write_onnx(source: Location, target: Location, force: bool) -> Mapping[str, Any]:
     if target.is_file() and not force:
-        raise UserError(f"{target} exists. Give another name, or add --force to replace it.")
+        raise StorageError(f"{target} exists. Give another name, or add --force to replace it.")
     progress.show("Exporting to ONNX")
     from landtree.models.model import Model
     from landtree.models.onnx_export import export_onnx

@@ -15,13 +15,27 @@ LINEAGE_FILE = "lineage.json"
 
 
 def load_model(uri: str | Path, *, workspace: str | Path | None = None) -> "Model":
-    """Takes `models:/name/3`, `models:/name@alias`, `models:/name/latest`, `runs:/id/model` or a folder."""
+    """Loads a trained model.
+
+    Args:
+        uri: `models:/name/3`, `models:/name@alias`, `models:/name/latest`, `runs:/id/model`, or a model's folder.
+        workspace: Whose registry has the model. By default LANDTREE_WORKSPACE, or `./landtree-workspace`.
+
+    Returns:
+        The model, ready to predict.
+
+    Raises:
+        NotFoundError: If there is no such model, version, alias or run.
+        ModelError: If the files are not those of a landtree model.
+        FormatVersionError: If a later release saved it.
+    """
     progress.show("Loading the model")
     with model_files(uri, workspace) as folder:
-        from landtree.models.model import Model
+        from landtree.models.model import Model  # Only now, so that a wrong URI is refused without waiting for torch.
 
         return Model.load(folder)
 
 
 def read_lineage(folder: Location) -> dict[str, Any]:
+    """Reads what `export_model` recorded beside a model. It is empty for a folder that was not exported."""
     return read_json(folder / LINEAGE_FILE) or {}

@@ -3,30 +3,48 @@
 import os
 import sys
 import webbrowser
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
+from landtree.commands.results import UiResult
 from landtree.errors import redact_urls
 from landtree.registry.connection import connect_to_existing
-from landtree.registry.server import serving
+from landtree.registry.server import serve_ui
 from landtree.storage.workspace import Workspace
 from landtree.utils import progress
 
 
-def ui(*, workspace: str | Path | None = None, port: int | None = None, browser: bool = True) -> dict[str, Any]:
-    """Serves MLflow's pages on loopback until Ctrl-C. If MLFLOW_TRACKING_URI names a server, it opens that."""
+def ui(*, workspace: str | Path | None = None, port: int | None = None, browser: bool = True) -> UiResult:
+    """Serves MLflow's pages on loopback until Ctrl-C. If MLFLOW_TRACKING_URI names a server, it only opens that.
+
+    Args:
+        workspace: Whose runs and models to show. By default LANDTREE_WORKSPACE, or `./landtree-workspace`.
+        port: By default 5000, or any other that is free.
+        browser: Whether to open the pages in a browser, if there is a desktop.
+
+    Returns:
+        The address of the pages.
+
+    Raises:
+        NotFoundError: If the workspace has no registry.
+        ConfigError: If the given port is taken.
+    """
     connection = connect_to_existing(Workspace.at(workspace))
-    # Without a desktop, a text browser would take over the terminal.
-    desktop = sys.platform != "linux" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
-    visit: Callable[[str], object] = webbrowser.open if browser and desktop else str
-    if connection.uri.startswith(("http:", "https:")):
-        visit(redact_urls(connection.uri))
-        return {"url": redact_urls(connection.uri)}
+    if connection.is_server:
+        url = redact_urls(connection.uri)
+        if browser:
+            _open_in_browser(url)
+        return {"url": url}
     progress.show("Starting MLflow")
-    with serving(connection, port) as (url, server), suppress(KeyboardInterrupt):
-        progress.show(f"MLflow is at {url} until Ctrl-C")
-        visit(url)
-        raise RuntimeError(f"MLflow's server ended with status {server.wait()}.")
-    return {"url": url}
+    with serve_ui(connection, port) as server, suppress(KeyboardInterrupt):
+        progress.show(f"MLflow is at {server.url} until Ctrl-C")
+        if browser:
+            _open_in_browser(server.url)
+        server.wait()
+    return {"url": server.url}
+
+
+def _open_in_browser(url: str) -> None:
+    has_desktop = sys.platform != "linux" or os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY")
+    if has_desktop:  # Without one, a text browser would take over the terminal.
+        webbrowser.open(url)

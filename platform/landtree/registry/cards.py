@@ -1,89 +1,118 @@
 """A model version's card: all that lookups need, in one tag, so that thousands are listed by one query."""
 
 import json
+from collections.abc import Mapping, Sequence
 from pathlib import PurePosixPath
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from landtree.models.metadata import BandInfo, ModelMetadata, TimeSteps
+from landtree.registry.results import Card, CardInputs, CardScores
 from landtree.storage.files import digest
 from landtree.taxonomy import Taxonomy
 
 FORMAT = 1
 CARD_TAG = "landtree.card"
 LEVEL_METRICS = ("oa", "mf1", "miou")
+"""Every card has these at each level."""
 TREE_METRICS = ("hierarchical_f1", "mistake_severity", "inconsistent")
-Card = dict[str, Any]
+"""These score all levels together."""
+_INTERNAL_KEYS = ("format", "reading", "tree")
 
 
-def taxonomy_name(description: ModelMetadata) -> str:
-    return PurePosixPath(description.job["taxonomy"]).stem
+def taxonomy_name(metadata: ModelMetadata) -> str:
+    return PurePosixPath(metadata.job["taxonomy"]).stem
 
 
 def tree_digest(taxonomy: Taxonomy) -> str:
-    """The same for the same classes, whatever their order, codes and colours."""
+    """Hashes a taxonomy's classes, whatever their order, codes and colours."""
     return digest(sorted(node.path for node in taxonomy.nodes))
 
 
-def build_card(description: ModelMetadata, outcome: dict[str, Any]) -> Card:
-    inputs, parts = description.inputs, description.architecture
-    mean, std = (own[: len(inputs.image_bands)] for own in (inputs.mean, inputs.std))
-    spread = np.sqrt(np.mean(np.square(std)) + np.var(mean))
+def build_card(metadata: ModelMetadata, outcome: Mapping[str, Any]) -> Card:
+    """Summarises a model and the outcome of its run. What the outcome lacks is None."""
+    train = metadata.job["train"]
+    level_metrics = [*LEVEL_METRICS, *train.get("metrics", ()), train["monitor"]]
     return {
         "format": FORMAT,
-        "task": description.task,
-        "taxonomy": taxonomy_name(description),
-        "tree": tree_digest(description.taxonomy),
-        "method": parts["method"]["name"],
-        "backbone": parts["backbone"]["name"],
-        "source": description.source and description.source.uri,
-        "sensor": inputs.sensor,
-        "bands": inputs.bands_per_date,
-        "resolution": inputs.resolution,
-        "data_fingerprint": description.data_fingerprint,
-        "monitor": description.job["train"]["monitor"],
+        "task": metadata.task,
+        "taxonomy": taxonomy_name(metadata),
+        "tree": tree_digest(metadata.taxonomy),
+        "method": metadata.architecture["method"]["name"],
+        "backbone": metadata.architecture["backbone"]["name"],
+        "source": metadata.source.uri if metadata.source else None,
+        "sensor": metadata.inputs.sensor,
+        "bands": metadata.inputs.bands_per_date,
+        "resolution": metadata.inputs.resolution,
+        "data_fingerprint": metadata.data_fingerprint,
+        "monitor": train["monitor"],
         "parameters": outcome.get("parameters"),
         "chips_per_second": outcome.get("chips_per_second"),
-        "val": _brief(outcome.get("val")),
-        "test": _brief(outcome.get("test")),
-        "reading": {
-            "sensor": description.job["data"]["sensor"],
-            "source_bands": inputs.source_bands if inputs.source_bands != inputs.bands_per_date else None,
-            "time": inputs.time and [inputs.time.mode, inputs.time.steps],
-            "values": [float(np.mean(mean)), float(spread)],
-        },
+        "val": _summarise_scores(outcome.get("val"), level_metrics),
+        "test": _summarise_scores(outcome.get("test"), level_metrics),
+        "reading": _summarise_inputs(metadata),
     }
 
 
-def _brief(metrics: dict[str, Any] | None) -> dict[str, Any] | None:
+def _summarise_scores(metrics: Mapping[str, Any] | None, level_metrics: Sequence[str]) -> CardScores | None:
     if metrics is None:
         return None
-    levels = [{name: level[name] for name in LEVEL_METRICS} for level in metrics["levels"]]
-    return {name: metrics[name] for name in TREE_METRICS} | {"levels": levels}
+    return {
+        "hierarchical_f1": metrics["hierarchical_f1"],
+        "mistake_severity": metrics["mistake_severity"],
+        "inconsistent": metrics["inconsistent"],
+        "levels": [{name: level.get(name) for name in level_metrics} for level in metrics["levels"]],
+    }
 
 
-def read_card(tags: dict[str, str]) -> Card | None:
-    """None for a version that landtree did not register."""
+def _summarise_inputs(metadata: ModelMetadata) -> CardInputs:
+    inputs = metadata.inputs
+    band_means = inputs.mean[: len(inputs.image_bands)]
+    band_stds = inputs.std[: len(inputs.image_bands)]
+    # The variance within the bands plus that between them.
+    overall_std = np.sqrt(np.mean(np.square(band_stds)) + np.var(band_means))
+    return {
+        "sensor": metadata.preprocessing.sensor,
+        "source_bands": inputs.source_bands if inputs.source_bands != inputs.bands_per_date else None,
+        "time": [inputs.time.mode, inputs.time.steps] if inputs.time else None,
+        "values": [float(np.mean(band_means)), float(overall_std)],
+    }
+
+
+def read_card(tags: Mapping[str, str]) -> Card | None:
+    """Parses a version's card. Returns None for a version that landtree did not register."""
     try:
         card = json.loads(tags[CARD_TAG])
     except (KeyError, ValueError):
         return None
-    return card if isinstance(card, dict) and isinstance(card.get("format"), int) else None
+    if not isinstance(card, dict) or not isinstance(card.get("format"), int):
+        return None
+    return cast(Card, card)
+
+
+def without_internal_keys(card: Card) -> dict[str, Any]:
+    """Returns the part of a card that the commands show."""
+    return {key: value for key, value in card.items() if key not in _INTERNAL_KEYS}
 
 
 def approximate_band_info(card: Card) -> BandInfo:
-    """Enough to tell whether an image suits the model. One mean and deviation stand for all bands."""
-    reading, bands = card["reading"], card["bands"]
+    """Rebuilds enough of a model's inputs to tell whether an image suits it. One mean and deviation stand for all."""
+    inputs = card["reading"]
+    mean, std = inputs["values"]
+    time_steps = None
+    if inputs["time"]:
+        mode, steps = inputs["time"]
+        time_steps = TimeSteps(mode=mode, steps=steps, bands=card["bands"])
     return BandInfo(
-        bands=bands,
-        source_bands=reading["source_bands"] or bands,
+        bands=card["bands"],
+        source_bands=inputs["source_bands"] or card["bands"],
         scale=[],
         offset=[],
         nodata=None,
-        mean=reading["values"][:1],
-        std=reading["values"][1:],
+        mean=[mean],
+        std=[std],
         resolution=card["resolution"],
-        time=reading["time"] and TimeSteps(mode=reading["time"][0], steps=reading["time"][1], bands=bands),
+        time=time_steps,
         sensor=card["sensor"],
     )

@@ -1,13 +1,12 @@
 """Finding a model's files in the registry or in a folder. MLflow and torch load only when they are needed."""
 
 import json
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from landtree.errors import UserError, redact_urls
+from landtree.errors import ModelError, redact_urls
 from landtree.models.metadata import METADATA_FILE, ModelMetadata
 from landtree.models.transfer_learning import PinnedModel
 from landtree.storage.paths import Location, to_location
@@ -16,8 +15,8 @@ from landtree.storage.workspace import Workspace
 if TYPE_CHECKING:
     from landtree.registry.lookup import ModelRegistry, ResolvedModel
 
-# Where MLflow keeps a model's own files.
-_INSIDE_PYFUNC = "data/model"
+# Where MLflow's pyfunc flavour keeps the saved model.
+_PYFUNC_DATA_FOLDER = "data/model"
 
 
 def is_model_uri(model: str | Path) -> bool:
@@ -32,31 +31,33 @@ def open_registry(workspace: str | Path | None) -> "ModelRegistry":
 
 @contextmanager
 def model_files(model: str | Path, workspace: str | Path | None) -> Iterator[Location]:
+    """Yields the folder of a saved model, given its URI or path. It is only for reading, and may be temporary."""
     if not is_model_uri(model):
         yield model_folder(to_location(model), str(model))
         return
     registry = open_registry(workspace)
-    with tempfile.TemporaryDirectory() as scratch:
-        yield model_folder(registry.download(registry.resolve(str(model)), Path(scratch)), str(model))
+    with registry.local_files(registry.resolve(str(model))) as folder:
+        yield model_folder(folder, str(model))
 
 
-def model_folder(folder: Location, given: str) -> Location:
-    for candidate in (folder, folder / _INSIDE_PYFUNC):
+def model_folder(folder: Location, name: str) -> Location:
+    """Finds the saved model in a folder, which may be in MLflow's layout. `name` is what the user called it."""
+    for candidate in (folder, folder / _PYFUNC_DATA_FOLDER):
         if (candidate / METADATA_FILE).is_file():
             return candidate
-    raise UserError(f"{given} is no landtree model. Give a URI such as models:/name/1, or a saved model's folder.")
+    raise ModelError(f"{name} is no landtree model. Give a URI such as models:/name/1, or a saved model's folder.")
 
 
-def registered_metadata(registry: "ModelRegistry", found: "ResolvedModel") -> ModelMetadata:
-    """Without fetching the weights."""
-    content = registry.read(found.source, f"{_INSIDE_PYFUNC}/{METADATA_FILE}")
+def registered_metadata(registry: "ModelRegistry", model: "ResolvedModel") -> ModelMetadata:
+    """Reads a registered model's metadata without fetching its weights."""
+    content = registry.read(model.source, f"{_PYFUNC_DATA_FOLDER}/{METADATA_FILE}")
     if content is None:
-        raise UserError(f"{found.uri} is no landtree model, or its files are gone from {found.source}.")
-    return ModelMetadata.parse(json.loads(content), found.uri)
+        raise ModelError(f"{model.uri} is no landtree model, or its files are gone from {model.source}.")
+    return ModelMetadata.parse(json.loads(content), model.uri)
 
 
 def load_pinned(model: str, workspace: str | Path | None) -> PinnedModel:
-    """An alias is followed once, so that the model is known by its version from then on."""
+    """Loads a model, and names it by its version, so that moving an alias later changes nothing."""
     from landtree.models.model import Model
 
     uri = open_registry(workspace).resolve(model).uri if model.startswith("models:") else model

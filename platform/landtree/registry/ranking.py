@@ -1,72 +1,131 @@
 """Ordering models by one score."""
 
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
-from landtree.errors import UserError, did_you_mean
-from landtree.registry.cards import LEVEL_METRICS, TREE_METRICS, Card
+from landtree.errors import ConfigError, did_you_mean
+from landtree.registry.cards import LEVEL_METRICS, TREE_METRICS
+from landtree.registry.results import ModelSummary
 
-_OF_THE_NETWORK = ("parameters", "chips_per_second")
+Summary = TypeVar("Summary", bound=ModelSummary)
+
+_NETWORK_METRICS = ("parameters", "chips_per_second")
 _LOWER_IS_BETTER = ("mistake_severity", "inconsistent", "parameters")
+# A metric's name as MLflow shows it, such as best.val.level2.miou. The split and the level are optional.
+_MLFLOW_NAME = re.compile(r"(?:(?:best\.)?(?P<split>val|test)\.)?(?:level(?P<level>\d+)\.)?(?P<metric>.+)")
+
+
+def available_metrics(models: Iterable[ModelSummary]) -> list[str]:
+    """Lists what these models can be ranked by: the standard scores, and the metrics that their jobs added."""
+    names = dict.fromkeys((*LEVEL_METRICS, *TREE_METRICS, *_NETWORK_METRICS))
+    for model in models:
+        names[model["monitor"]] = None
+        scores = model["val"] or model["test"]
+        if scores:
+            names |= dict.fromkeys(scores["levels"][-1])
+    return list(names)
 
 
 @dataclass(frozen=True)
 class Ranking:
+    """The score that models are compared by."""
+
     metric: str
     level: int | None
-    """From 1. None is each model's finest level that has labels."""
+    """Counted from 1. None stands for each model's finest level that has labels."""
     split: str
 
     @classmethod
-    def choose(cls, cards: Sequence[Card], metric: str | None, level: int | None, split: str) -> "Ranking":
-        """`metric` may also be written as in MLflow. By default it is the score that all the models monitored."""
-        monitors = {card["monitor"] for card in cards}
-        metric = (metric or (monitors.pop() if len(monitors) == 1 else "miou")).casefold()
-        if parts := re.fullmatch(r"(?:(?:best\.)?(val|test)\.)?(?:level(\d+)\.)?(\w+)", metric):
-            split, level, metric = parts[1] or split, int(parts[2]) if parts[2] else level, parts[3]
-        known = (*LEVEL_METRICS, *TREE_METRICS, *_OF_THE_NETWORK)
-        if metric not in known:
-            raise UserError(f"Unknown metric '{metric}'. {did_you_mean(metric, known)}")
+    def choose(
+        cls, models: Sequence[ModelSummary], metric: str | None, level: int | None, split: str, available: Sequence[str]
+    ) -> "Ranking":
+        """Builds the ranking that the user asked for, and checks that it suits the models.
+
+        `metric` must be one of `available`, and may be written as in MLflow. By default it is the one that all the
+        models monitored, or else `miou`.
+        """
+        metric = (metric or _shared_monitor(models) or "miou").casefold()
+        parts = _MLFLOW_NAME.fullmatch(metric)
+        if parts:
+            metric = parts["metric"]
+            split = parts["split"] or split
+            level = int(parts["level"]) if parts["level"] else level
+        spellings = {name.casefold(): name for name in available}
+        if metric not in spellings:
+            raise ConfigError(f"Unknown metric '{metric}'. {did_you_mean(metric, available)}")
         if split not in ("val", "test"):
-            raise UserError(f"The split is val or test, not '{split}'.")
-        if level is not None and metric not in LEVEL_METRICS:
-            raise UserError(f"{metric} is not a score of one level. Leave the level out.")
-        depth = max((len(card[split]["levels"]) for card in cards if card[split]), default=None)
-        if level is not None and not 1 <= level <= (depth or level):
-            raise UserError(f"There is no level {level}. These models have the levels 1 to {depth or 1}.")
-        return cls(metric, level, split)
+            raise ConfigError(f"The split is val or test, not '{split}'.")
+        ranking = cls(spellings[metric], level, split)
+        ranking._check_level(models)
+        return ranking
+
+    def _check_level(self, models: Sequence[ModelSummary]) -> None:
+        if self.level is None:
+            return
+        if not self._is_per_level:
+            raise ConfigError(f"{self.metric} is not a score of one level. Leave the level out.")
+        all_scores = filter(None, map(self._split_scores, models))
+        depth = max((len(scores["levels"]) for scores in all_scores), default=None)
+        if self.level < 1 or (depth and self.level > depth):
+            raise ConfigError(f"There is no level {self.level}. These models have the levels 1 to {depth or 1}.")
+
+    @property
+    def _is_per_level(self) -> bool:
+        return self.metric not in (*TREE_METRICS, *_NETWORK_METRICS)
 
     def __str__(self) -> str:
-        if self.metric in _OF_THE_NETWORK:
+        if self.metric in _NETWORK_METRICS:
             return self.metric
-        level = f" at level {self.level}" if self.level else " at the finest level"
-        return f"{self.split} {self.metric}{level if self.metric in LEVEL_METRICS else ''}"
+        if not self._is_per_level:
+            return f"{self.split} {self.metric}"
+        level = f"level {self.level}" if self.level else "the finest level"
+        return f"{self.split} {self.metric} at {level}"
 
-    def score(self, card: Card) -> float | None:
-        if self.metric in _OF_THE_NETWORK:
-            return card[self.metric]
-        if (scores := card[self.split]) is None or self.metric in TREE_METRICS:
-            return scores and scores[self.metric]
+    def _split_scores(self, model: ModelSummary) -> Mapping[str, Any] | None:
+        return model["val"] if self.split == "val" else model["test"]
+
+    def score(self, model: ModelSummary) -> float | None:
+        """Returns the model's score, or None if it lacks the split, the level or the metric."""
+        if self.metric in _NETWORK_METRICS:
+            return model["parameters"] if self.metric == "parameters" else model["chips_per_second"]
+        scores = self._split_scores(model)
+        if scores is None:
+            return None
+        if not self._is_per_level:
+            return scores[self.metric]
         levels = scores["levels"][self.level - 1 : self.level] if self.level else scores["levels"]
-        return next((level[self.metric] for level in reversed(levels) if level[self.metric] is not None), None)
+        finest_first = (level.get(self.metric) for level in reversed(levels))
+        return next((score for score in finest_first if score is not None), None)
 
-    def merit(self, score: float | None) -> float:
-        return float("-inf") if score is None else -score if self.metric in _LOWER_IS_BETTER else score
+    def sort_key(self, model: ModelSummary) -> float:
+        """Returns a number that is lower for better models, and infinite for those without the score."""
+        score = self.score(model)
+        if score is None:
+            return math.inf
+        return score if self.metric in _LOWER_IS_BETTER else -score
 
-    def ordered(self, cards: Sequence[Card]) -> list[Card]:
-        """Best first, each with its `score`. The earlier wins a tie, and those without the score come last."""
-        scored = [card | {"score": self.score(card)} for card in cards]
-        return sorted(scored, key=lambda card: -self.merit(card["score"]))
+    def sort(self, models: Iterable[Summary]) -> list[Summary]:
+        """Puts the best first. The earlier wins a tie."""
+        return sorted(models, key=self.sort_key)
 
-    def warnings(self, ordered: Sequence[Card]) -> list[str]:
-        grounds = {card["data_fingerprint"] for card in ordered if card["score"] is not None}
-        unscored, found = sum(card["score"] is None for card in ordered), []
-        if len(grounds) > 1 and self.metric != "parameters":
-            found.append(
-                f"These models were scored on different data ({len(grounds)} sets), so their scores are not "
+    def warnings(self, models: Sequence[ModelSummary]) -> list[str]:
+        """Lists the reasons not to trust the order of these models."""
+        scored = [model for model in models if self.score(model) is not None]
+        fingerprints = {model["data_fingerprint"] for model in scored}
+        warnings = []
+        if len(fingerprints) > 1 and self.metric != "parameters":
+            warnings.append(
+                f"These models were scored on different data ({len(fingerprints)} sets), so their scores are not "
                 "comparable. Choose one set with --data, or score them alike with `landtree evaluate`."
             )
-        if unscored:
-            found.append(f"{unscored} of the models have no {self}, and are not ranked.")
-        return found
+        if len(scored) < len(models):
+            warnings.append(f"{len(models) - len(scored)} of the models have no {self}, and are not ranked.")
+        return warnings
+
+
+def _shared_monitor(models: Sequence[ModelSummary]) -> str | None:
+    monitors = {model["monitor"] for model in models}
+    return monitors.pop() if len(monitors) == 1 else None

@@ -9,50 +9,68 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from http.client import HTTPConnection, HTTPException
+from typing import NamedTuple, NoReturn
 
 import psutil
 
-from landtree.errors import UserError
+from landtree.errors import ConfigError, ExecutionError
 from landtree.registry.connection import Connection
 
-USUAL_PORT = 5000
+DEFAULT_PORT = 5000
+_ANY_PORT = 0
 _HOST = "127.0.0.1"
 
 
+class UiServer(NamedTuple):
+    url: str
+    process: "subprocess.Popen[bytes]"
+
+    def wait(self) -> NoReturn:
+        """Blocks while the server runs. It never ends by itself unless something is wrong."""
+        raise ExecutionError(f"MLflow's server ended with status {self.process.wait()}.")
+
+
 @contextmanager
-def serving(connection: Connection, port: int | None) -> Iterator[tuple[str, subprocess.Popen]]:
-    """Yields the address once it answers. Without a port, it takes MLflow's usual one or any that is free."""
-    port = _free_port(port)
+def serve_ui(connection: Connection, port: int | None) -> Iterator[UiServer]:
+    """Starts MLflow's server, yields it once it answers, and ends it. By default it takes port 5000 or any other."""
+    port = _choose_port(port)
     command = [sys.executable, "-m", "mlflow", "server", "--host", _HOST, "--port", str(port), "--workers", "1"]
     # In the environment, a database's password does not show in the list of processes.
-    settings = {"MLFLOW_BACKEND_STORE_URI": connection.uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    variables = {"MLFLOW_BACKEND_STORE_URI": connection.uri, "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
     with tempfile.TemporaryDirectory(prefix="landtree-") as scratch:
-        server = subprocess.Popen(command, env=os.environ | settings, cwd=scratch)
+        process = subprocess.Popen(command, env=os.environ | variables, cwd=scratch)
+        server = UiServer(f"http://{_HOST}:{port}", process)
         try:
-            while not _answers(port):
-                if server.poll() is not None:
-                    raise RuntimeError(f"MLflow's server ended with status {server.returncode}.")
+            while not _is_healthy(port):
+                if process.poll() is not None:
+                    server.wait()
                 time.sleep(0.2)
-            yield f"http://{_HOST}:{port}", server
+            yield server
         finally:
+            _kill_with_children(process)
+
+
+def _kill_with_children(process: "subprocess.Popen[bytes]") -> None:
+    with suppress(psutil.Error):
+        for child in psutil.Process(process.pid).children(recursive=True):
             with suppress(psutil.Error):
-                for process in [*psutil.Process(server.pid).children(recursive=True), server]:
-                    with suppress(psutil.Error):
-                        process.kill()
-            server.wait()
+                child.kill()
+    process.kill()
+    process.wait()
 
 
-def _free_port(wanted: int | None) -> int:
+def _choose_port(requested: int | None) -> int:
+    """Returns a port that is free. Only if none was requested may it differ from the first choice."""
     try:
-        with socket.create_server((_HOST, USUAL_PORT if wanted is None else wanted)) as probe:
+        with socket.create_server((_HOST, DEFAULT_PORT if requested is None else requested)) as probe:
             return probe.getsockname()[1]
     except (OSError, OverflowError) as error:
-        if wanted is None:
-            return _free_port(0)
-        raise UserError(f"Cannot listen on port {wanted}: {error}. Choose another with --port.") from None
+        if requested is None:
+            return _choose_port(_ANY_PORT)
+        raise ConfigError(f"Cannot listen on port {requested}: {error}. Choose another with --port.") from None
 
 
-def _answers(port: int) -> bool:
+def _is_healthy(port: int) -> bool:
     connection = HTTPConnection(_HOST, port, timeout=5)
     try:
         connection.request("GET", "/health")
