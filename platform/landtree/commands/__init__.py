@@ -1,1 +1,1 @@
-"""One function per command. They join the other packages."""
+"""One function for each command. They join the other packages, and are the public API of `landtree`."""

@@ -2,92 +2,116 @@
 
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import pyproj
 
+from landtree.chips.base import ChipPlan
 from landtree.chips.planning.inventory import find_inputs
 from landtree.chips.planning.planner import plan_chips
 from landtree.chips.splits.assign import SPLITS
 from landtree.commands.common import JobSource, as_job
+from landtree.commands.results import CheckResult
+from landtree.commands.results.data import ClassCount, LeftOutObject, SceneSummary
 from landtree.distributed.local import LocalExecutor
 from landtree.imagery.geo.grid import sample_windows
 from landtree.imagery.scenes.base import Scene
 from landtree.registry.files import load_pinned
 from landtree.storage.paths import to_location
+from landtree.taxonomy import Taxonomy
 from landtree.training.build_model import dry_run_model
 from landtree.utils import progress
 
-_MOST_SCENES_LISTED = 1000
+_MAX_SCENES_LISTED = 1000
+_CLOUD_SAMPLE_WINDOWS = 25
 
 
 def check(
     job: JobSource, *, exact: bool = False, picture: str | Path | None = None, workspace: str | Path | None = None
-) -> dict[str, Any]:
+) -> CheckResult:
     """Validates a job, its data and its network without Ray, and counts the labels of each class.
 
-    Of large images only the labels are read, unless `exact`. `picture` is a PNG to draw sample chips in.
+    Args:
+        job: A `Job`, or the path of a job file.
+        exact: Whether to read large images too, and not only their labels. The counts then leave out cloud and
+            missing data, as training does.
+        picture: A PNG file in which to draw sample chips with their labels.
+        workspace: Whose registry has the models that the job names. By default LANDTREE_WORKSPACE, or
+            `./landtree-workspace`.
+
+    Returns:
+        The images, the bands, and each class's count in each split.
+
+    Raises:
+        ConfigError: If the job is invalid, or its network cannot take its chips.
+        DataError: If its images or labels cannot be used.
     """
     with progress.collected_warnings() as warnings:
         job = as_job(job)
         taxonomy = job.tree()
         plan = plan_chips(job, taxonomy, find_inputs(job.data, workspace), LocalExecutor(), exact=exact)
+        images = plan.images
         progress.warn(*plan.warnings)
         source = load_pinned(job.model.source, workspace) if job.model.source else None
-        dry_run_model(job, taxonomy, plan.images.chip_bands, plan.chip, source)
+        dry_run_model(job, taxonomy, images.chip_bands, plan.chip, source, sensor=images.sensor, time=images.time_steps)
     if picture is not None:
         from landtree.reports.figures import draw_chips
 
         draw_chips(to_location(picture), plan, taxonomy)
 
-    def counted(node: int) -> dict[str, Any]:
-        counts = plan.counts[:, node].tolist()
-        splits = dict(zip(SPLITS, counts, strict=True))
-        return {"path": list(taxonomy.nodes[node].path), "count": sum(counts), "splits": splits}
-
-    acquisitions = plan.images.acquisitions
-    coarse = [node for node in plan.counts.sum(0).nonzero()[0].tolist() if node not in taxonomy.leaves]
+    labelled_nodes = plan.counts.sum(0).nonzero()[0].tolist()
+    coarse_nodes = [node for node in labelled_nodes if node not in taxonomy.leaves]
     return {
-        "images": len(acquisitions),
-        "scenes": [_described(scene) for scene, _ in acquisitions[:_MOST_SCENES_LISTED]],
-        "bands": plan.images.chip_bands,
+        "images": len(images.acquisitions),
+        "scenes": [_summarise_scene(acquisition.scene) for acquisition in images.acquisitions[:_MAX_SCENES_LISTED]],
+        "bands": images.chip_bands,
         "chip": plan.chip,
         "block": plan.block,
-        "classes": [counted(leaf) for leaf in taxonomy.leaves],
-        "coarse_classes": [counted(node) for node in coarse],
+        "classes": [_count_class(plan, taxonomy, leaf) for leaf in taxonomy.leaves],
+        "coarse_classes": [_count_class(plan, taxonomy, node) for node in coarse_nodes],
         "exact": plan.exact,
-        "picture": picture and str(to_location(picture)),
-        "skipped": plan.images.skipped,
+        "picture": str(to_location(picture)) if picture else None,
+        "skipped": images.skipped,
         "conflicts": plan.conflicts,
-        "left_out": plan.left_out,
+        "left_out": cast(list[LeftOutObject], plan.left_out),
         "warnings": warnings,
     }
 
 
-def _described(scene: Scene) -> dict[str, Any]:
+def _count_class(plan: ChipPlan, taxonomy: Taxonomy, node: int) -> ClassCount:
+    counts = plan.counts[:, node].tolist()
+    return {
+        "path": list(taxonomy.nodes[node].path),
+        "count": sum(counts),
+        "splits": dict(zip(SPLITS, counts, strict=True)),
+    }
+
+
+def _summarise_scene(scene: Scene) -> SceneSummary:
     grid = scene.grid
     return {
         "name": scene.name,
         "path": str(scene.path),
-        "date": scene.day and str(scene.day),
+        "date": str(scene.day) if scene.day else None,
         "bands": list(scene.bands),
         "dtype": scene.dtype,
         "shape": [grid.height, grid.width],
         "crs": _crs_name(grid.crs) if grid.crs else None,
         "resolution": grid.resolution,
-        "cloud_cover": _cloud_cover(scene),
+        "cloud_cover": _estimate_cloud_cover(scene),
         "notes": list(scene.notes),
     }
 
 
 @cache
 def _crs_name(wkt: str) -> str:
+    """Returns a code such as `EPSG:32633` if the CRS has one, or else its name."""
     crs = pyproj.CRS(wkt)
     return ":".join(crs.to_authority() or [crs.name])
 
 
-def _cloud_cover(scene: Scene) -> float | None:
-    """The share of the imaged ground that the mask hides. Of a large scene, from a sample."""
+def _estimate_cloud_cover(scene: Scene) -> float | None:
+    """Returns the share of the imaged area that the cloud mask hides. A large scene is only sampled."""
     if scene.clouds is None:
         return None
-    return scene.clouds.cover(scene.grid, sample_windows(scene.grid, 25))
+    return scene.clouds.cover(scene.grid, sample_windows(scene.grid, _CLOUD_SAMPLE_WINDOWS))

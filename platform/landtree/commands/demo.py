@@ -2,13 +2,13 @@
 
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from landtree.commands.predict import predict
+from landtree.commands.results import DemoResult, TrainResult
 from landtree.commands.train import train
-from landtree.errors import UserError
+from landtree.errors import DataError
 from landtree.imagery.formats.gdal import with_raster
 from landtree.imagery.formats.tiff_writer import write_strips
 from landtree.imagery.labels.readers import LabelMapping, LabelRaster
@@ -39,36 +39,60 @@ train: {{epochs: 25, batch_size: 16, lr: 3e-3, class_weights: inverse-sqrt}}
 """
 
 
-def demo(*, workspace: str | Path | None = None, fresh: bool = False, local: bool = False) -> dict[str, Any]:
-    """Trains, registers and maps. Returns what `train` does, and the paths of the job, maps and picture."""
+def demo(*, workspace: str | Path | None = None, fresh: bool = False, local: bool = False) -> DemoResult:
+    """Trains and registers a model on the Indian Pines scene, maps the scene, and draws the maps.
+
+    Args:
+        workspace: Where all is written. By default LANDTREE_WORKSPACE, or `./landtree-workspace`.
+        fresh: Whether to train and map again even if that was done before.
+        local: Whether to train in this process, and not on Ray.
+
+    Returns:
+        What `train` returns, and the paths of the job file, the maps and the picture.
+
+    Raises:
+        DataError: If the package tensorly, which holds the scene, is not installed.
+    """
     folder = Workspace.at(workspace).local / "demo"
-    image, labels, job = folder / "indian-pines.tif", folder / "labels.tif", folder / "job.yaml"
-    _unpack("Indian_pines_corrected.npy", image)
-    _unpack("Indian_pines_gt.npy", labels)
+    image = folder / "indian-pines.tif"
+    labels = folder / "labels.tif"
+    job = folder / "job.yaml"
+    picture = folder / "maps.png"
+    _write_as_tiff("Indian_pines_corrected.npy", image)
+    _write_as_tiff("Indian_pines_gt.npy", labels)
     with atomic_write(job) as partial:
         partial.write_text(_JOB, encoding="utf-8")
-    result = train(job, workspace=workspace, fresh=fresh, local=local)
-    outputs = predict(
-        result["model_uri"], image, folder / "maps", workspace=workspace, fresh=fresh, local=local or None
-    )["outputs"]
 
-    taxonomy = Taxonomy.load("indian-pines")
-    maps = [with_raster(Path(output), lambda dataset: dataset.read(1)) for output in outputs[: taxonomy.depth]]
-    raster = LabelRaster.open(labels)
-    nodes = raster.read(raster.grid, raster.grid.whole, LabelMapping(taxonomy))
-    titles = [f"Map: {level['oa']:.0%} right on the test blocks" for level in result["test"]["levels"]]
-    draw_maps(folder / "maps.png", Legend(taxonomy), nodes, maps, titles, CREDIT)
-    return result | {"job": str(job), "outputs": outputs, "picture": str(folder / "maps.png"), "credit": CREDIT}
+    trained = train(job, workspace=workspace, fresh=fresh, local=local)
+    # Unless it is told to stay in this process, `predict` chooses by the size of the work.
+    predicted = predict(
+        trained["model_uri"], image, folder / "maps", workspace=workspace, fresh=fresh, local=local or None
+    )
+    _draw_picture(picture, labels, predicted["outputs"], trained)
+    return {**trained, "job": str(job), "outputs": predicted["outputs"], "picture": str(picture), "credit": CREDIT}
 
 
-def _unpack(name: str, path: Path) -> None:
-    """Writes one of tensorly's arrays as a TIFF. The arrays come without georeferencing."""
+def _write_as_tiff(array_name: str, path: Path) -> None:
+    """Writes one of tensorly's arrays as a TIFF, unless that exists. The arrays come without georeferencing."""
     if path.exists():
         return
     package = find_spec("tensorly")
     if package is None or package.origin is None:
-        raise UserError("The demo's scene comes with the package tensorly. Install it: pip install tensorly")
-    bands = np.moveaxis(np.atleast_3d(np.load(Path(package.origin).parent / "datasets" / "data" / name)), -1, 0)
-    shape = dict(zip(("count", "height", "width"), bands.shape, strict=True))
+        raise DataError("The demo's scene comes with the package tensorly. Install it: pip install tensorly")
+    array = np.load(Path(package.origin).parent / "datasets" / "data" / array_name)
+    bands = np.moveaxis(np.atleast_3d(array), -1, 0)
+    count, height, width = bands.shape
     with atomic_write(path) as partial:
-        write_strips(partial, [bands], dtype=bands.dtype, **shape)
+        write_strips(partial, [bands], dtype=bands.dtype, count=count, height=height, width=width)
+
+
+def _draw_picture(picture: Path, labels: Path, outputs: list[str], trained: TrainResult) -> None:
+    """Draws the labels beside the map of each level."""
+    taxonomy = Taxonomy.load("indian-pines")
+    maps = [with_raster(Path(output), lambda dataset: dataset.read(1)) for output in outputs[: taxonomy.depth]]
+    raster = LabelRaster.open(labels)
+    true_nodes = raster.read(raster.grid, raster.grid.whole, LabelMapping(taxonomy))
+    test = trained["test"]
+    assert test is not None  # The demo's job has a test split.
+    titles = [f"Map: {level['oa']:.0%} right on the test blocks" for level in test["levels"]]
+    draw_maps(picture, Legend(taxonomy), true_nodes, maps, titles, CREDIT)

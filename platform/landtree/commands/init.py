@@ -6,10 +6,11 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from landtree.chips.planning.inventory import SPLIT_FOLDERS, folders_of
-from landtree.errors import UserError, format_list
+from landtree.commands.results import InitResult
+from landtree.errors import ConfigError, DataError, StorageError, format_list
 from landtree.imagery.labels.infer_classes import classes_in_polygons, classes_in_rasters
 from landtree.imagery.labels.readers import LABEL_SUFFIXES, LabelRaster
 from landtree.imagery.labels.vector import VECTOR_SUFFIXES, PolygonLayer, layer_names
@@ -20,14 +21,22 @@ from landtree.storage.files import write_bytes
 from landtree.storage.listing import find_files
 from landtree.storage.paths import Location, Url, local_path, to_location
 from landtree.storage.text import dump_yaml, escape_formula
+from landtree.tasks import SCENE, SEGMENTATION, Task
 from landtree.taxonomy import Taxonomy
 from landtree.taxonomy.entries import Entry, colour_text
 from landtree.taxonomy.files import built_in_names
 from landtree.utils import progress
 
-# Small whole numbers are the codes of many legends, so only these are told by their codes.
-_TOLD_BY_CODES = ("corine", "worldcover")
-_FEWEST_TO_TELL = 3
+# Small whole numbers are the codes of many legends, so only these are recognised by their codes.
+_RECOGNISED_BY_CODES = ("corine", "worldcover")
+_MIN_CLASSES_TO_RECOGNISE = 3
+_MIN_WORLDCOVER_CLASSES = 6  # Its codes are the tens, which are common too.
+
+
+class _LabelClasses(NamedTuple):
+    classes: list[Entry]
+    settings: dict[str, str]
+    """What the job's `data.labels` needs beside the path: the polygons' `layer` and `field`."""
 
 
 def init(
@@ -37,107 +46,166 @@ def init(
     output: str | Path = ".",
     layer: str | None = None,
     field: str | None = None,
-) -> dict[str, Any]:
-    """Writes `job.yaml` and, unless a built-in legend fits, `taxonomy.csv`. Without labels, the task is `scene`."""
+) -> InitResult:
+    """Writes a starter `job.yaml` for the data and, unless a built-in taxonomy fits its classes, a `taxonomy.csv`.
+
+    Args:
+        images: A file, product, folder, glob or URL.
+        labels: Label rasters or polygons, for a `segmentation` job. Without them the task is `scene`, and each
+            image's folders name its class.
+        output: The folder for the new files.
+        layer: The layer of a polygon file that has several.
+        field: The attribute that holds a polygon's class. By default it is guessed.
+
+    Returns:
+        The paths of the files, and the numbers of images and classes.
+
+    Raises:
+        DataError: If the images or labels cannot be read, or name no classes.
+        ConfigError: If a layer must be chosen.
+        StorageError: If one of the files exists already.
+    """
     folder = local_path(output)
-    job_file, taxonomy_file = folder / "job.yaml", folder / "taxonomy.csv"
     if labels is not None and to_location(labels) == to_location(images):
         labels = None
     progress.show("Reading the labels")
-    files = list(find_files([labels], LABEL_SUFFIXES, "labels")) if labels is not None else []
-    sources = list(find_scenes([images], leave_out=set(files)).values())
-    data: dict[str, Any] = {"images": _as_seen_from(folder, images)}
+    label_files = list(find_files([labels], LABEL_SUFFIXES, "labels")) if labels is not None else []
+    scenes = list(find_scenes([images], leave_out=set(label_files)).values())
+
+    data: dict[str, Any] = {"images": _path_in_job(folder, images)}
     if labels is None:
-        entries = _classes_in_folders(sources)
+        task = SCENE
+        classes = _classes_in_folders(scenes)
     else:
-        entries, settings = _classes_in_files(files, layer, field)
-        data["labels"] = {"path": _as_seen_from(folder, labels), **settings}
-    if not entries:
-        raise UserError(f"{labels} holds no class: only 0, 255 and nodata.")
-    legend = _fitting_legend(entries)
-    for file in (job_file, *([] if legend else [taxonomy_file])):
-        if file.exists():
-            raise UserError(f"{file} exists already. Move it, or give another folder with --output.")
-    if legend is None:
-        write_bytes(taxonomy_file, _as_csv(entries).encode())
-    name = re.sub(r"[^\w.+-]+", "-", sources[0].root.name if len(sources) > 1 else sources[0].name)[:100]
-    job = {
-        "name": name.strip(".+-") or "land-cover",
-        "task": "segmentation" if files else "scene",
-        "taxonomy": legend or taxonomy_file.name,
-        "data": data,
-        "model": {"backbone": "resnet18", **({"decoder": "unet"} if files else {}), "method": MethodConfig().name},
-        "train": {"epochs": 20, "batch_size": 32, "lr": 0.001},
-    }
+        task = SEGMENTATION
+        classes, label_settings = _classes_in_files(label_files, layer, field)
+        data["labels"] = {"path": _path_in_job(folder, labels), **label_settings}
+    if not classes:
+        raise DataError(f"{labels} holds no class: only 0, 255 and nodata.")
+
+    job_file = folder / "job.yaml"
+    taxonomy_file = folder / "taxonomy.csv"
+    built_in = _recognise_taxonomy(classes)
+    _refuse_to_replace(job_file)
+    if built_in is None:
+        _refuse_to_replace(taxonomy_file)
+        write_bytes(taxonomy_file, _taxonomy_csv(classes).encode())
+    job = _starter_job(_job_name(scenes), task, built_in or taxonomy_file.name, data)
     write_bytes(job_file, dump_yaml(job).encode())
     return {
         "job": str(job_file),
-        "taxonomy": legend or str(taxonomy_file),
-        "built_in": bool(legend),
-        "classes": len(entries),
-        "images": len(sources),
+        "taxonomy": built_in or str(taxonomy_file),
+        "built_in": built_in is not None,
+        "classes": len(classes),
+        "images": len(scenes),
     }
 
 
-def _as_seen_from(folder: Path, where: str | Path) -> str:
-    location = to_location(where)
+def _refuse_to_replace(file: Path) -> None:
+    if file.exists():
+        raise StorageError(f"{file} exists already. Move it, or give another folder with --output.")
+
+
+def _starter_job(name: str, task: Task, taxonomy: str, data: dict[str, Any]) -> dict[str, Any]:
+    model = {"backbone": "resnet18"}
+    if task.dense:
+        model["decoder"] = "unet"
+    model["method"] = MethodConfig().name
+    return {
+        "name": name,
+        "task": task.name,
+        "taxonomy": taxonomy,
+        "data": data,
+        "model": model,
+        "train": {"epochs": 20, "batch_size": 32, "lr": 0.001},
+    }
+
+
+def _job_name(scenes: Sequence[SceneRef]) -> str:
+    """Names the job after its only image, or else after the images' folder."""
+    name = scenes[0].root.name if len(scenes) > 1 else scenes[0].name
+    name = re.sub(r"[^\w.+-]+", "-", name)[:100]
+    return name.strip(".+-") or "land-cover"
+
+
+def _path_in_job(job_folder: Path, path: str | Path) -> str:
+    """Makes a path relative to the job's folder if it is near, so that the two can be moved together."""
+    location = to_location(path)
     if isinstance(location, Url):
-        return str(where)
-    relative = os.path.relpath(location, folder)
-    return str(location) if relative.startswith("../..") or folder != folder.resolve() else relative
+        return str(path)
+    relative = os.path.relpath(location, job_folder)
+    is_behind_a_link = job_folder != job_folder.resolve()  # There, `..` leads somewhere else.
+    return str(location) if relative.startswith("../..") or is_behind_a_link else relative
 
 
-def _classes_in_folders(sources: Sequence[SceneRef]) -> list[Entry]:
-    paths = {
-        tuple(name for name in folders_of(source.path, source.root)[1:] if name.casefold() not in SPLIT_FOLDERS)
-        for source in sources
-    }
+def _classes_in_folders(scenes: Sequence[SceneRef]) -> list[Entry]:
+    """Takes the folders that each image lies in as its class, apart from those that name a split."""
+    paths = set()
+    for scene in scenes:
+        folders = folders_of(scene.path, scene.root)[1:]
+        paths.add(tuple(name for name in folders if name.casefold() not in SPLIT_FOLDERS))
     if () in paths:
-        raise UserError("Give LABELS too. Without them, every image must lie in a folder that is named for its class.")
+        raise DataError("Give LABELS too. Without them, every image must lie in a folder that is named for its class.")
     # A folder that holds all the classes is none itself.
     while len({path[0] for path in paths}) == 1 and all(len(path) > 1 for path in paths):
         paths = {path[1:] for path in paths}
     return [Entry(path) for path in sorted(paths)]
 
 
-def _classes_in_files(files: Sequence[Location], layer: str | None, field: str | None) -> tuple[list[Entry], dict]:
-    vectors = [file for file in files if file.suffix.lower() in VECTOR_SUFFIXES]
-    if not vectors:
-        return classes_in_rasters([LabelRaster.open(file) for file in files]), {}
-    if len(vectors) < len(files):
-        raise UserError(f"The labels mix rasters and polygons ({format_list(files, 4)}). Name one kind.")
-    names = layer_names(vectors[0])
-    layer = layer or (vectors[0].stem if len(names) > 1 and vectors[0].stem in names else None)
-    if layer is None and len(names) > 1:
-        raise UserError(f"{vectors[0]} has the layers {format_list(names)}. Choose one with --layer.")
-    field, entries = classes_in_polygons([PolygonLayer.open(file, layer) for file in vectors], field)
-    return entries, ({"layer": layer} if layer else {}) | {"field": field}
+def _classes_in_files(files: Sequence[Location], layer: str | None, field: str | None) -> _LabelClasses:
+    polygon_files = [file for file in files if file.suffix.lower() in VECTOR_SUFFIXES]
+    if not polygon_files:
+        return _LabelClasses(classes_in_rasters([LabelRaster.open(file) for file in files]), {})
+    if len(polygon_files) < len(files):
+        raise DataError(f"The labels mix rasters and polygons ({format_list(files, 4)}). Name one kind.")
+    layer = layer or _default_layer(polygon_files[0])
+    field, classes = classes_in_polygons([PolygonLayer.open(file, layer) for file in polygon_files], field)
+    settings = {"layer": layer, "field": field} if layer else {"field": field}
+    return _LabelClasses(classes, settings)
 
 
-def _fitting_legend(entries: Sequence[Entry]) -> str | None:
-    """The one built-in legend that has every class as a leaf, by code, by colour or by folder name."""
-
-    def fits(name: str) -> bool:
-        tree = Taxonomy.load(name)
-        leaves = [tree.nodes[leaf] for leaf in tree.leaves]
-        if entries[0].code is not None:
-            return name in _TOLD_BY_CODES and all(any(own.code in leaf.codes for leaf in leaves) for own in entries)
-        if entries[0].colour is not None:
-            return all(any(own.colour in leaf.colours for leaf in leaves) for own in entries)
-        return {own.path for own in entries} == {(leaf.name,) for leaf in leaves}
-
-    fitting = [name for name in built_in_names() if fits(name)] if len(entries) >= _FEWEST_TO_TELL else []
-    if fitting == ["worldcover"] and len(entries) < 6:
-        return None  # Tens are common codes too.
-    return fitting[0] if len(fitting) == 1 else None
+def _default_layer(file: Location) -> str | None:
+    """Chooses, among several layers, the one that is named like its file. Returns None if there is only one."""
+    names = layer_names(file)
+    if len(names) <= 1:
+        return None
+    if file.stem not in names:
+        raise ConfigError(f"{file} has the layers {format_list(names)}. Choose one with --layer.")
+    return file.stem
 
 
-def _as_csv(entries: Sequence[Entry]) -> str:
-    depth, text = max(len(entry.path) for entry in entries), io.StringIO()
+def _recognise_taxonomy(classes: Sequence[Entry]) -> str | None:
+    """Returns the name of the built-in taxonomy that fits the classes, if exactly one does."""
+    if len(classes) < _MIN_CLASSES_TO_RECOGNISE:
+        return None
+    matches = [name for name in built_in_names() if _fits(name, classes)]
+    if matches == ["worldcover"] and len(classes) < _MIN_WORLDCOVER_CLASSES:
+        return None
+    return matches[0] if len(matches) == 1 else None
+
+
+def _fits(built_in: str, classes: Sequence[Entry]) -> bool:
+    """Tells whether every class is a leaf of a built-in taxonomy: by its code, its colour or its folder's name."""
+    taxonomy = Taxonomy.load(built_in)
+    leaves = [taxonomy.nodes[leaf] for leaf in taxonomy.leaves]
+    if classes[0].code is not None:
+        codes = {code for leaf in leaves for code in leaf.codes}
+        return built_in in _RECOGNISED_BY_CODES and all(entry.code in codes for entry in classes)
+    if classes[0].colour is not None:
+        colours = {colour for leaf in leaves for colour in leaf.colours}
+        return all(entry.colour in colours for entry in classes)
+    return {entry.path for entry in classes} == {(leaf.name,) for leaf in leaves}
+
+
+def _taxonomy_csv(classes: Sequence[Entry]) -> str:
+    depth = max(len(entry.path) for entry in classes)
+    text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([*(f"level{number}" for number in range(1, depth + 1)), "code", "colour"])
-    for entry in entries:
-        names = [*map(escape_formula, entry.path), *[""] * (depth - len(entry.path))]
+    for entry in classes:
+        names = [escape_formula(name) for name in entry.path]
+        padding = [""] * (depth - len(names))
         code = escape_formula(entry.code) if isinstance(entry.code, str) else entry.code
-        writer.writerow([*names, code, entry.colour and colour_text(entry.colour)])
+        colour = colour_text(entry.colour) if entry.colour else None
+        writer.writerow([*names, *padding, code, colour])
     return text.getvalue()
