@@ -28,8 +28,8 @@ def run(*arguments, cwd):
 def test_help_loads_no_heavy_library():
     done = subprocess.run([sys.executable, "-X", "importtime", *LANDTREE[1:], "--help"], capture_output=True, text=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert "predict" in done.stdout and "typer" in imported
-    assert not imported & {"torch", "ray", "mlflow", "numpy", "rasterio", "pydantic"}
+    assert "predict" in done.stdout and "run-submitted" not in done.stdout and "typer" in imported
+    assert not imported & {"torch", "ray", "mlflow", "numpy", "rasterio", "pydantic", "rich"}
 
 
 def test_class_names_are_printed_as_text(tmp_path):
@@ -45,6 +45,7 @@ def test_names_that_the_terminal_cannot_show_are_escaped(tmp_path, monkeypatch):
     assert r"for\xeat" in run("taxonomy", "show", "tree.csv", cwd=tmp_path).stdout
 
 
+@pytest.mark.long
 def test_a_mistake_is_one_short_message_before_ray(site):
     write_raster(site / "labels.tif", fields(100, 120) + 3)
     done = run("train", "job.yaml", "--json", cwd=site)
@@ -55,12 +56,12 @@ def test_a_mistake_is_one_short_message_before_ray(site):
 
 def family(marker):
     """The live processes that inherited the marker."""
-    found = []
+    processes = []
     for process in psutil.process_iter():
         with suppress(psutil.Error):
             if process.environ().get("LANDTREE_TEST_MARKER") == marker:
-                found.append(process)
-    return found
+                processes.append(process)
+    return processes
 
 
 @pytest.fixture
@@ -71,6 +72,8 @@ def proxy():
         yield server
 
 
+@pytest.mark.ray
+@pytest.mark.long
 def test_the_embedded_ray_is_private_and_ctrl_c_leaves_a_run_that_resumes(site, proxy):
     marker, address = uuid.uuid4().hex, f"http://127.0.0.1:{proxy.getsockname()[1]}"
     switches = ("RAY_", "MLFLOW_", "GLOO_", "DO_NOT_TRACK", "CI", "PYTEST_")
@@ -90,9 +93,9 @@ def test_the_embedded_ray_is_private_and_ctrl_c_leaves_a_run_that_resumes(site, 
             with suppress(psutil.Error):
                 if "RayTrainWorker" in worker.cmdline()[0]:
                     worker.suspend()
-        own = {first.pid, *(process.pid for process in processes)}
-        sockets = [found for found in psutil.net_connections() if found.pid in own and found.status == "LISTEN"]
-        hosts = {ip_address(found.laddr.ip.removeprefix("::ffff:")) for found in sockets}
+        process_ids = {first.pid, *(process.pid for process in processes)}
+        sockets = [link for link in psutil.net_connections() if link.pid in process_ids and link.status == "LISTEN"]
+        hosts = {ip_address(link.laddr.ip.removeprefix("::ffff:")) for link in sockets}
         assert hosts and all(host.is_loopback for host in hosts), sockets
         head = next(process for process in processes if process.is_running() and process.name() == "gcs_server")
         token = Path(head.environ()["RAY_AUTH_TOKEN_PATH"])

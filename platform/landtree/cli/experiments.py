@@ -1,11 +1,12 @@
 """The commands `tune`, `grid`, `report` and `ui`."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import landtree
-from landtree.cli.options import AsJson, Fresh, JobFile, Overrides, WorkspaceFolder, run
+from landtree.cli.dispatch import load_job, run
+from landtree.cli.options import AsJson, Fresh, JobFile, Local, Overrides, WorkspaceFolder
 
 app = typer.Typer()
 
@@ -16,14 +17,18 @@ def tune(
     overrides: Overrides = None,
     workspace: WorkspaceFolder = None,
     fresh: Fresh = False,
+    local: Local = False,
     as_json: AsJson = False,
 ) -> None:
     """Search settings, then test and register the best."""
+    from landtree.cli.views.experiments import print_sweep
 
-    def work(place: str | None) -> dict[str, Any]:
-        return landtree.tune(landtree.Job.load(job, overrides or ()), workspace=place, fresh=fresh)
-
-    run(work, "experiment_views.tuned", as_json, workspace)
+    run(
+        lambda workspace: landtree.tune(load_job(job, overrides), workspace=workspace, fresh=fresh, local=local),
+        print_sweep,
+        as_json,
+        workspace,
+    )
 
 
 @app.command()
@@ -33,17 +38,20 @@ def grid(
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the plan, and run nothing.")] = False,
     workspace: WorkspaceFolder = None,
     fresh: Fresh = False,
+    local: Local = False,
     as_json: AsJson = False,
 ) -> None:
     """Train every combination of settings, and compare them."""
-    result: dict[str, Any] = {}
+    from landtree.cli.views.experiments import print_grid_or_plan
 
-    def work(place: str | None) -> dict[str, Any]:
-        loaded = landtree.Job.load(job, overrides or ())
-        result.update(landtree.grid(loaded, workspace=place, fresh=fresh, dry_run=dry_run))
-        return result
-
-    run(work, "experiment_views.planned" if dry_run else "experiment_views.gridded", as_json, workspace)
+    result = run(
+        lambda workspace: landtree.grid(
+            load_job(job, overrides), workspace=workspace, fresh=fresh, dry_run=dry_run, local=local
+        ),
+        print_grid_or_plan,
+        as_json,
+        workspace,
+    )
     if result["failed"]:
         raise typer.Exit(1)
 
@@ -60,12 +68,17 @@ def report(
     as_json: AsJson = False,
 ) -> None:
     """Write the HTML page of a run, a sweep or a grid."""
+    from landtree.cli.views.experiments import print_report
 
-    def work(place: str | None) -> dict[str, Any]:
-        chosen = landtree.Job.load(target, overrides) if target and overrides else target
-        return landtree.report(chosen, output=output, workspace=place)
+    def load_target() -> "landtree.Job | str | None":
+        return load_job(target, overrides) if target and overrides else target
 
-    run(work, "experiment_views.reported", as_json, workspace)
+    run(
+        lambda workspace: landtree.report(load_target(), output=output, workspace=workspace),
+        print_report,
+        as_json,
+        workspace,
+    )
 
 
 @app.command()
@@ -76,6 +89,6 @@ def ui(
     as_json: AsJson = False,
 ) -> None:
     """Serve MLflow's pages on loopback."""
-    run(
-        lambda place: landtree.ui(workspace=place, port=port, browser=browser), "model_views.served", as_json, workspace
-    )
+    from landtree.cli.views.models import print_ui
+
+    run(lambda workspace: landtree.ui(workspace=workspace, port=port, browser=browser), print_ui, as_json, workspace)

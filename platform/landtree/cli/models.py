@@ -1,19 +1,20 @@
 """The `models` commands."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import landtree
-from landtree.cli.options import AsJson, ModelUri, WorkspaceFolder, run
+from landtree.cli.dispatch import run
+from landtree.cli.options import AsJson, ModelUri, WorkspaceFolder
 
 app = typer.Typer(help="Look up, promote and export registered models.", no_args_is_help=True)
 
 Metric = Annotated[
     str | None,
     typer.Option(
-        help="oa, mf1, miou, hierarchical_f1, mistake_severity, inconsistent, parameters or chips_per_second. "
-        "Default: what the models monitored."
+        help="oa, mf1, miou, hierarchical_f1, mistake_severity, inconsistent, parameters, chips_per_second, or one of "
+        "the jobs' train.metrics. Default: what the models monitored."
     ),
 ]
 Level = Annotated[int | None, typer.Option(help="From 1. Default: the finest.")]
@@ -22,7 +23,7 @@ Split = Annotated[str, typer.Option(help="val or test.")]
 
 @app.command("best", help="The best model that passes the filters.")
 @app.command("list", help="The models that pass the filters, best first.")
-def look_up(
+def find_models(
     context: typer.Context,
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="A registered model. Default: all.")] = None,
     task: Annotated[str | None, typer.Option(help="As in the job.")] = None,
@@ -40,20 +41,21 @@ def look_up(
     workspace: WorkspaceFolder = None,
     as_json: AsJson = False,
 ) -> None:
+    from landtree.cli.views.models import print_best_model, print_models
+
     filters = {key: value for key, value in context.params.items() if key not in ("workspace", "as_json")}
-
-    def work(place: str | None) -> dict[str, Any]:
-        return (landtree.best_model if context.info_name == "best" else landtree.list_models)(
-            **filters, workspace=place
-        )
-
-    run(work, "model_views.best" if context.info_name == "best" else "model_views.listed", as_json, workspace)
+    if context.info_name == "best":
+        run(lambda workspace: landtree.best_model(**filters, workspace=workspace), print_best_model, as_json, workspace)
+    else:
+        run(lambda workspace: landtree.list_models(**filters, workspace=workspace), print_models, as_json, workspace)
 
 
 @app.command()
 def show(model: ModelUri, workspace: WorkspaceFolder = None, as_json: AsJson = False) -> None:
     """A model's job, data fingerprint, library versions and scores."""
-    run(lambda place: landtree.show_model(model, workspace=place), "model_views.lineage", as_json, workspace)
+    from landtree.cli.views.models import print_lineage
+
+    run(lambda workspace: landtree.show_model(model, workspace=workspace), print_lineage, as_json, workspace)
 
 
 @app.command()
@@ -69,10 +71,13 @@ def promote(
     as_json: AsJson = False,
 ) -> None:
     """Give a version an alias, unless its holder is better."""
-    options: dict[str, Any] = {"force": force, "metric": metric, "level": level, "split": split}
+    from landtree.cli.views.models import print_promotion
+
     run(
-        lambda place: landtree.promote_model(model, alias or alias_option, workspace=place, **options),
-        "model_views.promoted",
+        lambda workspace: landtree.promote_model(
+            model, alias or alias_option, force=force, metric=metric, level=level, split=split, workspace=workspace
+        ),
+        print_promotion,
         as_json,
         workspace,
     )
@@ -88,9 +93,11 @@ def export(
     as_json: AsJson = False,
 ) -> None:
     """Write the portable folder, or ONNX checked against torch."""
+    from landtree.cli.views.models import print_export
+
     run(
-        lambda place: landtree.export_model(model, output, format=format, force=force, workspace=place),
-        "model_views.exported",
+        lambda workspace: landtree.export_model(model, output, format=format, force=force, workspace=workspace),
+        print_export,
         as_json,
         workspace,
     )

@@ -1,8 +1,6 @@
-"""The arguments and options that commands share, and the way each is run."""
+"""The arguments and options that several commands share."""
 
-from collections.abc import Callable
-from importlib import import_module
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -24,30 +22,19 @@ WorkspaceFolder = Annotated[
     str | None,
     typer.Option(metavar="DIR", help="Where state lives. Default: LANDTREE_WORKSPACE, or ./landtree-workspace."),
 ]
-before_command: dict[str, Any] = {}
 
 
-def run(work: Callable[[str | None], dict[str, Any]], view: str, as_json: bool, workspace: str | None) -> None:
-    from landtree.cli.session import run_command
-    from landtree.plugins.loader import load_plugin
-
-    place = workspace or before_command["workspace"]
-
-    def with_plugins() -> dict[str, Any]:
-        for plugin in before_command["plugins"]:
-            load_plugin(plugin)
-        return work(place)
-
-    run_command(with_plugins, view_named(view), as_json or before_command["as_json"], place)
+def parse_band_names(text: str | None) -> list[str] | None:
+    """Splits the value of `--band-names` at its commas."""
+    return [name.strip() for name in text.split(",")] if text else None
 
 
-def view_named(name: str) -> Callable[..., None]:
-    """A module of this package and a function in it. They load late, so that help is instant."""
-    module, _, function = name.partition(".")
-    return getattr(import_module(f"landtree.cli.{module}"), function)
-
-
-def named_paths(texts: list[str] | None) -> dict[str, str]:
-    if wrong := next((text for text in texts or () if "=" not in text), None):
-        raise typer.BadParameter(f"write NAME=PATH, not '{wrong}'.", param_hint="--layers")
-    return dict(text.split("=", 1) for text in texts or ())
+def parse_layers(texts: list[str] | None) -> dict[str, str]:
+    """Turns the values of `--layers NAME=PATH` into paths by name."""
+    paths = {}
+    for text in texts or ():
+        name, equals, path = text.partition("=")
+        if not equals:
+            raise typer.BadParameter(f"write NAME=PATH, not '{text}'.", param_hint="--layers")
+        paths[name] = path
+    return paths

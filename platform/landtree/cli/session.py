@@ -141,6 +141,7 @@ def _set_handler(number: signal.Signals, handler: Any) -> None:
 def _save_log(log: TextIO, workspace: str | None) -> Path | None:
     """Copies the log to a new folder in the workspace. Returns that folder, or None if it cannot be written."""
     with suppress(OSError, UserError):
+        sys.stdout.flush()
         sys.stderr.flush()
         folder = Workspace.at(workspace).logs / f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}"
         folder.mkdir(parents=True, exist_ok=True)

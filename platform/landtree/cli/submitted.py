@@ -1,45 +1,52 @@
 """A submitted command, as it runs on the cluster's head."""
 
-import json
 import os
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from rich.console import Console
 
 import landtree
-from landtree.cli.options import view_named
-from landtree.cli.session import run_command
-from landtree.submission.messages import STARTED, result_line
+from landtree.cli.dispatch import global_options
+from landtree.cli.session import EXIT_FAILURE, run_command
+from landtree.cli.views.data import print_prepare
+from landtree.cli.views.experiments import print_grid_or_plan, print_sweep
+from landtree.cli.views.maps import print_prediction
+from landtree.cli.views.training import print_train
+from landtree.commands.submittable import import_command
+from landtree.submission.messages import STARTED, encode_result
 from landtree.submission.preflight import check_cluster
 from landtree.submission.request import Request
+from landtree.submission.start import read_requirements
 from landtree.utils import progress
 
-_VIEWS = {
-    "prepare": "views.prepared",
-    "train": "views.trained",
-    "tune": "experiment_views.tuned",
-    "grid": "experiment_views.gridded",
-    "predict": "views.predicted",
+_VIEWS: dict[str, Callable[[Console, Any], None]] = {
+    "prepare": print_prepare,
+    "train": print_train,
+    "tune": print_sweep,
+    "grid": print_grid_or_plan,
+    "predict": print_prediction,
 }
 
 
-def main(folder: Path) -> None:
+def run_request(folder: Path) -> None:
+    """Checks the cluster, runs the request that is packed in `folder`, and prints its result for the client."""
     request = Request.unpack(folder)
     os.environ.setdefault("COLUMNS", "120")
 
-    def work() -> dict[str, Any]:
-        workspace = check_cluster(request, json.loads((folder / "needs.json").read_text()))
+    def check_and_run() -> Any:
+        workspace = check_cluster(request, read_requirements(folder))
         request.load_plugins()
-        job = {"job": landtree.Job.from_portable(request.job)} if request.job else {}
+        arguments = dict(request.options)
+        if request.job:
+            arguments["job"] = landtree.Job.from_portable(request.job)
         progress.relay(STARTED)
-        return getattr(landtree, request.command)(**job, **request.options, workspace=str(workspace.root))
+        # However small the work is, it belongs on the workers: the head may have no CPU or GPU for it.
+        return import_command(request.command)(**arguments, workspace=str(workspace.root), local=False)
 
-    def show(console: Console, result: dict[str, Any]) -> None:
-        view_named("experiment_views.planned" if result.get("dry_run") else _VIEWS[request.command])(console, result)
-        print(result_line(result), flush=True)
-        if result.get("failed"):
-            sys.exit(1)
-
-    run_command(work, show, False, request.workspace)
+    result = run_command(check_and_run, _VIEWS[request.command], False, request.workspace, global_options.owns_process)
+    print(encode_result(result), flush=True)
+    if result.get("failed"):
+        sys.exit(EXIT_FAILURE)

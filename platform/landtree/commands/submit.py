@@ -1,35 +1,25 @@
 """`landtree submit`."""
 
 import inspect
-import os
-import platform
 import re
 import tempfile
 import time
 import uuid
 from collections.abc import Mapping, Sequence
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from landtree.commands.common import as_job
-from landtree.errors import UserError, did_you_mean, redact_urls
+from landtree.commands.results import SubmitResult
+from landtree.commands.submittable import import_command, require_submittable
+from landtree.errors import ClusterError, ConfigError, redact_urls
 from landtree.plugins.loader import load_plugin
-from landtree.registry.files import is_model_uri
-from landtree.storage.paths import is_url, to_location
-from landtree.submission import needs
-from landtree.submission.client import Jobs
+from landtree.submission.build_request import build_request
+from landtree.submission.client import JobsClient
 from landtree.submission.messages import STARTED
-from landtree.submission.request import Request
-from landtree.taxonomy import Taxonomy
 from landtree.utils import progress
 
-COMMANDS = ("prepare", "train", "tune", "grid", "predict")
-# Where the services are. Credentials stay here: the nodes have their own.
-_SENT = (
-    *("MLFLOW_TRACKING_URI", "MLFLOW_S3_ENDPOINT_URL", "AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3", "AWS_REGION"),
-    *("AWS_DEFAULT_REGION", "AWS_REQUEST_PAYER", "AWS_NO_SIGN_REQUEST", "LANDTREE_S3_PATIENCE"),
-)
+_ERROR_PREFIX = "Error: "
 
 
 def submit(
@@ -41,102 +31,77 @@ def submit(
     env: Mapping[str, str] | None = None,
     workspace: str | Path | None = None,
     **options: Any,
-) -> dict[str, Any]:
-    """Runs `prepare`, `train`, `tune`, `grid` or `predict` on a cluster, with that function's arguments.
+) -> SubmitResult:
+    """Runs a command on a Ray cluster, and passes its log on until it ends.
 
-    It returns when the job ends or, with `detach`, when the cluster has passed its checks. `result` is then what
-    the function returned, and `exit_code` that of the command. `env` sets variables for the job's driver.
+    Args:
+        command: `prepare`, `train`, `tune`, `grid` or `predict`.
+        *arguments: The positional arguments of that function, such as the job.
+        address: The URL of the head's dashboard. By default RAY_API_SERVER_ADDRESS, or port 8265 on this machine.
+        detach: Whether to return as soon as the cluster has passed its checks.
+        plugins: Plug-ins to send along, beside those that the job names.
+        env: Environment variables for the job's driver.
+        workspace: An s3:// address, or a folder that every node mounts.
+        **options: The keyword arguments of that function. `local` is refused, since the work runs on the cluster.
+
+    Returns:
+        The job. Once it has ended, `exit_code` is the command's and `result` is what the function returned.
+        A command that fails after the checks raises nothing here.
+
+    Raises:
+        ConfigError: If the command cannot be submitted, or its job is invalid.
+        ClusterError: If the cluster cannot be reached, or refuses the job before starting it.
+        ExecutionError: If the connection to the head is lost for two minutes. The job may go on.
     """
-    if command not in COMMANDS:
-        raise UserError(f"'{command}' cannot be submitted. {did_you_mean(command, COMMANDS)}")
-    jobs = Jobs(address)
-    jobs.require_ray()
+    require_submittable(command)
+    if options.pop("local", None):
+        raise ConfigError("A submitted command runs on the cluster. Leave --local out, or run it without `submit`.")
+    client = JobsClient(address)
+    client.check_ray_version()
     for plugin in plugins:
         load_plugin(plugin)
-    function = getattr(import_module(f"landtree.commands.{command}"), command)
-    given = dict(inspect.signature(function).bind(*arguments, **options).arguments)
-    request = _request(command, given, needs.local(map(str, plugins)), workspace)
-    request.forced = dict(env or {})
-    title = f"{command} {request.job['settings']['name'] if request.job else redact_urls(request.options['model'])}"
-    job_id = f"{re.sub(r'[^A-Za-z0-9]+', '-', title)[:40]}-{time.strftime('%m%d-%H%M')}-{uuid.uuid4().hex[:4]}"
+
+    named_arguments = dict(inspect.signature(import_command(command)).bind(*arguments, **options).arguments)
+    job = as_job(named_arguments.pop("job")) if "job" in named_arguments else None
+    request = build_request(command, job, named_arguments, list(map(str, plugins)), workspace, env or {})
+    subject = job.name if job else redact_urls(request.options["model"])
+    title = f"{command} {subject}"
+    job_id = _new_job_id(title)
+
     progress.show("Sending the job")
     with tempfile.TemporaryDirectory(prefix="landtree-") as folder:
         request.pack(Path(folder))
-        jobs.start(job_id, Path(folder), title)
+        client.start(job_id, Path(folder), title)
     progress.show(f"Submitted {job_id}")
     try:
-        return _follow(jobs, job_id, detach)
+        return _follow(client, job_id, detach)
     except KeyboardInterrupt:
         progress.warn(f"The job goes on. To end it: landtree jobs stop {job_id}")
         raise
 
 
-def _request(command: str, options: dict[str, Any], plugins: list[str], workspace: str | Path | None) -> Request:
-    portable, files = None, list[str]()
-    if command == "predict":
-        paths = _anchor_prediction(options)
-        gpus = [(options.get("device", "auto"), options.get("accelerator"), 1)]
-    else:
-        job = as_job(options.pop("job"))
-        jobs, portable = needs.variations(job, command), job.portable()
-        plugins, files = needs.local([*plugins, *(job.plugins or ())]), needs.taxonomies(jobs)
-        for file in files:
-            Taxonomy.load(file)
-        paths, gpus = needs.data_paths(jobs), [] if command == "prepare" else needs.gpus(jobs)
-    named = workspace or os.environ.get("LANDTREE_WORKSPACE")
-    return Request(
-        command,
-        options,
-        portable,
-        workspace=str(to_location(named)) if named else None,
-        plugins=plugins,
-        files=[*plugins, *files],
-        paths=paths,
-        gpus=gpus,
-        python=platform.python_version(),
-        usual_workspace=str(to_location("landtree-workspace")),
-        defaults={name: os.environ[name] for name in _SENT if os.environ.get(name)},
-    )
+def _new_job_id(title: str) -> str:
+    slug = re.sub(r"[^A-Za-z0-9]+", "-", title)[:40]
+    return f"{slug}-{time.strftime('%m%d-%H%M')}-{uuid.uuid4().hex[:4]}"
 
 
-def _anchor_prediction(options: dict[str, Any]) -> list[str]:
-    """Makes the local paths absolute, and returns those that must be there."""
-
-    def anchored(place: Any) -> Any:
-        is_path = isinstance(place, str | Path) and not is_url(str(place)) and not is_model_uri(place)
-        return str(to_location(place)) if is_path and place not in ("auto", "none") else place
-
-    if not isinstance(options["model"], str | Path):
-        raise UserError("Give a submitted prediction the model's URI or folder.")
-    images = options["images"]
-    options["images"] = list(map(anchored, [images] if isinstance(images, str | Path) else images))
-    options |= {key: anchored(options[key]) for key in ("model", "output", "clouds", "dem") if options.get(key)}
-    objects = options.get("objects") or []
-    options["objects"] = list(map(anchored, [objects] if isinstance(objects, str | Path) else objects))
-    options["layers"] = {name: anchored(place) for name, place in (options.get("layers") or {}).items()}
-    output = to_location(options["output"])
-    inputs = [
-        *options["images"],
-        *options["objects"],
-        *options["layers"].values(),
-        *(options.get(key) for key in ("model", "clouds", "dem")),
-    ]
-    places = [*inputs, str(output.parent)]
-    return needs.local(
-        own for own in places if isinstance(own, str) and own not in ("auto", "none") and not is_model_uri(own)
-    )
-
-
-def _follow(jobs: Jobs, job_id: str, detach: bool) -> dict[str, Any]:
-    shown = 0
-    for facts, lines in jobs.watch(job_id):
-        refusal = next((number for number, line in enumerate(lines) if line.startswith("Error: ")), None)
-        end = len(lines) if STARTED in lines else refusal
-        for line in lines[shown:end]:
+def _follow(client: JobsClient, job_id: str, detach: bool) -> SubmitResult:
+    """Passes the job's log on. A refusal before the work has started is held back, and raised as an error here."""
+    relayed = 0
+    for snapshot in client.watch(job_id):
+        lines = snapshot.lines
+        has_started = STARTED in lines
+        end = len(lines) if has_started else _find_refusal(lines)
+        for line in lines[relayed:end]:
             progress.relay(line)
-            shown += 1
-        if STARTED not in lines and facts["exit_code"] == 2:
-            raise UserError("\n".join(lines[shown:]).removeprefix("Error: "))
-        if detach and STARTED in lines:
+            relayed += 1
+        if not has_started and snapshot.job["exit_code"] == 2:
+            raise ClusterError("\n".join(lines[relayed:]).removeprefix(_ERROR_PREFIX))
+        if has_started and detach:
             break
-    return facts
+    return snapshot.job
+
+
+def _find_refusal(lines: list[str]) -> int:
+    """Returns the index of the line at which an error message starts, or the number of lines if there is none."""
+    return next((index for index, line in enumerate(lines) if line.startswith(_ERROR_PREFIX)), len(lines))

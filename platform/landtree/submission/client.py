@@ -8,142 +8,182 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from importlib.metadata import requires
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from urllib.parse import urlsplit
 
 import requests
 from packaging.requirements import Requirement
-from ray.job_submission import JobSubmissionClient
+from ray.job_submission import JobDetails, JobSubmissionClient
 
 from landtree.distributed.session import environment
-from landtree.errors import ExecutionError, UserError, redact_urls
-from landtree.submission.messages import split_log
+from landtree.errors import ClusterError, ConfigError, ExecutionError, NotFoundError, redact_urls
+from landtree.submission.messages import parse_log
 from landtree.submission.request import ENTRYPOINT
+from landtree.submission.results import JobInfo, JobOutcome
 from landtree.utils import progress
 
-USUAL_ADDRESS = "http://127.0.0.1:8265"
-_SECONDS_WITHOUT_THE_HEAD = 120
+DEFAULT_ADDRESS = "http://127.0.0.1:8265"
+_LOOPBACK_HOSTS = ("127.0.0.1", "localhost", "::1")
+_MAX_SECONDS_DISCONNECTED = 120
 
 
-class _Client(JobSubmissionClient):
+class JobSnapshot(NamedTuple):
+    """A job and the lines of its log, at one moment."""
+
+    job: JobOutcome
+    lines: list[str]
+
+
+class _ClientWithTimeout(JobSubmissionClient):
+    """Ray's client would wait for ever for a head that has gone."""
+
     def _do_request(self, method: str, endpoint: str, **arguments: Any) -> Any:
         return super()._do_request(method, endpoint, timeout=(10, 300), **arguments)
 
 
-class Jobs:
+class JobsClient:
+    """A connection to the dashboard of a cluster's head."""
+
     def __init__(self, address: str | None) -> None:
-        from_ray = os.environ.get("RAY_API_SERVER_ADDRESS") or os.environ.get("RAY_ADDRESS", "")
-        address = address or (from_ray if from_ray.startswith("http") else USUAL_ADDRESS)
-        self.address = (address if "://" in address else f"http://{address}").rstrip("/")
-        if urlsplit(self.address).scheme not in ("http", "https"):
-            raise UserError(f"The address is that of the head's dashboard, such as {USUAL_ADDRESS}.")
-        headers, self.ray_version = self._greet()
+        self.address = _resolve_address(address)
+        self._headers: dict[str, str] = {}
+        self.ray_version = self._handshake()
         logging.getLogger("ray.dashboard.modules.dashboard_sdk").setLevel(logging.ERROR)
         # Ray's client prefers this variable to its argument.
         with environment({"RAY_API_SERVER_ADDRESS": self.address}):
-            self._client = _Client(self.address, headers=headers)
+            self._client = _ClientWithTimeout(self.address, headers=self._headers)
 
-    def _greet(self) -> tuple[dict[str, str], str]:
-        """The token is sent only to a server that asks for one."""
-        headers: dict[str, str] = {}
-        if (answer := self._version(headers)).status_code == 401:
-            headers = {"Authorization": f"Bearer {_token(self.address)}"}
-            place = urlsplit(self.address)
-            if place.scheme == "http" and place.hostname not in ("127.0.0.1", "localhost", "::1"):
-                progress.warn(f"The token travels to {place.hostname} unencrypted. Use a tunnel, or https.")
-            answer = self._version(headers)
-        if answer.status_code in (401, 403):
-            raise UserError(f"The cluster at {self.address} refuses the token. Set RAY_AUTH_TOKEN to its own.")
+    def _handshake(self) -> str:
+        """Returns the cluster's version of Ray. The token is sent only to a server that asks for one."""
+        response = self._request_version()
+        if response.status_code == 401:
+            self._headers = {"Authorization": f"Bearer {_read_token(self.address)}"}
+            url = urlsplit(self.address)
+            if url.scheme == "http" and url.hostname not in _LOOPBACK_HOSTS:
+                progress.warn(f"The token travels to {url.hostname} unencrypted. Use a tunnel, or https.")
+            response = self._request_version()
+        if response.status_code in (401, 403):
+            raise ClusterError(f"The cluster at {self.address} refuses the token. Set RAY_AUTH_TOKEN to its own.")
         try:
-            return headers, answer.json()["ray_version"]
+            return response.json()["ray_version"]
         except (ValueError, KeyError, TypeError):
-            raise UserError(f"{self.address} is no Ray dashboard. Its usual port is 8265.") from None
+            raise ClusterError(f"{self.address} is no Ray dashboard. Its usual port is 8265.") from None
 
-    def _version(self, headers: dict[str, str]) -> requests.Response:
+    def _request_version(self) -> requests.Response:
         try:
-            return requests.get(f"{self.address}/api/version", headers=headers, timeout=20, allow_redirects=False)
+            return requests.get(f"{self.address}/api/version", headers=self._headers, timeout=20, allow_redirects=False)
         except requests.RequestException as error:
-            raise UserError(
+            raise ClusterError(
                 f"Cannot reach Ray's dashboard at {self.address} ({type(error).__name__}). "
                 "Check --address, and that the tunnel to the head is open."
             ) from None
 
-    def require_ray(self) -> None:
-        needed = next(own for own in map(Requirement, requires("landtree") or ()) if own.name == "ray").specifier
-        if not needed.contains(self.ray_version, prereleases=True):
-            raise UserError(f"The cluster has Ray {self.ray_version}, and this landtree needs Ray {needed}.")
+    def check_ray_version(self) -> None:
+        """Refuses a cluster whose Ray this landtree does not support."""
+        requirements = map(Requirement, requires("landtree") or ())
+        supported = next(requirement.specifier for requirement in requirements if requirement.name == "ray")
+        if not supported.contains(self.ray_version, prereleases=True):
+            raise ClusterError(f"The cluster has Ray {self.ray_version}, and this landtree needs Ray {supported}.")
 
     def start(self, job_id: str, folder: Path, title: str) -> None:
-        runtime = {"working_dir": str(folder), "env_vars": {"PYTHONUNBUFFERED": "1", "PYTHONUTF8": "1"}}
+        """Uploads a packed request, and starts it."""
+        runtime_env = {"working_dir": str(folder), "env_vars": {"PYTHONUNBUFFERED": "1", "PYTHONUTF8": "1"}}
         self._client.submit_job(
-            entrypoint=ENTRYPOINT, submission_id=job_id, runtime_env=runtime, metadata={"landtree": title}
+            entrypoint=ENTRYPOINT, submission_id=job_id, runtime_env=runtime_env, metadata={"landtree": title}
         )
 
-    def listed(self) -> list[dict[str, Any]]:
-        """The newest first."""
-        submitted = [own for own in self._client.list_jobs() if own.submission_id]
-        return list(map(_facts, sorted(submitted, key=lambda own: -(own.start_time or 0))))
+    def list_jobs(self) -> list[JobInfo]:
+        """Returns the submitted jobs, newest first. Drivers that joined the cluster by themselves are left out."""
+        submitted = [details for details in self._client.list_jobs() if details.submission_id]
+        submitted.sort(key=lambda details: details.start_time or 0, reverse=True)
+        return [_job_info(details) for details in submitted]
 
-    def state(self, job_id: str) -> tuple[dict[str, Any], list[str]]:
-        """The job's facts, with its `result`, and its log. The log is read last, so an ended job's is whole."""
-        with self._known(job_id):
+    def snapshot(self, job_id: str) -> JobSnapshot:
+        """Reads a job's status and then its log, so that the log of a job that has ended is complete."""
+        with _explain_unknown_job(job_id):
             details = self._client.get_job_info(job_id)
-            lines, result = split_log(self._client.get_job_logs(job_id))
-        facts = _facts(details)
-        if facts["status"] == "FAILED" and details.driver_exit_code is None:
+            lines, result = parse_log(self._client.get_job_logs(job_id))
+        job = _job_info(details)
+        if job["status"] == "FAILED" and details.driver_exit_code is None:  # Only Ray knows why it failed.
             lines += redact_urls(details.message or "").splitlines()
-        return facts | {"result": result}, lines
+        return JobSnapshot({**job, "result": result}, lines)
 
     def stop(self, job_id: str) -> None:
-        with self._known(job_id):
+        with _explain_unknown_job(job_id):
             self._client.stop_job(job_id)
 
-    def watch(self, job_id: str) -> Iterator[tuple[dict[str, Any], list[str]]]:
-        """The job's state every second until it ends, also across a short break of the connection."""
-        heard = time.monotonic()
+    def watch(self, job_id: str) -> Iterator[JobSnapshot]:
+        """Yields a snapshot every second until the job ends, also across a short break of the connection."""
+        last_contact = time.monotonic()
         while True:
             try:
-                facts, lines = self.state(job_id)
+                snapshot = self.snapshot(job_id)
             except requests.RequestException:
-                if time.monotonic() - heard > _SECONDS_WITHOUT_THE_HEAD:
+                if time.monotonic() - last_contact > _MAX_SECONDS_DISCONNECTED:
                     raise ExecutionError(
                         f"Lost the head. The job may go on: landtree jobs logs {job_id} --follow"
                     ) from None
             else:
-                heard = time.monotonic()
-                yield facts, lines
-                if facts["exit_code"] is not None:
+                last_contact = time.monotonic()
+                yield snapshot
+                if snapshot.job["exit_code"] is not None:
                     return
             time.sleep(1)
 
-    @contextmanager
-    def _known(self, job_id: str) -> Iterator[None]:
-        try:
-            yield
-        except RuntimeError as error:
-            if "status code 404" not in str(error):
-                raise
-            raise UserError(f"The cluster has no job '{job_id}'. `landtree jobs list` shows what there is.") from None
+
+def _resolve_address(address: str | None) -> str:
+    """Returns the dashboard's URL: the given one, that in Ray's variables, or the default."""
+    if not address:
+        from_environment = os.environ.get("RAY_API_SERVER_ADDRESS") or os.environ.get("RAY_ADDRESS", "")
+        address = from_environment if from_environment.startswith("http") else DEFAULT_ADDRESS
+    if "://" not in address:
+        address = f"http://{address}"
+    if urlsplit(address).scheme not in ("http", "https"):
+        raise ConfigError(f"The address is that of the head's dashboard, such as {DEFAULT_ADDRESS}.")
+    return address.rstrip("/")
 
 
-def _token(address: str) -> str:
-    if token := os.environ.get("RAY_AUTH_TOKEN", "").strip():
+def _read_token(address: str) -> str:
+    """Looks for the cluster's token where Ray does."""
+    token = os.environ.get("RAY_AUTH_TOKEN", "").strip()
+    if token:
         return token
     file = Path(os.environ.get("RAY_AUTH_TOKEN_PATH") or Path.home() / ".ray" / "auth_token")
     if not file.is_file():
-        raise UserError(f"The cluster at {address} needs a token. Set RAY_AUTH_TOKEN, or put it in {file}.")
+        raise ClusterError(f"The cluster at {address} needs a token. Set RAY_AUTH_TOKEN, or put it in {file}.")
     return file.read_text().strip()
 
 
-def _facts(details: Any) -> dict[str, Any]:
-    status, code = details.status.value, details.driver_exit_code
-    # As a shell tells of a signal.
-    code = {"SUCCEEDED": 0, "STOPPED": 143, "FAILED": 128 - code if code and code < 0 else code or 1}.get(status)
-    times = {"started": details.start_time, "ended": details.end_time}
+@contextmanager
+def _explain_unknown_job(job_id: str) -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if "status code 404" not in str(error):
+            raise
+        raise NotFoundError(f"The cluster has no job '{job_id}'. `landtree jobs list` shows what there is.") from None
+
+
+def _job_info(details: JobDetails) -> JobInfo:
+    status = details.status.value
     return {
-        "job_id": details.submission_id,
+        "job_id": str(details.submission_id),
         "status": status,
-        "exit_code": code,
+        "exit_code": _exit_code(status, details.driver_exit_code),
         "command": (details.metadata or {}).get("landtree") or redact_urls(details.entrypoint),
-        **{name: own and datetime.fromtimestamp(own // 1000, UTC).isoformat() for name, own in times.items()},
+        "started": _format_time(details.start_time),
+        "ended": _format_time(details.end_time),
     }
+
+
+def _exit_code(status: str, driver_exit_code: int | None) -> int | None:
+    """Returns what a shell would report, which for a signal is 128 plus its number. None until the job has ended."""
+    if status != "FAILED":
+        return {"SUCCEEDED": 0, "STOPPED": 143}.get(status)
+    if driver_exit_code and driver_exit_code < 0:
+        return 128 - driver_exit_code
+    return driver_exit_code or 1
+
+
+def _format_time(milliseconds: int | None) -> str | None:
+    return datetime.fromtimestamp(milliseconds // 1000, UTC).isoformat() if milliseconds else None

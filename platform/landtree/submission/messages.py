@@ -3,24 +3,39 @@
 import base64
 import json
 import zlib
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 STARTED = "The cluster is ready for this job."
-_RESULT = "landtree-result "
+_RESULT_PREFIX = "landtree-result "
 
 
-def result_line(result: dict[str, Any]) -> str:
-    return _RESULT + base64.b64encode(zlib.compress(json.dumps(result, allow_nan=False).encode())).decode()
+class JobLog(NamedTuple):
+    lines: list[str]
+    """The complete lines that are meant for people."""
+    result: dict[str, Any] | None
 
 
-def split_log(log: str) -> tuple[list[str], dict[str, Any] | None]:
-    """The whole lines that are meant for people, and the result if there is one."""
-    lines = log.split("\n")[:-1]
-    results = [line.removeprefix(_RESULT) for line in lines if line.startswith(_RESULT)]
-    # Ray opens the log with two lines of its own.
-    own = [
-        line
-        for line in lines
-        if not line.startswith((_RESULT, "Running entrypoint for job")) and "job_manager.py" not in line
-    ]
-    return own, json.loads(zlib.decompress(base64.b64decode(results[-1]))) if results else None
+def encode_result(result: Mapping[str, Any]) -> str:
+    """Packs a command's result into one line of the log."""
+    compressed = zlib.compress(json.dumps(result, allow_nan=False).encode())
+    return _RESULT_PREFIX + base64.b64encode(compressed).decode()
+
+
+def parse_log(log: str) -> JobLog:
+    """Separates the result from the lines for people. A last line that is still being written is left out."""
+    lines = []
+    encoded_result = None
+    for line in log.split("\n")[:-1]:
+        if line.startswith(_RESULT_PREFIX):
+            encoded_result = line.removeprefix(_RESULT_PREFIX)
+        elif not _is_ray_preamble(line):
+            lines.append(line)
+    if encoded_result is None:
+        return JobLog(lines, None)
+    return JobLog(lines, json.loads(zlib.decompress(base64.b64decode(encoded_result))))
+
+
+def _is_ray_preamble(line: str) -> bool:
+    """Recognises the two lines with which Ray opens a job's log."""
+    return line.startswith("Running entrypoint for job") or "job_manager.py" in line

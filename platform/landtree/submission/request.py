@@ -6,65 +6,101 @@ import shutil
 from dataclasses import asdict, dataclass, field
 from importlib.metadata import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from landtree.errors import UserError
+from landtree.errors import ConfigError
 from landtree.plugins.loader import load_plugin
 from landtree.storage import submitted_files
+from landtree.submission import start
 
 ENTRYPOINT = 'exec "$(command -v python3 || command -v python)" start.py'
-_REQUEST = "request.json"
-_MOST_BYTES = 100 * 2**20
+_REQUEST_FILE = "request.json"
+_MAX_BYTES = 100 * 2**20
+
+
+class DeviceRequest(NamedTuple):
+    """The hardware that one run asks for."""
+
+    device: str
+    accelerator: str | None
+    min_workers: int
 
 
 @dataclass
 class Request:
-    """It travels as a file. Ray shows and logs a job's command line and environment, and these may hold secrets."""
+    """A command with all that it needs on the cluster.
+
+    It travels as a file, because it may hold secrets, and Ray shows and logs a job's command line and environment.
+    """
 
     command: str
     options: dict[str, Any]
+    """The arguments of the command's function, apart from the job, the workspace and `local`."""
     job: dict[str, Any] | None
+    """As `Job.portable` gives it. None for `predict`."""
     workspace: str | None
+    """The one that the user named."""
+    default_workspace: str
+    """Used if the cluster names none either."""
     plugins: list[str]
     files: list[str]
-    """What goes with it, plug-ins included."""
-    paths: list[str]
-    """Local paths that every node must see."""
-    gpus: list[tuple[str, str | None, int]]
-    """Each device setting, with its accelerator and its fewest workers."""
-    python: str
-    usual_workspace: str
-    defaults: dict[str, str] = field(default_factory=dict)
-    """Environment variables that count unless the cluster has its own."""
-    forced: dict[str, str] = field(default_factory=dict)
+    """The files that are sent along, plug-ins included."""
+    shared_paths: list[str]
+    """The local paths that every node must see."""
+    devices: list[DeviceRequest]
+    python_version: str
+    """The client's."""
+    default_env: dict[str, str] = field(default_factory=dict)
+    """Environment variables that count unless the cluster sets them."""
+    env: dict[str, str] = field(default_factory=dict)
+    """Environment variables that replace the cluster's."""
 
     def pack(self, folder: Path) -> None:
-        """The package always goes too, so that the driver and the workers run the code that checked the job."""
-        package, about = Path(__file__).parents[1], metadata("landtree")
-        _copy(package, folder / "landtree")
-        shutil.copy(package / "submission" / "start.py", folder)
-        (info := folder / f"landtree-{about['Version']}.dist-info").mkdir()
-        (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: landtree\nVersion: {about['Version']}\n")
-        needs = {"python": about["Requires-Python"], "requirements": about.get_all("Requires-Dist")}
-        (folder / "needs.json").write_text(json.dumps(needs))
+        """Fills the job's working directory."""
+        _pack_landtree(folder)
         for number, path in enumerate(map(Path, self.files)):
-            if sum(file.stat().st_size for file in [path, *path.rglob("*")] if file.is_file()) > _MOST_BYTES:
-                raise UserError(f"{path} is too large to send with a job: the limit is {_MOST_BYTES // 2**20} MB.")
-            _copy(path, folder / "files" / str(number) / path.name)
-        (folder / _REQUEST).write_text(json.dumps(asdict(self)))
+            if _size_in_bytes(path) > _MAX_BYTES:
+                raise ConfigError(f"{path} is too large to send with a job: the limit is {_MAX_BYTES // 2**20} MB.")
+            _copy(path, _packed_path(folder, number, path))
+        (folder / _REQUEST_FILE).write_text(json.dumps(asdict(self)))
 
     @classmethod
     def unpack(cls, folder: Path) -> "Request":
-        """Also puts its files and its environment in place."""
-        request = cls(**json.loads((folder / _REQUEST).read_text()))
+        """Reads a packed request, and puts its files and its environment in place in this process."""
+        request = cls(**json.loads((folder / _REQUEST_FILE).read_text()))
+        request.devices = [DeviceRequest(*fields) for fields in request.devices]
         for number, path in enumerate(request.files):
-            submitted_files.copies[path] = str(folder.resolve() / "files" / str(number) / Path(path).name)
-        os.environ.update(request.defaults | os.environ | request.forced)
+            submitted_files.copies[path] = str(_packed_path(folder.resolve(), number, Path(path)))
+        os.environ.update(request.default_env | os.environ | request.env)
         return request
 
     def load_plugins(self) -> None:
         for plugin in self.plugins:
             load_plugin(plugin)
+
+
+def _pack_landtree(folder: Path) -> None:
+    """Copies this package and its start script, so that the cluster runs the code that checked the job."""
+    _copy(Path(__file__).parents[1], folder / "landtree")
+    shutil.copy(start.__file__, folder)
+
+    distribution = metadata("landtree")
+    version = distribution["Version"]
+    dist_info = folder / f"landtree-{version}.dist-info"
+    dist_info.mkdir()
+    (dist_info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: landtree\nVersion: {version}\n")
+
+    requirements = {"python": distribution["Requires-Python"], "packages": distribution.get_all("Requires-Dist")}
+    (folder / start.REQUIREMENTS_FILE).write_text(json.dumps(requirements))
+
+
+def _packed_path(folder: Path, number: int, original: Path) -> Path:
+    """Gives each file a folder of its own, since two may have the same name."""
+    return folder / "files" / str(number) / original.name
+
+
+def _size_in_bytes(path: Path) -> int:
+    return sum(file.stat().st_size for file in [path, *path.rglob("*")] if file.is_file())
 
 
 def _copy(source: Path, target: Path) -> None:

@@ -1,55 +1,85 @@
-"""The first thing that a submitted job runs. It needs only the standard library, of any Python 3."""
+"""The script that starts a submitted job on the cluster's head.
+
+It runs before anything is known about the head, so it must start with the standard library of any Python 3.
+"""
 
 from __future__ import annotations
 
 import json
 import os
+import runpy
 import shlex
 import sys
 from contextlib import suppress
-from importlib import import_module
 from pathlib import Path
 
+REQUIREMENTS_FILE = "requirements.json"
+_WORKER_COMMAND_FLAG = "--python_worker_command="
 
-def rays_python() -> str:
-    """The first `python` on the PATH need not be the one whose packages the workers have."""
+
+def find_worker_python() -> str:
+    """Returns the Python of Ray's workers, which need not be the first `python` on the PATH.
+
+    The raylet's command line names it, and the raylet is an ancestor of this process.
+    """
     process = Path("/proc/self")
-    with suppress(OSError):  # Up from this process to the raylet.
+    with suppress(OSError):  # There is no /proc, or no further parent.
         while True:
-            for word in (process / "cmdline").read_text().split("\0"):
-                if word.startswith("--python_worker_command="):
-                    return shlex.split(word.partition("=")[2])[0]
-            process = Path("/proc", (process / "stat").read_text().rpartition(")")[2].split()[1])
+            for argument in (process / "cmdline").read_text().split("\0"):
+                if argument.startswith(_WORKER_COMMAND_FLAG):
+                    return shlex.split(argument.partition("=")[2])[0]
+            fields_after_name = (process / "stat").read_text().rpartition(")")[2].split()
+            parent_id = fields_after_name[1]
+            process = Path("/proc", parent_id)
     return sys.executable
 
 
-def unmet(python: str, requirements: list[str]) -> list[str]:
+def read_requirements(folder: Path) -> tuple[str, list[str]]:
+    """Returns the versions of Python and the packages that the landtree in a job's folder needs."""
+    content = json.loads((folder / REQUIREMENTS_FILE).read_text())
+    return content["python"], content["packages"]
+
+
+def unmet(python: str, packages: list[str]) -> list[str]:
+    """Lists the requirements that this process does not meet, each with the version that it has instead."""
     from importlib.metadata import PackageNotFoundError, version
 
     from packaging.requirements import Requirement
     from packaging.specifiers import SpecifierSet
 
-    own = ".".join(map(str, sys.version_info[:3]))
-    found = [] if own in SpecifierSet(python) else [f"Python{python} (it has {own})"]
-    for needed in map(Requirement, requirements):
-        if needed.marker is None or needed.marker.evaluate({"extra": ""}):
-            try:
-                if not needed.specifier.contains(version(needed.name), prereleases=True):
-                    found.append(f"{needed} (it has {version(needed.name)})")
-            except PackageNotFoundError:
-                found.append(str(needed))
-    return found
+    missing = []
+    python_version = ".".join(map(str, sys.version_info[:3]))
+    if python_version not in SpecifierSet(python):
+        missing.append(f"Python{python} (it has {python_version})")
+    for requirement in map(Requirement, packages):
+        if requirement.marker is not None and not requirement.marker.evaluate({"extra": ""}):
+            continue
+        try:
+            installed = version(requirement.name)
+        except PackageNotFoundError:
+            missing.append(str(requirement))
+            continue
+        if not requirement.specifier.contains(installed, prereleases=True):
+            missing.append(f"{requirement} (it has {installed})")
+    return missing
 
 
 def main() -> None:
-    here, python = Path(__file__).parent, rays_python()
-    if len(sys.argv) == 1 and python != sys.executable and os.access(python, os.X_OK):
+    """Switches to the workers' Python, checks its packages, and hands over to landtree's command line."""
+    python = find_worker_python()
+    has_switched = len(sys.argv) > 1
+    if not has_switched and python != sys.executable and os.access(python, os.X_OK):
         os.execv(python, [python, __file__, "again"])
-    needs = json.loads((here / "needs.json").read_text())
-    if lacking := unmet(needs["python"], needs["requirements"]):
-        print(f"Error: The cluster's head lacks {', '.join(lacking)}. Use landtree's image, or install them there.")
+
+    folder = Path(__file__).parent
+    missing = unmet(*read_requirements(folder))
+    if missing:
+        print(f"Error: The cluster's head lacks {', '.join(missing)}. Use landtree's image, or install them there.")
         sys.exit(2)
-    import_module("landtree.cli.submitted").main(here)
+
+    # As `python -m landtree run-submitted FOLDER`, with the copy of the package that lies beside this script.
+    sys.argv[1:] = ["run-submitted", str(folder)]
+    runpy.run_module("landtree", run_name="__main__")
 
 
 if __name__ == "__main__":

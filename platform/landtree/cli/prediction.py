@@ -1,10 +1,11 @@
-"""The commands that apply a trained model."""
+"""The commands `evaluate`, `predict` and `area`."""
 
 from typing import Annotated, Any
 
 import typer
 
 import landtree
+from landtree.cli.dispatch import load_job, run
 from landtree.cli.options import (
     AsJson,
     Fresh,
@@ -13,8 +14,8 @@ from landtree.cli.options import (
     ModelUri,
     Overrides,
     WorkspaceFolder,
-    named_paths,
-    run,
+    parse_band_names,
+    parse_layers,
 )
 
 app = typer.Typer()
@@ -37,14 +38,21 @@ def evaluate(
     as_json: AsJson = False,
 ) -> None:
     """Score a model on the job's test split."""
+    from landtree.cli.views.scores import print_evaluation
 
-    def work(place: str | None) -> dict[str, Any]:
-        loaded = landtree.Job.load(job, overrides or ())
-        return landtree.evaluate(
-            model, loaded, workspace=place, min_accuracy=min_accuracy, top_k_of=top_k_of, local=local
-        )
-
-    run(work, "views.scores", as_json, workspace)
+    run(
+        lambda workspace: landtree.evaluate(
+            model,
+            load_job(job, overrides),
+            workspace=workspace,
+            min_accuracy=min_accuracy,
+            top_k_of=top_k_of,
+            local=local,
+        ),
+        print_evaluation,
+        as_json,
+        workspace,
+    )
 
 
 @app.command()
@@ -82,24 +90,33 @@ def predict(
     as_json: AsJson = False,
 ) -> None:
     """Write a map per level, for scenes a table, or for objects a GeoPackage."""
-    names = [name.strip() for name in band_names.split(",")] if band_names else None
+    from landtree.cli.views.maps import print_prediction
+
     options: dict[str, Any] = {
         "window": window,
         "overlap": overlap,
         "decode": decode,
-        "precision": precision,
-        "band_names": names,
-        "fresh": fresh,
-        "local": local,
+        "min_accuracy": min_accuracy,
+        "flips": flips,
+        "expanded": expanded,
+        "objects": objects or [],
+        "layer": layer,
+        "field": field,
+        "layers": parse_layers(layers),
+        "band_names": parse_band_names(band_names),
+        "offset": offset,
+        "clouds": clouds,
+        "dem": dem,
+        "skip_unreadable": skip_unreadable,
         "device": device,
         "accelerator": accelerator,
+        "precision": precision,
+        "local": local,
+        "fresh": fresh,
     }
-    options |= {"offset": offset, "clouds": clouds, "dem": dem, "skip_unreadable": skip_unreadable}
-    options |= {"min_accuracy": min_accuracy, "flips": flips, "expanded": expanded}
-    options |= {"objects": objects or [], "layer": layer, "field": field, "layers": named_paths(layers)}
     run(
-        lambda place: landtree.predict(model, images, output, workspace=place, **options),
-        "views.predicted",
+        lambda workspace: landtree.predict(model, images, output, workspace=workspace, **options),
+        print_prediction,
         as_json,
         workspace,
     )
@@ -123,5 +140,13 @@ def area(
     as_json: AsJson = False,
 ) -> None:
     """Give each class's area, corrected for the map's errors, or draw the sample for that."""
-    options: dict[str, Any] = {"field": field, "draw": draw, "output": output, "per_class": per_class, "seed": seed}
-    run(lambda _: landtree.area(maps, sample, taxonomy=taxonomy, **options), "views.areas", as_json, workspace)
+    from landtree.cli.views.maps import print_areas
+
+    run(
+        lambda _: landtree.area(
+            maps, sample, field=field, draw=draw, output=output, per_class=per_class, seed=seed, taxonomy=taxonomy
+        ),
+        print_areas,
+        as_json,
+        workspace,
+    )

@@ -1,0 +1,37 @@
+"""What `train` and `demo` print."""
+
+from rich.console import Console
+
+from landtree.cli.views.common import print_lines
+from landtree.cli.views.scores import print_scores
+from landtree.commands.results import DemoResult, TrainResult
+
+
+def print_train(console: Console, result: TrainResult) -> None:
+    if result["reused"]:
+        console.print("This job was trained before. Add --fresh to train it again.")
+    elif result["resumed_from_epoch"]:
+        console.print(f"Resumed after epoch {result['resumed_from_epoch']}.")
+    calibration = result.get("calibration")
+    print_scores(console, result["test"], reliability=calibration.get("test") if calibration else None)
+    speed = result["training"]["chips_per_second"]
+    waiting = result["training"]["share_waiting_for_data"]
+    print_lines(
+        console,
+        f"Speed    {speed:,.1f} chips a second, {waiting:.0%} of the time waiting for data",
+        f"Model    {result['model_uri']} (epoch {result['best_epoch']} of {result['epochs']})",
+        f"Run      {result['run_id']}",
+    )
+
+
+def print_demo(console: Console, result: DemoResult) -> None:
+    print_train(console, result)
+    maps_folder = result["outputs"][0].rpartition("/")[0]
+    print_lines(
+        console,
+        f"Job      {result['job']}",
+        f"Maps     {maps_folder}",
+        f"Picture  {result['picture']}",
+        "",
+        result["credit"],
+    )

@@ -1,0 +1,37 @@
+"""The commands that `submit` can send to a cluster."""
+
+from collections.abc import Callable
+from typing import Any
+
+from landtree.errors import ConfigError, did_you_mean
+
+SUBMITTABLE = ("prepare", "train", "tune", "grid", "predict")
+
+
+def require_submittable(name: str) -> None:
+    if name not in SUBMITTABLE:
+        raise ConfigError(f"'{name}' cannot be submitted. {did_you_mean(name, SUBMITTABLE)}")
+
+
+def import_command(name: str) -> Callable[..., Any]:
+    """Returns the function of one of these commands. Each takes a while to import, so the others are not."""
+    require_submittable(name)
+    if name == "prepare":
+        from landtree.commands.prepare import prepare
+
+        return prepare
+    if name == "train":
+        from landtree.commands.train import train
+
+        return train
+    if name == "tune":
+        from landtree.commands.tune import tune
+
+        return tune
+    if name == "grid":
+        from landtree.commands.grid import grid
+
+        return grid
+    from landtree.commands.predict import predict
+
+    return predict
