@@ -1,59 +1,43 @@
 """The class tree and the matrices between classes, laid out for a page."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 
-from landtree.reports.tables import Score, Table
+from landtree.reports.tables import Cell, Score, Table, plain_columns
 from landtree.taxonomy import Taxonomy
 from landtree.taxonomy.entries import ClassPath, path_text
 
-# Beyond this, a matrix can be neither read nor laid out quickly.
-MOST_CLASSES = 100
-_LISTED_CONFUSIONS = 30
+MAX_MATRIX_CLASSES = 100
+"""Beyond this, a matrix can be neither read nor laid out quickly."""
+_MAX_LISTED_MISTAKES = 30
+_LUMA_WEIGHTS = (0.299, 0.587, 0.114)
+_MIN_LUMA_FOR_DARK_TEXT = 140
 
 
-def shade(share: float | None, palette: str = "Blues") -> str:
-    """A cell's style: a background for the share, and a text colour that shows on it."""
-    if share is None:
-        return "background:#eee"
-    colour = [round(255 * part) for part in colormaps[palette](float(share))[:3]]
-    dark = np.dot(colour, [0.299, 0.587, 0.114]) < 140
-    return f"background:#{bytes(colour).hex()}" + (";color:#fff" if dark else "")
+@dataclass(frozen=True)
+class TreeCell:
+    """A class in the table that draws the tree. It spans the rows of the classes below it."""
 
-
-def tree_rows(metrics: dict[str, Any]) -> list[list[dict[str, Any]]]:
-    """A row for each tip that is true or predicted somewhere. A class spans the rows of its tips."""
-    levels = metrics["levels"]
-    # A leaf's scores are those of its own level, which no label that stops above it is missing from.
-    scores = {tuple(own["path"]): own for level in reversed(levels) for own in level["classes"]}
-    shown = {path[:end] for path, own in scores.items() if own["iou"] is not None for end in range(1, len(path) + 1)}
-    inner, leaves = {path[:-1] for path in shown}, [tuple(leaf["path"]) for leaf in levels[-1]["classes"]]
-    order = dict.fromkeys(leaf[:end] for leaf in leaves for end in range(1, len(leaf) + 1))
-    tips = [path for path in order if path in shown and path not in inner]
-    spans = Counter(tip[:end] for tip in tips for end in range(1, len(tip) + 1))
-    return [
-        [
-            scores[path]
-            | {"rows": spans.pop(path), "columns": len(levels) - end + 1 if path == tip else 1}
-            | {"style": shade(scores[path]["iou"], "viridis")}
-            for end in range(1, len(tip) + 1)
-            if (path := tip[:end]) in spans
-        ]
-        for tip in tips
-    ]
+    path: ClassPath
+    iou: float | None
+    support: int
+    row_span: int
+    column_span: int
 
 
 @dataclass(frozen=True)
 class Heading:
+    """A class at the edge of a matrix."""
+
     path: ClassPath
     parent: str
     span: int
-    """For the first class of a parent, how many it has. Otherwise 0."""
+    """For the first class of a parent, how many classes that has. Otherwise 0."""
 
 
 @dataclass(frozen=True)
@@ -62,43 +46,94 @@ class Matrix:
     rows: list[Heading]
     columns: list[Heading]
     shares: list[list[float]]
+    """Each row adds up to 1."""
     counts: list[list[int]] | None = None
 
 
-def confusion(level: dict[str, Any], number: int) -> Matrix | Table:
-    """Each true class's predictions as shares. Of very many classes, the commonest mistakes."""
-    present = [index for index, own in enumerate(level["classes"]) if own["iou"] is not None]
-    counts = np.array(level["confusion"])[np.ix_(present, present)]
+def cell_style(share: float | None, palette: str = "Blues") -> str:
+    """Returns the CSS of a cell: a background for the share, and a text colour that shows on it."""
+    if share is None:
+        return "background:#eee"
+    rgb = [round(255 * channel) for channel in colormaps[palette](float(share))[:3]]
+    background = f"background:#{bytes(rgb).hex()}"
+    is_dark = np.dot(rgb, _LUMA_WEIGHTS) < _MIN_LUMA_FOR_DARK_TEXT
+    return f"{background};color:#fff" if is_dark else background
+
+
+def tree_rows(metrics: Mapping[str, Any]) -> list[list[TreeCell]]:
+    """Lays out the classes that are true or predicted somewhere, with a row for each that has no such class below."""
+    levels = metrics["levels"]
+    # A shallow leaf repeats at the finer levels. Only its own level also counts the labels that stop there.
+    scores = {tuple(entry["path"]): entry for level in reversed(levels) for entry in level["classes"]}
+    shown = {prefix for path, entry in scores.items() if entry["iou"] is not None for prefix in _prefixes(path)}
+    parents = {path[:-1] for path in shown}
+    tree_order = dict.fromkeys(prefix for leaf in levels[-1]["classes"] for prefix in _prefixes(tuple(leaf["path"])))
+    tips = [path for path in tree_order if path in shown and path not in parents]
+
+    row_spans = Counter(prefix for tip in tips for prefix in _prefixes(tip))
+    rows = []
+    for tip in tips:
+        row = []
+        for path in _prefixes(tip):
+            if path not in row_spans:  # It began in an earlier row.
+                continue
+            column_span = len(levels) - len(path) + 1 if path == tip else 1
+            row.append(TreeCell(path, scores[path]["iou"], scores[path]["support"], row_spans.pop(path), column_span))
+        rows.append(row)
+    return rows
+
+
+def confusion_view(level: Mapping[str, Any], level_number: int) -> Matrix | Table:
+    """Returns each true class's predictions as shares or, for very many classes, a list of the commonest mistakes."""
+    present = [index for index, entry in enumerate(level["classes"]) if entry["iou"] is not None]
     paths = [tuple(level["classes"][index]["path"]) for index in present]
-    shares = counts / counts.sum(1, keepdims=True).clip(1)
-    if len(present) <= MOST_CLASSES:
-        headings = _headings(paths, number)
-        return Matrix(f"Level {number}", headings, headings, shares.tolist(), counts.tolist())
-    np.fill_diagonal(counts, 0)
-    worst = zip(*np.unravel_index(np.argsort(-counts, None)[:_LISTED_CONFUSIONS], counts.shape), strict=True)
-    rows: Any = [
-        [path_text(paths[true]), path_text(paths[guess]), int(counts[true, guess]), Score(shares[true, guess])]
-        for true, guess in worst
-        if counts[true, guess]
-    ]
-    columns = [("", name) for name in ("True", "Predicted", "Samples", "% of the true class")]
-    return Table(columns, rows, {"level": str(number)})
+    counts = np.array(level["confusion"])[np.ix_(present, present)]
+    shares = counts / counts.sum(axis=1, keepdims=True).clip(min=1)
+    if len(present) > MAX_MATRIX_CLASSES:
+        return _list_mistakes(paths, counts, shares, level_number)
+    headings = _headings(paths, level_number)
+    return Matrix(f"Level {level_number}", headings, headings, shares.tolist(), counts.tolist())
 
 
-def learned_matrix(taxonomy: Taxonomy, pair: str, log_joint: np.ndarray) -> Matrix | None:
-    """P(coarse | fine), a row for each fine class."""
-    coarse, fine = map(int, pair.split("-"))
-    if max(log_joint.shape) > MOST_CLASSES:
+def learned_matrix(taxonomy: Taxonomy, level_pair: str, log_joint: np.ndarray) -> Matrix | None:
+    """Returns P(coarse | fine) with a row for each fine class, or None if the classes are too many.
+
+    `level_pair` is such as `1-3`, and `log_joint` is shaped (coarse classes, fine classes).
+    """
+    if max(log_joint.shape) > MAX_MATRIX_CLASSES:
         return None
-    weights = np.exp(log_joint.T - log_joint.T.max(1, keepdims=True))
-    rows, columns = (
-        _headings([taxonomy.nodes[node].path for node in taxonomy.levels[level - 1]], level) for level in (fine, coarse)
-    )
-    return Matrix(f"Level {fine} to level {coarse}", rows, columns, (weights / weights.sum(1, keepdims=True)).tolist())
+    coarse, fine = map(int, level_pair.split("-"))
+    weights = np.exp(log_joint.T - log_joint.T.max(axis=1, keepdims=True))
+    shares = weights / weights.sum(axis=1, keepdims=True)
+    title = f"Level {fine} to level {coarse}"
+    return Matrix(title, _level_headings(taxonomy, fine), _level_headings(taxonomy, coarse), shares.tolist())
 
 
-def _headings(paths: Sequence[ClassPath], level: int) -> list[Heading]:
-    parents = [path[: level - 1] for path in paths]
+def _prefixes(path: ClassPath) -> list[ClassPath]:
+    """Returns the paths of a class's ancestors, followed by its own."""
+    return [path[:length] for length in range(1, len(path) + 1)]
+
+
+def _list_mistakes(paths: Sequence[ClassPath], counts: np.ndarray, shares: np.ndarray, level_number: int) -> Table:
+    mistakes = counts.copy()
+    np.fill_diagonal(mistakes, 0)
+    rows: list[list[Cell]] = []
+    for flat_index in np.argsort(-mistakes, axis=None)[:_MAX_LISTED_MISTAKES]:
+        true, predicted = divmod(int(flat_index), len(paths))
+        count = int(mistakes[true, predicted])
+        if count:
+            rows.append([path_text(paths[true]), path_text(paths[predicted]), count, Score(shares[true, predicted])])
+    columns = plain_columns("True", "Predicted", "Samples", "% of the true class")
+    return Table(columns, rows, {"level": str(level_number)})
+
+
+def _level_headings(taxonomy: Taxonomy, level_number: int) -> list[Heading]:
+    paths = [taxonomy.nodes[node].path for node in taxonomy.levels[level_number - 1]]
+    return _headings(paths, level_number)
+
+
+def _headings(paths: Sequence[ClassPath], level_number: int) -> list[Heading]:
+    parents = [path[: level_number - 1] for path in paths]
     spans = Counter(parents)
     return [
         Heading(path, parent[-1] if parent else "", spans.pop(parent, 0))

@@ -1,122 +1,192 @@
 """A grid's cells as rows, each with its seeds, and each row's difference from the baseline."""
 
 import json
-from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
 
 from landtree.config.experiments import matches
 from landtree.evaluation.intervals import CONFIDENCE, Spread, mean_interval
 from landtree.evaluation.metrics import finest_score
+from landtree.reports.metric_names import list_metrics, metric_title
+from landtree.reports.results import GridDifference, GridRow, Params, ScoreSpread
 from landtree.training.run_folder import RunFolder
-from landtree.utils.formatting import METRIC_NAMES, SEEDS, format_params
+from landtree.utils.formatting import SEEDS, format_params
 
 Seeds = tuple[Any, ...]
+"""A cell's value of each of the settings in `SEEDS`, or None where that is no axis."""
 
 
 @dataclass
 class Row:
-    """The cells that differ in their seeds alone."""
+    """The cells that differ in their seeds alone. Levels are counted from 0."""
 
-    params: dict[str, Any]
-    ground: str
+    params: Params
+    split_key: str
+    """The same for rows that are scored on the same data, and can be compared."""
     outcomes: dict[Seeds, dict[str, Any]] = field(default_factory=dict)
     folders: dict[Seeds, RunFolder] = field(default_factory=dict)
 
-    def add(self, params: dict[str, Any], folder: RunFolder) -> None:
-        seeds, outcome = tuple(params.get(key) for key in SEEDS), folder.read("outcome")
-        for split in ("val", "test"):
-            for level in outcome[split]["levels"] if outcome[split] else ():
-                del level["confusion"]  # These would be most of a large grid's memory.
-                for own in level["classes"]:
-                    own.pop("intervals", None)
-        self.outcomes[seeds], self.folders[seeds] = outcome, folder
+    def add_cell(self, params: Params, folder: RunFolder) -> None:
+        seeds = tuple(params.get(key) for key in SEEDS)
+        self.outcomes[seeds] = _read_small_outcome(folder)
+        self.folders[seeds] = folder
+
+    @property
+    def test_levels(self) -> dict[Seeds, list[dict[str, Any]]]:
+        """The test scores of each level, for the seeds that have any."""
+        return {seeds: outcome["test"]["levels"] for seeds, outcome in self.outcomes.items() if outcome["test"]}
 
     @property
     def depth(self) -> int:
-        return max((len(own["test"]["levels"]) for own in self.outcomes.values() if own["test"]), default=0)
+        """How many levels were tested. It is 0 without a test split."""
+        return max(map(len, self.test_levels.values()), default=0)
 
-    def scores(self, level: int, metric: str) -> dict[Seeds, float]:
-        """On the test split, by seed. Levels are counted from 0."""
-        tested = {seeds: own["test"]["levels"][level] for seeds, own in self.outcomes.items() if own["test"]}
-        return {seeds: own[metric] for seeds, own in tested.items() if own[metric] is not None}
+    @property
+    def metrics(self) -> list[str]:
+        return list_metrics(levels[0] for levels in self.test_levels.values())
 
-    def finest(self, split: str, metric: str) -> Spread | None:
-        return Spread.of([finest_score(own[split], metric) for own in self.outcomes.values() if own[split]])
+    def test_scores(self, level: int, metric: str) -> dict[Seeds, float]:
+        """Returns the score of each seed for which it is defined."""
+        scores = {seeds: levels[level].get(metric) for seeds, levels in self.test_levels.items()}
+        return {seeds: score for seeds, score in scores.items() if score is not None}
 
-    def fact(self, name: str) -> float | None:
-        spread = Spread.of([own[name] for own in self.outcomes.values()])
+    def finest_scores(self, split: str, metric: str) -> dict[Seeds, float]:
+        """Returns each seed's score at the finest level. It is empty if the row's job did not ask for this metric."""
+        return {
+            seeds: finest_score(outcome[split], metric)
+            for seeds, outcome in self.outcomes.items()
+            if outcome[split] and metric in outcome[split]["levels"][0]
+        }
+
+    def finest_spread(self, split: str, metric: str) -> Spread | None:
+        return Spread.of(list(self.finest_scores(split, metric).values()))
+
+    def mean_of(self, key: str) -> float | None:
+        """Averages a number of the outcomes, such as `parameters`, over the seeds."""
+        spread = Spread.of([outcome[key] for outcome in self.outcomes.values()])
         return spread.mean if spread else None
 
-    def summary(self) -> dict[str, Any]:
-        spreads = [
-            {metric: Spread.of(list(self.scores(level, metric).values())) for metric in METRIC_NAMES}
-            for level in range(self.depth)
-        ]
-        levels = [{metric: own and asdict(own) for metric, own in level.items()} for level in spreads]
-        facts = {name: self.fact(name) for name in ("parameters", "chips_per_second")}
-        return {"params": self.params, "ground": self.ground, "seeds": len(self.outcomes), "levels": levels, **facts}
+    def summarize(self) -> GridRow:
+        levels = [{metric: self._test_spread(level, metric) for metric in self.metrics} for level in range(self.depth)]
+        return {
+            "params": self.params,
+            "ground": self.split_key,
+            "seeds": len(self.outcomes),
+            "levels": levels,
+            "parameters": self.mean_of("parameters"),
+            "chips_per_second": self.mean_of("chips_per_second"),
+        }
+
+    def _test_spread(self, level: int, metric: str) -> ScoreSpread | None:
+        spread = Spread.of(list(self.test_scores(level, metric).values()))
+        return {"mean": spread.mean, "sd": spread.sd} if spread else None
 
 
-def rows_of(cells: Sequence[tuple[dict[str, Any], RunFolder]]) -> list[Row]:
+def group_into_rows(cells: Iterable[tuple[Mapping[str, Any], RunFolder]]) -> list[Row]:
+    """Groups the finished cells of `grid.json`, each given with its run's folder."""
     rows: dict[str, Row] = {}
     for cell, folder in cells:
         params = {key: value for key, value in cell["params"].items() if key not in SEEDS}
         row = rows.setdefault(json.dumps(params, sort_keys=True), Row(params, cell["ground"]))
-        row.add(cell["params"], folder)
+        row.add_cell(cell["params"], folder)
     return list(rows.values())
 
 
-def differences(rows: Sequence[Row], baseline: dict[str, Any]) -> list[dict[str, Any]]:
-    """For each level and score. Only the seeds that both rows finished count."""
-    return [
-        {"params": row.params, "baseline": base.params, "level": level + 1, "metric": metric} | found
-        for row, base in _pairs(rows, baseline)
-        for level in range(min(row.depth, base.depth))
-        for metric in METRIC_NAMES
-        if (found := _difference(row.scores(level, metric), base.scores(level, metric)))
-    ]
+def compare_with_baseline(rows: Sequence[Row], baseline: Params) -> list[GridDifference]:
+    """Returns each row's difference at each level and metric. Only the seeds that both rows finished count."""
+    differences = []
+    for row, baseline_row in _pair_with_baselines(rows, baseline):
+        for level in range(min(row.depth, baseline_row.depth)):
+            for metric in row.metrics:
+                difference = _paired_difference(row, baseline_row, level, metric)
+                if difference:
+                    differences.append(difference)
+    return differences
 
 
-def _pairs(rows: Sequence[Row], baseline: dict[str, Any]) -> Iterator[tuple[Row, Row]]:
-    """A row and a baseline agree on every other axis that both have. An option of one method is not both's."""
+def describe_differences(differences: Sequence[GridDifference], metric: str) -> list[str]:
+    """Returns a sentence for each row and its baseline, on this metric at the finest level."""
+    finest_by_pair = {}
+    for difference in differences:
+        if difference["metric"] == metric:
+            pair = json.dumps([difference["params"], difference["baseline"]])
+            finest_by_pair[pair] = difference  # The levels come from coarse to fine.
+    return [_describe(difference) for difference in finest_by_pair.values()]
+
+
+def _read_small_outcome(folder: RunFolder) -> dict[str, Any]:
+    """Leaves out the confusion matrices and the classes' intervals, which would be most of a large grid's memory."""
+    outcome = folder.read("outcome")
+    for split in ("val", "test"):
+        if not outcome[split]:
+            continue
+        for level in outcome[split]["levels"]:
+            del level["confusion"]
+            for class_scores in level["classes"]:
+                class_scores.pop("intervals", None)
+    return outcome
+
+
+def _pair_with_baselines(rows: Sequence[Row], baseline: Params) -> Iterator[tuple[Row, Row]]:
+    """A row and its baseline agree on every other axis that both have. Only one may have an option of its method."""
 
     def is_baseline(row: Row) -> bool:
         return all(key in row.params and matches(row.params[key], wanted) for key, wanted in baseline.items())
 
-    bases = list(filter(is_baseline, rows))
-    for row in (row for row in rows if not is_baseline(row)):
-        for base in bases:
-            shared = (row.params.keys() & base.params.keys()) - baseline.keys()
-            if row.ground == base.ground and all(row.params[key] == base.params[key] for key in shared):
-                yield row, base
+    baseline_rows = [row for row in rows if is_baseline(row)]
+    for row in rows:
+        if is_baseline(row):
+            continue
+        for baseline_row in baseline_rows:
+            shared_axes = (row.params.keys() & baseline_row.params.keys()) - baseline.keys()
+            is_alike = all(row.params[axis] == baseline_row.params[axis] for axis in shared_axes)
+            if is_alike and row.split_key == baseline_row.split_key:
+                yield row, baseline_row
 
 
-def _difference(own: dict[Seeds, float], base: dict[Seeds, float]) -> dict[str, Any] | None:
-    gaps = [score - base[seeds] for seeds, score in own.items() if seeds in base]
+def _paired_difference(row: Row, baseline_row: Row, level: int, metric: str) -> GridDifference | None:
+    scores = row.test_scores(level, metric)
+    baseline_scores = baseline_row.test_scores(level, metric)
+    gaps = [score - baseline_scores[seeds] for seeds, score in scores.items() if seeds in baseline_scores]
     if not gaps:
         return None
     low, high = mean_interval(gaps) or (None, None)
-    verdict = "undecided" if low is None or high is None or low <= 0 <= high else "better" if low > 0 else "worse"
-    return {"seeds": len(gaps), "mean": fmean(gaps), "low": low, "high": high, "verdict": verdict}
+    return {
+        "params": row.params,
+        "baseline": baseline_row.params,
+        "level": level + 1,
+        "metric": metric,
+        "seeds": len(gaps),
+        "mean": fmean(gaps),
+        "low": low,
+        "high": high,
+        "verdict": _verdict(low, high),
+    }
 
 
-def headlines(found: Sequence[dict[str, Any]], metric: str) -> list[str]:
-    """A sentence for each pair, on its finest level."""
-    finest = {json.dumps([own["params"], own["baseline"]]): own for own in found if own["metric"] == metric}
-    return list(map(_sentence, finest.values()))
+def _verdict(low: float | None, high: float | None) -> str:
+    if low is None or high is None or low <= 0 <= high:
+        return "undecided"
+    return "better" if low > 0 else "worse"
 
 
-def _sentence(found: dict[str, Any]) -> str:
-    own, seeds = found["params"], found["seeds"]
-    name = format_params(own)
-    base = format_params({key: value for key, value in found["baseline"].items() if own.get(key, ...) != value})
-    gap = f"{100 * found['mean']:+.2f} points of level {found['level']} {METRIC_NAMES[found['metric']]}"
-    if found["low"] is None:
+def _describe(difference: GridDifference) -> str:
+    params = difference["params"]
+    seeds = difference["seeds"]
+    name = format_params(params)
+    differing = {
+        key: value for key, value in difference["baseline"].items() if key not in params or params[key] != value
+    }
+    baseline_name = format_params(differing) or "the baseline"
+    gap = f"{100 * difference['mean']:+.2f} points of level {difference['level']} {metric_title(difference['metric'])}"
+
+    low, high = difference["low"], difference["high"]
+    if low is None or high is None:
         cause = "One seed gives" if seeds == 1 else f"All {seeds} seeds differ alike, which gives"
-        return f"The data cannot tell {name} from {base or 'the baseline'}: {gap}. {cause} no interval; add seeds."
-    interval = f"{CONFIDENCE:.0%} interval {100 * found['low']:+.2f} to {100 * found['high']:+.2f}, {seeds} seeds"
-    if found["verdict"] == "undecided":
-        return f"The data cannot tell {name} from {base or 'the baseline'}: {gap} ({interval})."
-    return f"{name} is {found['verdict']} than {base or 'the baseline'}: {gap} ({interval})."
+        return f"The data cannot tell {name} from {baseline_name}: {gap}. {cause} no interval; add seeds."
+    interval = f"{CONFIDENCE:.0%} interval {100 * low:+.2f} to {100 * high:+.2f}, {seeds} seeds"
+    if difference["verdict"] == "undecided":
+        return f"The data cannot tell {name} from {baseline_name}: {gap} ({interval})."
+    return f"{name} is {difference['verdict']} than {baseline_name}: {gap} ({interval})."

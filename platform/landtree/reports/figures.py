@@ -1,10 +1,12 @@
-"""Pictures of maps and of chips, beside their labels."""
+"""PNG files of maps and of chips, beside their labels."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib import rc_context
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -18,79 +20,120 @@ from landtree.taxonomy.entries import colour_text
 from landtree.taxonomy.legend import Legend
 from landtree.taxonomy.sets import deepest_nodes
 
-_SAMPLES = 6
+_SAMPLE_CHIPS = 6
+_WHITE = (255, 255, 255)
+_NO_DATA_COLOUR = (1, 0, 1)
 # A class name with dollar signs is no formula.
-_AS_TEXT: Any = {"text.parse_math": False}
+_STYLE: Any = {"text.parse_math": False}
 
 
-@rc_context(_AS_TEXT)
+@rc_context(_STYLE)
 def draw_maps(
     path: Location, legend: Legend, labels: np.ndarray, maps: Sequence[np.ndarray], titles: Sequence[str], credit: str
 ) -> None:
-    """`labels` holds nodes, and `maps` class codes per level. Labels are drawn above, maps below."""
+    """Draws a column for each level, with its labels, its map and its legend.
+
+    `labels` holds nodes of the taxonomy, and `maps` the class codes of each level.
+    """
     taxonomy = legend.taxonomy
     figure = Figure(figsize=(3.6 * taxonomy.depth, 9), layout="constrained")
     panels = figure.subplots(3, taxonomy.depth, squeeze=False, height_ratios=[3, 3, 1.6])
-    for level, (nodes, predicted) in enumerate(zip(taxonomy.levels, maps, strict=True)):
-        true = legend.encode(level, taxonomy.classes_of_label[labels, level])
-        for row, (codes, title) in enumerate([(true, f"Labels, level {level + 1}"), (predicted, titles[level])]):
-            picture = np.full((*codes.shape, 3), 255, dtype=np.uint8)
-            for node in nodes:
-                picture[codes == legend.codes[node]] = legend.colours[node]
-            panels[row, level].imshow(picture, interpolation="nearest")
-            panels[row, level].set(title=title, xticks=[], yticks=[])
-        patches = [Patch(color=colour_text(legend.colours[node]), label=taxonomy.nodes[node].name) for node in nodes]
-        panels[2, level].axis("off")
-        panels[2, level].legend(
-            handles=patches, loc="upper center", ncols=1 + len(nodes) // 9, frameon=False, fontsize=8
-        )
+    for level, (nodes, predicted_codes) in enumerate(zip(taxonomy.levels, maps, strict=True)):
+        label_panel, map_panel, legend_panel = panels[:, level]
+        label_codes = legend.encode(level, taxonomy.classes_of_label[labels, level])
+        _show_image(label_panel, _colour_codes(label_codes, legend, nodes))
+        label_panel.set_title(f"Labels, level {level + 1}")
+        _show_image(map_panel, _colour_codes(predicted_codes, legend, nodes))
+        map_panel.set_title(titles[level])
+        patches = _legend_patches(legend, nodes)
+        legend_panel.axis("off")
+        legend_panel.legend(handles=patches, loc="upper center", ncols=1 + len(nodes) // 9, frameon=False, fontsize=8)
     figure.supxlabel(credit, fontsize=8)
-    with atomic_write(path) as partial:
-        figure.savefig(partial, format="png", dpi=90)
+    _save_png(figure, path)
 
 
-@rc_context(_AS_TEXT)
+@rc_context(_STYLE)
 def draw_chips(path: Location, plan: ChipPlan, taxonomy: Taxonomy) -> None:
-    """A few chips as the network will get them. No data is magenta, and unlabelled is white."""
-    legend, chips = Legend(taxonomy), _sample_chips(plan)
-    bands, labels = visible_bands(plan.images.bands), [_label_plane(chip, plan, taxonomy) for chip in chips]
-    pictures = [
-        (chip.image[bands] * chip.scale_offset[0, bands, None, None] + chip.scale_offset[1, bands, None, None])
-        for chip in chips
-    ]
-    low, high = np.percentile(
-        np.concatenate([own[:, chip.valid] for own, chip in zip(pictures, chips, strict=True)], 1), [1, 99]
-    )
-    colours = np.array([*legend.colours, (255, 255, 255)], dtype=np.uint8)
-    figure = Figure(figsize=(2.1 * _SAMPLES, 6), layout="constrained")
-    panels = figure.subplots(2, len(chips), squeeze=False)
-    for column, (chip, values) in enumerate(zip(chips, pictures, strict=True)):
-        picture = np.moveaxis(((values - low) / max(high - low, 1e-12)).clip(0, 1) ** 0.5, 0, -1)
-        picture[~chip.valid] = (1, 0, 1)
-        panels[0, column].imshow(picture, interpolation="nearest")
-        panels[1, column].imshow(colours[labels[column]], interpolation="nearest")
-        panels[0, column].set_title(f"{plan.images.scenes[chip.origin[0]].name[:24]}\n{SPLITS[chip.split]}", fontsize=8)
-    for panel in panels.flat:
-        panel.set(xticks=[], yticks=[])
-    shown = sorted({node for plane in labels for node in np.unique(plane).tolist() if node >= 0})
-    patches = [Patch(color=colour_text(legend.colours[node]), label=taxonomy.nodes[node].name[:40]) for node in shown]
+    """Draws a few chips as the network will get them, above their labels. No data is magenta, and unlabelled white."""
+    legend = Legend(taxonomy)
+    chips = _sample_chips(plan)
+    pictures = _stretch_to_rgb(chips, visible_bands(plan.images.bands))
+    label_planes = [_label_plane(chip, plan, taxonomy) for chip in chips]
+    palette = np.array([*legend.colours, _WHITE], dtype=np.uint8)  # An unlabelled pixel is -1, and takes the last.
+
+    figure = Figure(figsize=(2.1 * _SAMPLE_CHIPS, 6), layout="constrained")
+    image_panels, label_panels = figure.subplots(2, len(chips), squeeze=False)
+    for index, chip in enumerate(chips):
+        scene = plan.images.scenes[chip.origin[0]]
+        _show_image(image_panels[index], pictures[index])
+        image_panels[index].set_title(f"{scene.name[:24]}\n{SPLITS[chip.split]}", fontsize=8)
+        _show_image(label_panels[index], palette[label_planes[index]])
+    shown_nodes = sorted({node for plane in label_planes for node in np.unique(plane).tolist() if node >= 0})
+    patches = _legend_patches(legend, shown_nodes, max_name_length=40)
     figure.legend(handles=patches, loc="outside lower center", ncols=4, frameon=False, fontsize=8)
-    with atomic_write(path) as partial:
-        figure.savefig(partial, format="png", dpi=90)
-
-
-def _label_plane(chip: Chip, plan: ChipPlan, taxonomy: Taxonomy) -> np.ndarray:
-    """Several labels are stripes, and an object's covers its mask."""
-    if chip.label.ndim == 1:
-        nodes = np.flatnonzero(deepest_nodes(taxonomy, chip.label[None]))
-        return np.broadcast_to(nodes, (len(nodes), len(nodes)))
-    return np.where(chip.image[-1] > 0 if plan.images.added else np.ones_like(chip.valid), chip.label, UNLABELLED)
+    _save_png(figure, path)
 
 
 def _sample_chips(plan: ChipPlan) -> list[Chip]:
-    generator, chips = np.random.default_rng(0), []
-    chosen = generator.permutation(len(plan.readers))[:_SAMPLES].tolist()
-    for number in chosen:
-        cut = list(plan.readers[number].chips(plan.context))
-        chips += [cut[index] for index in generator.permutation(len(cut))[: -(-_SAMPLES // len(chosen))]]
-    return chips[:_SAMPLES]
+    """Picks chips at random, from as many different regions or images as it can."""
+    rng = np.random.default_rng(0)
+    reader_indices = rng.permutation(len(plan.readers))[:_SAMPLE_CHIPS].tolist()
+    sample = []
+    for reader_index in reader_indices:
+        chips = list(plan.readers[reader_index].chips(plan.context))
+        wanted = math.ceil(_SAMPLE_CHIPS / len(reader_indices))
+        sample += [chips[index] for index in rng.permutation(len(chips))[:wanted]]
+    return sample[:_SAMPLE_CHIPS]
+
+
+def _stretch_to_rgb(chips: Sequence[Chip], bands: list[int]) -> list[np.ndarray]:
+    """Returns a picture (side, side, 3) of each chip. All are stretched alike, so that they can be compared."""
+    images = []
+    for chip in chips:
+        scale, offset = chip.scale_offset[:, bands, None, None]
+        images.append(chip.image[bands] * scale + offset)
+    valid_values = [image[:, chip.valid] for image, chip in zip(images, chips, strict=True)]
+    low, high = np.percentile(np.concatenate(valid_values, axis=1), [1, 99])
+
+    pictures = []
+    for image, chip in zip(images, chips, strict=True):
+        stretched = ((image - low) / max(high - low, 1e-12)).clip(0, 1)
+        picture = np.moveaxis(stretched**0.5, 0, -1)  # The root brightens dark ground.
+        picture[~chip.valid] = _NO_DATA_COLOUR
+        pictures.append(picture)
+    return pictures
+
+
+def _label_plane(chip: Chip, plan: ChipPlan, taxonomy: Taxonomy) -> np.ndarray:
+    """Returns a chip's label as a picture of nodes. Several labels are stripes, and an object's covers its mask."""
+    is_multilabel = chip.label.ndim == 1
+    if is_multilabel:
+        nodes = np.flatnonzero(deepest_nodes(taxonomy, chip.label[None]))
+        return np.broadcast_to(nodes, (len(nodes), len(nodes)))
+    has_object_mask = bool(plan.images.added)
+    covered = chip.image[-1] > 0 if has_object_mask else np.ones_like(chip.valid)
+    return np.where(covered, chip.label, UNLABELLED)
+
+
+def _colour_codes(codes: np.ndarray, legend: Legend, nodes: Iterable[int]) -> np.ndarray:
+    picture = np.full((*codes.shape, 3), _WHITE, dtype=np.uint8)
+    for node in nodes:
+        picture[codes == legend.codes[node]] = legend.colours[node]
+    return picture
+
+
+def _legend_patches(legend: Legend, nodes: Iterable[int], max_name_length: int | None = None) -> list[Patch]:
+    return [
+        Patch(color=colour_text(legend.colours[node]), label=legend.taxonomy.nodes[node].name[:max_name_length])
+        for node in nodes
+    ]
+
+
+def _show_image(panel: Axes, picture: np.ndarray) -> None:
+    panel.imshow(picture, interpolation="nearest")
+    panel.set(xticks=[], yticks=[])
+
+
+def _save_png(figure: Figure, path: Location) -> None:
+    with atomic_write(path) as partial:
+        figure.savefig(partial, format="png", dpi=90)

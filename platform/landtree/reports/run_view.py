@@ -1,144 +1,166 @@
 """What a page shows of one run."""
 
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from landtree.models.metadata import ModelMetadata
 from landtree.reports import charts
-from landtree.reports.class_views import confusion, learned_matrix, tree_rows
-from landtree.reports.tables import Cell, Score, Table
+from landtree.reports.charts import Curve, Picture
+from landtree.reports.class_views import Matrix, TreeCell, confusion_view, learned_matrix, tree_rows
+from landtree.reports.metric_names import list_metrics, metric_title
+from landtree.reports.sample_views import SamplesView, build_samples_view
+from landtree.reports.tables import Cell, Column, Table, optional_score, plain_columns
 from landtree.storage.text import dump_yaml
-from landtree.taxonomy import Taxonomy
-from landtree.taxonomy.entries import colour_text
-from landtree.taxonomy.legend import Legend
-from landtree.taxonomy.sets import deepest_nodes
 from landtree.training.history import History
 from landtree.training.run_folder import RunFolder
-from landtree.utils.formatting import METRIC_NAMES, class_labels
 
-_SPLITS = {"val": "Validation", "test": "Test"}
-
-
-def run_view(folder: RunFolder) -> dict[str, Any]:
-    """A part whose files are missing, as the curves of an exported model are, is left out."""
-    description, outcome, exhibits = (
-        ModelMetadata.load(folder.model),
-        folder.read("outcome"),
-        folder.read_report_samples(),
-    )
-    split = next((split for split in ("test", "val") if outcome.get(split)), None)
-    levels = enumerate(outcome[split]["levels"], 1) if split else ()
-    joints = {name.removeprefix("matrix-"): own for name, own in exhibits.items() if name.startswith("matrix-")}
-    matrices = [learned_matrix(description.taxonomy, pair, own) for pair, own in joints.items()]
-    return {
-        "description": description,
-        "outcome": outcome,
-        "job": dump_yaml(description.job | {"model": description.architecture}),
-        "split": split and _SPLITS[split].lower(),
-        "scores": _scores(outcome) if split else None,
-        "tree": tree_rows(outcome[split]) if split else [],
-        "intervals": _intervals(outcome[split]) if split and "units" in outcome[split] else None,
-        "confusions": [confusion(own, n) for n, own in levels if own["samples"] and not description.multilabel],
-        **_trust(outcome.get("calibration") or {}, split),
-        "curves": _curves(folder.read("history").get("epochs", []), description),
-        "matrices": list(filter(None, matrices)),
-        "matrices_left_out": matrices.count(None),
-        **(_maps if description.dense else _scenes)(exhibits, description.taxonomy),
-    }
+_SPLIT_TITLES = {"val": "Validation", "test": "Test"}
+_LOSS_TERM_PREFIX = "train.loss."
+_MATRIX_PREFIX = "matrix-"
 
 
-def _scores(outcome: dict[str, Any]) -> Table:
-    rows: list[list[Cell]] = []
-    for split, name in _SPLITS.items():
-        if metrics := outcome.get(split):
-            fractions = [level[metric] for level in metrics["levels"] for metric in METRIC_NAMES]
-            fractions += [metrics["hierarchical_f1"], metrics["inconsistent"]]
-            rows.append([name, metrics["samples"], *(None if own is None else Score(own) for own in fractions)])
-            depth = len(metrics["levels"])
-    columns = [(f"Level {level + 1}", name) for level in range(depth) for name in METRIC_NAMES.values()]
-    return Table([("", "Split"), ("", "Samples"), *columns, ("", "Hierarchical F1"), ("", "Inconsistent")], rows)
+@dataclass(frozen=True)
+class ScoresView:
+    """`summary` is of both splits. The rest is of the test split or, without one, of the validation split."""
+
+    split_name: str
+    summary: Table
+    intervals: Table | None
+    tree: list[list[TreeCell]]
+    confusions: list[Matrix | Table]
+    calibration: Table | None
+    calibration_charts: list[Picture]
 
 
-def _intervals(metrics: dict[str, Any]) -> Table:
-    rows: list[list[Cell]] = [
-        [
-            f"Level {number}",
-            *(
-                None if end is None else Score(end)
-                for name in METRIC_NAMES
-                for end in own["intervals"][name] or [None] * 2
-            ),
-        ]
-        for number, own in enumerate(metrics["levels"], 1)
+@dataclass(frozen=True)
+class RunView:
+    metadata: ModelMetadata
+    outcome: dict[str, Any]
+    job_yaml: str
+    scores: ScoresView | None
+    curves: list[Picture]
+    matrices: list[Matrix]
+    """What the method learned of how the levels' classes relate."""
+    matrices_left_out: int
+    samples: SamplesView
+
+
+def build_run_view(folder: RunFolder) -> RunView:
+    """Reads a run's folder. A part whose files are missing, as the curves of an exported model are, is left out."""
+    metadata = ModelMetadata.load(folder.model)
+    outcome = folder.read("outcome")
+    arrays = folder.read_report_samples()
+    matrices = [
+        learned_matrix(metadata.taxonomy, name.removeprefix(_MATRIX_PREFIX), log_joint)
+        for name, log_joint in arrays.items()
+        if name.startswith(_MATRIX_PREFIX)
     ]
-    columns = [("", ""), *((name, end) for name in METRIC_NAMES.values() for end in ("from", "to"))]
+    return RunView(
+        metadata=metadata,
+        outcome=outcome,
+        job_yaml=dump_yaml(metadata.job | {"model": metadata.architecture}),
+        scores=_build_scores_view(outcome, metadata),
+        curves=_plot_history(folder.read("history").get("epochs", []), metadata),
+        matrices=[matrix for matrix in matrices if matrix],
+        matrices_left_out=matrices.count(None),
+        samples=build_samples_view(arrays, metadata.taxonomy, metadata.task_spec),
+    )
+
+
+def _build_scores_view(outcome: dict[str, Any], metadata: ModelMetadata) -> ScoresView | None:
+    split = "test" if outcome.get("test") else "val"
+    metrics = outcome.get(split)
+    if not metrics:
+        return None
+    confusions = []
+    if not metadata.task_spec.multilabel:
+        numbered_levels = enumerate(metrics["levels"], 1)
+        confusions = [confusion_view(level, number) for number, level in numbered_levels if level["samples"]]
+    calibration = outcome.get("calibration") or {}
+    reliability = calibration.get(split)
+    return ScoresView(
+        split_name=_SPLIT_TITLES[split].lower(),
+        summary=_summary_table(outcome),
+        intervals=_intervals_table(metrics) if "units" in metrics else None,
+        tree=tree_rows(metrics),
+        confusions=confusions,
+        calibration=_calibration_table(calibration["temperatures"], reliability) if reliability else None,
+        calibration_charts=_plot_reliability(reliability) if reliability else [],
+    )
+
+
+def _summary_table(outcome: dict[str, Any]) -> Table:
+    by_title = {title: outcome[split] for split, title in _SPLIT_TITLES.items() if outcome.get(split)}
+    levels = next(iter(by_title.values()))["levels"]
+    names = list_metrics(levels)
+    columns = plain_columns("Split", "Samples")
+    columns += [Column(f"Level {level + 1}", metric_title(name)) for level in range(len(levels)) for name in names]
+    columns += plain_columns("Hierarchical F1", "Inconsistent")
+    rows: list[list[Cell]] = []
+    for title, metrics in by_title.items():
+        fractions = [level.get(name) for level in metrics["levels"] for name in names]
+        fractions += [metrics["hierarchical_f1"], metrics["inconsistent"]]
+        rows.append([title, metrics["samples"], *map(optional_score, fractions)])
+    return Table(columns, rows)
+
+
+def _intervals_table(metrics: Mapping[str, Any]) -> Table:
+    names = list_metrics(metrics["levels"])
+    columns = plain_columns("") + [Column(metric_title(name), end) for name in names for end in ("from", "to")]
+    rows = []
+    for number, level in enumerate(metrics["levels"], 1):
+        row: list[Cell] = [f"Level {number}"]
+        for name in names:
+            low, high = level["intervals"].get(name) or (None, None)
+            row += [optional_score(low), optional_score(high)]
+        rows.append(row)
     return Table(columns, rows, {"95 % intervals, units resampled": str(metrics["units"])})
 
 
-def _trust(calibration: dict[str, Any], split: str | None) -> dict[str, Any]:
-    if not (measured := calibration.get(split or "")):
-        return {"calibration": None, "trust": []}
-    levels = enumerate(zip(calibration["temperatures"], measured["before"], measured["after"], strict=True), 1)
+def _calibration_table(temperatures: list[float], reliability: Mapping[str, Any]) -> Table:
+    columns = plain_columns("", "Temperature") + [Column("Calibration error", when) for when in ("before", "after")]
+    levels = zip(temperatures, reliability["before"], reliability["after"], strict=True)
     rows: list[list[Cell]] = [
-        [f"Level {number}", f"{temperature:.2f}", *(None if own is None else Score(own) for own in errors)]
-        for number, (temperature, *errors) in levels
+        [f"Level {number}", f"{temperature:.2f}", optional_score(before), optional_score(after)]
+        for number, (temperature, before, after) in enumerate(levels, 1)
     ]
-    columns = [("", ""), ("", "Temperature"), ("Calibration error", "before"), ("Calibration error", "after")]
-    curve = [point for point in measured["curve"] if point["accuracy"] is not None]
-    drawn = [("Accuracy against detail", charts.accuracy_by_detail), ("Where the answers lie", charts.answered)]
-    return {"calibration": Table(columns, rows), "trust": [(title, draw(curve)) for title, draw in drawn if curve]}
+    return Table(columns, rows)
 
 
-def _curves(history: History, description: ModelMetadata) -> list[tuple[str, str]]:
+def _plot_reliability(reliability: Mapping[str, Any]) -> list[Picture]:
+    points = [point for point in reliability["curve"] if point["accuracy"] is not None]
+    if not points:
+        return []
+    return [
+        Picture("Accuracy against detail", charts.plot_accuracy_by_detail(points)),
+        Picture("Where the answers lie", charts.plot_answered_levels(points)),
+    ]
+
+
+def _plot_history(history: History, metadata: ModelMetadata) -> list[Picture]:
+    """Plots the loss with its terms, then the validation scores of the monitored metric and of `train.metrics`."""
     if not history:
         return []
-    monitor = description.job["train"]["monitor"]
-    keys = {f"Level {level}": f"val.level{level}.{monitor}" for level in range(1, description.taxonomy.depth + 1)}
-    scores = {name: [[record[key] for record in history]] for name, key in keys.items() if key in history[0]}
-    lines = {"Training loss": {"": [[record["train.loss"] for record in history]]}}
-    lines |= {f"Validation {METRIC_NAMES[monitor]}": scores} if scores else {}
-    return [(label, charts.curves(named, label)) for label, named in lines.items()]
+    keys = dict.fromkeys(key for record in history for key in record)
+    term_keys = [key for key in keys if key.startswith(_LOSS_TERM_PREFIX)]
+    terms = {key.removeprefix(_LOSS_TERM_PREFIX): _curve(history, key) for key in term_keys}
+    pictures = [Picture("Training loss", charts.plot_losses(_curve(history, "train.loss"), terms, "Training loss"))]
+
+    train_settings = metadata.job["train"]
+    for metric in dict.fromkeys([train_settings["monitor"], *train_settings.get("metrics", [])]):
+        curves_by_level = {}
+        for number in range(1, metadata.taxonomy.depth + 1):
+            key = f"val.level{number}.{metric}"
+            if key in keys:
+                curves_by_level[f"Level {number}"] = [_curve(history, key)]
+        if curves_by_level:
+            title = f"Validation {metric_title(metric)}"
+            pictures.append(Picture(title, charts.plot_curves(curves_by_level, title)))
+    return pictures
 
 
-def _samples(exhibits: dict[str, np.ndarray]) -> list[list[np.ndarray]]:
-    count = sum(name.startswith("picture-") for name in exhibits)
-    return [[exhibits[f"{part}-{number}"] for part in ("picture", "labels", "classes")] for number in range(count)]
-
-
-def _maps(exhibits: dict[str, np.ndarray], taxonomy: Taxonomy) -> dict[str, Any]:
-    colours, maps, shown = Legend(taxonomy).colours, [], [set[int]() for _ in taxonomy.levels]
-    for picture, labels, classes in _samples(exhibits):
-        panels = [("Image", charts.png(picture))]
-        for level, nodes in enumerate(taxonomy.levels):
-            palette = np.array([*(colours[node] for node in nodes), (255, 255, 255)], dtype=np.uint8)
-            for name, own in (("Labels", taxonomy.classes_of_label[labels, level]), ("Map", classes[..., level])):
-                panels.append((f"{name}, level {level + 1}", charts.png(palette[own])))
-                shown[level] |= {nodes[index] for index in np.unique(own) if index >= 0}
-        maps.append(panels)
-    legends = [
-        list(
-            zip(
-                class_labels([taxonomy.nodes[n].path for n in nodes]),
-                (colour_text(colours[n]) for n in nodes),
-                strict=True,
-            )
-        )
-        for nodes in map(sorted, shown)
-    ]
-    return {"maps": maps, "legends": legends, "scenes": []}
-
-
-def _scenes(exhibits: dict[str, np.ndarray], taxonomy: Taxonomy) -> dict[str, Any]:
-    scenes = []
-    for pictures, labels, classes in _samples(exhibits):
-        for picture, label, predicted in zip(pictures, labels, classes, strict=True):
-            if label.ndim:
-                sets = np.flatnonzero(deepest_nodes(taxonomy, label[None])), np.compress(predicted > 0, taxonomy.leaves)
-                true, guess = (("; ".join(taxonomy.nodes[node].name for node in own) or "nothing",) for own in sets)
-                shown: list[tuple[str, ...]] = [true, guess]
-            else:
-                shown = [taxonomy.nodes[node].path for node in (label, taxonomy.leaves[predicted[-1]])]
-            right = shown[1][: len(shown[0])] == shown[0]
-            scenes.append({"picture": charts.png(picture), "true": shown[0], "guess": shown[1], "right": right})
-    return {"maps": [], "scenes": scenes}
+def _curve(history: History, key: str) -> Curve:
+    """An epoch may lack a value: a method that trains in phases has other terms in each."""
+    return [record.get(key, math.nan) for record in history]

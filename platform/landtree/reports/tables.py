@@ -1,15 +1,18 @@
-"""The tables of a grid, as papers print them: in percent, mean (standard deviation) over seeds."""
+"""Tables of scores, and those of a grid as papers print them: in percent, mean (standard deviation) over seeds."""
 
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from landtree.evaluation.intervals import CONFIDENCE, Spread
 from landtree.reports.comparison import Row
-from landtree.utils.formatting import METRIC_NAMES, class_labels, format_params, format_value, short_key
+from landtree.reports.metric_names import metric_title
+from landtree.reports.results import GridDifference, GridRow, Params
+from landtree.utils.formatting import class_labels, format_params, format_value, short_key
 
-VERDICTS = {"better": "better", "worse": "worse", "undecided": "cannot tell"}
+_VERDICT_TEXTS = {"better": "better", "worse": "worse", "undecided": "cannot tell"}
+_CLASS_METRIC_TITLES = {"iou": "IoU", "f1": "F1"}
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,7 @@ class Score:
     rank: int | None = None
     """1 for the best of its column, and 2 for the second."""
     signed: bool = False
+    """Whether it is a difference, which is shown with its sign."""
 
     def __str__(self) -> str:
         mean = f"{100 * self.mean:+.2f}" if self.signed else f"{100 * self.mean:.2f}"
@@ -30,111 +34,172 @@ class Score:
 Cell = str | int | Score | None
 
 
+class Column(NamedTuple):
+    group: str
+    """A heading above several columns, such as `Level 1`. It may be empty."""
+    heading: str
+
+    @property
+    def full_heading(self) -> str:
+        return " ".join(part for part in self if part)
+
+
 @dataclass(frozen=True)
 class Table:
-    columns: list[tuple[str, str]]
-    """Each one's group, which may be empty, and its heading."""
+    columns: list[Column]
     rows: list[list[Cell]]
-    fixed: dict[str, str] = field(default_factory=dict)
+    constants: dict[str, str] = field(default_factory=dict)
     """What all the rows share, and other tables of the same file do not."""
 
     @property
     def title(self) -> str:
-        return ", ".join(f"{key}={value}" for key, value in self.fixed.items())
+        return ", ".join(f"{key}={value}" for key, value in self.constants.items())
 
     def is_text(self, column: int) -> bool:
         return any(isinstance(row[column], str) for row in self.rows)
 
 
-def score_tables(summaries: Sequence[dict[str, Any]]) -> list[Table]:
-    """One for each test ground, since scores on different ground do not compare."""
+def plain_columns(*headings: str) -> list[Column]:
+    """Returns columns that belong to no group."""
+    return [Column("", heading) for heading in headings]
+
+
+def optional_score(fraction: float | None, *, signed: bool = False) -> Score | None:
+    return None if fraction is None else Score(fraction, signed=signed)
+
+
+def score_tables(summaries: Sequence[GridRow]) -> list[Table]:
+    """Returns a table of each level's test scores for each test set, since scores on different ones do not compare."""
     tables = []
-    for members, keys, fixed in _by_ground([own for own in summaries if own["levels"]]):
-        places = [(level, metric) for level in range(len(members[0]["levels"])) for metric in METRIC_NAMES]
-        spreads = [[own["levels"][level][metric] for own in members] for level, metric in places]
-        columns = [_ranked([own and Spread(**own) for own in column]) for column in spreads]
-        headings = [(f"Level {level + 1}", METRIC_NAMES[metric]) for level, metric in places]
-        tables.append(_labelled(members, keys, fixed, headings, columns))
+    for group in _group_by_test_set([summary for summary in summaries if summary["levels"]]):
+        metrics = dict.fromkeys(metric for summary in group.summaries for metric in summary["levels"][0])
+        columns = []
+        scores = []
+        for level in range(len(group.summaries[0]["levels"])):
+            for metric in metrics:
+                spreads = [summary["levels"][level].get(metric) for summary in group.summaries]
+                columns.append(Column(f"Level {level + 1}", metric_title(metric)))
+                scores.append(_rank([Spread(**spread) if spread else None for spread in spreads]))
+        tables.append(group.build_table(columns, scores))
     return tables
 
 
 def class_tables(rows: Sequence[Row]) -> list[Table]:
-    """The IoU and the F1 of each leaf that the test split holds."""
+    """Returns, for each test set, a table of the IoU and one of the F1 of each leaf that it holds."""
+    tested_rows = [row for row in rows if row.depth]
     tables = []
-    for members, keys, fixed in _by_ground([row.summary() | {"row": row} for row in rows if row.depth]):
-        leaves = [
-            [outcome["test"]["levels"][-1]["classes"] for outcome in own["row"].outcomes.values() if outcome["test"]]
-            for own in members
-        ]
-        present = sorted(
-            {i for of_row in leaves for of_seed in of_row for i, own in enumerate(of_seed) if own["support"]}
-        )
-        headings = [("", label) for label in class_labels([leaves[0][0][index]["path"] for index in present])]
-        for metric, name in (("iou", "IoU"), ("f1", "F1")):
-            columns = [
-                _ranked([Spread.of([own[i][metric] for own in of_row if own[i]["support"]]) for of_row in leaves])
-                for i in present
-            ]
-            tables.append(_labelled(members, keys, fixed | {"score": name}, headings, columns))
+    for group in _group_by_test_set([row.summarize() for row in tested_rows]):
+        members = [row for row in tested_rows if row.split_key == group.split_key]
+        leaf_paths = _tested_leaves(members)
+        columns = plain_columns(*class_labels(list(leaf_paths.values())))
+        for metric, title in _CLASS_METRIC_TITLES.items():
+            scores = [_rank([_leaf_spread(row, leaf, metric) for row in members]) for leaf in leaf_paths]
+            tables.append(group.build_table(columns, scores, score=title))
     return tables
 
 
-def difference_tables(differences: Sequence[dict[str, Any]]) -> list[Table]:
-    texts = ("Cell", "Baseline", "Level", "Score", "Seeds", "Difference")
-    interval = [(f"{CONFIDENCE:.0%} interval", end) for end in ("from", "to")]
+def difference_tables(differences: Sequence[GridDifference]) -> list[Table]:
+    """Returns one table with a row for each difference, or none if there is no difference."""
+    if not differences:
+        return []
+    columns = [
+        *plain_columns("Cell", "Baseline", "Level", "Score", "Seeds", "Difference"),
+        Column(f"{CONFIDENCE:.0%} interval", "from"),
+        Column(f"{CONFIDENCE:.0%} interval", "to"),
+        *plain_columns("Verdict"),
+    ]
     rows: list[list[Cell]] = [
         [
-            *(format_params(own[side]) for side in ("params", "baseline")),
-            own["level"],
-            METRIC_NAMES[own["metric"]],
-            own["seeds"],
-            *(None if own[name] is None else Score(own[name], signed=True) for name in ("mean", "low", "high")),
-            VERDICTS[own["verdict"]],
+            format_params(difference["params"]),
+            format_params(difference["baseline"]),
+            difference["level"],
+            metric_title(difference["metric"]),
+            difference["seeds"],
+            Score(difference["mean"], signed=True),
+            optional_score(difference["low"], signed=True),
+            optional_score(difference["high"], signed=True),
+            _VERDICT_TEXTS[difference["verdict"]],
         ]
-        for own in differences
+        for difference in differences
     ]
-    return [Table([*(("", text) for text in texts), *interval, ("", "Verdict")], rows)] if rows else []
+    return [Table(columns, rows)]
 
 
-def _by_ground(entries: Sequence[dict[str, Any]]) -> list[tuple[list[dict[str, Any]], dict[str, str], dict[str, str]]]:
-    """The members of each ground, the headings of the axes that tell them apart, and the axes that name the ground."""
-    grounds = defaultdict(list)
-    for entry in entries:
-        grounds[entry["ground"]].append(entry)
-    axes = {key: None for entry in entries for key in entry["params"]}
+def format_axis_value(params: Params, axis: str) -> str:
+    """Returns an empty text for an axis that does not apply, such as an option of another method."""
+    return format_value(params[axis]) if axis in params else ""
 
-    def is_constant(key: str, members: Sequence[dict[str, Any]]) -> bool:
-        return all(own["params"].get(key, ...) == members[0]["params"].get(key, ...) for own in members)
 
-    naming = [key for key in axes if not is_constant(key, entries)]
-    naming = [key for key in naming if all(is_constant(key, members) for members in grounds.values())]
-    keys = {key: short_key(key, axes) for key in axes if key not in naming}
-    return [
-        (members, keys, {short_key(key, axes): _value(members[0]["params"], key) for key in naming})
-        for members in grounds.values()
+@dataclass(frozen=True)
+class _TestSetGroup:
+    """The rows of a grid that are scored on the same data."""
+
+    split_key: str
+    summaries: list[GridRow]
+    axis_headings: dict[str, str]
+    """By axis, for those that tell its rows apart."""
+    constants: dict[str, str]
+    """The values of the axes that tell it from the other groups."""
+
+    def build_table(self, columns: list[Column], scores: list[list[Score | None]], **constants: str) -> Table:
+        """Puts the axes and the number of seeds before these columns. `scores` is by column, then by row."""
+        rows: list[list[Cell]] = []
+        for index, summary in enumerate(self.summaries):
+            axis_values = [format_axis_value(summary["params"], axis) for axis in self.axis_headings]
+            rows.append([*axis_values, summary["seeds"], *(column[index] for column in scores)])
+        leading_columns = plain_columns(*self.axis_headings.values(), "Seeds")
+        return Table([*leading_columns, *columns], rows, self.constants | constants)
+
+
+def _group_by_test_set(summaries: Sequence[GridRow]) -> list[_TestSetGroup]:
+    by_split_key = defaultdict(list)
+    for summary in summaries:
+        by_split_key[summary["ground"]].append(summary)
+    axes = {axis: None for summary in summaries for axis in summary["params"]}
+    # An axis that varies only from one group to the next goes into the tables' titles.
+    title_axes = [
+        axis
+        for axis in axes
+        if not _is_constant(axis, summaries) and all(_is_constant(axis, members) for members in by_split_key.values())
     ]
+    axis_headings = {axis: short_key(axis, axes) for axis in axes if axis not in title_axes}
+    groups = []
+    for split_key, members in by_split_key.items():
+        constants = {short_key(axis, axes): format_axis_value(members[0]["params"], axis) for axis in title_axes}
+        groups.append(_TestSetGroup(split_key, members, axis_headings, constants))
+    return groups
 
 
-def _labelled(
-    members: Sequence[dict[str, Any]],
-    keys: dict[str, str],
-    fixed: dict[str, str],
-    headings: list[tuple[str, str]],
-    columns: list[list[Score | None]],
-) -> Table:
-    rows: list[list[Cell]] = [
-        [*(_value(own["params"], key) for key in keys), own["seeds"], *(column[number] for column in columns)]
-        for number, own in enumerate(members)
-    ]
-    return Table([*(("", heading) for heading in (*keys.values(), "Seeds")), *headings], rows, fixed)
+def _is_constant(axis: str, summaries: Sequence[GridRow]) -> bool:
+    missing = object()  # None is a value that an axis can have.
+    values = [summary["params"].get(axis, missing) for summary in summaries]
+    return all(value == values[0] for value in values)
 
 
-def _value(params: dict[str, Any], key: str) -> str:
-    return format_value(params[key]) if key in params else ""
+def _leaf_scores(row: Row) -> list[list[dict[str, Any]]]:
+    """Returns the test scores by seed, then by leaf."""
+    return [levels[-1]["classes"] for levels in row.test_levels.values()]
 
 
-def _ranked(spreads: Sequence[Spread | None]) -> list[Score | None]:
-    """Means that print alike share a rank. The last is never marked."""
-    marked = sorted({round(100 * own.mean, 2) for own in spreads if own}, reverse=True)[:-1][:2]
-    ranks = {mean: rank for rank, mean in enumerate(marked, 1)}
-    return [Score(own.mean, own.sd, ranks.get(round(100 * own.mean, 2))) if own else None for own in spreads]
+def _tested_leaves(rows: Sequence[Row]) -> dict[int, list[str]]:
+    """Returns the path of each leaf that the test split of any seed holds, by the leaf's index."""
+    paths: dict[int, list[str]] = {}
+    for row in rows:
+        for leaves in _leaf_scores(row):
+            paths |= {index: leaf["path"] for index, leaf in enumerate(leaves) if leaf["support"]}
+    return dict(sorted(paths.items()))
+
+
+def _leaf_spread(row: Row, leaf: int, metric: str) -> Spread | None:
+    return Spread.of([leaves[leaf][metric] for leaves in _leaf_scores(row) if leaves[leaf]["support"]])
+
+
+def _rank(spreads: Sequence[Spread | None]) -> list[Score | None]:
+    """Marks the best and the second of a column, but never the last. Means that print alike share a rank."""
+
+    def printed(spread: Spread) -> float:
+        return round(100 * spread.mean, 2)
+
+    descending = sorted({printed(spread) for spread in spreads if spread}, reverse=True)
+    ranks = dict(zip(descending[:-1], (1, 2), strict=False))
+    return [Score(spread.mean, spread.sd, ranks.get(printed(spread))) if spread else None for spread in spreads]
