@@ -1,39 +1,133 @@
+"""The built-in transforms, every registered one, and the checks on a user's."""
+
 import numpy as np
 import pytest
 import torch
 
 from landtree.config.train import AugmentConfig
-from landtree.training.transforms import DRAWS, augment
-from tests.generated import fields
+from landtree.errors import PluginError
+from landtree.plugins.registry import TRANSFORMS, is_built_in
+from landtree.training.build_model import dry_run_model
+from landtree.training.transforms import Augmentation, ChipBatch, Transform
+from landtree.training.transforms.checks import dry_run_transforms, placeholder_band_info
+from tests.generated import BANDS, fields, load_job
+from tests.training.plugins import Noise
+
+BUILT_IN = sorted(name for name, transform in TRANSFORMS.entries().items() if is_built_in(transform))
+# For transforms whose defaults change nothing.
+OPTIONS = {"scale-rotate": {"scale": (0.5, 2), "rotate": 90}}
+INPUTS = placeholder_band_info(list(BANDS))
+CHIPS = 16
 
 
-def augmented(settings, codes, count=200):
+def only(*transforms):
+    return AugmentConfig(flip=False, quarter_turns=False, transforms=list(transforms))
+
+
+def apply(settings, batch, lanes=slice(None), epoch=0, step=0):
+    """Augments the chips that a worker with these lanes takes of the batch."""
+    augmentation = Augmentation(settings, INPUTS)
+    draws = augmentation.draw_epoch(0, epoch, (2, len(batch.images)))
+    share = ChipBatch(*(None if tensor is None else tensor[lanes] for tensor in vars(batch).values()))
+    return augmentation.apply(share, [table.at(step, lanes) for table in draws])
+
+
+def copies_of(codes, count=200):
+    """Returns chips whose single band equals their labels."""
     labels = torch.tensor(codes, dtype=torch.int16).expand(count, -1, -1)
-    draws = np.random.default_rng(0).random((count, DRAWS))
-    return augment(labels[:, None].float(), torch.ones_like(labels).bool(), labels, settings, draws)
+    return ChipBatch(labels[:, None].float(), torch.ones_like(labels).bool(), labels)
+
+
+def random_batch(kind):
+    generator = torch.Generator().manual_seed(0)
+    valid = torch.rand(CHIPS, 8, 8, generator=generator) < 0.9
+    images = torch.randn(CHIPS, len(BANDS), 8, 8, generator=generator) * valid[:, None]
+    shape = {"pixels": (CHIPS, 8, 8), "label sets": (CHIPS, 5)}.get(kind, (CHIPS,))
+    labels = torch.randint(2, shape, generator=generator, dtype=torch.int16)
+    return ChipBatch(images, valid, labels, torch.arange(CHIPS) % 3 == 0 if kind == "objects" else None)
+
+
+@pytest.mark.parametrize("kind", ["pixels", "scenes", "label sets", "objects"])
+@pytest.mark.parametrize("name", BUILT_IN)
+def test_every_registered_transform_keeps_the_contract(name, kind):
+    settings = only({"name": name, **OPTIONS.get(name, {})})
+    batch = random_batch(kind)
+    dry_run_transforms(settings, INPUTS, batch)
+
+    whole = apply(settings, batch)
+
+    assert not whole.images.equal(batch.images)
+    assert not whole.images.movedim(1, -1)[~whole.valid].any()
+    assert kind == "pixels" or whole.labels.equal(batch.labels)
+    lanes = slice(1, None, 3)
+    share = apply(settings, batch, lanes)
+    torch.testing.assert_close(share.images, whole.images[lanes])
+    assert share.valid.equal(whole.valid[lanes])
+    assert share.labels.equal(whole.labels[lanes])
+
+
+def test_a_listed_transform_has_new_draws_for_each_chip_step_epoch_and_mention(monkeypatch):
+    monkeypatch.setitem(TRANSFORMS.entries(), "noise", Noise)
+    batch = copies_of(np.zeros((4, 4)), count=3)
+    results = [apply(only("noise"), batch, epoch=epoch, step=step).images for epoch in (0, 1) for step in (0, 1)]
+    results.append(apply(only({"name": "noise", "std": 0}, "noise"), batch).images)
+
+    assert len(torch.cat(results).unique(dim=0)) == 5 * 3
+    assert apply(only("noise"), batch, slice(1, None, 2)).images.equal(results[0][1::2])
 
 
 @pytest.mark.parametrize(
     ("flip", "turns", "forms"), [(True, True, 8), (True, False, 4), (False, True, 4), (False, False, 1)]
 )
 def test_flips_and_turns_move_images_and_labels_together(flip, turns, forms):
-    images, _, labels = augmented(AugmentConfig(flip=flip, quarter_turns=turns), np.arange(9).reshape(3, 3))
-    assert torch.equal(images[:, 0], labels.float())
-    assert len(labels.unique(dim=0)) == forms
+    result = apply(AugmentConfig(flip=flip, quarter_turns=turns), copies_of(np.arange(9).reshape(3, 3)))
+    assert torch.equal(result.images[:, 0], result.labels.float())
+    assert len(result.labels.unique(dim=0)) == forms
 
 
 @pytest.mark.parametrize(
     "settings", [AugmentConfig(scale=(0.5, 0.7)), AugmentConfig(rotate=45), AugmentConfig(scale=(0.5, 2), rotate=180)]
 )
 def test_rescaling_and_rotation_invent_no_labels(settings):
-    images, valid, labels = augmented(settings, fields(48, 48, side=16))
-    assert torch.equal(labels == -1, ~valid) and not valid.all()
-    assert not images[:, 0][~valid].any()
-    assert ((images[:, 0] - labels)[valid].abs() < 0.5).float().mean() > 0.95
+    result = apply(settings, copies_of(fields(48, 48, side=16)))
+    band = result.images[:, 0]
+    assert not result.valid.all()
+    assert torch.equal(result.labels == -1, ~result.valid)
+    assert not band[~result.valid].any()
+    assert ((band - result.labels)[result.valid].abs() < 0.5).float().mean() > 0.95
 
 
 def test_zooming_in_crops_at_random_places():
-    codes = np.arange(64).reshape(8, 8)
-    _, valid, labels = augmented(AugmentConfig(flip=False, quarter_turns=False, scale=(2, 2)), codes)
-    assert valid.all() and len(labels[:, 0, 0].unique()) == 25
-    assert max(len(chip.unique()) for chip in labels) <= 25
+    settings = AugmentConfig(flip=False, quarter_turns=False, scale=(2, 2))
+    result = apply(settings, copies_of(np.arange(64).reshape(8, 8)))
+    assert result.valid.all()
+    assert len(result.labels[:, 0, 0].unique()) == 25
+    assert max(len(chip.unique()) for chip in result.labels) <= 25
+
+
+def write_in_place(batch):
+    batch.labels.fill_(1)
+    return batch
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda batch: batch.images[99], "failed: IndexError"),
+        (lambda batch: batch.images, "returned Tensor. Return a ChipBatch"),
+        (lambda batch: batch.replace(images=batch.images[:, :2]), r"must keep `images` as .*\(4, 4, 16, 16\)"),
+        (lambda batch: batch.replace(images=batch.images.double()), "returned torch.float64"),
+        (lambda batch: batch.replace(images=batch.images.log()), "made values NaN"),
+        (lambda batch: batch.replace(images=torch.rand_like(batch.images)), "two different results"),
+        (write_in_place, "wrote to the batch"),
+    ],
+)
+def test_the_dry_run_refuses_a_broken_transform(site, monkeypatch, change, message):
+    class Broken(Transform):
+        def apply(self, batch, draws):
+            return change(batch)
+
+    monkeypatch.setitem(TRANSFORMS.entries(), "broken", Broken)
+    job = load_job(site, "train.augment.transforms=[broken]")
+    with pytest.raises(PluginError, match=f"The transform 'broken' .*{message}"):
+        dry_run_model(job, job.tree(), list(BANDS), 16)

@@ -140,7 +140,7 @@ _CALIBRATORS: dict[LabelKind, type[_Calibrator]] = {"single": _SingleLabelCalibr
 
 
 def _build_calibrator(model: Model, samples: Samples) -> _Calibrator:
-    return _CALIBRATORS[model.description.task_spec.label](model, samples)
+    return _CALIBRATORS[model.metadata.task_spec.label](model, samples)
 
 
 @torch.inference_mode()
@@ -153,7 +153,7 @@ def calibrate(model: Model, samples: Samples) -> Calibration:
 def reliability(model: Model, samples: Samples) -> Reliability:
     """Measures how well the model's confidence matches its accuracy, without its calibration and with it."""
     calibrator = _build_calibrator(model, samples)
-    calibration = model.description.calibration
+    calibration = model.metadata.calibration
     levels = range(model.taxonomy.depth)
     return {
         "before": [calibrator.calibration_error(level, 1) for level in levels],
@@ -174,7 +174,7 @@ def calibrate_and_score(model: Model, val: Evaluator | None, test: Evaluator | N
 
     val_samples = val.samples()
     calibration = calibrate(model, val_samples)
-    model.description = model.description.model_copy(update={"calibration": calibration})
+    model.metadata = model.metadata.model_copy(update={"calibration": calibration})
     result: CalibrationResult = {
         "temperatures": calibration.temperatures,
         "units": calibration.units,

@@ -2,25 +2,24 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from landtree.chips.loading.collate import to_tensors
-from landtree.chips.store.store import Batch, ChipStore
+from landtree.chips.store.store import Batch
 from landtree.evaluation.intervals import GroupSums
 from landtree.evaluation.metrics import ConfusionCounts, check_metrics
 from landtree.evaluation.multilabel_metrics import multilabel_metrics
 from landtree.evaluation.results import Metrics
-from landtree.evaluation.samples import Samples, keep_chips, keep_pixels, pixels_per_chip
+from landtree.evaluation.samples import Samples, keep_chips, keep_pixels
 from landtree.evaluation.selective_metrics import count_answers, selective_metrics
-from landtree.models.device import setup_device
 from landtree.models.model import Model
 from landtree.models.postprocess.tree_decoding import decode
 from landtree.tasks import LabelKind, SampleKind
-from landtree.taxonomy import UNLABELLED, Taxonomy
+from landtree.taxonomy import Taxonomy
 
 
 class Evaluator(ABC):
@@ -67,7 +66,7 @@ class _SingleLabelCounts:
         self._answers = GroupSums()
 
     def add(self, model: Model, scores: list[Tensor], labels: np.ndarray, groups: np.ndarray | None) -> None:
-        if model.asked.min_accuracy is None or groups is None:
+        if model.options.min_accuracy is None or groups is None:
             classes = decode(model.taxonomy, scores, model.decoding)  # This spares computing the confidence.
             self._confusion.add(labels, classes.short().cpu().numpy(), groups)
             return
@@ -82,8 +81,8 @@ class _SingleLabelCounts:
 
     def compute(self, model: Model, extra_metrics: Sequence[str], with_intervals: bool) -> Metrics:
         metrics = self._confusion.metrics(extra_metrics, with_intervals)
-        if with_intervals and model.asked.min_accuracy:
-            metrics["trusted"] = selective_metrics(self._answers.matrix(), model.asked.min_accuracy)
+        if with_intervals and model.options.min_accuracy:
+            metrics["trusted"] = selective_metrics(self._answers.matrix(), model.options.min_accuracy)
         return metrics
 
 
@@ -115,7 +114,7 @@ class ChipEvaluator(Evaluator):
     def compute(self, with_intervals: bool = True) -> Metrics:
         samples = self.samples()
         metrics = self._score(samples, with_intervals)
-        subset_names = self.model.description.task_spec.subsets
+        subset_names = self.model.metadata.task_spec.subsets
         if with_intervals and subset_names:
             trusted = metrics.pop("trusted", None)  # It is listed after the subsets.
             masks = zip(subset_names, (~samples.compound, samples.compound), strict=True)
@@ -177,74 +176,20 @@ def build_evaluator(model: Model, extra_metrics: Sequence[str] = (), pixels_per_
         pixels_per_chip: For segmentation, how many pixels of each chip `samples` gives. With 0 the evaluator only
             counts, which is faster, and its results have no intervals. One that only merges others needs none.
     """
-    task = model.description.task_spec
+    task = model.metadata.task_spec
     check_metrics(extra_metrics, task)
     return _EVALUATORS[task.sample, task.label](model, extra_metrics, pixels_per_chip)
 
 
-# What follows is kept only until its callers use `build_evaluator` and `evaluation.worker`.
+# Kept only until their last caller uses `build_evaluator`.
 
 
-class EvaluationState:
-    def __init__(self, _: Any = None, *parts: Evaluator) -> None:
-        self.parts = list(parts)
-
-    def merge(self, other: "EvaluationState") -> None:
-        self.parts += other.parts
-
-    def merged(self, model: Model) -> Evaluator:
-        evaluator = build_evaluator(model)
-        for part in self.parts:
-            evaluator.merge(part)
-        return evaluator
-
-
-def examine(model: Model, batches: Any, sampled: int = 0) -> EvaluationState:
-    evaluator = build_evaluator(model, (), sampled)
+def examine(model: Model, batches: Sequence[Batch]) -> Evaluator:
+    evaluator = build_evaluator(model)
     for batch in batches:
         evaluator.update(batch)
-    return EvaluationState(None, evaluator)
+    return evaluator
 
 
-def conclude(model: Model, found: EvaluationState, thorough: bool = True) -> Any:
-    return found.merged(model).compute(thorough)
-
-
-def samples_of(model: Model, found: EvaluationState) -> Samples:
-    return found.merged(model).samples()
-
-
-def to_worker_device(model: Model, threads: int, gpu: bool) -> Model:
-    device = setup_device(threads, gpu)
-    return model if model.device == device else model.to(device)
-
-
-@dataclass
-class EvaluationWorker:
-    """Examines batches of a store's test split in a worker."""
-
-    model: Model
-    store: ChipStore
-    bands: list[int]
-    """Where the store has the model's bands."""
-    nodes: np.ndarray
-    """The model's node for each of the store's, and last UNLABELLED."""
-    threads: int
-    gpu: bool
-
-    def __call__(self, rows: Sequence[np.ndarray]) -> EvaluationState:
-        model = to_worker_device(self.model, self.threads, self.gpu)
-        return examine(model, map(self._read, rows), pixels_per_chip(self.store, "test"))
-
-    def _read(self, rows: np.ndarray) -> Batch:
-        batch = self.store.read("test", rows)
-        if self.store.manifest.task == "multilabel":
-            labels = np.full((len(rows), len(self.model.taxonomy.nodes)), UNLABELLED, dtype=np.int16)
-            labels[:, self.nodes[:-1]] = batch["label"]
-        else:
-            labels = self.nodes[batch["label"]]
-        return batch | {
-            "image": batch["image"][:, self.bands],
-            "units": batch["units"][..., self.bands],
-            "label": labels,
-        }
+def conclude(model: Model, evaluator: Evaluator) -> Metrics:
+    return evaluator.compute()

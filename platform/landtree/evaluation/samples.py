@@ -47,10 +47,6 @@ class Samples:
         scores = [level[rows] for level in self.scores]
         return Samples(scores, self.labels[rows], self.groups[rows], self.weights[rows], self.compound[rows])
 
-    @property
-    def units(self) -> np.ndarray:
-        return self.groups
-
 
 def pixels_per_chip(store: ChipStore, split: str) -> int:
     """Returns how many pixels of each chip to keep, so that the split gives enough for calibration."""

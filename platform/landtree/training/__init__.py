@@ -1,1 +1,1 @@
-"""The training loop, and the Ray Train driver around it."""
+"""Training a model in plain torch, the same on one worker and on many. `launch` starts the workers."""

@@ -1,4 +1,4 @@
-"""Checkpoints, each whole or absent. More than the newest is kept, in case that is damaged later."""
+"""Checkpoint files, each whole or absent. More than the newest is kept, in case that one is damaged later."""
 
 import logging
 import pickle
@@ -6,7 +6,7 @@ import re
 import zipfile
 from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -16,47 +16,71 @@ from landtree.storage.listing import list_files
 from landtree.storage.paths import Location
 
 FORMAT = 1
-Position = tuple[int, int]
-"""Whole epochs, and the steps of the next."""
+_FILE_NAME = re.compile(r"epoch-(?P<epochs>\d+)(?:-step-(?P<steps>\d+))?\.pt")
+_DAMAGE_ERRORS = (zipfile.BadZipFile, RuntimeError, EOFError, ValueError, pickle.UnpicklingError)
+
+
+class Position(NamedTuple):
+    """How far a run has come."""
+
+    epochs: int
+    """The epochs that are complete."""
+    steps: int = 0
+    """The steps of the next epoch that are done."""
+
+    @property
+    def file_name(self) -> str:
+        steps = f"-step-{self.steps:06d}" if self.steps else ""
+        return f"epoch-{self.epochs:06d}{steps}.pt"
 
 
 def checkpoints_in(folder: Location) -> dict[Position, Location]:
-    """The newest first."""
-    named = ((re.fullmatch(r"epoch-(\d+)(?:-step-(\d+))?\.pt", file.name), file) for file in list_files(folder))
-    found = {(int(parts[1]), int(parts[2] or 0)): file for parts, file in named if parts}
-    return dict(sorted(found.items(), reverse=True))
+    """Lists a folder's checkpoints, the newest first."""
+    files = {}
+    for file in list_files(folder):
+        match = _FILE_NAME.fullmatch(file.name)
+        if match:
+            files[Position(int(match["epochs"]), int(match["steps"] or 0))] = file
+    return dict(sorted(files.items(), reverse=True))
 
 
 def save_checkpoint(folder: Location, position: Position, state: dict[str, Any], keep: int) -> None:
-    content, (epochs, steps) = BytesIO(), position
+    """Writes a checkpoint, and then deletes all but the newest `keep`."""
+    content = BytesIO()
     torch.save({"format": FORMAT, **state}, content)
-    write_bytes(folder / f"epoch-{epochs:06d}{f'-step-{steps:06d}' if steps else ''}.pt", content.getvalue())
+    write_bytes(folder / position.file_name, content.getvalue())
     prune_checkpoints(folder, position, keep)
 
 
 def prune_checkpoints(folder: Location, newest: Position, keep: int) -> None:
-    """Any beyond `newest` was passed over as damaged."""
-    found = checkpoints_in(folder)
-    kept = [position for position in found if position <= newest][:keep]
-    unfinished = folder.glob(".*.partial") if isinstance(folder, Path) else ()
-    for file in [*(file for position, file in found.items() if position not in kept), *unfinished]:
+    """Keeps `keep` checkpoints up to `newest`. Any beyond it was skipped as damaged, and goes too."""
+    files = checkpoints_in(folder)
+    kept = [position for position in files if position <= newest][:keep]
+    obsolete = [file for position, file in files.items() if position not in kept]
+    if isinstance(folder, Path):  # A killed write leaves a partial file on a disk, and nothing in a bucket.
+        obsolete += folder.glob(".*.partial")
+    for file in obsolete:
         file.unlink(missing_ok=True)
 
 
 def load_checkpoint(folder: Location) -> dict[str, Any] | None:
-    """The newest checkpoint that is whole."""
+    """Loads the newest checkpoint that is not damaged, or returns None if there is none."""
     for file in checkpoints_in(folder).values():
         content = BytesIO(file.read_bytes())
         try:
-            # torch.load does not verify the checksums that it writes.
-            with zipfile.ZipFile(content) as archive:
-                if archive.testzip() is not None:
-                    raise zipfile.BadZipFile("a checksum is wrong")
-            content.seek(0)
-            state = torch.load(content, map_location="cpu", weights_only=True)
-        except (zipfile.BadZipFile, RuntimeError, EOFError, ValueError, pickle.UnpicklingError) as error:
+            state = _load_verified(content)
+        except _DAMAGE_ERRORS as error:
             logging.getLogger("landtree").warning("Skipping the damaged checkpoint %s: %s", file, error)
             continue
         require_format(state.get("format"), FORMAT, f"The checkpoint {file}")
         return state
     return None
+
+
+def _load_verified(content: BytesIO) -> dict[str, Any]:
+    # torch.load does not verify the checksums that torch.save writes.
+    with zipfile.ZipFile(content) as archive:
+        if archive.testzip() is not None:
+            raise zipfile.BadZipFile("a checksum is wrong")
+    content.seek(0)
+    return torch.load(content, map_location="cpu", weights_only=True)

@@ -1,40 +1,46 @@
-"""A moving average of a network's weights."""
+"""An exponential moving average of a network's weights."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 
 class WeightEma:
-    """Without a decay, it keeps nothing. Batch normalisation's statistics are averaged too."""
+    """Averages the parameters and the batch-norm statistics. Without a decay, it holds nothing and does nothing."""
 
     def __init__(self, network: nn.Module, decay: float | None) -> None:
-        self._network, self._decay = network, decay or 0.0
-        self.values = [own.clone() for own in self._live()]
-
-    def _live(self) -> list[torch.Tensor]:
-        return [own for own in self._network.state_dict().values() if own.is_floating_point()] if self._decay else []
+        self._network = network
+        self._decay = decay or 0.0
+        self.values = [tensor.clone() for tensor in self._network_tensors()]
 
     def update(self, step: int) -> None:
-        """The decay starts low, so that a short run soon forgets its first weights."""
+        """Moves the average towards the network. The decay starts low, so a short run forgets its first weights."""
         if self.values:
-            torch._foreach_lerp_(self.values, self._live(), 1 - min(self._decay, step / (step + 9)))
+            decay = min(self._decay, step / (step + 9))
+            torch._foreach_lerp_(self.values, self._network_tensors(), 1 - decay)
 
-    def restore(self, values: list[torch.Tensor]) -> None:
-        for own, value in zip(self.values, values, strict=True):
-            own.copy_(value)
+    def restore(self, values: Sequence[Tensor]) -> None:
+        _copy(values, self.values)
 
     @contextmanager
-    def in_place(self) -> Iterator[None]:
-        """The network has the averaged weights while this lasts."""
-        live = self._live()
-        kept = [own.clone() for own in live]
-        for own, value in zip(live, self.values, strict=True):
-            own.copy_(value)
+    def applied(self) -> Iterator[None]:
+        """Gives the network the averaged weights inside this context, and its own again afterwards."""
+        tensors = self._network_tensors()
+        backup = [tensor.clone() for tensor in tensors]
+        _copy(self.values, tensors)
         try:
             yield
         finally:
-            for own, value in zip(live, kept, strict=True):
-                own.copy_(value)
+            _copy(backup, tensors)
+
+    def _network_tensors(self) -> list[Tensor]:
+        if not self._decay:
+            return []
+        return [tensor for tensor in self._network.state_dict().values() if tensor.is_floating_point()]
+
+
+def _copy(sources: Sequence[Tensor], destinations: Sequence[Tensor]) -> None:
+    for source, destination in zip(sources, destinations, strict=True):
+        destination.copy_(source)

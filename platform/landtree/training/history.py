@@ -1,33 +1,46 @@
-"""A run's record of each epoch, and what follows from it."""
+"""A run's record of each epoch, and what follows from it: when to stop, and whether the data kept up."""
 
+from collections.abc import Mapping
 from statistics import fmean
-from typing import Any
+from typing import Any, TypedDict
 
 from landtree.config.train import TrainConfig
 
 History = list[dict[str, float]]
 MONITORED = "val.monitored"
+"""The score that `train.monitor` names, at the finest level."""
 RESTING = "train.resting"
-"""Marks an epoch that trained no classifier. It scores 0, and does not try the patience."""
+"""Marks an epoch that trained no classifier. It scores 0, and does not count against `train.patience`."""
+
+# Below either of these, waiting for data is not worth a warning.
+_MIN_WAITING_SHARE = 0.2
+_MIN_SECONDS = 10
+
+
+class Throughput(TypedDict):
+    chips_per_second: float
+    share_waiting_for_data: float
+    seconds: float
 
 
 def monitored_scores(history: History) -> list[float]:
-    """Without a validation split, each epoch counts as better than the last."""
+    """Returns each epoch's score. Without a validation split, each epoch counts as better than the last."""
     return [0.0 if RESTING in record else record.get(MONITORED, float(epoch)) for epoch, record in enumerate(history)]
 
 
 def is_finished(settings: TrainConfig, history: History) -> bool:
+    """Tells whether all epochs are done, or the patience has run out."""
     if len(history) >= settings.epochs:
         return True
     scores = [score for score, record in zip(monitored_scores(history), history, strict=True) if RESTING not in record]
-    return bool(scores and settings.patience and len(scores) - 1 - scores.index(max(scores)) >= settings.patience)
+    if not scores or not settings.patience:
+        return False
+    epochs_since_best = len(scores) - 1 - scores.index(max(scores))
+    return epochs_since_best >= settings.patience
 
 
-_STARVED, _LEAST_SECONDS = 0.2, 10
-
-
-def throughput(history: History) -> dict[str, Any]:
-    """The first epoch also loads the chips, so it counts only if it is the only one."""
+def throughput(history: History) -> Throughput:
+    """Averages the speed over the epochs. The first also loads the chips, so it counts only if it is the only one."""
     steady = history[1:] or history
     seconds = [record["train.seconds"] for record in steady]
     return {
@@ -37,16 +50,29 @@ def throughput(history: History) -> dict[str, Any]:
     }
 
 
-def data_wait_warnings(pace: dict[str, Any], streamed: bool, remote: bool, direct: bool = False) -> list[str]:
-    if pace["share_waiting_for_data"] < _STARVED or pace["seconds"] < _LEAST_SECONDS:
+def data_wait_warnings(speed: Mapping[str, Any], streamed: bool, remote: bool, direct: bool = False) -> list[str]:
+    """Returns a warning that names the cure, if training spent much of its time waiting for chips.
+
+    Args:
+        speed: What `throughput` gave.
+        streamed: Whether the chips were read again in each epoch, and not kept in memory.
+        remote: Whether the chip store is in a bucket.
+        direct: Whether the worker read the store itself, and not through Ray Data.
+    """
+    waiting_share = speed["share_waiting_for_data"]
+    if waiting_share < _MIN_WAITING_SHARE or speed["seconds"] < _MIN_SECONDS:
         return []
     if direct:
-        cure = "Trials and cells with one worker read the chip store at every step. Keep the workspace on a fast disk "
-        cure += "that the nodes share, or set train.workers to 2, which keeps the chips in memory."
+        cure = (
+            "Trials and cells with one worker read the chip store at every step. Keep the workspace on a fast disk "
+            "that the nodes share, or set train.workers to 2, which keeps the chips in memory."
+        )
     elif streamed:
-        cure = "The chips did not fit in Ray's object store, and were read again each epoch. Give the nodes a larger "
-        cure += "--object-store-memory, add workers so that each has fewer chips, or take fewer data.bands"
+        cure = (
+            "The chips did not fit in Ray's object store, and were read again each epoch. Give the nodes a larger "
+            "--object-store-memory, add workers so that each has fewer chips, or take fewer data.bands"
+        )
         cure += "; or keep the workspace on a disk or in a bucket nearer to the nodes." if remote else "."
     else:
         cure = "The steps are so short that handing over a batch shows. Raise train.batch_size."
-    return [f"Training waited for data {pace['share_waiting_for_data']:.0%} of the time. {cure}"]
+    return [f"Training waited for data {waiting_share:.0%} of the time. {cure}"]

@@ -1,86 +1,67 @@
-"""The optimiser, its schedule, and class weights."""
+"""The optimiser and the schedule of its learning rate."""
 
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
-import torch
-from torch import Tensor
+from torch.optim import SGD, Adam, AdamW, Optimizer
+from torch.optim.lr_scheduler import LambdaLR
 
 from landtree.config.train import TrainConfig
-from landtree.errors import UserError
 from landtree.models.methods.base import Stage
-from landtree.taxonomy import Taxonomy
-
-# Keeps a class of a few pixels from taking over the loss.
-_LARGEST_WEIGHT_RATIO = 100
 
 
-def build_optimizer(
-    stages: Sequence[Stage], settings: TrainConfig, steps_per_epoch: int
-) -> tuple[torch.optim.Optimizer, torch.optim.lr_scheduler.LambdaLR]:
-    groups: list[dict[str, Any]] = []
-    factors = []
+def build_optimizer(stages: Sequence[Stage], settings: TrainConfig, steps_per_epoch: int) -> tuple[Optimizer, LambdaLR]:
+    """Builds two parameter groups for each stage: its weights, which decay, and its biases, norms and scalars."""
+    parameter_groups: list[dict[str, Any]] = []
+    lr_factors = []
     for stage in stages:
-        own = settings.model_copy(update={"epochs": len(stage.epochs), **stage.changes})
-        trained = [p for module in stage.modules for p in module.parameters() if p.requires_grad]
-        groups.append({"params": [p for p in trained if p.ndim > 1], "lr": own.lr, "weight_decay": own.weight_decay})
-        groups.append({"params": [p for p in trained if p.ndim <= 1], "lr": own.lr, "weight_decay": 0.0})
-        factors += [_stage_factor(own, stage.epochs, steps_per_epoch)] * 2
-    optimizer: torch.optim.Optimizer
+        stage_settings = settings.model_copy(update={"epochs": len(stage.epochs), **stage.changes})
+        trained = [tensor for module in stage.modules for tensor in module.parameters() if tensor.requires_grad]
+        decayed = [tensor for tensor in trained if tensor.ndim > 1]
+        undecayed = [tensor for tensor in trained if tensor.ndim <= 1]
+        for parameters, weight_decay in ((decayed, stage_settings.weight_decay), (undecayed, 0.0)):
+            parameter_groups.append({"params": parameters, "lr": stage_settings.lr, "weight_decay": weight_decay})
+            lr_factors.append(_build_stage_schedule(stage_settings, stage.epochs, steps_per_epoch))
+
+    optimizer: Optimizer
     if settings.optimizer == "sgd":
-        optimizer = torch.optim.SGD(groups, settings.lr, momentum=settings.momentum)
+        optimizer = SGD(parameter_groups, settings.lr, momentum=settings.momentum)
     else:
-        kind = torch.optim.AdamW if settings.optimizer == "adamw" else torch.optim.Adam
-        optimizer = kind(groups, settings.lr, fused=not trained[0].is_meta)
-    return optimizer, torch.optim.lr_scheduler.LambdaLR(optimizer, factors)
+        optimizer_class = AdamW if settings.optimizer == "adamw" else Adam
+        # The meta device has no fused kernels.
+        on_meta = any(tensor.is_meta for group in parameter_groups for tensor in group["params"])
+        optimizer = optimizer_class(parameter_groups, settings.lr, fused=not on_meta)
+    return optimizer, LambdaLR(optimizer, lr_factors)
 
 
-def _stage_factor(settings: TrainConfig, epochs: Sequence[int], steps_per_epoch: int) -> Callable[[int], float]:
-    """A stage's schedule advances in its own epochs alone."""
+def _build_stage_schedule(settings: TrainConfig, epochs: Sequence[int], steps_per_epoch: int) -> Callable[[int], float]:
+    """Returns `lr_factor` as a function of the run's step. It advances in the stage's own epochs alone."""
 
     def factor(step: int) -> float:
-        epoch, within = divmod(step, steps_per_epoch)
-        return lr_factor(settings, steps_per_epoch, bisect_left(epochs, epoch) * steps_per_epoch + within)
+        epoch, step_in_epoch = divmod(step, steps_per_epoch)
+        stage_step = bisect_left(epochs, epoch) * steps_per_epoch + step_in_epoch
+        return lr_factor(settings, steps_per_epoch, stage_step)
 
     return factor
 
 
 def lr_factor(settings: TrainConfig, steps_per_epoch: int, step: int) -> float:
-    """The share of `lr` that the step with this number, from 0, uses."""
-    total = settings.epochs * steps_per_epoch
-    warmup = round(settings.warmup * total)
-    if step < warmup:
-        return (step + 1) / warmup
-    progress, floor = min(1.0, (step - warmup) / max(1, total - warmup)), settings.min_lr / settings.lr
+    """Returns the share of `lr` that a step uses. Steps count from 0."""
+    total_steps = settings.epochs * steps_per_epoch
+    warmup_steps = round(settings.warmup * total_steps)
+    if step < warmup_steps:
+        return (step + 1) / warmup_steps
+
+    progress = min(1.0, (step - warmup_steps) / max(1, total_steps - warmup_steps))
+    floor = settings.min_lr / settings.lr
     if settings.schedule == "cosine":
         return floor + (1 - floor) * (1 + math.cos(math.pi * progress)) / 2
     if settings.schedule == "polynomial":
         return floor + (1 - floor) * (1 - progress) ** settings.power
     if settings.schedule == "step":
-        period = steps_per_epoch * (settings.step_epochs or math.ceil(settings.epochs / 3))
-        return max(floor, settings.step_factor ** (step // period))
+        epochs_between_drops = settings.step_epochs or math.ceil(settings.epochs / 3)
+        drops = step // (steps_per_epoch * epochs_between_drops)
+        return max(floor, settings.step_factor**drops)
     return 1.0
-
-
-def class_weights(settings: TrainConfig, taxonomy: Taxonomy, label_counts: Sequence[int]) -> list[Tensor] | None:
-    """A weight per class of each level, from the training split's count of each node or from the job."""
-    given = settings.class_weights
-    if given == "none":
-        return None
-    if isinstance(given, dict):
-        by_node = {}
-        for value, weight in given.items():
-            node = taxonomy.find(value)
-            if node is None:
-                raise UserError(f"train.class_weights: '{value}' is no code or name of the taxonomy.")
-            by_node[node] = weight
-        return [torch.tensor([by_node.get(node, 1.0) for node in nodes]) for nodes in taxonomy.levels]
-    weights = []
-    for totals in taxonomy.class_totals(label_counts):
-        rarity = max(1, totals.max()) / np.maximum(totals, 1)
-        of_classes = np.minimum(rarity if given == "inverse" else np.sqrt(rarity), _LARGEST_WEIGHT_RATIO)
-        weights.append(torch.tensor(of_classes, dtype=torch.float32))
-    return weights

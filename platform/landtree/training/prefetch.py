@@ -13,30 +13,39 @@ Item = TypeVar("Item")
 
 
 def on_device(batches: Iterator[Batch], device: torch.device) -> Iterator[dict[str, Any]]:
-    """A thread pins the next batch and copies it on a stream of its own. On a CPU, the batches pass as they are."""
+    """Yields the batches as tensors on a GPU, or as they are for a CPU.
+
+    A thread pins the next batch and copies it on a CUDA stream of its own.
+    """
     if device.type != "cuda":
         yield from batches
         return
-    stream = torch.cuda.Stream(device)
+    copy_stream = torch.cuda.Stream(device)
 
-    def send(batch: Batch) -> tuple[dict[str, torch.Tensor], Any]:
-        with torch.cuda.stream(stream):
-            pinned = {
-                name: torch.from_numpy(np.require(own, requirements="W")).pin_memory() for name, own in batch.items()
-            }
-            return {name: own.to(device, non_blocking=True) for name, own in pinned.items()}, stream.record_event()
+    def start_copy(batch: Batch) -> tuple[dict[str, torch.Tensor], Any]:
+        with torch.cuda.stream(copy_stream):
+            pinned = {name: _pin(array) for name, array in batch.items()}
+            tensors = {name: tensor.to(device, non_blocking=True) for name, tensor in pinned.items()}
+            return tensors, copy_stream.record_event()
 
-    for tensors, arrival in one_ahead(map(send, batches)):
-        computing = torch.cuda.current_stream(device)
-        computing.wait_event(arrival)
+    for tensors, copied in one_ahead(map(start_copy, batches)):
+        compute_stream = torch.cuda.current_stream(device)
+        compute_stream.wait_event(copied)
         for tensor in tensors.values():
-            tensor.record_stream(computing)  # Or its memory could be given to the next copy while still in use.
+            tensor.record_stream(compute_stream)  # Or its memory could be given to the next copy while still in use.
         yield tensors
 
 
+def _pin(array: np.ndarray) -> torch.Tensor:
+    # Arrays from Ray's object store are read-only, which torch warns of.
+    return torch.from_numpy(np.require(array, requirements="W")).pin_memory()
+
+
 def one_ahead(items: Iterator[Item]) -> Iterator[Item]:
+    """Yields the items, none of which may be None, while a thread fetches the next."""
     with ThreadPoolExecutor(1) as pool:
-        coming = pool.submit(next, items, None)
-        while (item := coming.result()) is not None:
-            coming = pool.submit(next, items, None)
+        item = pool.submit(next, items, None).result()
+        while item is not None:
+            next_item = pool.submit(next, items, None)
             yield item
+            item = next_item.result()

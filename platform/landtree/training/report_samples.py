@@ -1,7 +1,9 @@
-"""What a report shows of a trained model beyond its scores: size, speed, learned matrices and sample maps."""
+"""What a report shows of a trained model beyond its scores: its speed, its learned matrices and sample predictions."""
 
+import math
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,62 +11,117 @@ from landtree.bands import visible_bands
 from landtree.chips.loading.collate import to_tensors
 from landtree.chips.store.store import Batch, ChipStore
 from landtree.models.model import Model
+from landtree.tasks import SampleKind
 from landtree.taxonomy import UNLABELLED
 
-_MAPS, _SCENES = 3, 8
-_MAP_SIDE, _LARGEST_SIDE = 128, 256
+_MAP_COUNT = 3
+_THUMBNAIL_COUNT = 8
+_PICTURE_SIDE = 128
+_MAX_MAP_SIDE = 256
+# The chips of one map are sought within this many rows of the store.
+_SEARCH_ROWS = 256
+_WHITE = 255
+
+Arrays = dict[str, np.ndarray]
 
 
-def collect_report_samples(model: Model, store: ChipStore) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Facts for the outcome, and arrays for the report. The samples are the same for every model of a store."""
-    arrays = {f"matrix-{pair}": matrix.cpu().numpy() for pair, matrix in model.network.method.matrices().items()}
-    facts: dict[str, Any] = {"parameters": sum(weights.numel() for weights in model.network.parameters())}
-    chips, seconds = 0, 0.0
-    for number, rows in enumerate(_sample_rows(store)):
+class ReportSamples(NamedTuple):
+    arrays: Arrays
+    """`matrix-LEVELS` for each learned matrix, and `picture-N`, `labels-N` and `classes-N` for each sample."""
+    chips_per_second: float | None
+    """The speed of prediction on those samples. None without a test split."""
+
+
+def collect_report_samples(model: Model, store: ChipStore) -> ReportSamples:
+    """Predicts a few samples of the test split. They are the same for every model that is trained on this store."""
+    arrays = {f"matrix-{levels}": matrix.cpu().numpy() for levels, matrix in model.network.method.matrices().items()}
+    if not store.rows("test"):
+        return ReportSamples(arrays, None)
+
+    layout = _LAYOUTS[store.manifest.task_spec.sample]
+    chips = 0
+    seconds = 0.0
+    for number, rows in enumerate(layout.choose_rows(store)):
         batch = store.read("test", rows)
-        images, started = to_tensors(batch, model)[0], time.perf_counter()
+        images = to_tensors(batch, model)[0]
+        started = time.perf_counter()
         classes = model.decide(model.score(images)).classes.swapaxes(0, 1)
-        chips, seconds = chips + len(rows), seconds + time.perf_counter() - started
-        for name, array in _sample(batch, classes, store).items():
+        seconds += time.perf_counter() - started
+        chips += len(rows)
+        for name, array in layout.arrange(batch, _render(batch, store), classes).items():
             arrays[f"{name}-{number}"] = array
-    return facts | {"chips_per_second": chips / seconds if chips else None}, arrays
+    return ReportSamples(arrays, chips / seconds)
 
 
-def _sample_rows(store: ChipStore) -> list[np.ndarray]:
-    """Spread over the test split: one set of scenes, or the chips of a few squares of ground."""
-    count, chip = store.rows("test"), store.manifest.chip
-    if store.manifest.task != "segmentation":
-        return [np.unique(np.linspace(0, count - 1, _SCENES).astype(int))] if count else []
-    squares, side = {}, max(1, _MAP_SIDE // chip) * chip
-    for row in np.linspace(0, count, _MAPS + 2)[1:-1].astype(int) if count else ():
-        near = np.arange(max(0, row - 256), min(count, row + 256))
-        places = store.read("test", near, ["origin"])["origin"] // [1, side, side]
-        own = places[row - near[0]]
-        squares[tuple(own)] = near[(places == own).all(1)]
-    return list(squares.values())
-
-
-def _sample(batch: Batch, classes: np.ndarray, store: ChipStore) -> dict[str, np.ndarray]:
-    bands, valid = visible_bands(store.manifest.inputs.image_bands), batch["valid"].astype(bool)
+def _render(batch: Batch, store: ChipStore) -> np.ndarray:
+    """Returns RGB pictures (N, S, S, 3), stretched together, and white where there is no data."""
+    bands = visible_bands(store.manifest.inputs.image_bands)
+    valid = batch["valid"].astype(bool)
     scale, offset = np.moveaxis(batch["units"][..., bands, None, None], 1, 0)
     values = np.moveaxis(batch["image"][:, bands] * scale + offset, 1, -1)
     low, high = np.percentile(values[valid], [1, 99]) if valid.any() else (0, 1)
-    stretched = np.where(valid[..., None], (values - low) / max(high - low, 1e-12), 1)
-    if store.manifest.task == "object":  # What surrounds the object is dimmed.
-        stretched = stretched.clip(0, 1) * (0.5 + 0.5 * batch["image"][:, -1, ..., None])
-    picture = (255 * stretched.clip(0, 1)).astype(np.uint8)
-    if batch["label"].ndim < 3:
-        step = -(-picture.shape[1] // _MAP_SIDE)
-        return {"picture": picture[:, ::step, ::step], "labels": batch["label"], "classes": classes}
+    brightness = np.where(valid[..., None], (values - low) / max(high - low, 1e-12), 1).clip(0, 1)
+    if store.manifest.task_spec.has_object_mask:  # What surrounds the object is dimmed.
+        brightness = (brightness * (0.5 + 0.5 * batch["image"][:, -1, ..., None])).clip(0, 1)
+    return (_WHITE * brightness).astype(np.uint8)
+
+
+def _choose_thumbnail_rows(store: ChipStore) -> list[np.ndarray]:
+    """Returns one set of chips, spread over the test split."""
+    return [np.unique(np.linspace(0, store.rows("test") - 1, _THUMBNAIL_COUNT).astype(int))]
+
+
+def _arrange_thumbnails(batch: Batch, pictures: np.ndarray, classes: np.ndarray) -> Arrays:
+    stride = math.ceil(pictures.shape[1] / _PICTURE_SIDE)
+    return {"picture": pictures[:, ::stride, ::stride], "labels": batch["label"], "classes": classes}
+
+
+def _choose_map_rows(store: ChipStore) -> list[np.ndarray]:
+    """Returns the chips of a few square areas, spread over the test split."""
+    count = store.rows("test")
+    side = max(1, _PICTURE_SIDE // store.manifest.chip) * store.manifest.chip
+    rows_by_square = {}
+    for row in np.linspace(0, count, _MAP_COUNT + 2)[1:-1].astype(int):
+        nearby = np.arange(max(0, row - _SEARCH_ROWS), min(count, row + _SEARCH_ROWS))
+        # An origin is (image, top, left).
+        squares = store.read("test", nearby, ["origin"])["origin"] // [1, side, side]
+        square = squares[row - nearby[0]]
+        rows_by_square[tuple(square)] = nearby[(squares == square).all(1)]
+    return list(rows_by_square.values())
+
+
+def _arrange_map(batch: Batch, pictures: np.ndarray, classes: np.ndarray) -> Arrays:
+    valid = batch["valid"].astype(bool)
     classes = np.where(valid[..., None], np.moveaxis(classes, 1, -1), UNLABELLED)
     corners = batch["origin"][:, 1:] - batch["origin"][:, 1:].min(0)
-    parts = {"picture": (picture, 255), "labels": (batch["label"], UNLABELLED), "classes": (classes, UNLABELLED)}
-    return {name: _mosaic(chips, corners, blank) for name, (chips, blank) in parts.items()}
+    return {
+        "picture": _build_mosaic(pictures, corners, _WHITE),
+        "labels": _build_mosaic(batch["label"], corners, UNLABELLED),
+        "classes": _build_mosaic(classes, corners, UNLABELLED),
+    }
 
 
-def _mosaic(chips: np.ndarray, corners: np.ndarray, blank: int) -> np.ndarray:
+def _build_mosaic(chips: np.ndarray, corners: np.ndarray, fill_value: int) -> np.ndarray:
     side = chips.shape[1]
-    whole = np.full((*(corners.max(0) + side), *chips.shape[3:]), blank, chips.dtype)
+    height, width = corners.max(0) + side
+    mosaic = np.full((height, width, *chips.shape[3:]), fill_value, chips.dtype)
     for chip, (top, left) in zip(chips, corners, strict=True):
-        whole[top : top + side, left : left + side] = chip
-    return whole[:_LARGEST_SIDE, :_LARGEST_SIDE]
+        mosaic[top : top + side, left : left + side] = chip
+    return mosaic[:_MAX_MAP_SIDE, :_MAX_MAP_SIDE]
+
+
+class _Layout(NamedTuple):
+    """How the samples of one kind are chosen and shown."""
+
+    choose_rows: Callable[[ChipStore], list[np.ndarray]]
+    arrange: Callable[[Batch, np.ndarray, np.ndarray], Arrays]
+
+
+_MAPS = _Layout(_choose_map_rows, _arrange_map)
+_THUMBNAILS = _Layout(_choose_thumbnail_rows, _arrange_thumbnails)
+_LAYOUTS: dict[SampleKind, _Layout] = {
+    "pixels": _MAPS,
+    "patch": _THUMBNAILS,
+    "image": _THUMBNAILS,
+    "object": _THUMBNAILS,
+}

@@ -12,17 +12,18 @@ from landtree.storage.paths import Location
 
 FORMAT = 1
 REPORT_SAMPLES_FILE = "exhibits.npz"
-_FLEETING = ("progress", "pace")
+# These are rewritten often and are of no use after a crash, so they are not flushed to the disk.
+_TRANSIENT = ("progress", "pace")
 
 
 @dataclass(frozen=True)
 class StateFolder:
-    """Named JSON documents with a format version."""
+    """A folder of named JSON documents, each with a format version."""
 
     path: Location
 
     def read(self, name: str) -> dict[str, Any]:
-        """Empty if it was not written."""
+        """Returns a document's content, which is empty if it was not written."""
         file = self.path / f"{name}.json"
         content = read_json(file)
         if content is None:
@@ -31,16 +32,22 @@ class StateFolder:
         return content
 
     def write(self, name: str, /, **content: Any) -> None:
-        write_json(self.path / f"{name}.json", {"format": FORMAT, **content}, durable=name not in _FLEETING)
+        """Replaces a document atomically."""
+        write_json(self.path / f"{name}.json", {"format": FORMAT, **content}, durable=name not in _TRANSIENT)
 
     def forget(self, *names: str) -> None:
+        """Deletes those of the documents that exist."""
         for name in names:
             (self.path / f"{name}.json").unlink(missing_ok=True)
 
 
 @dataclass(frozen=True)
 class RunFolder(StateFolder):
-    """Its documents are `tracking`, `history`, `progress`, `pace`, `failure` and `outcome`."""
+    """The checkpoints, the saved model and the documents of a run.
+
+    The workers write `history` after each epoch, `progress` every second, and at the end `outcome` or `failure`. The
+    driver writes `tracking`, which names the MLflow run, and `pace`, which lets a sweep's trial go on.
+    """
 
     @property
     def checkpoints(self) -> Location:
@@ -56,9 +63,12 @@ class RunFolder(StateFolder):
         write_bytes(self.path / REPORT_SAMPLES_FILE, content.getvalue())
 
     def read_report_samples(self) -> dict[str, np.ndarray]:
+        """Returns the arrays that a report shows, or none if they were not written."""
+        file = self.path / REPORT_SAMPLES_FILE
         try:
-            arrays = dict(np.load(BytesIO((self.path / REPORT_SAMPLES_FILE).read_bytes()), allow_pickle=False))
+            content = file.read_bytes()
         except FileNotFoundError:
             return {}
-        require_format(int(arrays.pop("format")), FORMAT, str(self.path / REPORT_SAMPLES_FILE))
+        arrays = dict(np.load(BytesIO(content), allow_pickle=False))
+        require_format(int(arrays.pop("format")), FORMAT, str(file))
         return arrays

@@ -11,13 +11,15 @@ from landtree.training.run_folder import RunFolder
 
 @dataclass(frozen=True)
 class TrainSpec:
-    description: ModelMetadata
+    """What to train, on which chips, and where to keep the results."""
+
+    metadata: ModelMetadata
     settings: TrainConfig
     store: ChipStore
     run: RunFolder
     initial_weights: Location | None = None
-    """Those that are pretrained or transferred, already fitted to the bands."""
+    """A file of pretrained or transferred weights, already fitted to the bands."""
     until: int | None = None
-    """Test after this epoch, though the schedule goes on."""
+    """Stop and test after this epoch, though the schedule is laid out for `settings.epochs`."""
     paced: bool = False
-    """A sweep's trial: wait for leave before each epoch, and never test."""
+    """For a sweep's trial: wait for the driver's permission before each epoch, and never test."""
