@@ -131,5 +131,13 @@ class EncoderDecoder(nn.Module):
         return self.input_spec
 
     def new_backbone(self, layout: InputSpec, **loading: Any) -> Backbone:
-        """The same as `build_backbone`."""
+        """The same as `build_backbone`.
+
+        Args:
+            layout: Its `input_spec`.
+            **loading: Its `loading`.
+
+        Returns:
+            The new backbone.
+        """
         return self.build_backbone(layout, **loading)
