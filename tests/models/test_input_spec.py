@@ -147,5 +147,5 @@ def test_the_dry_run_training_and_loading_tell_a_backbone_the_same(series_job, r
     assert set(received_specs) == {SERIES}
 
     received_specs.clear()
-    landtree.load_model(result["model"], workspace=tmp_path / "workspace")
+    landtree.load_model(result["model_uri"], workspace=tmp_path / "workspace")
     assert received_specs == [SERIES]

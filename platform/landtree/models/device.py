@@ -100,5 +100,5 @@ def _pad_to_stride(layer: Any, inputs: tuple[Tensor]) -> Tensor | None:
 
 def _missing_pixels(layer: Any, axis: int, length: int) -> int:
     if 2 * layer.padding[axis] > layer.dilation[axis] * (layer.kernel_size[axis] - 1):
-        return 0  # With so much padding of its own, more zeros could enlarge the output.
+        return 0  # With so much padding already, more zeros could enlarge the output.
     return max(0, layer.stride[axis] - length)

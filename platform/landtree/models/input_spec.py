@@ -67,7 +67,7 @@ class InputSpec:
     dates: tuple[date, ...] = ()
 
     def __post_init__(self) -> None:
-        # The lengths must also hold after `dataclasses.replace`, with which a method adds channels of its own.
+        # The lengths must also hold after `dataclasses.replace`, with which a method adds channels.
         count = self.bands // self.steps
         band_names = (*self.band_names, *placeholder_names(count)[len(self.band_names) :])
         wavelengths = (*self.wavelengths, *[None] * count)

@@ -113,7 +113,7 @@ def _trace(graph: _Graph, output_names: list[str]) -> Any:
 
 
 def _set_properties(program: Any, model: Model) -> None:
-    """Stores what a user of the graph needs to know, and removes the exporter's own notes."""
+    """Stores what a user of the graph needs to know, and removes the exporter's notes."""
     properties = {"bands": model.bands, "nodata": model.legend.nodata, "model": model.metadata.model_dump(mode="json")}
     for key, value in properties.items():
         program.model.metadata_props[f"landtree.{key}"] = json.dumps(value)

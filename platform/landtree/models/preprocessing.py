@@ -13,7 +13,7 @@ class CloudMasking(_Record):
     """How clouds were masked."""
 
     user_masks: bool = False
-    """Whether the masks were the user's files, and not each product's own."""
+    """Whether the masks were the user's files, and not those in the products."""
     values: list[int] | None = None
     """The values of those masks that mean cloud or shadow. None stands for the defaults."""
 

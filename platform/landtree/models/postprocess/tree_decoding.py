@@ -39,7 +39,7 @@ def _decode_top_down(taxonomy: Taxonomy, scores: Sequence[Tensor]) -> list[Tenso
     for level in range(1, taxonomy.depth):
         parents = ancestors(taxonomy, level, level - 1, scores[0].device)
         is_child = (parents == classes[-1][..., None]).movedim(-1, 1)
-        # A child must win even if its own score is −inf.
+        # A child must win even if its score is −inf.
         finite_scores = scores[level].clamp_min(torch.finfo(scores[level].dtype).min)
         classes.append(_argmax(finite_scores.masked_fill(~is_child, -torch.inf)))
     return classes
