@@ -59,9 +59,9 @@ def test_an_interrupted_build_goes_on_from_its_finished_shards(tiles, monkeypatc
 
     def mapper(function, tasks, stop_at=None):
         for task in tasks:
-            if task[0] == stop_at:
+            if task.number == stop_at:
                 raise KeyboardInterrupt
-            done.append(task[0])
+            done.append(task.number)
             yield function(task)
 
     whole = builder.build_store(tiles / "whole" / "key", plan_of(job), job, map)
@@ -113,7 +113,7 @@ def test_large_images_are_checked_by_their_labels_unless_asked(site, monkeypatch
     write_raster(site / "image.tif", image, nodata=0)
     monkeypatch.setattr(open_images, "SMALL", 0)
     results = [check(load_job(site), exact=exact) for exact in (False, True)]
-    assert [(own["exact"], sum(c["count"] for c in own["classes"])) for own in results] == [
+    assert [(result["exact"], sum(entry["count"] for entry in result["classes"])) for result in results] == [
         (False, 12000),
         (True, 10800),
     ]
@@ -126,11 +126,12 @@ def test_a_store_counts_exactly_where_its_splits_are_drawn_from_the_labels_alone
     monkeypatch.setattr(open_images, "SMALL", 0)
     monkeypatch.setattr("landtree.chips.planning.label_counts._MAX_CHEAP_SCAN_BYTES", 0)
     counts, exact = store_of(load_job(site), site).manifest.counts, check(load_job(site), exact=True)["classes"]
-    for split, of_nodes in counts.items():
-        assert [own for own in of_nodes if own] == [own["splits"][split] for own in exact]
+    for split, node_counts in counts.items():
+        assert [count for count in node_counts if count] == [entry["splits"][split] for entry in exact]
     assert not plan_of(load_job(site)).exact and sum(map(sum, counts.values())) == 10800
 
 
+@pytest.mark.long
 def test_limits_are_refused_at_once(site):
     with pytest.raises(UserError, match="at most 32 levels"):
         Taxonomy.from_paths(["x" * 33])
@@ -168,8 +169,8 @@ def test_a_product_that_lacks_a_band_file_is_named_and_can_be_skipped(tmp_path):
     write_job(tmp_path, images="images")
     with pytest.raises(UserError, match="20190101.* has no band B11"):
         plan_of(load_job(tmp_path))
-    found = plan_of(load_job(tmp_path, "data.skip_unreadable=true")).images
-    assert (len(found.scenes), len(found.skipped), len(found.bands)) == (1, 1, 10)
+    images = plan_of(load_job(tmp_path, "data.skip_unreadable=true")).images
+    assert (len(images.scenes), len(images.skipped), len(images.bands)) == (1, 1, 10)
 
 
 def test_other_metadata_beside_the_images_is_passed_over(tiles):

@@ -21,7 +21,7 @@ from tests.generated import all_chips, load_job, pixel_box, store_of, write_job,
 def test_the_finest_label_that_all_allow_wins_in_any_order(tree, said, kept, conflict):
     labels = [np.array([tree.find(name) if name else -1]) for name in said]
     for order in (labels, labels[::-1]):
-        assert [own.item() for own in merge_labels(tree, order)] == [tree.find(kept) if kept else -1, conflict]
+        assert [array.item() for array in merge_labels(tree, order)] == [tree.find(kept) if kept else -1, conflict]
 
 
 def test_a_coarse_map_in_its_own_legend_beside_fine_polygons(tmp_path, tree):

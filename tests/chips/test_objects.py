@@ -61,7 +61,7 @@ def test_every_polygon_is_used_or_listed(tmp_path, crs):
     assert tiles == {"plain": 1, "large": 6, "holed": 1, "parts": 2, "sub-pixel": 1, "invalid": 1, "at the edge": 1}
     assert 12 <= pixels.pop("invalid") <= 24
     assert pixels == {"plain": 8, "large": 384, "holed": 32, "parts": 8, "sub-pixel": 1, "at the edge": 4}
-    assert {names[own["feature"] - 1]: own["reason"] for own in store.manifest.left_out} == {
+    assert {names[entry["feature"] - 1]: entry["reason"] for entry in store.manifest.left_out} == {
         "empty": "it has no geometry",
         "missing": "it has no geometry",
         "line": "it encloses no area",
@@ -72,6 +72,7 @@ def test_every_polygon_is_used_or_listed(tmp_path, crs):
     assert sum(store.manifest.counts["train"]) == 7 and "repaired" in " ".join(store.manifest.warnings)
 
 
+@pytest.mark.long
 def test_a_height_and_a_models_scores_are_bands(site, tmp_path):
     segmenter = trained_model(load_job(site), site)
     folder = write_parcels(tmp_path / "parcels")
@@ -86,6 +87,7 @@ def test_a_height_and_a_models_scores_are_bands(site, tmp_path):
         assert segmenter.taxonomy.leaves[image[5:9, image[-1] > 0].mean(1).argmax()] == label
 
 
+@pytest.mark.long
 def test_no_object_is_in_two_splits_and_two_blocks_take_turns(tmp_path):
     write_parcels(tmp_path)
     tested = []
@@ -94,14 +96,15 @@ def test_no_object_is_in_two_splits_and_two_blocks_take_turns(tmp_path):
         objects = [set(all_chips(store, name)["unit"].tolist()) for name in SPLITS]
         assert sum(map(len, objects)) == len(set.union(*objects)) == 144 and all(objects)
         tested.append(objects[2])
-    assert tested[2] == {own for own in range(144) if own % 12 < 6} == set(range(144)) - tested[3]
+    assert tested[2] == {number for number in range(144) if number % 12 < 6} == set(range(144)) - tested[3]
 
 
+@pytest.mark.long
 def test_scores_count_objects_wherever_their_tiles_land(tmp_path):
     job = load_job(write_parcels(tmp_path), "data.chip=4", "model.method=lunet-f2c", "train.batch_size=64")
     model, store = trained_model(job, tmp_path), store_of(job, tmp_path)
     rows = np.arange(store.rows("test"))
-    whole, parted = (examine(model, [store.read("test", own)]) for own in (rows, rows[1::2]))
+    whole, parted = (examine(model, [store.read("test", subset)]) for subset in (rows, rows[1::2]))
     parted.merge(examine(model, [store.read("test", rows[::2])]))
     metrics = conclude(model, whole)
     assert conclude(model, parted) == metrics and metrics["levels"][-1]["oa"] > 0.9

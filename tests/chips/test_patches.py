@@ -55,13 +55,13 @@ def test_the_patch_counts_of_the_public_label_files(real_data, tmp_path, site, f
     np.save(tmp_path / "cube.npy", np.ones((*shape, 2), dtype="uint16"))
     data = {"images": "cube.npy", "labels": str(real_data / "hyperspectral" / file)}
     (tmp_path / "job.yaml").write_text(yaml.safe_dump({"name": "x", "task": "scene", "taxonomy": site, "data": data}))
-    found, tested = [], []
+    counts, tested = [], []
     for task in ("multilabel", "scene"):
         store = store_of(load_job(tmp_path, f"task={task}"), tmp_path)
         chips = [all_chips(store, split) for split in ("train", "val", "test")]
-        found.append((sum(len(own["label"]) for own in chips), sum(own["compound"].sum() for own in chips)))
+        counts.append((sum(len(batch["label"]) for batch in chips), sum(batch["compound"].sum() for batch in chips)))
         tested.append(set(map(tuple, chips[2]["origin"])))
-    assert found == expected and tested[1] < tested[0]
+    assert counts == expected and tested[1] < tested[0]
 
 
 def test_a_patch_has_its_classes_their_ancestors_and_what_a_coarse_label_leaves_open(tmp_path, tree):
@@ -96,9 +96,9 @@ def table_job(folder, text):
 
 
 @pytest.mark.parametrize("text", TABLES.values(), ids=TABLES)
-def test_a_table_of_labels_in_any_usual_form(tmp_path, text):
+def test_a_table_of_labels_in_any_common_form(tmp_path, text):
     plan = plan_of(table_job(tmp_path, text))
-    assert [own.label.tolist() for own in plan.readers] == [[1, 1, 1, 0, 0, 0, 1], [1, 1, -1, -1, 0, 0, 0]]
+    assert [reader.label.tolist() for reader in plan.readers] == [[1, 1, 1, 0, 0, 0, 1], [1, 1, -1, -1, 0, 0, 0]]
     assert "6 images have no label in the table" in " ".join(plan.warnings)
 
 

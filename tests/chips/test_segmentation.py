@@ -59,7 +59,7 @@ def test_every_labelled_pixel_is_stored_once_with_its_own_values(site, tmp_path,
 def test_training_never_sees_a_held_out_pixel(site, tmp_path, overrides):
     store = store_of(load_job(site, *overrides), tmp_path)
     shown, held_out = places(store, "train", "shown"), [places(store, split, "labelled") for split in SPLITS[1:]]
-    assert all(of_split and not shown & of_split for of_split in held_out)
+    assert all(held_places and not shown & held_places for held_places in held_out)
     assert len(shown) + sum(map(len, held_out)) == 100 * 120
     train = all_chips(store, "train")
     assert not train["image"].swapaxes(0, 1)[:, train["valid"] == 0].any()
@@ -75,17 +75,18 @@ def test_one_place_is_in_one_split_over_dates_tiles_and_crss(tmp_path):
     write_job(tmp_path, images="images")
     store = store_of(load_job(tmp_path), tmp_path / "store")
 
-    def ground(split, where):
-        found, cells = pixels(store, split, where), set()
-        assert set(found[:, 0]) == {0, 1, 2, 3}
+    def map_cells(split, where):
+        split_pixels = pixels(store, split, where)
+        cells = set()
+        assert set(split_pixels[:, 0]) == {0, 1, 2, 3}
         for number, (transform, crs) in enumerate(grids):
-            _, rows, columns = found[found[:, 0] == number].T
+            _, rows, columns = split_pixels[split_pixels[:, 0] == number].T
             to_33 = pyproj.Transformer.from_crs(crs, UTM, always_xy=True).transform
             x, y = ~ORIGIN @ to_33(*(transform @ (columns + 0.5, rows + 0.5)))
             cells |= set(zip(np.floor(x), np.floor(y), strict=True))
         return cells
 
-    assert not ground("train", "shown") & ground("test", "labelled")
+    assert not map_cells("train", "shown") & map_cells("test", "labelled")
 
 
 def test_pixels_without_data_never_count_as_labelled(site, tmp_path):
@@ -141,7 +142,7 @@ def tiles(tmp_path):
 def images_by_split(folder, *overrides):
     store = store_of(load_job(folder, *overrides), folder / "store")
     numbers = [set(all_chips(store, split)["origin"][:, 0]) if store.rows(split) else () for split in SPLITS]
-    return ["".join(sorted(store.manifest.images[number][-5] for number in own)) for own in numbers]
+    return ["".join(sorted(store.manifest.images[number][-5] for number in in_split)) for in_split in numbers]
 
 
 def test_splits_by_folders_and_lists(tiles):

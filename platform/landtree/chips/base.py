@@ -10,8 +10,9 @@ from landtree.imagery.scenes.base import Scene
 from landtree.imagery.scenes.time_series import Acquisition, TimeSeries
 from landtree.models.metadata import TimeSteps
 
+# On one core and a local disk, GeoTIFF gives about 100 million values a second, composites 20 and JPEG 2000 7.
 _VALUES_READ_PER_SECOND = 20_000_000
-_FILES_OPENED_PER_SECOND = 500
+_FILES_OPENED_PER_SECOND = 2000
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 """`map`, or its parallel equivalent."""
