@@ -8,11 +8,19 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
+from landtree.errors import ConfigError
+
 SPLITS = ("train", "val", "test")
 TRAIN, VAL, TEST = range(3)
 NO_SPLIT = -1
 # How far past its share a held-out split may grow in order to get a rare class.
 _MAX_OVERSHOOT = 1.2
+
+
+def check_split_name(name: str) -> None:
+    """Refuses a name that is not one of `SPLITS`."""
+    if name not in SPLITS:
+        raise ConfigError(f"Unknown split '{name}'. Choose from: {', '.join(SPLITS)}.")
 
 
 def assign_blocks(counts: csr_array, shares: Sequence[float], seed: int) -> np.ndarray:

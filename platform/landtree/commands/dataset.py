@@ -1,0 +1,42 @@
+"""`landtree.load_dataset`."""
+
+from pathlib import Path
+
+from landtree.chips.loading.dataset import ChipDataset
+from landtree.chips.prepare import ChipCache
+from landtree.chips.splits.assign import check_split_name
+from landtree.commands.common import JobSource, as_job
+from landtree.distributed.choice import choose_executor
+from landtree.registry.files import load_pinned
+from landtree.storage.workspace import Workspace
+from landtree.training.build_model import build_metadata
+
+
+def load_dataset(
+    job: JobSource,
+    split: str = "train",
+    *,
+    normalise: bool = True,
+    workspace: str | Path | None = None,
+    local: bool | None = None,
+) -> ChipDataset:
+    """Gives one split of a job's data as a torch `Dataset`. It first builds the chip store, unless that exists.
+
+    Args:
+        job: A `Job`, or the path of a job file.
+        split: `train`, `val` or `test`. A split that the job leaves out has no chips.
+        normalise: True for images exactly as the job's network gets them. False for physical values.
+        workspace: The folder or bucket that holds the chip store. By default the same as for the commands.
+        local: True builds the store in this process, and False on Ray. By default the size of the data decides.
+
+    Returns:
+        The split's chips. Each is a `ChipSample`, a dictionary of tensors.
+    """
+    check_split_name(split)
+    job = as_job(job)
+    cache = ChipCache(job, Workspace.at(workspace), choose_executor(local))
+    # A job that transfers from another model is normalised by that model's statistics.
+    source = load_pinned(job.model.source, workspace) if job.model.source else None
+    store = cache.store()
+    metadata = build_metadata(job, cache.taxonomy, store, source)
+    return ChipDataset(store, split, cache.taxonomy, metadata.inputs, normalise=normalise)
