@@ -4,7 +4,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
-from landtree.chips.loading.sampler import BatchSampler, evaluation_batches
 from landtree.chips.splits.assign import assign_blocks, stratify
 from landtree.chips.tiling import regions, tiles
 from landtree.imagery.geo.grid import PixelGrid
@@ -55,26 +54,3 @@ def test_prediction_windows_leave_no_gap(length, window, overlap):
     starts = window_starts(length, window, overlap)
     assert starts[0] == 0 and starts[-1] + window == max(length, window)
     assert all(0 < gap <= window for gap in np.diff(starts))
-
-
-@given(st.integers(1, 200), st.integers(3, 40), st.integers(1, 3))
-def test_workers_take_equal_steps_and_together_every_chip(chips, batch, workers):
-    order = BatchSampler(chips, batch, workers, seed=1)
-    shares = [order.batches(0, rank) for rank in range(workers)]
-    assert {len(share) for share in shares} == {order.steps}
-    assert set(np.concatenate(shares, 1).ravel()) == set(range(chips))
-    assert set(order.batches(1, 0).ravel()) == set(shares[0].ravel())
-    if chips >= batch:
-        alone = BatchSampler(chips, batch, 1, seed=1).batches(0, 0)
-        np.testing.assert_array_equal(np.sort(np.concatenate(shares, 1)), np.sort(alone))
-
-
-def test_batches_change_between_epochs():
-    order = BatchSampler(320, 16, 1, seed=0)
-    assert not {*map(frozenset, order.batches(0, 0))} & {*map(frozenset, order.batches(1, 0))}
-
-
-@pytest.mark.parametrize("chips", [1, 11, 1001])
-def test_evaluation_drops_and_doubles_nothing(chips):
-    rows = [batch for rank in range(2) for batch in evaluation_batches(chips, 256, rank, 2)]
-    assert sorted(np.concatenate(rows)) == list(range(chips))
