@@ -76,7 +76,7 @@ def _check_layer(name: str, rasters: Sequence[RasterScene], scenes: Sequence[Sce
 
 
 def _check_score_model(scores: PinnedModel, scenes: Sequence[Scene]) -> None:
-    metadata = scores.model.description
+    metadata = scores.model.metadata
     if not metadata.task_spec.dense:
         raise ModelError(f"data.objects.scores: {scores.uri} is no segmentation model.")
     bands = scores.model.bands
@@ -123,7 +123,7 @@ def _predict_scores(model: "Model", scene: Scene, area: Window) -> np.ndarray:
     from landtree.models.model import DEFAULT_OVERLAP
     from landtree.models.postprocess.sliding_window import overlapping_starts, window_starts
 
-    side = model.description.chip
+    side = model.metadata.chip
     grid = scene.grid
     tops = overlapping_starts(area.top, area.height, window_starts(grid.height, side, DEFAULT_OVERLAP), side)
     lefts = overlapping_starts(area.left, area.width, window_starts(grid.width, side, DEFAULT_OVERLAP), side)
