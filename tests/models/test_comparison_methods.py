@@ -19,7 +19,7 @@ PATHS = np.array(GOLDEN["paths"])[GOLDEN["leaf_labels"]]
 
 
 def haf_term(name):
-    head = method("haf", **{f"{own}_weight": float(own == name) for own in ("consistency", "margin", "geometry")})
+    head = method("haf", **{f"{term}_weight": float(term == name) for term in ("consistency", "margin", "geometry")})
     return head, loss_of(head.double()) - CROSS_ENTROPY[-1]
 
 
@@ -35,14 +35,12 @@ def test_hafs_four_terms():
     assert haf_term("margin")[1] == near(margin)
 
     head, geometry = haf_term("geometry")
-    unit = [own.weight / own.weight.norm(dim=1, keepdim=True) for own in head.heads]
+    vectors = [linear.weight / linear.weight.norm(dim=1, keepdim=True) for linear in head.heads]
     children = [[[0, 1], [2, 3]], [[0, 1], [2], [3], [4, 5, 6]]]
-    cosines = [
-        np.mean(
-            [torch.cosine_similarity(unit[h][a], unit[h + 1][own].sum(0), 0).item() for a, own in enumerate(groups)]
-        )
-        for h, groups in enumerate(children)
-    ]
+    cosines = []
+    for level, families in enumerate(children):
+        child_sums = torch.stack([vectors[level + 1][family].sum(0) for family in families])
+        cosines.append(torch.cosine_similarity(vectors[level], child_sums).mean().item())
     assert geometry == near(2 - sum(cosines))
 
 
@@ -64,14 +62,18 @@ def test_hssn_tree_min_and_triplets():
     assert loss_of(method("hssn", cross_entropy=False, triplet_weight=0)) == near(GOLDEN["hssn_focal_tree_min_gamma_2"])
     leaves = [0, 1, 0, 4, 1, 5, 2, 0]
     classes = Targets(TREE, torch.tensor(TREE.leaves)[leaves]).classes
-    e, parents, costs = torch.nn.functional.normalize(torch.randn(8, 4)), classes[1].tolist(), []
+    embeddings = torch.nn.functional.normalize(torch.randn(8, 4))
+    similarity = embeddings @ embeddings.T
+    parents = classes[1].tolist()
+    costs = []
     for leaf in set(leaves):
         parent = parents[leaves.index(leaf)]
         anchors = [i for i in range(8) if leaves[i] == leaf]
         positives = [i for i in range(8) if parents[i] == parent and leaves[i] != leaf]
         triplets = list(zip(anchors, positives, [i for i in range(8) if parents[i] != parent], strict=False))
-        costs += [np.mean([max(0, e[a] @ e[n] - e[a] @ e[p] + 0.6) for a, p, n in triplets])] if triplets else []
-    assert method("hssn").triplet_loss(e, classes).item() == near(np.mean(costs))
+        if triplets:
+            costs.append(np.mean([max(0, similarity[a, n] - similarity[a, p] + 0.6) for a, p, n in triplets]))
+    assert method("hssn").triplet_loss(embeddings, classes).item() == near(np.mean(costs))
 
 
 def test_hxe():
@@ -87,18 +89,21 @@ def test_lunet_losses(name, key):
 
 def test_lunet_messages_follow_equations_1_and_2():
     tree = Taxonomy.from_paths(["ab", "ac", "de"])
-    head, features = method("lunet-mt", tree), torch.randn(5, 8)
+    head = method("lunet-mt", tree)
+    features = torch.randn(5, 8)
     for parameter in head.parameters():
         torch.nn.init.normal_(parameter)
-    (down,), (up,), under = head.downward, head.upward, torch.tensor([[1.0, 0], [1, 0], [0, 1]])
-    one, two = (own(features).relu() for own in head.heads)
+    (down,) = head.downward
+    (up,) = head.upward
+    under = torch.tensor([[1.0, 0], [1, 0], [0, 1]])
+    one, two = (linear(features).relu() for linear in head.heads)
 
-    def heard(active, weight, related):
+    def message(active, weight, related):
         return (active @ (weight * related).T).relu() - (active @ (weight * (1 - related)).T).relu()
 
-    middle = two @ down.own.T + heard(one, down.messages[0].weight, under)
+    middle = two @ down.own.T + message(one, down.messages[0].weight, under)
     torch.testing.assert_close(
-        head(features).logits, [one @ up.own.T + heard(middle.relu(), up.messages[0].weight, under.T), middle]
+        head(features).logits, [one @ up.own.T + message(middle.relu(), up.messages[0].weight, under.T), middle]
     )
 
 
@@ -107,19 +112,20 @@ def test_each_lunet_variant_combines_tiles_by_its_own_rule():
     leaves = torch.tensor([[6, 1, 2, 1], [1, 6, 2, 1], [1, 1, 7, 1], [0.1, 0.1, 3.8, 6], [0.1, 0.1, 3.8, 6]]) / 10
     scores = [torch.stack([leaves[:, :3].sum(1), leaves[:, 3]], 1).log(), leaves.log()]
 
-    def verdict(name):
+    def predicted_path(name):
         how = ModelConfig(method=name).decode
         return decode(tree, [level[None] for level in method(name, tree).combine(scores)], how)[0].tolist()
 
-    assert [verdict(f"lunet-{name}") for name in ("mt", "c2f", "f2c")] == [[0, 2], [0, 2], [1, 3]]
+    assert [predicted_path(f"lunet-{name}") for name in ("mt", "c2f", "f2c")] == [[0, 2], [0, 2], [1, 3]]
     scores = [level[[0, 0, 0, 2, 2]] for level in scores]
     scores[1][3:, 0] = -20
-    assert [verdict(f"lunet-{name}") for name in ("mt", "c2f")] == [[0, 2], [0, 0]]
+    assert [predicted_path(f"lunet-{name}") for name in ("mt", "c2f")] == [[0, 2], [0, 0]]
 
 
 @pytest.mark.parametrize(("term", "key"), [("common", "j1"), ("label", "j2"), ("confusion", "confusion_loss")])
 def test_dhrl_losses(term, key):
-    golden, tree = GOLDEN["dhrl"], Taxonomy.from_paths("abc")
+    golden = GOLDEN["dhrl"]
+    tree = Taxonomy.from_paths("abc")
     pairs = torch.tensor([golden["u"], golden["v"]], dtype=torch.float64).transpose(0, 1).flatten(0, 1)
     targets = Targets(tree, torch.tensor([golden["labels_u"], golden["labels_v"]]).T.flatten())
 
@@ -134,7 +140,7 @@ def test_dhrl_losses(term, key):
 def test_dhrl_with_two_subnetworks_trains_both():
     head = method("dhrl", shared=False)
     head.loss(head(torch.randn(6, 8)), Targets(TREE, LABELS)).backward()
-    assert len(head.branches) == 2 and all(own.grad.any() for own in head.parameters())
+    assert len(head.branches) == 2 and all(parameter.grad.any() for parameter in head.parameters())
 
 
 def test_any_head_per_level_can_take_the_path_loss():
@@ -142,7 +148,7 @@ def test_any_head_per_level_can_take_the_path_loss():
     assert gap == near(GOLDEN["hierars"]["path_loss_eq23"])
 
 
-def test_hierunets_second_network_hears_the_first():
+def test_hierunets_second_network_passes_gradients_to_the_first():
     model = Model(tiny.described({"backbone": "pixel", "method": "hierunet"}))
     model.network(torch.randn(2, 6, 8, 8))[-1][:, 0].sum().backward()
     assert model.network.method.coarse_head.weight.grad.any()

@@ -15,6 +15,8 @@ from landtree.plugins.registry import METHODS
 from landtree.taxonomy import UNLABELLED
 from tests.models import tiny
 
+pytestmark = pytest.mark.long
+
 load_plugin(Path(__file__).with_name("plugin.py"))
 
 BACKBONES = {
@@ -36,11 +38,14 @@ def refused_name(method, task, kind, tree):
         return method
     if kind == "series" and task == "object":
         return "convlstm"
-    pooled = method in ("autoencoder", "tbae") and kind in ("convolutional", "transformer")
-    return method if pooled or (method == "hierunet" and tree == "1 level") else None
+    if method in ("autoencoder", "tbae") and kind in ("convolutional", "transformer"):
+        return method
+    if method == "hierunet" and tree == "1 level":
+        return method
+    return None
 
 
-def built(method, task, kind, tree):
+def build_model(method, task, kind, tree):
     parts = {"backbone": BACKBONES[kind], "decoder": {"name": "segformer", "width": 16}}
     if method == "translu":
         source = Model(tiny.described(parts | {"method": "bhccm"}, tree=tree))
@@ -65,12 +70,14 @@ def _process_group():
 @pytest.mark.parametrize(("method", "task", "kind", "tree"), CASES)
 def test_it_learns_and_is_saved_or_is_refused_by_name(method, task, kind, tree, tmp_path):
     torch.manual_seed(0)
-    if name := refused_name(method, task, kind, tree):
+    name = refused_name(method, task, kind, tree)
+    if name:
         with pytest.raises(UserError, match=f"'{name}'"):
-            built(method, task, kind, tree)
+            build_model(method, task, kind, tree)
         return
-    model = built(method, task, kind, tree)
-    (images, labels), stepper = tiny.small_set(model), tiny.stepper_of(model)
+    model = build_model(method, task, kind, tree)
+    images, labels = tiny.small_set(model)
+    stepper = tiny.stepper_of(model)
     stepper.parallel = torch.nn.parallel.DistributedDataParallel(model.network)
     for _ in range(30):
         for _ in range(5):
@@ -78,14 +85,14 @@ def test_it_learns_and_is_saved_or_is_refused_by_name(method, task, kind, tree, 
         if accuracy(model, images, labels) > 0.9:
             break
     assert accuracy(model, images, labels) > 0.9
-    trained = {name: own for name, own in model.network.named_parameters() if own.requires_grad}
-    assert [name for name, own in trained.items() if own.grad is None] == []
+    trained = {name: weight for name, weight in model.network.named_parameters() if weight.requires_grad}
+    assert [name for name, weight in trained.items() if weight.grad is None] == []
 
     model.save(tmp_path)
     np.testing.assert_equal(Model.load(tmp_path).predict(images[:3].numpy()), model.predict(images[:3].numpy()))
 
     coarse = tiny.several(model.taxonomy, labels[:, :1] * 0) if task == "multilabel" else labels * 0
     stepper = tiny.stepper_of(model, precision="bfloat16")
-    for given in (labels, coarse, torch.full_like(labels, UNLABELLED)):
-        assert tiny.step(stepper, images, given).isfinite()
-        assert all(own.grad.isfinite().all() for own in trained.values())
+    for batch_labels in (labels, coarse, torch.full_like(labels, UNLABELLED)):
+        assert tiny.step(stepper, images, batch_labels).isfinite()
+        assert all(weight.grad.isfinite().all() for weight in trained.values())

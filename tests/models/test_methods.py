@@ -1,3 +1,5 @@
+"""The equations of the baselines, SAHC and BHCCM against golden values, and what every head must do."""
+
 import json
 import math
 from pathlib import Path
@@ -25,8 +27,8 @@ TREES = {
 
 
 def method(name, tree=TREE, features=8, **options):
-    kind = METHODS[name]
-    return kind(features, tree, kind.Options.model_validate(options))
+    method_class = METHODS[name]
+    return method_class(features, tree, method_class.Options.model_validate(options))
 
 
 def golden_sahc(**options):
@@ -60,14 +62,15 @@ def test_sahc_matches_golden():
 
 @pytest.mark.parametrize(("epoch", "ramp"), [(0, 0), (5, 0), (7.5, 0.25), (15, 1), (40, 1)])
 def test_sahc_journal_objective_from_the_golden_parts(epoch, ramp):
-    golden, sahc = GOLDEN["sahc"], golden_sahc(variant="journal", consensus_weight=2)
+    golden = GOLDEN["sahc"]
+    sahc = golden_sahc(variant="journal", consensus_weight=2)
     sahc.epoch = epoch
     truth = np.array(GOLDEN["paths"])[GOLDEN["leaf_labels"]].T
-    of_consensus = [
+    consensus_losses = [
         -np.log(np.array(level)[range(6), true]).mean()
         for level, true in zip(golden["consensus_probabilities"], truth, strict=True)
     ]
-    penalty = np.dot(golden["level_weights"], of_consensus) + golden["consensus_loss_eq17"] / 3
+    penalty = np.dot(golden["level_weights"], consensus_losses) + golden["consensus_loss_eq17"] / 3
     direct = np.dot(golden["level_weights"], GOLDEN["cross_entropy_per_level"])
     assert loss_of(sahc) == near(direct + 2 * ramp * penalty)
 
@@ -97,12 +100,14 @@ def test_bhccm_matches_golden():
 
 
 def test_bhccm_follows_equations_1_to_6():
-    head, features = method("bhccm"), torch.randn(2, 8, 5, 5)
-    for fusion in (*head.downward, *head.upward):
+    head = method("bhccm")
+    features = torch.randn(2, 8, 5, 5)
+    fusions = [*head.downward, *head.upward]
+    for fusion in fusions:
         torch.nn.init.normal_(fusion.weights)
     one, two, three = (linear(features) for linear in head.heads)
-    (w2, w3), (y1, y2) = ([fusion.weights for fusion in way] for way in (head.downward, head.upward))
-    (to_2, to_3), (to_1, back_to_2) = ([fusion.blocks for fusion in way] for way in (head.downward, head.upward))
+    w2, w3, y1, y2 = (fusion.weights for fusion in fusions)
+    to_2, to_3, to_1, back_to_2 = (fusion.blocks for fusion in fusions)
     mid2 = w2[0] * to_2[0](one) + w2[1] * two
     mid3 = w3[0] * to_3[0](one) + w3[1] * to_3[1](two) + w3[2] * three
     expected = [
@@ -140,9 +145,9 @@ def test_bhccm_adds_the_published_parameters(width, published):
 
 
 def test_mistake_severity_matches_golden():
-    tally = ConfusionCounts(TREE)
-    tally.add(LABELS.numpy(), decode(TREE, LOGITS, "bottom-up").numpy())
-    assert tally.metrics()["mistake_severity"] == GOLDEN["mistake_severity_of_finest_argmax"]
+    counts = ConfusionCounts(TREE)
+    counts.add(LABELS.numpy(), decode(TREE, LOGITS, "bottom-up").numpy())
+    assert counts.metrics()["mistake_severity"] == GOLDEN["mistake_severity_of_finest_argmax"]
 
 
 def test_flat_rolls_probabilities_up():
@@ -159,6 +164,7 @@ def test_the_four_decodings_differ_as_defined():
 
 @pytest.mark.parametrize("name", sorted(name for name in BUILT_IN if METHODS[name].run is Method.run))
 class TestEveryHead:
+    @pytest.mark.long
     @pytest.mark.parametrize("place", [(), (3, 5)], ids=["scenes", "pixels"])
     @pytest.mark.parametrize("paths", TREES.values(), ids=TREES)
     def test_learns_on_any_tree(self, name, paths, place):
@@ -169,7 +175,8 @@ class TestEveryHead:
         features = torch.eye(8)[leaves].movedim(-1, 1) * 3
         # On a deep tree, the coarse levels' votes can silence a leaf unless the consensus is supervised.
         options = {"supervised_consensus": True} if name == "sahc" and tree.depth > 3 else {}
-        head, targets = method(name, tree, **options), Targets(tree, torch.tensor(tree.leaves)[leaves])
+        head = method(name, tree, **options)
+        targets = Targets(tree, torch.tensor(tree.leaves)[leaves])
         optimizer = torch.optim.Adam(head.parameters(), 0.03 if name.startswith("lunet") else 0.1)
         for _ in range(80):
             optimizer.zero_grad()
@@ -178,17 +185,19 @@ class TestEveryHead:
         assert all(p.grad is not None for p in head.parameters() if p.requires_grad)
         scores = head.scores(head(features))
         assert all(torch.allclose(level.exp().sum(1), torch.ones(()), atol=1e-5) for level in scores)
-        assert torch.equal(decode(tree, scores, head.usual_decoding)[:, -1], leaves)
+        assert torch.equal(decode(tree, scores, head.default_decoding)[:, -1], leaves)
 
     @pytest.mark.parametrize("labels", [[-1, -1], [0, 1], [2, -1]], ids=["none", "coarse", "leaf"])
     def test_stays_finite_on_huge_features(self, name, labels):
-        head, features = method(name), (torch.randn(2, 8) * 1e4).requires_grad_()
+        head = method(name)
+        features = (torch.randn(2, 8) * 1e4).requires_grad_()
         loss = head.loss(head(features), Targets(TREE, torch.tensor(labels)))
         loss.backward()
         assert loss.isfinite() and features.grad.isfinite().all()
 
     def test_pixels_without_data_add_nothing(self, name):
-        head, features = method(name), torch.randn(6, 8)
+        head = method(name)
+        features = torch.randn(6, 8)
         valid = torch.tensor([True, True, False, True, False, True])
         masked = head.loss(head(features), Targets(TREE, LABELS, valid))
         torch.testing.assert_close(masked, head.loss(head(features[valid]), Targets(TREE, LABELS[valid])))
@@ -218,8 +227,8 @@ def test_class_weights_act_as_in_torch():
 
 
 @pytest.mark.parametrize("how", ["path", "top-down", "bottom-up", "independent"])
-def test_planes_decode_as_rows_do_with_ties_and_impossible_classes(how):
+def test_maps_decode_as_flat_samples_do_with_ties_and_impossible_classes(how):
     torch.manual_seed(0)
-    planes = [torch.randint(3, (2, size, 9, 11)).log() for size in TREE.sizes]
-    as_rows = decode(TREE, [level.movedim(1, -1).flatten(0, 2) for level in planes], how)
-    assert torch.equal(decode(TREE, planes, how).movedim(1, -1).flatten(0, 2), as_rows)
+    maps = [torch.randint(3, (2, size, 9, 11)).log() for size in TREE.sizes]
+    flat = decode(TREE, [level.movedim(1, -1).flatten(0, 2) for level in maps], how)
+    assert torch.equal(decode(TREE, maps, how).movedim(1, -1).flatten(0, 2), flat)

@@ -31,14 +31,16 @@ def source_of(backbone="pixel", chip=32, **model):
     return Model(tiny.described(parts | model, tree=SOURCE, bands=RGB, chip=chip))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("backbone", "units"), BACKBONES.values(), ids=BACKBONES)
 def test_it_starts_as_the_source_and_the_frozen_branch_never_changes(backbone, units):
     source = source_of(backbone)
     source.network.train()(torch.randn(4, 3, 32, 32) + 1)
     model = tiny.transferred(source, TARGET, RGB, chip=32)
-    method, (images, labels) = model.network.eval().method, tiny.small_set(model)
+    method = model.network.eval().method
+    images, labels = tiny.small_set(model)
     expected = source.network.eval().backbone(images)
-    torch.testing.assert_close(method.encode(model.network.trunk, images)[0], expected, atol=1e-5, rtol=1e-5)
+    torch.testing.assert_close(method.encode(model.network.trunk, images).trained, expected, atol=1e-5, rtol=1e-5)
     assert len(method.units) == units
 
     stepper = tiny.stepper_of(model, weight_decay=0.1, average=0.9)
@@ -46,16 +48,17 @@ def test_it_starts_as_the_source_and_the_frozen_branch_never_changes(backbone, u
         tiny.step(stepper, images, labels)
     with stepper.average.in_place():
         torch.testing.assert_close(method.frozen.state_dict(), source.network.state_dict(), rtol=0, atol=0)
-    assert (
-        all(unit.attention_gate.any() for unit in method.units) and method.units[0].attention.values.weight.grad.any()
-    )
+    assert all(interaction.attention_gate.any() for interaction in method.units)
+    assert method.units[0].attention.values.weight.grad.any()
 
 
 def test_a_series_in_another_band_order_starts_from_the_mean_of_its_dates():
-    source, bands = source_of(), [f"{band}@{step}" for step in (1, 2) for band in ("B02", "B03", "B04", "B08")]
-    network, images = tiny.transferred(source, TARGET, bands).network.eval(), torch.randn(2, 8, 8, 8)
+    source = source_of()
+    bands = [f"{band}@{step}" for step in (1, 2) for band in ("B02", "B03", "B04", "B08")]
+    network = tiny.transferred(source, TARGET, bands).network.eval()
+    images = torch.randn(2, 8, 8, 8)
     expected = source.network.eval().backbone((images[:, [2, 1, 0]] + images[:, [6, 5, 4]]) / 2)
-    torch.testing.assert_close(network.method.encode(network.trunk, images)[0], expected)
+    torch.testing.assert_close(network.method.encode(network.trunk, images).trained, expected)
     with pytest.raises(UserError, match="needs the bands red"):
         tiny.transferred(source, TARGET, ["green", "blue"])
 
@@ -68,14 +71,28 @@ def test_a_transformer_moves_to_another_chip_size():
 def test_soft_masks_and_pseudo_labels_follow_equations_9_to_15():
     source = source_of()
     model = tiny.transferred(source, TARGET, RGB, cdks=False, fusion="none", path_loss=False, level_weights=[0, 1, 0])
-    network, images = model.network.train(), 30 * torch.randn(2, 3, 4, 4)
+    network = model.network.train()
+    images = 30 * torch.randn(2, 3, 4, 4)
     field, wood, _ = source.score(images)[-1].exp().unbind(1)
-    outputs, plain = network.method.run(network.trunk, images), network.method(network.trunk(images)).logits
-    masks = [torch.stack([1 - own, own], 1) for own in (field + wood, field)]
+    outputs = network.method.run(network.trunk, images)
+    plain = network.method(network.trunk(images)).logits
+    masks = [torch.stack([1 - shared, shared], 1) for shared in (field + wood, field)]
     torch.testing.assert_close(outputs.logits, [plain[0] * masks[0], plain[1] * masks[1], plain[2]])
     loss = network.method.loss(outputs, Targets(TARGET, torch.full((2, 4, 4), -1)))
     torch.testing.assert_close(loss, torch.nn.functional.cross_entropy(outputs.logits[1], (field > 0.5).long()))
     assert network.method.loss(Outputs(outputs.logits), Targets(TARGET, torch.full((2, 4, 4), -1))) == 0
+
+
+def test_the_hooks_give_the_source_and_the_joined_taxonomy():
+    source = source_of()
+    method = tiny.transferred(source, TARGET, RGB[::-1]).network.method
+    images = torch.randn(2, 3, 4, 4)
+
+    torch.testing.assert_close(method.source_scores(images.flip(1)), source.network.eval()(images))
+    assert method.source_network.method.taxonomy.sizes == SOURCE.sizes and source.network.method.source_network is None
+    joined, table = method.expanded_taxonomy()
+    names = [[joined.nodes[node].name for node in row] for row in table[:-1, :-1]]
+    assert names == [["field", "rice", "corn"], ["wood"] * 3, ["water"] * 3]
 
 
 def test_both_parts_can_be_switched_off():
@@ -86,13 +103,15 @@ def test_both_parts_can_be_switched_off():
 
 
 def test_deformable_attention_reads_where_it_points():
-    attention, other = DeformableAttention(2, 1, 1), torch.randn(1, 3, 4, 2)
-    read = attention(torch.zeros(1, 3, 4, 2), other)
-    torch.testing.assert_close(read[:, :, :-1], attention.leave(attention.values(other))[:, :, 1:], atol=1e-5, rtol=0)
+    attention = DeformableAttention(2, 1, 1)
+    context = torch.randn(1, 3, 4, 2)
+    read = attention(torch.zeros(1, 3, 4, 2), context)
+    torch.testing.assert_close(read[:, :, :-1], attention.leave(attention.values(context))[:, :, 1:], atol=1e-5, rtol=0)
 
 
-def learnt(model):
-    stepper, examples = tiny.stepper_of(model), tiny.small_set(model)
+def train_briefly(model):
+    stepper = tiny.stepper_of(model)
+    examples = tiny.small_set(model)
     for _ in range(20):
         tiny.step(stepper, *examples)
     return model
@@ -100,22 +119,24 @@ def learnt(model):
 
 def test_the_saved_model_stands_alone_and_expands_the_sources_map(tmp_path):
     torch.manual_seed(1)
-    source, image = source_of(chip=8), 2 * np.random.default_rng(0).normal(size=(3, 20, 30))
-    target = tiny.transferred(learnt(source), TARGET, RGB, pseudo_labels=False)
-    learnt(target).save(tmp_path)
+    source = source_of(chip=8)
+    image = 2 * np.random.default_rng(0).normal(size=(3, 20, 30))
+    target = tiny.transferred(train_briefly(source), TARGET, RGB, pseudo_labels=False)
+    train_briefly(target).save(tmp_path)
     recorded = json.loads((tmp_path / "model.json").read_text())["source"]
     assert (recorded["uri"], recorded["checksum"]) == ("models:/source/1", source.checksum())
     model = copy.deepcopy(Model.load(tmp_path).asking(expanded=True))
-    found, legend = model.predict(image), model.further_legends["expanded"]
+    prediction = model.predict(image)
+    legend = model.further_legends["expanded"]
 
     def names(legend, codes):
-        return np.vectorize({code: n.name for code, n in zip(legend.codes, legend.taxonomy.nodes, strict=True)}.get)(
-            codes
-        )
+        name_by_code = {code: node.name for code, node in zip(legend.codes, legend.taxonomy.nodes, strict=True)}
+        return np.vectorize(name_by_code.get)(codes)
 
-    before, crops = names(source.legend, source.predict(image)["level2"]), names(model.legend, found["level3"])
+    before = names(source.legend, source.predict(image)["level2"])
+    crops = names(model.legend, prediction["level3"])
     expected = np.where((before == "field") & (crops != "other"), crops, before)
-    np.testing.assert_array_equal(names(legend, found["expanded"]), expected)
+    np.testing.assert_array_equal(names(legend, prediction["expanded"]), expected)
     assert {"wood", "field"} < set(expected.ravel()) and {"rice", "corn"} & set(expected.ravel())
 
 

@@ -76,7 +76,7 @@ def split_loss(value: object, origin: str) -> tuple[Tensor, Mapping[str, Tensor]
 def require_scalar(value: object, origin: str) -> Tensor:
     """Returns `value` if it is a tensor without dimensions, and otherwise blames `origin`."""
     if not isinstance(value, Tensor):
-        raise PluginError(f"{origin} returned a {type(value).__name__}, and must return a scalar tensor.")
+        raise PluginError(f"{origin} returned a value of type {type(value).__name__}, and must return a scalar tensor.")
     if value.ndim:
         raise PluginError(
             f"{origin} returned a tensor of shape {tuple(value.shape)}, and must return a scalar. "
