@@ -26,24 +26,24 @@ class BatchShard:
 
     Attributes:
         chips: The number of chips in the micro-batch.
-        places: Which of them this worker holds.
+        rows: Which of those chips this worker holds.
         workers: The number of workers.
-        parts: The number of micro-batches whose gradients add up to one optimiser step.
-        summed: Sums a tensor over the workers, in place and without a gradient.
+        micro_batches: The number of micro-batches whose gradients add up to one optimiser step.
+        all_reduce: Sums a tensor over the workers, in place and without a gradient.
     """
 
     chips: int
-    places: slice
+    rows: slice
     workers: int = 1
-    parts: int = 1
-    summed: Callable[[Tensor], Tensor] = _sum_on_one_worker
+    micro_batches: int = 1
+    all_reduce: Callable[[Tensor], Tensor] = _sum_on_one_worker
 
     def sum(self, values: Tensor) -> Tensor:
         """Sums a tensor, element by element, over the workers."""
         if self.workers == 1:
             return values
         constant = values.detach()
-        total = self.summed(constant.clone(memory_format=torch.contiguous_format))
+        total = self.all_reduce(constant.clone(memory_format=torch.contiguous_format))
         return total + self.workers * (values - constant)
 
     def gather(self, values: Tensor) -> Tensor:
@@ -52,9 +52,9 @@ class BatchShard:
             return values
         constant = values.detach()
         gathered = values.new_zeros(self.chips, *values.shape[1:])
-        gathered[self.places] = constant
-        gathered = self.summed(gathered)
-        gathered[self.places] = constant + self.workers * (values - constant)
+        gathered[self.rows] = constant
+        gathered = self.all_reduce(gathered)
+        gathered[self.rows] = constant + self.workers * (values - constant)
         return gathered
 
 
@@ -72,7 +72,7 @@ class BatchSamples:
     def __init__(self, classes: Tensor, label_shape: torch.Size, shard: BatchShard, max_pixels: int) -> None:
         self._label_shape = label_shape
         self._shard = shard
-        self.weight = 1 / shard.parts
+        self.weight = 1 / shard.micro_batches
 
         depth = len(classes)
         classes = classes.view(depth, label_shape[0], -1)
