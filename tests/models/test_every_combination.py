@@ -55,7 +55,7 @@ def build_model(method, task, kind, tree):
 
 def accuracy(model, images, labels):
     classes = model.decide(model.score(images)).classes
-    if model.description.multilabel:
+    if model.metadata.multilabel:
         return np.equal(classes.T, labels.numpy()[:, model.taxonomy.leaves]).all(1).mean()
     return (np.take(model.taxonomy.leaves, classes[-1]) == labels.numpy()).mean()
 

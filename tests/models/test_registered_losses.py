@@ -17,7 +17,8 @@ from landtree.models.model import Model
 from landtree.plugins.registry import LOSSES, METHODS, register_loss
 from landtree.tasks import ALL_TASKS, MULTILABEL, SCENE, SEGMENTATION
 from landtree.taxonomy import UNLABELLED
-from tests.generated import BUILT_IN
+from landtree.training.build_model import dry_run_model
+from tests.generated import BUILT_IN, load_job
 from tests.models import tiny
 from tests.models.test_loss_terms import batch_for, network_of
 from tests.models.test_methods import LABELS, LOGITS, TREE
@@ -215,11 +216,15 @@ def test_every_method_applies_the_jobs_losses(name):
     assert twice > once and thrice - twice == pytest.approx(twice - once, rel=1e-3)
 
 
-def test_a_method_that_would_ignore_the_loss_is_refused():
-    network = network_of({"name": "hssn", "cross_entropy": False})
-    assert network(*batch_for(losses=[CrossEntropy()])).isfinite()
+@pytest.mark.usefixtures("_plugin_losses")
+def test_the_dry_run_refuses_a_method_that_would_ignore_the_loss(site):
+    def dry_run(loss):
+        job = load_job(site, "model.method={name: hssn, cross_entropy: false}", f"train.loss={loss}")
+        dry_run_model(job, job.tree(), ["red", "green", "blue"], 16)
+
+    dry_run("cross-entropy")
     with pytest.raises(ConfigError, match="train.loss would have no effect.* 'hssn'"):
-        network(*batch_for(losses=[Dice()]))
+        dry_run("my-dice")
 
 
 def test_a_method_is_not_refused_while_its_classifier_rests():

@@ -31,20 +31,20 @@ class Network(nn.Module):
     Args:
         architecture: The job's `model` section.
         taxonomy: The class tree.
-        layout: The task and the shape of the chips.
+        input_spec: The task and the shape of the chips.
         source: The record of the model that this one is transferred from, if any.
     """
 
     def __init__(
-        self, architecture: ModelConfig, taxonomy: Taxonomy, layout: InputSpec, source: SourceModel | None = None
+        self, architecture: ModelConfig, taxonomy: Taxonomy, input_spec: InputSpec, source: SourceModel | None = None
     ) -> None:
         super().__init__()
-        require_task(architecture, layout.task)
+        require_task(architecture, input_spec.task)
         self.architecture = architecture
-        self.layout = layout
+        self.input_spec = input_spec
         # A transferred trunk keeps the source's bands, and the method maps the images to those.
-        trunk_layout = replace(source.description.layout, chip=layout.chip) if source else layout
-        self.trunk = EncoderDecoder(architecture, trunk_layout)
+        trunk_spec = replace(source.metadata.input_spec, chip=input_spec.chip) if source else input_spec
+        self.trunk = EncoderDecoder(architecture, trunk_spec)
         self.method = METHODS[architecture.method.name](self.trunk.width, taxonomy, architecture.method.options())
         self.method.attach(self.trunk, source)
         self._compiled_outputs: Callable[[Tensor], Outputs] | None = None
@@ -59,9 +59,14 @@ class Network(nn.Module):
         return self.trunk.backbone
 
     @property
+    def layout(self) -> InputSpec:
+        """An alias of `input_spec`."""
+        return self.input_spec
+
+    @property
     def fixed_size(self) -> bool:
         """Whether it takes only chips of the size that it was trained on."""
-        return bool(getattr(self.backbone, "fixed_size", False)) or not self.layout.dense
+        return bool(getattr(self.backbone, "fixed_size", False)) or not self.input_spec.dense
 
     def forward(self, images: Tensor, targets: Targets | LabelSets | None = None, with_terms: bool = False) -> Any:
         """Scores a batch or, given its targets, computes its loss.
@@ -91,7 +96,7 @@ class Network(nn.Module):
     def _scores(self, images: Tensor) -> list[Tensor]:
         outputs = self._outputs(images)
         with autocast(images.device, torch.float32):
-            if self.layout.task_spec.multilabel:
+            if self.input_spec.task_spec.multilabel:
                 return self.method.set_scores(outputs)
             return self.method.scores(outputs)
 
@@ -123,11 +128,11 @@ class Network(nn.Module):
 
     def _outputs(self, images: Tensor) -> Outputs:
         """Runs the method, and brings its logits to at least float32 and to the size of the images."""
-        padded = self.trunk.padded(images)
+        padded = self.trunk.pad(images)
         outputs = self.method.run(self.trunk, padded)
         logits = [level.to(torch.promote_types(level.dtype, torch.float32)) for level in outputs.logits]
         extras = dict(outputs.extras)
-        if not self.layout.dense:
+        if not self.input_spec.dense:
             return Outputs(logits, extras)
 
         enlarged = padded.shape[2] // max(level.shape[2] for level in logits)

@@ -8,7 +8,6 @@ from torch import Tensor
 from landtree.models.losses.base import Loss, SingleLabelBatch
 from landtree.models.losses.batch_samples import BatchSamples, BatchShard
 from landtree.models.losses.criterion import Criterion
-from landtree.models.losses.functional import is_channels_first as is_channels_first
 from landtree.taxonomy import UNLABELLED, Taxonomy
 
 

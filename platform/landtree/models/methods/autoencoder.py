@@ -82,10 +82,10 @@ class Autoencoder(Flat):
                 f"'{trunk.architecture.backbone.name}' gives none. Leave the backbone out, or take `spectral`."
             )
         options = self.options
-        self.patch_size = min(_MAX_PATCH_SIZE, trunk.layout.chip)
+        self.patch_size = min(_MAX_PATCH_SIZE, trunk.input_spec.chip)
 
         decoder_widths = [trunk.width, *options.decoder]
-        to_bands = nn.Linear(decoder_widths[-1], trunk.layout.bands)
+        to_bands = nn.Linear(decoder_widths[-1], trunk.input_spec.bands)
         self.decoder = nn.Sequential(hidden_layers(decoder_widths, options.decoder_dropout), to_bands)
 
         classifier_widths = [trunk.width * self.patch_size**2, *options.classifier]

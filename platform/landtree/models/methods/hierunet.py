@@ -45,9 +45,9 @@ class Hierunet(Method):
 
     def attach(self, trunk: EncoderDecoder, source: SourceModel | None) -> None:
         # A temporal backbone needs the same bands at each step, so each step gets a copy of the coarse prediction.
-        self.steps = trunk.layout.steps if trunk.backbone.temporal else 1
-        bands = trunk.layout.bands + self.steps * self.taxonomy.sizes[-2]
-        self.second = EncoderDecoder(trunk.architecture, replace(trunk.layout, bands=bands, steps=self.steps))
+        self.steps = trunk.input_spec.steps if trunk.backbone.temporal else 1
+        bands = trunk.input_spec.bands + self.steps * self.taxonomy.sizes[-2]
+        self.second = EncoderDecoder(trunk.architecture, replace(trunk.input_spec, bands=bands, steps=self.steps))
 
     def run(self, trunk: EncoderDecoder, images: Tensor) -> Outputs:
         coarse_logits = self.coarse_head(trunk(images))

@@ -72,13 +72,13 @@ class Translu(Bhccm):
         if source is None:
             raise ConfigError("The method 'translu' needs the model to start from in model.method.source.")
         self.frozen = _build_frozen_network(source, trunk)
-        self._build_band_adapter(source.bands, trunk.layout.bands)
+        self._build_band_adapter(source.bands, trunk.input_spec.bands)
         self.units = nn.ModuleList()
         """A branch interaction unit for each tap of the backbone or, if it has no taps, for each feature map."""
         if self.options.cdks:
-            widths = [tap.channels for tap in trunk.backbone.joints()] or trunk.backbone.channels
+            widths = [tap.channels for tap in trunk.backbone.feature_taps()] or trunk.backbone.channels
             self.units.extend(Interaction(width, self.options.heads, self.options.points) for width in widths)
-        self.shared = find_shared_nodes(self.taxonomy, source.description.taxonomy, self.options.shared)
+        self.shared = find_shared_nodes(self.taxonomy, source.metadata.taxonomy, self.options.shared)
         self.fallback_labels: dict[int, int] = {}
         """For each level that is masked, the pseudo-label of pixels in no shared class. It may be UNLABELLED."""
         if self.options.cdsa:
@@ -148,7 +148,7 @@ class Translu(Bhccm):
 
     def encode(self, trunk: EncoderDecoder, images: Tensor) -> EncoderMaps:
         """Runs both encoders, and lets the frozen one's features into the trained one."""
-        if self.units and trunk.backbone.joints():
+        if self.units and trunk.backbone.feature_taps():
             return self._encode_through_taps(trunk, images)
         frozen_maps = []
         if self.units or self.fallback_labels:
@@ -161,7 +161,7 @@ class Translu(Bhccm):
 
     def _encode_through_taps(self, trunk: EncoderDecoder, images: Tensor) -> EncoderMaps:
         """Merges the features inside the backbone, so that its later blocks see the result."""
-        taps = trunk.backbone.joints()
+        taps = trunk.backbone.feature_taps()
         frozen_outputs: dict[int, Tensor] = {}
 
         def record(index: int, output: Tensor) -> None:
@@ -170,7 +170,7 @@ class Translu(Bhccm):
         def merge(index: int, output: Tensor) -> Tensor:
             return interact(self.units[index], output, frozen_outputs[index], taps[index].form, taps[index].prefix)
 
-        with torch.no_grad(), intercept_outputs(self.frozen.backbone.joints(), record):
+        with torch.no_grad(), intercept_outputs(self.frozen.backbone.feature_taps(), record):
             frozen_maps = self.frozen.backbone(self.source_images(images))
         with intercept_outputs(taps, merge):
             maps = trunk.backbone(self._adapt_images(images))
@@ -212,8 +212,8 @@ class Translu(Bhccm):
 
 
 def _build_frozen_network(source: SourceModel, trunk: EncoderDecoder) -> Network:
-    architecture = ModelConfig.model_validate(source.description.architecture)
-    network = Network(architecture, source.description.taxonomy, trunk.layout)
+    architecture = ModelConfig.model_validate(source.metadata.architecture)
+    network = Network(architecture, source.metadata.taxonomy, trunk.input_spec)
     if type(network.method).run is not Method.run:
         name = architecture.method.name
         raise ConfigError(f"The method 'translu' cannot start from {source.uri}, since '{name}' wraps its network.")
