@@ -68,7 +68,7 @@ def _process_group():
 
 
 @pytest.mark.parametrize(("method", "task", "kind", "tree"), CASES)
-def test_it_learns_and_is_saved_or_is_refused_by_name(method, task, kind, tree, tmp_path):
+def test_it_learns_and_is_saved_or_is_refused_by_name(method, task, kind, tree, tmp_path, monkeypatch):
     torch.manual_seed(0)
     name = refused_name(method, task, kind, tree)
     if name:
@@ -77,11 +77,11 @@ def test_it_learns_and_is_saved_or_is_refused_by_name(method, task, kind, tree, 
         return
     model = build_model(method, task, kind, tree)
     images, labels = tiny.small_set(model)
-    stepper = tiny.stepper_of(model)
-    stepper.parallel = torch.nn.parallel.DistributedDataParallel(model.network)
+    train_step = tiny.stepper_of(model)
+    monkeypatch.setattr(train_step, "wrapped_network", torch.nn.parallel.DistributedDataParallel(model.network))
     for _ in range(30):
         for _ in range(5):
-            tiny.step(stepper, images, labels)
+            tiny.step(train_step, images, labels)
         if accuracy(model, images, labels) > 0.9:
             break
     assert accuracy(model, images, labels) > 0.9
@@ -92,7 +92,7 @@ def test_it_learns_and_is_saved_or_is_refused_by_name(method, task, kind, tree, 
     np.testing.assert_equal(Model.load(tmp_path).predict(images[:3].numpy()), model.predict(images[:3].numpy()))
 
     coarse = tiny.several(model.taxonomy, labels[:, :1] * 0) if task == "multilabel" else labels * 0
-    stepper = tiny.stepper_of(model, precision="bfloat16")
+    train_step = tiny.stepper_of(model, precision="bfloat16")
     for batch_labels in (labels, coarse, torch.full_like(labels, UNLABELLED)):
-        assert tiny.step(stepper, images, batch_labels).isfinite()
+        assert tiny.step(train_step, images, batch_labels).isfinite()
         assert all(weight.grad.isfinite().all() for weight in trained.values())

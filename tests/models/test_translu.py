@@ -43,10 +43,10 @@ def test_it_starts_as_the_source_and_the_frozen_branch_never_changes(backbone, u
     torch.testing.assert_close(method.encode(model.network.trunk, images).trained, expected, atol=1e-5, rtol=1e-5)
     assert len(method.units) == units
 
-    stepper = tiny.stepper_of(model, weight_decay=0.1, average=0.9)
+    train_step = tiny.stepper_of(model, weight_decay=0.1, average=0.9)
     for _ in range(2):
-        tiny.step(stepper, images, labels)
-    with stepper.average.in_place():
+        tiny.step(train_step, images, labels)
+    with train_step.ema.applied():
         torch.testing.assert_close(method.frozen.state_dict(), source.network.state_dict(), rtol=0, atol=0)
     assert all(interaction.attention_gate.any() for interaction in method.units)
     assert method.units[0].attention.values.weight.grad.any()
@@ -110,10 +110,10 @@ def test_deformable_attention_reads_where_it_points():
 
 
 def train_briefly(model):
-    stepper = tiny.stepper_of(model)
+    train_step = tiny.stepper_of(model)
     examples = tiny.small_set(model)
     for _ in range(20):
-        tiny.step(stepper, *examples)
+        tiny.step(train_step, *examples)
     return model
 
 
