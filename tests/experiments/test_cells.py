@@ -26,9 +26,9 @@ def test_an_option_varies_only_the_methods_that_have_it(site):
 
 
 def test_variants_change_several_settings_together(site):
-    variants = {"recipe": {"usual": None, "small": {"data.chip": 8, "train.lr": 0.1}}}
+    variants = {"recipe": {"plain": None, "small": {"data.chip": 8, "train.lr": 0.1}}}
     planned = plan(site, {"variants": variants, "train.seed": [0]})
-    assert [cell["params"]["recipe"] for cell in planned["cells"]] == ["usual", "small"] and planned["stores"] == 2
+    assert [cell["params"]["recipe"] for cell in planned["cells"]] == ["plain", "small"] and planned["stores"] == 2
 
 
 def test_an_impossible_pair_is_listed_and_skipped(site):

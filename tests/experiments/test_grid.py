@@ -20,13 +20,15 @@ GRID = "grid={model.method: [flat, sahc], train.seed: [0, 1]}"
 @pytest.fixture(scope="module")
 def gridded(tmp_path_factory):
     site = write_site(tmp_path_factory.mktemp("grid"))
-    job, workspace = load_job(site, "train.epochs=2", GRID), site / "workspace"
+    job = load_job(site, "train.epochs=2", GRID)
+    workspace = site / "workspace"
     return job, workspace, landtree.grid(job, workspace=workspace, local=True)
 
 
 def test_cells_share_a_store_and_are_child_runs(gridded):
     _, workspace, result = gridded
-    client, cells = client_of(workspace), result["cells"]
+    client = client_of(workspace)
+    cells = result["cells"]
     assert [tuple(cell["params"].values()) for cell in cells] == [("flat", 0), ("flat", 1), ("sahc", 0), ("sahc", 1)]
     assert len(list((workspace / "chips").glob("[!.]*"))) == 1 and result["failed"] == 0
     for cell in cells:

@@ -10,8 +10,11 @@ from tests.disks import small_disk
 from tests.generated import assert_tracked_once, client_of, load_job
 
 
+@pytest.mark.ray
+@pytest.mark.long
 def test_a_full_disk_is_named_and_the_run_goes_on_from_its_last_checkpoint(site):
-    job, workspace = load_job(site, "model.method={name: sahc, neck: 4096}"), site / "workspace"
+    job = load_job(site, "model.method={name: sahc, neck: 4096}")
+    workspace = site / "workspace"
     checkpoints = ExperimentContext(Workspace.at(workspace), LocalExecutor()).folder(job).checkpoints
     with small_disk(checkpoints, "2m") as grow:
         with pytest.raises(ExecutionError, match=r"The disk is full at .*checkpoints. Free some space"):

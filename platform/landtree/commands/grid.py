@@ -61,8 +61,8 @@ def grid(
 
     Args:
         job: A `Job`, or the path of a job file. It must have a `grid`.
-        workspace: The folder or S3 prefix for chips, runs and the registry. By default `LANDTREE_WORKSPACE`, or else
-            `landtree-workspace`.
+        workspace: The folder or S3 prefix for chips, runs and the registry. By default LANDTREE_WORKSPACE, or
+            `./landtree-workspace`.
         fresh: Train every cell anew, even those that are finished.
         dry_run: Only list the cells. This starts no Ray and writes nothing.
         local: Train the cells one after another in this process, without Ray. Each must have one worker.

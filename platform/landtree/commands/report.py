@@ -37,8 +37,8 @@ def report(
             whatever finished last in the workspace.
         output: A folder or an .html file. By default the page is written into the target's folder, or for a
             registered model into the workspace's `reports`.
-        workspace: The folder or S3 prefix for chips, runs and the registry. By default `LANDTREE_WORKSPACE`, or else
-            `landtree-workspace`.
+        workspace: The folder or S3 prefix for chips, runs and the registry. By default LANDTREE_WORKSPACE, or
+            `./landtree-workspace`.
 
     Returns:
         The `kind` of the target and the path of the page. For a grid's folder or job, also the comparison of its cells.

@@ -22,8 +22,8 @@ def train(
 
     Args:
         job: A `Job`, or the path of a job file.
-        workspace: The folder or S3 prefix for chips, runs and the registry. By default `LANDTREE_WORKSPACE`, or else
-            `landtree-workspace`.
+        workspace: The folder or S3 prefix for chips, runs and the registry. By default LANDTREE_WORKSPACE, or
+            `./landtree-workspace`.
         fresh: Start a new run, even if the job has one.
         local: Train in this process, without Ray. The job must have one worker.
 

@@ -24,8 +24,8 @@ def tune(
 
     Args:
         job: A `Job`, or the path of a job file.
-        workspace: The folder or S3 prefix for chips, runs and the registry. By default `LANDTREE_WORKSPACE`, or else
-            `landtree-workspace`.
+        workspace: The folder or S3 prefix for chips, runs and the registry. By default LANDTREE_WORKSPACE, or
+            `./landtree-workspace`.
         fresh: Start a new sweep, even if the job has one.
         local: Run the trials one after another in this process, without Ray. Each must have one worker.
 

@@ -98,7 +98,7 @@ def _stretch_to_rgb(chips: Sequence[Chip], bands: list[int]) -> list[np.ndarray]
     pictures = []
     for image, chip in zip(images, chips, strict=True):
         stretched = ((image - low) / max(high - low, 1e-12)).clip(0, 1)
-        picture = np.moveaxis(stretched**0.5, 0, -1)  # The root brightens dark ground.
+        picture = np.moveaxis(stretched**0.5, 0, -1)  # The root brightens dark pixels.
         picture[~chip.valid] = _NO_DATA_COLOUR
         pictures.append(picture)
     return pictures
