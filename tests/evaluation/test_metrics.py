@@ -1,3 +1,5 @@
+"""Single-label scores, against scikit-learn's and HiClass's."""
+
 import json
 
 import hiclass.metrics
@@ -21,15 +23,16 @@ def sample(consistent):
 
 
 def metrics_of(labels, predicted):
-    tally = ConfusionCounts(TREE)
-    tally.add(labels, predicted)
-    return tally.metrics()
+    counts = ConfusionCounts(TREE)
+    counts.add(labels, predicted)
+    return counts.metrics()
 
 
 @pytest.mark.parametrize("level", range(3))
 def test_level_scores_equal_scikit_learns(level):
     labels, predicted = sample(consistent=False)
-    scores, truth = metrics_of(labels, predicted)["levels"][level], TREE.classes_of_label[labels, level]
+    scores = metrics_of(labels, predicted)["levels"][level]
+    truth = TREE.classes_of_label[labels, level]
     pair = truth[truth >= 0], predicted[truth >= 0, level]
     assert scores["oa"] == pytest.approx(sklearn.accuracy_score(*pair))
     assert scores["mf1"] == pytest.approx(sklearn.f1_score(*pair, average="macro"))
@@ -37,7 +40,7 @@ def test_level_scores_equal_scikit_learns(level):
     assert scores["confusion"] == sklearn.confusion_matrix(*pair, labels=range(TREE.sizes[level])).tolist()
     expected = sklearn.precision_recall_fscore_support(*pair)
     for name, values in zip(("precision", "recall", "f1", "support"), expected, strict=True):
-        assert [of_class[name] for of_class in scores["classes"][:-1]] == pytest.approx(values)
+        assert [class_metrics[name] for class_metrics in scores["classes"][:-1]] == pytest.approx(values)
 
 
 @pytest.mark.parametrize("consistent", [True, False])
@@ -62,7 +65,7 @@ def test_inconsistency_is_the_share_of_non_paths():
     assert metrics_of(*sample(consistent=True))["inconsistent"] == 0
 
 
-def test_tallies_add_up_exactly():
+def test_counts_add_up_exactly():
     labels, predicted = sample(consistent=False)
     first, second = ConfusionCounts(TREE), ConfusionCounts(TREE)
     first.add(labels[:7], predicted[:7])
