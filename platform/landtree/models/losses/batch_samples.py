@@ -104,9 +104,7 @@ class BatchSamples:
         """
         return self._shard.gather(taken).flatten(0, 1)
 
-    def pooled(self, taken: Tensor) -> Tensor:
-        """An alias of `gather`."""
-        return self.gather(taken)
+    pooled = gather  # An alias.
 
     def _take_pixels(self, maps: Tensor) -> Tensor:
         height, width = self._label_shape[1:]

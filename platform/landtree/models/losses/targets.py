@@ -145,12 +145,17 @@ class Targets:
         """
         return BatchSamples(self.classes, self._label_shape, self._shard, max_pixels)
 
-    def shares_of_data(self, dtype: torch.dtype) -> Tensor:
-        """An alias of `data_weights`."""
-        return self.data_weights(dtype)
+    shares_of_data = data_weights  # An alias.
 
     def picks(self, most: int) -> BatchSamples:
-        """An alias of `sample_batch`."""
+        """An alias of `sample_batch`.
+
+        Args:
+            most: Its `max_pixels`.
+
+        Returns:
+            The chosen samples.
+        """
         return self.sample_batch(most)
 
     def _sum_loss(self, level: int, log_probs: Tensor, classes: Tensor) -> Tensor:

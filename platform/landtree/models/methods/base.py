@@ -392,7 +392,15 @@ class LevelHeads(Method):
         return LossTerms(terms)
 
     def weighted_loss(self, scores: Sequence[Tensor], targets: Targets | LabelSets) -> Tensor:
-        """Returns the sum of `weighted_terms`, which takes the same arguments."""
+        """Adds up `weighted_terms`.
+
+        Args:
+            scores: As for `weighted_terms`.
+            targets: The labels.
+
+        Returns:
+            A scalar.
+        """
         return self.weighted_terms(scores, targets).total
 
 
