@@ -1,4 +1,4 @@
-"""Against a real S3 server, and through a relay of the tests' own where faults are needed."""
+"""Against a real S3 server, and through a scripted relay where faults are needed."""
 
 import json
 import logging
@@ -7,16 +7,19 @@ import pickle
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
+import boto3
 import numpy as np
 import pytest
+from botocore.config import Config
 
 import landtree
-from landtree import UserError, open_scene
+from landtree import open_scene
 from landtree.chips.store.store import ChipStore
 from landtree.distributed import session
-from landtree.errors import UnreadableFileError, redact_urls
-from landtree.storage import aws
+from landtree.errors import StorageError, UnreadableFileError, UserError, redact_urls
+from landtree.storage import aws, s3
 from landtree.storage.files import copy_folder
 from landtree.storage.listing import expand_path, file_stamp, list_files
 from landtree.storage.paths import to_location
@@ -46,12 +49,25 @@ def image(bucket, tmp_path):
     return str(bucket / "a b+c.tif")
 
 
+@pytest.mark.long
 def test_globs_and_listings_of_more_than_1000_keys(bucket):
     keys = [*(f"a/{number:04d}.tif" for number in range(1005)), "a/b/x.tif", "a/.hidden.tif", "ab/y.tif"]
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(lambda key: (bucket / key).write_bytes(b"x"), keys))
     counts = {"a": 1006, "a/*.tif": 1005, "**/*.tif": 1007, "a/100[0-2].tif": 3, "a?": 1, "a/0001.tif": 1, "c": 0}
-    assert {pattern: len(expand_path(f"{bucket}/{pattern}")[0]) for pattern in counts} == counts
+    assert {pattern: len(expand_path(f"{bucket}/{pattern}").files) for pattern in counts} == counts
+
+
+def test_a_listing_is_whole_wherever_its_pages_end(bucket, monkeypatch):
+    keys = ["a.tif", "a/1.tif", "a/b/1.tif", "a/b/2.tif", "a/c.tif", "ab/1.tif", "ab/2.tif", "ac.tif", "ad/e/1.tif"]
+    for key in [*keys, "b.tif"]:
+        (bucket / key).write_bytes(b"x")
+    client = aws.get_client()
+    list_page = client.list_objects_v2
+    for page_size in range(1, len(keys) + 1):
+        monkeypatch.setattr(client, "list_objects_v2", partial(list_page, MaxKeys=page_size))
+        listed = sorted(s3.list_objects(bucket.host, f"{bucket.key}/a"))
+        assert [key.removeprefix(f"{bucket.key}/") for key in listed] == keys, page_size
 
 
 def test_a_window_is_read_by_range(bucket, tmp_path, s3_server, monkeypatch):
@@ -67,10 +83,11 @@ def test_a_window_is_read_by_range(bucket, tmp_path, s3_server, monkeypatch):
 
 
 def test_an_overwritten_object_is_seen(image, tmp_path):
-    before = file_stamp(to_location(image)), open_scene(image).read()
+    stamp = file_stamp(to_location(image))
+    pixels = open_scene(image).read()
     to_location(image).upload(write_raster(tmp_path / "a.tif", PIXELS + 1, names=BANDS))
-    assert file_stamp(to_location(image)) != before[0]
-    np.testing.assert_array_equal(open_scene(image).read(), before[1] + 1)
+    assert file_stamp(to_location(image)) != stamp
+    np.testing.assert_array_equal(open_scene(image).read(), pixels + 1)
 
 
 def test_a_profile_gdals_spelling_and_anonymous_access(image, tmp_path, s3_server, monkeypatch):
@@ -86,11 +103,11 @@ def test_a_profile_gdals_spelling_and_anonymous_access(image, tmp_path, s3_serve
     monkeypatch.delenv("AWS_PROFILE")
     monkeypatch.setenv("AWS_S3_ENDPOINT", s3_server.removeprefix("http://"))
     monkeypatch.setenv("AWS_HTTPS", "NO")
-    with pytest.raises(UserError, match="no AWS credentials"):
+    with pytest.raises(StorageError, match="no AWS credentials"):
         open_scene(image)
     monkeypatch.setenv("AWS_NO_SIGN_REQUEST", "YES")
     np.testing.assert_array_equal(open_scene(str(public)).read(), PIXELS)
-    with pytest.raises(UserError, match="S3 refuses") as refusal:
+    with pytest.raises(StorageError, match="S3 refuses") as refusal:
         open_scene(image)
     assert not isinstance(refusal.value, UnreadableFileError)  # It must never be skipped as damage.
 
@@ -110,8 +127,9 @@ def test_workers_take_the_drivers_settings(monkeypatch):
     ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("fault", ["throttled", "dropped"])
-def test_passing_faults_are_retried(image, tmp_path, s3_server, monkeypatch, fault):
+def test_transient_faults_are_retried(image, tmp_path, s3_server, monkeypatch, fault):
     failing = tmp_path / "failing"
 
     def answer(request):
@@ -138,7 +156,8 @@ def test_passing_faults_are_retried(image, tmp_path, s3_server, monkeypatch, fau
 def test_neighbouring_chips_and_columns_share_a_request(bucket, site, tmp_path, s3_server, monkeypatch):
     local = store_of(load_job(site), tmp_path)
     remote = ChipStore.open(copy_folder(local.folder, bucket / "store"))
-    rows, (shard,) = np.array([9, 0, 1, 9, 20]), local.manifest.shards["train"]
+    rows = np.array([9, 0, 1, 9, 20])
+    (shard,) = local.manifest.shards["train"]
     with servers.WebServer(lambda request: request.relay(s3_server)) as relay:
         monkeypatch.setenv("AWS_ENDPOINT_URL", relay.url)
         np.testing.assert_equal(remote.read("train", rows), local.read("train", rows))
@@ -155,15 +174,16 @@ def test_neighbouring_chips_and_columns_share_a_request(bucket, site, tmp_path, 
 
 
 def test_a_large_file_is_uploaded_in_parts(bucket, tmp_path, monkeypatch):
-    monkeypatch.setattr("landtree.storage.s3._LARGEST_IN_ONE_REQUEST", 2**20)
-    (tmp_path / "large").write_bytes(content := os.urandom(9 * 2**20))
+    monkeypatch.setattr("landtree.storage.s3.MAX_SINGLE_PUT_BYTES", 2**20)
+    content = os.urandom(9 * 2**20)
+    (tmp_path / "large").write_bytes(content)
     (bucket / "large").upload(tmp_path / "large")
-    assert (bucket / "large").read_bytes() == content and (bucket / "large").version()[1].endswith("-2")
+    assert (bucket / "large").read_bytes() == content and (bucket / "large").version().etag.endswith("-2")
 
 
 def test_retries_are_bounded(image, monkeypatch):
-    monkeypatch.setattr(aws, "ATTEMPTS", 2)
-    monkeypatch.setenv(aws.PATIENCE, "0")
+    monkeypatch.setattr(aws, "MAX_ATTEMPTS", 2)
+    monkeypatch.setenv(aws.PATIENCE_VARIABLE, "0")
     with servers.WebServer(lambda request: request.reply(503, SLOW_DOWN)) as relay:
         monkeypatch.setenv("AWS_ENDPOINT_URL", relay.url)
         with pytest.raises(ConnectionError, match=r"a b\+c.tif"):
@@ -171,6 +191,7 @@ def test_retries_are_bounded(image, monkeypatch):
     assert len(relay.requests) == 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("announced", [True, False])
 def test_credentials_that_expire_after_the_first_checkpoint(
     bucket, image, site, tmp_path, s3_server, monkeypatch, announced
@@ -194,7 +215,8 @@ def test_credentials_that_expire_after_the_first_checkpoint(
     monkeypatch.delenv("AWS_SECRET_ACCESS_KEY")
     with servers.WebServer(answer) as relay:
         monkeypatch.setenv("AWS_ENDPOINT_URL", relay.url)
-        job, scene = load_job(site, "train.epochs=2"), open_scene(image)
+        job = load_job(site, "train.epochs=2")
+        scene = open_scene(image)
         loop = loop_of(job, store_of(job, tmp_path), bucket / "run")
         loop.fit()
         assert servers.SECOND_KEY in keys.read_text() and loop.run.read("outcome")["epochs"] == 2
@@ -226,32 +248,63 @@ def test_a_store_in_a_bucket_equals_a_local_one(bucket, site, tmp_path, labels):
 
 def test_a_signed_url_is_read_and_never_repeated(image, site, tmp_path, caplog):
     caplog.set_level(logging.INFO)
-    place = to_location(image)
-    place.upload(site / "image.tif")
-    signed = aws.client().generate_presigned_url("get_object", {"Bucket": place.host, "Key": place.key})
+    url = to_location(image)
+    url.upload(site / "image.tif")
+    signer = boto3.client("s3", config=Config(signature_version="s3v4"))  # boto3's default is the obsolete version 2.
+    signed = signer.generate_presigned_url("get_object", {"Bucket": url.host, "Key": url.key})
     job = load_job(site).override({"data.images": signed})
     store = store_of(job, tmp_path)
-    place.write_bytes(b"no raster")
-    with pytest.raises(UserError, match="Cannot read http") as failure:
+    url.write_bytes(b"no raster")
+    with pytest.raises(UnreadableFileError, match="Cannot read http") as failure:
         plan_of(job)
     for text in (store.manifest.model_dump_json(), json.dumps(job.record()), str(failure.value), caplog.text):
         assert "Signature" not in text and servers.KEY not in text
     assert redact_urls("see https://me:pw@host/a.tif?sig=x%2F, then") == "see https://host/a.tif?..., then"
 
 
-def test_prepare_train_and_predict_with_everything_in_the_bucket(bucket, site, tmp_path, monkeypatch):
+def run_in_the_bucket(bucket, site, local):
+    """Prepares, trains and predicts with the job, the data, the workspace and the maps all in the bucket."""
     copy_folder(site, bucket / "site")
-    job, workspace = str(bucket / "site" / "job.yaml"), str(bucket / "workspace")
-    assert landtree.prepare(job, workspace=workspace)["store"].startswith(workspace)
-    result = landtree.train(job, workspace=workspace)
-    monkeypatch.setattr(
-        "landtree.inference.raster.predictor.block_counts", lambda *_: [2]
-    )  # So the scribe needs the keys too.
-    maps = landtree.predict(result["model_uri"], f"{bucket}/site/im*.tif", str(bucket / "maps"), workspace=workspace)
+    job = str(bucket / "site" / "job.yaml")
+    workspace = str(bucket / "workspace")
+    assert landtree.prepare(job, workspace=workspace, local=local)["store"].startswith(workspace)
+    model_uri = landtree.train(job, workspace=workspace, local=local)["model_uri"]
+    maps = landtree.predict(model_uri, f"{bucket}/site/im*.tif", str(bucket / "maps"), workspace=workspace, local=local)
     assert maps["outputs"][2] == f"{bucket}/maps/image/level3.tif"
     assert (open_scene(maps["outputs"][2]).read()[0] == fields(100, 120)).mean() > 0.95
-    stored, on_disk = list_files(bucket / "workspace"), list_files(tmp_path / "state")
+
+
+def assert_all_but_the_database_is_in_the_bucket(bucket, state_folder):
+    stored = list_files(bucket / "workspace")
+    on_disk = list_files(state_folder)
     assert {"manifest.json", "epoch-000004.pt", "MLmodel", "weights.safetensors"} <= {file.name for file in stored}
     assert [file.name for file in on_disk] == ["mlflow.db"]
+    assert files_with_the_secret([*stored, *on_disk]) == []
+
+
+def files_with_the_secret(files):
+    return [file for file in files if servers.SECRET.encode() in file.read_bytes()]
+
+
+@pytest.mark.long
+def test_the_local_executor_works_with_everything_in_the_bucket(bucket, site, tmp_path, monkeypatch):
+    monkeypatch.setattr("ray.init", lambda *_, **__: pytest.fail("Ray was started"))
+    run_in_the_bucket(bucket, site, local=True)
+    assert_all_but_the_database_is_in_the_bucket(bucket, tmp_path / "state")
+
+
+@pytest.mark.ray
+@pytest.mark.long
+def test_rays_workers_get_the_s3_settings_and_do_not_log_them(bucket, site, tmp_path, monkeypatch):
+    # Ray starts without the settings, so that its workers cannot inherit them.
+    with monkeypatch.context() as patch:
+        for name in servers.aws_settings(""):
+            if name != "AWS_EC2_METADATA_DISABLED":
+                patch.delenv(name)
+        landtree.prepare(load_job(site), workspace=tmp_path / "workspace", local=False)
+    # A scene in two blocks is written by an actor, which then needs the settings too.
+    monkeypatch.setattr("landtree.inference.raster.predictor.block_counts", lambda *_: [2])
+    run_in_the_bucket(bucket, site, local=False)
+    assert_all_but_the_database_is_in_the_bucket(bucket, tmp_path / "state")
     logs = [file for file in list_files(session._embedded.folder / "r" / "session_latest" / "logs") if file.is_file()]
-    assert logs and not [file for file in (*stored, *on_disk, *logs) if servers.SECRET.encode() in file.read_bytes()]
+    assert logs and files_with_the_secret(logs) == []

@@ -5,15 +5,16 @@ import re
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from landtree.errors import UnreadableFileError, UserError, format_list
+from landtree.errors import DataError, UnreadableFileError, UserError, format_list
 from landtree.storage import s3
 from landtree.storage.paths import Location, Url, to_location
 
-# Files beside a raster or a vector file that change what it means.
-_ADDED_SIDECARS = (".aux.xml", ".msk")
-_SWAPPED_SIDECARS = {
+# Sidecars are files beside a raster or a vector file that change what it means.
+# Some add their ending to the file's name, and others put it in place of the suffix.
+_APPENDED_SIDECARS = (".aux.xml", ".msk")
+_SIDECARS_BY_SUFFIX = {
     ".shp": (".dbf", ".shx", ".prj", ".cpg"),
     ".gpkg": (".gpkg-wal",),
     ".tif": (".tfw", ".wld", ".rpb", ".RPB"),
@@ -21,115 +22,177 @@ _SWAPPED_SIDECARS = {
     ".png": (".pgw", ".wld"),
     ".jpg": (".jgw", ".wld"),
     ".jp2": (".j2w",),
-} | dict.fromkeys((".img", ".dat", ".bsq", ".bil", ".bip", ".raw"), (".hdr",))
+    **dict.fromkeys((".img", ".dat", ".bsq", ".bil", ".bip", ".raw"), (".hdr",)),
+}
+_WILDCARD_REGEXES = {"**/": "(.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
+
+
+class Expansion(NamedTuple):
+    """What one path, folder or glob stands for."""
+
+    files: list[Location]
+    root: Location
+    """The folder that the files lie under."""
+
+
+def list_files(folder: Location, *, hidden: bool = False) -> list[Location]:
+    """Lists the files at any depth, in the order of their paths. A folder that does not exist has none."""
+    if isinstance(folder, Url):
+        return _list_remote_files(folder, hidden)
+    if not folder.is_dir():
+        return []
+    files: list[Location] = []
+    for child in sorted(folder.iterdir()):
+        if not hidden and _is_hidden(child.name):
+            continue
+        if child.is_dir():
+            files += list_files(child, hidden=hidden)
+        else:
+            files.append(child)
+    return files
+
+
+def _list_remote_files(folder: Url, hidden: bool) -> list[Location]:
+    if folder.scheme != "s3":
+        return []
+    prefix = f"{folder.key}/" if folder.key else ""
+    urls = _list_bucket(folder.host, prefix)
+    return [url for url in urls if hidden or not _is_hidden(*url.key.removeprefix(prefix).split("/"))]
+
+
+def _list_bucket(bucket: str, prefix: str, recursive: bool = True) -> list[Url]:
+    """Lists objects as URLs that know their versions and their sidecars', which saves requests later."""
+    versions = s3.list_objects(bucket, prefix, recursive=recursive)
+    urls = []
+    for key in sorted(versions, key=lambda key: key.split("/")):
+        listed_versions = tuple(versions[name] for name in (key, *_sidecar_names(key)) if name in versions)
+        urls.append(Url("s3", bucket, key, listed_versions=listed_versions))
+    return urls
+
+
+def _is_hidden(*names: str) -> bool:
+    """Tells whether any of these parts of a path is hidden."""
+    return any(name.startswith((".", "__MACOSX")) for name in names)
 
 
 def _sidecar_names(name: str) -> list[str]:
     stem, dot, suffix = name.rpartition(".")
-    swapped = _SWAPPED_SIDECARS.get(dot + suffix.lower(), ())
-    return [*(name + ending for ending in _ADDED_SIDECARS), *(stem + ending for ending in swapped)]
+    appended = [name + ending for ending in _APPENDED_SIDECARS]
+    swapped = [stem + ending for ending in _SIDECARS_BY_SUFFIX.get(dot + suffix.lower(), ())]
+    return appended + swapped
 
 
-def _is_visible(name: str) -> bool:
-    return not name.startswith((".", "__MACOSX"))
-
-
-def list_files(folder: Location, *, hidden: bool = False) -> list[Location]:
-    """All files at any depth, in the order of their paths. Empty if there is no such folder."""
-    if isinstance(folder, Url):
-        prefix = folder.key and f"{folder.key}/"
-        found = _listed(folder, prefix) if folder.scheme == "s3" else []
-        return [url for url in found if hidden or all(map(_is_visible, url.key[len(prefix) :].split("/")))]
-    if not folder.is_dir():
-        return []
-    children = sorted(child for child in folder.iterdir() if hidden or _is_visible(child.name))
-    return [file for child in children for file in (list_files(child, hidden=hidden) if child.is_dir() else [child])]
-
-
-def _listed(bucket: Url, prefix: str, deep: bool = True) -> list[Url]:
-    facts = {key: (size, etag) for key, size, etag in s3.objects(bucket.host, prefix, deep=deep)}
-    return [
-        Url("s3", bucket.host, key, listed=tuple(facts[own] for own in (key, *_sidecar_names(key)) if own in facts))
-        for key in sorted(facts, key=lambda key: key.split("/"))
-    ]
-
-
-def expand_path(where: str | Location) -> tuple[list[Location], Location]:
-    """The files that one path, folder or glob stands for, and the folder that they lie under."""
-    location = to_location(where)
+def expand_path(path: str | Location) -> Expansion:
+    """Finds the files that one path, folder or glob stands for."""
+    location = to_location(path)
     if isinstance(location, Url):
         return _expand_url(location)
     if location.is_file():
-        return [location], location.parent
+        return Expansion([location], location.parent)
     if location.is_dir() or not glob.has_magic(str(location)):
-        return list_files(location), location
-    root = next(parent for parent in location.parents if parent.is_dir())
-    hits = sorted(glob.glob(str(location.relative_to(root)), root_dir=root, recursive=True))  # noqa: PTH207
-    found = (file for hit in hits for file in (list_files(root / hit) if (root / hit).is_dir() else [root / hit]))
-    return list(dict.fromkeys(found)), root
+        return Expansion(list_files(location), location)
+    return _expand_local_glob(location)
 
 
-def _expand_url(url: Url) -> tuple[list[Location], Location]:
+def _expand_local_glob(pattern: Path) -> Expansion:
+    root = next(parent for parent in pattern.parents if parent.is_dir())
+    names = glob.glob(str(pattern.relative_to(root)), root_dir=root, recursive=True)  # noqa: PTH207
+    files: list[Location] = []
+    for name in sorted(names):
+        match = root / name
+        if match.is_dir():
+            files += list_files(match)
+        else:
+            files.append(match)
+    return Expansion(list(dict.fromkeys(files)), root)
+
+
+def _expand_url(url: Url) -> Expansion:
     if url.scheme != "s3":
-        return [url], url.parent
+        return Expansion([url], url.parent)
     if url.is_file():
-        return [with_sidecars(url)], url.parent
-    magic = re.search(r"[*?\[]", url.key)
-    if (inside := list_files(url)) or not magic:
-        return inside, url
-    fixed = url.key[: magic.start()]
-    root, pattern = url.with_key(fixed.rpartition("/")[0]), re.compile(f"{_glob_pattern(url.key)}(/.*)?")
-    matches = [found for found in _listed(url, fixed) if pattern.fullmatch(found.key)]
-    return [found for found in matches if all(map(_is_visible, found.parts[len(root.parts) :]))], root
+        return Expansion([_with_listed_versions(url)], url.parent)
+    files = list_files(url)
+    wildcard = re.search(r"[*?\[]", url.key)
+    if files or not wildcard:
+        return Expansion(files, url)
+
+    prefix = url.key[: wildcard.start()]
+    root = url.with_key(prefix.rpartition("/")[0])
+    regex = re.compile(f"{_glob_to_regex(url.key)}(/.*)?")  # A folder that matches stands for its files.
+    matches = [file for file in _list_bucket(url.host, prefix) if regex.fullmatch(file.key)]
+    return Expansion([file for file in matches if not _is_hidden(*file.parts[len(root.parts) :])], root)
 
 
-def _glob_pattern(text: str) -> str:
-    meanings = {"**/": "(.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
-    pieces = re.split(r"(\*\*/?|\*|\?|\[[^\]/]+\])", text)
-    return "".join(
-        meanings.get(piece, piece.replace("[!", "[^")) if index % 2 else re.escape(piece)
-        for index, piece in enumerate(pieces)
-    )
+def _glob_to_regex(pattern: str) -> str:
+    regex = ""
+    # Literal text and wildcards alternate in what `split` returns.
+    for index, piece in enumerate(re.split(r"(\*\*/?|\*|\?|\[[^\]/]+\])", pattern)):
+        if index % 2 == 0:
+            regex += re.escape(piece)
+        elif piece in _WILDCARD_REGEXES:
+            regex += _WILDCARD_REGEXES[piece]
+        else:
+            regex += piece.replace("[!", "[^")
+    return regex
 
 
-def with_sidecars(url: Url) -> Url:
-    """The URL with what a listing tells of it, where the bucket may be listed."""
-    if url.listed or url.scheme != "s3":
+def _with_listed_versions(url: Url) -> Url:
+    """Adds the versions of the object and its sidecars to the URL, if the bucket may be listed."""
+    if url.listed_versions or url.scheme != "s3":
         return url
     try:
-        beside = _listed(url, url.key.removesuffix(url.suffix) + ".", deep=False)
+        neighbours = _list_bucket(url.host, url.key.removesuffix(url.suffix) + ".", recursive=False)
     except UserError:
         return url
-    return next((replace(url, listed=found.listed) for found in beside if found == url), url)
+    for neighbour in neighbours:
+        if neighbour == url:
+            return replace(url, listed_versions=neighbour.listed_versions)
+    return url
 
 
-def find_files(places: Iterable[str | Location], suffixes: Collection[str], what: str) -> dict[Location, Location]:
-    """Each file of a wanted kind, with the folder it was found under. A file that is named is of any kind."""
-    found: dict[Location, Location] = {}
-    for place in places:
-        files, root = expand_path(place)
-        wanted = files if files == [to_location(place)] else [file for file in files if file.suffix.lower() in suffixes]
-        if not wanted:
-            raise not_found_error(place, what, f"no file ending in {format_list(suffixes, 12)}", bool(files))
-        for file in wanted:
-            found.setdefault(file, root)
-    return found
+def find_files(paths: Iterable[str | Location], suffixes: Collection[str], what: str) -> dict[Location, Location]:
+    """Maps each file with one of the suffixes to the folder that it was found under.
+
+    A file that is named directly may have any suffix. `what` names the files in messages.
+    """
+    roots: dict[Location, Location] = {}
+    for path in paths:
+        files, root = expand_path(path)
+        matches = files
+        if files != [to_location(path)]:
+            matches = [file for file in files if file.suffix.lower() in suffixes]
+        if not matches:
+            raise not_found_error(path, what, f"no file ending in {format_list(suffixes, 12)}", bool(files))
+        for file in matches:
+            roots.setdefault(file, root)
+    return roots
 
 
-def not_found_error(place: str | Location, what: str, lack: str, has_files: bool) -> UserError:
-    location = to_location(place)
-    if has_files or glob.has_magic(str(location)) or (isinstance(location, Path) and location.is_dir()):
-        return UserError(f"Cannot find the {what}: {location} has {lack}.")
+def not_found_error(path: str | Location, what: str, lack: str, has_files: bool) -> DataError:
+    """Builds the error for a path without usable files. `lack` ends the sentence "The folder has …"."""
+    location = to_location(path)
+    is_local_folder = isinstance(location, Path) and location.is_dir()
+    if has_files or is_local_folder or glob.has_magic(str(location)):
+        return DataError(f"Cannot find the {what}: {location} has {lack}.")
     return UnreadableFileError(f"Cannot find the {what}: {location} does not exist.")
 
 
 def file_stamp(file: Location) -> list[Any]:
-    """What tells that a file, or one of its sidecars, has changed."""
+    """Returns a JSON value that changes whenever the file, or one of its sidecars, does."""
     try:
-        if isinstance(file, Url):
-            return [str(file), *map(list, with_sidecars(file).listed or [file.version()])]
-        sidecars = [file.with_name(name) for name in _sidecar_names(file.name)]
-        states = [file.stat(), *(sidecar.stat() for sidecar in sidecars if sidecar.is_file())]
+        versions = _remote_versions(file) if isinstance(file, Url) else _local_versions(file)
     except FileNotFoundError:
-        return [str(file), "missing"]  # Whoever opens it says so.
-    return [str(file), *([state.st_size, state.st_mtime_ns] for state in states if state.st_size)]
+        return [str(file), "missing"]  # The code that opens it reports that.
+    return [str(file), *versions]
+
+
+def _remote_versions(url: Url) -> list[list[Any]]:
+    versions = _with_listed_versions(url).listed_versions or [url.version()]
+    return [list(version) for version in versions]
+
+
+def _local_versions(file: Path) -> list[list[Any]]:
+    sidecars = [file.with_name(name) for name in _sidecar_names(file.name)]
+    stats = [file.stat()] + [sidecar.stat() for sidecar in sidecars if sidecar.is_file()]
+    return [[stat.st_size, stat.st_mtime_ns] for stat in stats if stat.st_size]

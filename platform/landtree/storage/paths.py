@@ -9,8 +9,9 @@ from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO
 from urllib.parse import quote, unquote, urlsplit
 
-from landtree.errors import UserError
+from landtree.errors import ConfigError
 from landtree.storage import http, s3
+from landtree.storage.s3 import FileVersion
 
 _SCHEMES = ("s3", "https", "http")
 
@@ -21,15 +22,17 @@ class Url:
 
     scheme: str
     host: str
+    """In S3, the bucket."""
     key: str
     query: str = field(default="", compare=False)
-    spelt: str = field(default="", compare=False)
+    raw_path: str = field(default="", compare=False)
     """The path as the user's address has it, since a signature covers its exact escapes."""
     login: str = field(default="", compare=False)
+    """The `user:password` before the host."""
     needs_token: bool = field(default=False, compare=False)
     """Whether the Planetary Computer must sign it."""
-    listed: tuple[tuple[int, str], ...] | None = field(default=None, compare=False)
-    """If a listing told: the size and ETag of the object, and of each of its sidecars."""
+    listed_versions: tuple[FileVersion, ...] | None = field(default=None, compare=False)
+    """If the URL comes from a listing: the version of the object, and then of each of its sidecars."""
 
     def __str__(self) -> str:
         return f"{self.scheme}://{self.host}/{self.key}"
@@ -40,8 +43,9 @@ class Url:
         return self.with_key(posixpath.join(self.key, str(name)))
 
     def with_key(self, key: str) -> "Url":
+        """Returns the URL of another object on the same host, with the same means of access."""
         key = posixpath.normpath(f"/{key}").lstrip("/")
-        return Url(self.scheme, self.host, key, self.query, "", self.login, self.needs_token)
+        return Url(self.scheme, self.host, key, query=self.query, login=self.login, needs_token=self.needs_token)
 
     @property
     def name(self) -> str:
@@ -72,41 +76,47 @@ class Url:
     @property
     def address(self) -> str:
         """The whole web address, to be sent and never shown."""
-        login, query = self.login and f"{self.login}@", self.query and f"?{self.query}"
-        path = quote(self.spelt, safe="/%:@,=+~()!$&'*;") or f"/{quote(self.key)}"
+        login = f"{self.login}@" if self.login else ""
+        query = f"?{self.query}" if self.query else ""
+        path = quote(self.raw_path, safe="/%:@,=+~()!$&'*;") or f"/{quote(self.key)}"
         address = f"{self.scheme}://{login}{self.host}{path}{query}"
-        return http.signed_for_planetary_computer(address) if self.needs_token else address
+        return http.sign_for_planetary_computer(address) if self.needs_token else address
 
-    def version(self) -> tuple[int, str]:
-        """The size, and a text that changes with the content."""
-        if self.listed:
-            return self.listed[0]
-        return s3.head(self.host, self.key) if self.scheme == "s3" else http.head(self.address)
+    def version(self) -> FileVersion:
+        """Returns the size and the ETag. It asks the server unless a listing has told them."""
+        if self.listed_versions:
+            return self.listed_versions[0]
+        if self.scheme == "s3":
+            return s3.head(self.host, self.key)
+        return http.head(self.address)
 
     def is_file(self) -> bool:
+        if not self.key:
+            return False
         try:
-            return bool(self.key) and bool(self.version())
+            self.version()
         except FileNotFoundError:
             return False
+        return True
 
-    def read_bytes(self, span: tuple[int, int] | None = None) -> bytes:
+    def read_bytes(self, byte_range: tuple[int, int] | None = None) -> bytes:
+        """Reads the file, or its bytes from the range's start up to, but without, its end."""
         if self.scheme == "s3":
-            return s3.get(self.host, self.key, span)
-        return http.request(self.address, span=span).content
+            return s3.get(self.host, self.key, byte_range)
+        return http.request(self.address, byte_range=byte_range).content
 
     def write_bytes(self, content: bytes) -> None:
-        s3.put(self._bucket, self.key, content)
+        s3.put(self._writable_bucket(), self.key, content)
 
     def upload(self, file: Path) -> None:
-        s3.upload(self._bucket, self.key, file)
+        s3.upload(self._writable_bucket(), self.key, file)
 
     def unlink(self, missing_ok: bool = True) -> None:
-        s3.delete(self._bucket, self.key)
+        s3.delete(self._writable_bucket(), self.key)
 
-    @property
-    def _bucket(self) -> str:
+    def _writable_bucket(self) -> str:
         if self.scheme != "s3":
-            raise UserError(f"Cannot write to {self}. Give a local folder or an s3:// address.")
+            raise ConfigError(f"Cannot write to {self}. Give a local folder or an s3:// address.")
         return self.host
 
 
@@ -117,53 +127,63 @@ def is_url(text: str) -> bool:
     return bool(re.match(r"[a-zA-Z][a-zA-Z0-9+]+://", text))
 
 
-def to_location(where: "str | Location") -> Location:
-    """A URL, or an absolute path. Links are kept, since their names may be the labels."""
-    if isinstance(where, Url):
-        return where
-    text = str(where)
+def to_location(path: str | Location) -> Location:
+    """Turns a user's text into a URL or an absolute path. Links are kept, since their names may be the labels."""
+    if isinstance(path, Url):
+        return path
+    text = str(path)
     if not is_url(text):
         return Path(os.path.abspath(Path(text).expanduser()))  # noqa: PTH100
     scheme, _, rest = text.partition("://")
     if scheme == "file":
         return Path(unquote(rest))
     if scheme not in _SCHEMES:
-        raise UserError(f"{scheme}:// addresses are not supported. Give a path, or an s3:// or https:// address.")
+        raise ConfigError(f"{scheme}:// addresses are not supported. Give a path, or an s3:// or https:// address.")
     if scheme == "s3":
         bucket, _, key = rest.partition("/")
         if "@" in bucket:
-            raise UserError("An s3:// address cannot hold credentials. Give them in the usual AWS settings.")
+            raise ConfigError("An s3:// address cannot hold credentials. Give them in the usual AWS settings.")
         return Url(scheme, bucket, key.strip("/"))
     parts = urlsplit(text)
     login, _, host = parts.netloc.rpartition("@")
-    return Url(scheme, host, unquote(parts.path).strip("/"), parts.query, parts.path, login)
+    key = unquote(parts.path).strip("/")
+    return Url(scheme, host, key, query=parts.query, raw_path=parts.path, login=login)
 
 
-def local_path(where: "str | Location") -> Path:
-    location = to_location(where)
+def local_path(path: str | Location) -> Path:
+    """Returns the absolute path, and refuses a URL."""
+    location = to_location(path)
     if isinstance(location, Url):
-        raise UserError(f"{location} must be a local path.")
+        raise ConfigError(f"{location} must be a local path.")
     return location
 
 
 def file_size(file: Location) -> int:
-    return file.version()[0] if isinstance(file, Url) else file.stat().st_size
+    return file.version().size if isinstance(file, Url) else file.stat().st_size
 
 
 def relative_parts(location: Location, folder: Location) -> tuple[str, ...] | None:
-    """The names that lead from `folder` to `location`, or None if it does not lie there."""
-    above = folder.parts
-    return location.parts[len(above) :] if location.parts[: len(above)] == above else None
+    """Returns the names that lead from `folder` to `location`, or None if it does not lie there."""
+    depth = len(folder.parts)
+    if location.parts[:depth] != folder.parts:
+        return None
+    return location.parts[depth:]
 
 
-def open_bytes(file: Location, buffer: int = 2**16) -> BinaryIO:
-    """A file to read and seek in. A remote one is fetched by ranges of `buffer` bytes."""
-    return file.open("rb") if isinstance(file, Path) else io.BufferedReader(_Ranges(file), buffer)
+def open_bytes(file: Location, buffer_size: int = 2**16) -> BinaryIO:
+    """Opens a file to read and seek in. A remote one is fetched by ranges of `buffer_size` bytes."""
+    if isinstance(file, Path):
+        return file.open("rb")
+    return io.BufferedReader(_RemoteFile(file), buffer_size)
 
 
-class _Ranges(io.RawIOBase):
+class _RemoteFile(io.RawIOBase):
+    """Makes a range request for each read."""
+
     def __init__(self, url: Url) -> None:
-        self._url, self._size, self._position = url, url.version()[0], 0
+        self._url = url
+        self._size = url.version().size
+        self._position = 0
 
     def readable(self) -> bool:
         return True
@@ -172,12 +192,15 @@ class _Ranges(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = max(0, (0, self._position, self._size)[whence] + offset)
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: self._size}
+        self._position = max(0, origins[whence] + offset)
         return self._position
 
     def readinto(self, buffer: Any) -> int:
         end = min(self._size, self._position + len(buffer))
-        content = self._url.read_bytes((self._position, end)) if end > self._position else b""
+        if end <= self._position:
+            return 0
+        content = self._url.read_bytes((self._position, end))
         buffer[: len(content)] = content
         self._position += len(content)
         return len(content)

@@ -8,9 +8,12 @@ from typing import TypeVar
 
 from landtree.storage.paths import Location
 
-Place = TypeVar("Place", bound=Location)
+AnyLocation = TypeVar("AnyLocation", bound=Location)
 copies: dict[str, str] = {}
+"""From a file's path on the user's machine to the path of its copy on this one."""
 
 
-def local_copy(place: Place) -> Place | Path:
-    return Path(copies[str(place)]) if str(place) in copies else place
+def local_copy(path: AnyLocation) -> AnyLocation | Path:
+    """Returns the copy of the file that came with the job or, if none did, the path itself."""
+    copy = copies.get(str(path))
+    return path if copy is None else Path(copy)

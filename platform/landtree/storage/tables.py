@@ -1,4 +1,4 @@
-"""Tables as people save them: CSV in any usual dialect, or an Excel workbook."""
+"""Tables as people save them: CSV in any common dialect, or an Excel workbook."""
 
 import csv
 import io
@@ -6,78 +6,118 @@ import re
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
+from typing import Any, NamedTuple
 
-from landtree.errors import UserError
+from landtree.errors import DataError
 from landtree.storage.paths import Location
-from landtree.storage.text import MOST_BYTES, read_small, read_text, unescape_formula
+from landtree.storage.text import MAX_FILE_BYTES, read_small_file, read_text, unescape_formula
 
 Rows = Iterator[tuple[int, list[str]]]
-SHEET_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xlsm", ".xls", ".ods")
-_MOST_ROWS, _MOST_COLUMNS = 1_048_576, 1024
+"""Each row's line number, counted from 1, and its cells as trimmed text."""
+HeaderTest = Callable[[list[str]], bool]
+
+_WORKBOOK_SUFFIXES = (".xlsx", ".xlsm")
+_UNSUPPORTED_SUFFIXES = (".xls", ".ods")
+SHEET_SUFFIXES = (".csv", ".tsv", *_WORKBOOK_SUFFIXES, *_UNSUPPORTED_SUFFIXES)
+_DELIMITERS = ",;\t|"
+_HEADER_SEARCH_CHARACTERS = 50_000
+_MAX_ROWS = 1_048_576
+_MAX_COLUMNS = 1024
 
 
-def read_sheet(path: Location, what: str, is_header: Callable[[list[str]], bool]) -> tuple[list[str], Rows] | None:
-    """The first row that `is_header`, and the numbered rows after it. Cells are trimmed text."""
-    if path.suffix.lower() in (".xls", ".ods"):
-        raise UserError(f"{path} is in a format that landtree does not read. Save it as .xlsx or .csv.")
-    for rows in _sheets(path, what) if path.suffix.lower() in (".xlsx", ".xlsm") else _dialects(path, what, is_header):
-        header = next((row for _, row in rows if is_header(row)), None)
-        if header is not None:
-            return header, rows
+class Sheet(NamedTuple):
+    header: list[str]
+    rows: Rows
+    """The rows below the header."""
+
+
+def read_sheet(path: Location, what: str, is_header: HeaderTest) -> Sheet | None:
+    """Reads the table that starts at the first row that `is_header`, under any delimiter or on any worksheet.
+
+    Returns None if there is no such row. `what` names the file in messages.
+    """
+    suffix = path.suffix.lower()
+    if suffix in _UNSUPPORTED_SUFFIXES:
+        raise DataError(f"{path} is in a format that landtree does not read. Save it as .xlsx or .csv.")
+    if suffix in _WORKBOOK_SUFFIXES:
+        candidates = _read_worksheets(path, what)
+    else:
+        candidates = _read_csv_dialects(path, what, is_header)
+    for rows in candidates:
+        for _, row in rows:
+            if is_header(row):
+                return Sheet(row, rows)
     return None
 
 
 def normalise_heading(cell: str) -> str:
+    """Drops case, spaces, underscores and hyphens, so that `Level 1` is `level1`."""
     return re.sub(r"[\s_\u200b-]", "", cell.casefold())
 
 
-def _dialects(path: Location, what: str, is_header: Callable[[list[str]], bool]) -> Iterator[Rows]:
+def _read_csv_dialects(path: Location, what: str, is_header: HeaderTest) -> Iterator[Rows]:
+    """Yields the file's rows under each delimiter that gives it a header."""
     text = read_text(path, what)
-    for delimiter in ",;\t|":
-        lenient = csv.reader(io.StringIO(text[:50_000]), delimiter=delimiter, skipinitialspace=True)
-        if any(is_header(_trimmed(row)) for row in lenient):
-            yield _csv_rows(text, delimiter, path)
+    for delimiter in _DELIMITERS:
+        first_rows = _csv_reader(text[:_HEADER_SEARCH_CHARACTERS], delimiter, strict=False)
+        if any(is_header(_clean_cells(row)) for row in first_rows):
+            yield _read_csv_rows(text, delimiter, path)
 
 
-def _csv_rows(text: str, delimiter: str, path: Location) -> Rows:
-    if not _is_strict(text, delimiter):  # Spaces after a closing quote are stray ones too.
+def _read_csv_rows(text: str, delimiter: str, path: Location) -> Rows:
+    if not _is_valid_csv(text, delimiter):
+        # The strict reader refuses spaces after a closing quote, which are harmless.
         text = re.sub(rf'(?<=") +(?={re.escape(delimiter)}|$)', "", text, flags=re.MULTILINE)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True)
+    reader = _csv_reader(text, delimiter, strict=True)
     try:
         for row in reader:
-            yield reader.line_num, _trimmed(row)
+            yield reader.line_num, _clean_cells(row)
     except csv.Error as error:
-        raise UserError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from None
+        raise DataError(f"{path}, line {reader.line_num}: {error}. Check its quotes.") from None
 
 
-def _is_strict(text: str, delimiter: str) -> bool:
+def _is_valid_csv(text: str, delimiter: str) -> bool:
     try:
-        list(csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=True))
+        list(_csv_reader(text, delimiter, strict=True))
     except csv.Error:
         return False
     return True
 
 
-def _sheets(path: Location, what: str) -> Iterator[Rows]:
+def _csv_reader(text: str, delimiter: str, strict: bool) -> Any:
+    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _read_worksheets(path: Location, what: str) -> Iterator[Rows]:
     import openpyxl
 
-    content = io.BytesIO(read_small(path, what))
+    content = io.BytesIO(read_small_file(path, what))
     try:
-        if sum(member.file_size for member in zipfile.ZipFile(content).infolist()) > 4 * MOST_BYTES:
-            raise UserError(f"{path} unpacks to far more than a {what} can be.")
-        for sheet in openpyxl.load_workbook(content, read_only=True, data_only=True):
-            sheet.reset_dimensions()
-            cells = enumerate(islice(sheet.iter_rows(values_only=True), _MOST_ROWS), 1)
-            rows = [(line, _trimmed(row[:_MOST_COLUMNS])) for line, row in cells if any(c is not None for c in row)]
-            width = max((len(row) for _, row in rows), default=0)
-            rows = [(line, row + [""] * (width - len(row))) for line, row in rows]
-            yield iter(rows)
+        unpacked_bytes = sum(member.file_size for member in zipfile.ZipFile(content).infolist())
+        if unpacked_bytes > 4 * MAX_FILE_BYTES:
+            raise DataError(f"{path} unpacks to far more than a {what} can be.")
+        for worksheet in openpyxl.load_workbook(content, read_only=True, data_only=True):
+            yield _read_worksheet_rows(worksheet)
+    except DataError:  # It is a ValueError too.
+        raise
     except (zipfile.BadZipFile, KeyError, SyntaxError, ValueError) as error:
-        if isinstance(error, UserError):
-            raise
-        raise UserError(f"{path} is not a whole Excel workbook: {str(error).splitlines()[0]}") from None
+        raise DataError(f"{path} is not a whole Excel workbook: {str(error).splitlines()[0]}") from None
 
 
-def _trimmed(cells: Iterable[object]) -> list[str]:
+def _read_worksheet_rows(worksheet: Any) -> Rows:
+    """Reads the rows that hold anything, and pads them to one width."""
+    worksheet.reset_dimensions()  # Some programs write a wrong size.
+    rows = {}
+    for line, cells in enumerate(islice(worksheet.iter_rows(values_only=True), _MAX_ROWS), start=1):
+        if any(cell is not None for cell in cells):
+            rows[line] = _clean_cells(cells[:_MAX_COLUMNS])
+    width = max(map(len, rows.values()), default=0)
+    for row in rows.values():
+        row.extend([""] * (width - len(row)))
+    return iter(rows.items())
+
+
+def _clean_cells(cells: Iterable[object]) -> list[str]:
+    """Turns cells into text without outer spaces, no-break spaces and zero-width spaces."""
     texts = ("" if cell is None else str(cell) for cell in cells)
     return [unescape_formula(text.replace("\xa0", " ").replace("\u200b", "").strip()) for text in texts]

@@ -4,20 +4,23 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from landtree.errors import UserError
+from landtree.errors import ConfigError
 from landtree.storage.files import state_folder
 from landtree.storage.paths import Location, Url, to_location
 
 
 @dataclass(frozen=True)
 class Workspace:
+    """Says where each kind of stored work lies below `root`."""
+
     root: Location
 
     @classmethod
-    def at(cls, where: str | Path | None = None) -> "Workspace":
-        root = to_location(where or os.environ.get("LANDTREE_WORKSPACE") or "landtree-workspace")
+    def at(cls, path: str | Path | None = None) -> "Workspace":
+        """Returns the workspace at `path`, or else the one that the environment names, or else the default."""
+        root = to_location(path or os.environ.get("LANDTREE_WORKSPACE") or "landtree-workspace")
         if isinstance(root, Url) and root.scheme != "s3":
-            raise UserError(f"The workspace {root} must be a local folder or an s3:// address.")
+            raise ConfigError(f"The workspace {root} must be a local folder or an s3:// address.")
         return cls(root)
 
     def store(self, key: str) -> Location:
@@ -37,12 +40,13 @@ class Workspace:
 
     @property
     def artifacts(self) -> str:
+        """The URI under which MLflow keeps files."""
         folder = self.root / "artifacts"
         return folder.as_uri() if isinstance(folder, Path) else str(folder)
 
     @property
     def local(self) -> Path:
-        """Where the SQLite file and the logs are."""
+        """The folder on this machine for the SQLite file and the logs."""
         return self.root if isinstance(self.root, Path) else state_folder(self.root)
 
     @property

@@ -10,32 +10,50 @@ METRIC_NAMES = {"oa": "OA", "mf1": "mF1", "miou": "mIoU"}
 
 
 def format_value(value: Any) -> str:
+    """Writes a setting's value on one line, much as in YAML, with floats to four significant digits."""
     if isinstance(value, dict):
-        options = ", ".join(f"{key}={format_value(inner)}" for key, inner in value.items() if key != "name")
-        return f"{value['name']} ({options})" if "name" in value and options else str(value.get("name", options))
+        return _format_section(value)
     if isinstance(value, list):
         return f"[{', '.join(map(format_value, value))}]"
-    if isinstance(value, bool) or value is None:
-        return {True: "true", False: "false", None: "null"}[value]
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+    if value is None:
+        return "null"
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, float):
+        return f"{value:.4g}"
+    return str(value)
+
+
+def _format_section(section: dict[str, Any]) -> str:
+    """Writes `name (option=value, …)`, or whichever half of that the section has."""
+    options = ", ".join(f"{key}={format_value(value)}" for key, value in section.items() if key != "name")
+    if "name" not in section:
+        return options
+    return f"{section['name']} ({options})" if options else str(section["name"])
 
 
 def format_params(params: Mapping[str, Any]) -> str:
+    """Writes settings as `lr=0.001, backbone=resnet18`."""
     return ", ".join(f"{short_key(key, params)}={format_value(value)}" for key, value in params.items())
 
 
 def short_key(key: str, keys: Mapping[str, Any]) -> str:
-    """The key's last part, unless another ends alike."""
-    last = key.removesuffix(".name").rpartition(".")[2]
-    return last if sum(other.removesuffix(".name").rpartition(".")[2] == last for other in keys) == 1 else key
+    """Shortens a dotted key to its last part, unless another of `keys` ends alike."""
+    ending = _key_ending(key)
+    is_unique = sum(_key_ending(other) == ending for other in keys) == 1
+    return ending if is_unique else key
+
+
+def _key_ending(key: str) -> str:
+    return key.removesuffix(".name").rpartition(".")[2]
 
 
 def class_labels(paths: Sequence[Sequence[str]]) -> list[str]:
-    """Each class's name, or its whole path where the name repeats."""
+    """Returns each class's name, or its whole path where the name repeats."""
     counts = Counter(path[-1] for path in paths)
     return [path[-1] if counts[path[-1]] == 1 else " / ".join(path) for path in paths]
 
 
 def printable(text: str) -> str:
-    """With a space for each line break or control character."""
+    """Replaces each line break and control character with a space."""
     return "".join(character if character.isprintable() else " " for character in text)

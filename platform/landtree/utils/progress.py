@@ -10,6 +10,8 @@ _log = logging.getLogger("landtree")
 
 
 class Display(Protocol):
+    """Receives the calls of this module's functions of the same names."""
+
     def show(self, stage: str, done: int, total: int | None, detail: str) -> None: ...
 
     def warn(self, message: str) -> None: ...
@@ -17,7 +19,7 @@ class Display(Protocol):
     def relay(self, line: str) -> None: ...
 
 
-class _Logged:
+class _LoggingDisplay:
     def show(self, stage: str, done: int, total: int | None, detail: str) -> None:
         _log.info("%s %s %s", stage, f"{done}/{total}" if total else "", detail)
 
@@ -28,36 +30,39 @@ class _Logged:
         _log.info(line)
 
 
-_displays: list[Display] = [_Logged()]
-_collections: list[list[str]] = []
-_shown_at = time.monotonic()
+_displays: list[Display] = [_LoggingDisplay()]
+_warning_lists: list[list[str]] = []
+_last_shown_at = time.monotonic()
 
 
 def show(stage: str, done: int = 0, total: int | None = None, detail: str = "") -> None:
-    global _shown_at
-    _shown_at = time.monotonic()
+    """Reports that `done` of `total` steps of a stage are finished."""
+    global _last_shown_at
+    _last_shown_at = time.monotonic()
     _displays[-1].show(stage, done, total, detail)
 
 
 def silence() -> float:
-    """Seconds since anything was shown."""
-    return time.monotonic() - _shown_at
+    """Returns the seconds since progress was last shown."""
+    return time.monotonic() - _last_shown_at
 
 
 def relay(line: str) -> None:
-    """A line of a job that runs elsewhere."""
+    """Shows a line of the output of a job that runs elsewhere."""
     _displays[-1].relay(line)
 
 
 def warn(*messages: str) -> None:
-    for collection in _collections:
-        collection += messages
+    """Shows warnings, and adds them to the list of every open `collected_warnings`."""
+    for collected in _warning_lists:
+        collected.extend(messages)
     for message in messages:
         _displays[-1].warn(message)
 
 
 @contextmanager
 def shown_on(display: Display) -> Iterator[None]:
+    """Sends all progress and warnings to `display` during the block."""
     _displays.append(display)
     try:
         yield
@@ -67,8 +72,9 @@ def shown_on(display: Display) -> Iterator[None]:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    _collections.append([])
+    """Yields a list that gathers the block's warnings, for a command's result. They are still shown."""
+    _warning_lists.append([])
     try:
-        yield _collections[-1]
+        yield _warning_lists[-1]
     finally:
-        _collections.pop()
+        _warning_lists.pop()

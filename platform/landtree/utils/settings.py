@@ -14,28 +14,29 @@ class Settings(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, given: Any) -> Any:
-        if isinstance(given, dict) and cls.model_config["extra"] == "forbid":
-            for key in given:
+    def _refuse_unknown_keys(cls, values: Any) -> Any:
+        if isinstance(values, dict) and cls.model_config["extra"] == "forbid":
+            for key in values:
                 if key not in cls.model_fields:
                     raise ValueError(f"unknown key '{key}'. {did_you_mean(str(key), cls.model_fields)}")
-        return given
+        return values
 
 
 def format_validation_error(error: ValidationError) -> str:
-    """A line per mistake, without pydantic's type names and links."""
+    """Writes a line per mistake, without pydantic's type names and links."""
     lines: dict[str, str] = {}
     for problem in error.errors():
-        where = ".".join(map(str, filter(_is_users_key, problem["loc"])))
+        key = ".".join(map(str, filter(_is_part_of_key, problem["loc"])))
         message = problem["msg"].removeprefix("Value error, ")
         if problem["type"] == "missing":
             message = "this setting is required."
         elif problem["type"] != "value_error":
-            message = f"{message.partition(' or instance of')[0]}, not {problem['input']!r}."
-        lines.setdefault(where, f"{where}: {message}" if where else message)
+            expectation = message.partition(" or instance of")[0]
+            message = f"{expectation}, not {problem['input']!r}."
+        lines.setdefault(key, f"{key}: {message}" if key else message)
     return "\n".join(lines.values())
 
 
-def _is_users_key(part: str | int) -> bool:
-    """Pydantic also puts the name of a union's member in an error's location."""
+def _is_part_of_key(part: str | int) -> bool:
+    """Tells a key or an index from the name of a union's member, which pydantic also puts in an error's location."""
     return isinstance(part, int) or (part.isidentifier() and part not in ("int", "float", "str", "bool"))
