@@ -1,7 +1,8 @@
 import openpyxl
 import pytest
 
-from landtree import Taxonomy, UserError
+from landtree import Taxonomy
+from landtree.errors import ConfigError, DataError
 from landtree.taxonomy.files import built_in_names
 from tests.generated import TAXONOMY, load_job
 
@@ -36,8 +37,9 @@ def test_every_built_in_has_its_sizes_and_tells_its_colours_apart():
 
 def test_five_billion_pixels_falls_into_mm_5b():
     merged, mm5b = Taxonomy.load("Five-Billion-Pixels"), Taxonomy.load("MM5B")
-    on_disk = [None if (node := merged.find(index)) is None else mm5b.nodes[node].code for index in range(1, 25)]
-    assert on_disk == [9, 1, 2, 2, 3, 3, 3, 13, 4, 5, 6, 10, 7, 8, 8, None, 18, 11, 12, 13, 14, 15, 16, 17]
+    nodes = [merged.find(index) for index in range(1, 25)]
+    codes = [None if node is None else mm5b.nodes[node].code for node in nodes]
+    assert codes == [9, 1, 2, 2, 3, 3, 3, 13, 4, 5, 6, 10, 7, 8, 8, None, 18, 11, 12, 13, 14, 15, 16, 17]
 
 
 def test_the_published_corine_table_reads_as_the_built_in(real_data):
@@ -57,7 +59,7 @@ def test_a_workbook(tmp_path, tree):
     book.save(tmp_path / "tree.xlsx")
     assert Taxonomy.load(tmp_path / "tree.xlsx") == tree
     (tmp_path / "tree.xlsx").write_bytes(b"PK")
-    with pytest.raises(UserError, match="not a whole Excel workbook"):
+    with pytest.raises(DataError, match="not a whole Excel workbook"):
         Taxonomy.load(tmp_path / "tree.xlsx")
 
 
@@ -85,3 +87,13 @@ def test_a_job_saved_on_windows(site):
     (site / "job.yaml").write_text(text, "cp1252", newline="\r\n")
     job = load_job(site)
     assert (job.taxonomy, job.data.images) == (str(site / "classes.csv"), [str(site / "image.tif")])
+
+
+@pytest.mark.parametrize("content", [None, b"a: [", b"a: \0"])
+def test_an_unreadable_yaml_file_is_an_error_of_its_kind(tmp_path, content):
+    if content is not None:
+        (tmp_path / "job.yaml").write_bytes(content)
+    with pytest.raises(ConfigError, match="job.yaml"):
+        load_job(tmp_path)
+    with pytest.raises(DataError, match="job.yaml"):
+        Taxonomy.load(tmp_path / "job.yaml")

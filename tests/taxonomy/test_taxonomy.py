@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from landtree import Taxonomy, UserError
+from landtree import Taxonomy
+from landtree.errors import DataError
 from landtree.storage.text import escape_formula
 from landtree.taxonomy.legend import Legend
 from tests.generated import TAXONOMY
@@ -26,7 +27,7 @@ def test_a_leaf_stands_at_every_level_and_a_coarse_label_stops(tree):
 
 def test_one_name_under_two_parents_is_two_classes(tree):
     assert tree.find("forest/mixed") == tree.find(2) != tree.find(4) == tree.find("crops/mixed")
-    with pytest.raises(UserError, match="could mean any of"):
+    with pytest.raises(DataError, match="could mean any of"):
         tree.find("mixed")
 
 
@@ -46,6 +47,16 @@ def test_yaml_gives_the_same_tree(tmp_path, tree):
     water: {code: 3, colour: [0, 204, 242]}
     """
     assert load(tmp_path, nested, "tree.yaml") == tree
+
+
+def test_yaml_copied_from_a_web_page_with_no_break_spaces(tmp_path):
+    tree = load(tmp_path, "forest:\n~~oak:~1\n~~mixed:\n~~-~old~wood:~~2".replace("~", "\xa0"), "tree.yaml")
+    assert [(node.path, node.code) for node in tree.nodes] == [
+        (("forest",), None),
+        (("forest", "oak"), 1),
+        (("forest", "mixed"), None),
+        (("forest", "mixed", "old\xa0wood"), 2),
+    ]
 
 
 def test_yaml_lists_and_words_that_yaml_would_convert(tmp_path):
@@ -90,16 +101,17 @@ def test_spreadsheet_forms(tmp_path, tree, content):
         ("a,b\n1,2", "t.csv", "no header"),
         ("a: 1\na: 2", "t.yaml", "line 2: 'a' is given twice"),
         ("a:\n  colour: #ff0000", "t.yaml", "Quote it"),
+        ("a:\n\tb: 1", "t.yaml", "line 2: .* Use spaces, not tabs"),
         ("a: &x [*x]", "t.yaml", "expands"),
     ],
 )
 def test_mistakes_are_named(tmp_path, content, name, message):
-    with pytest.raises(UserError, match=message):
+    with pytest.raises(DataError, match=message):
         load(tmp_path, content, name)
 
 
 def test_unknown_built_in():
-    with pytest.raises(UserError, match="Did you mean 'corine'"):
+    with pytest.raises(DataError, match="Did you mean 'corine'"):
         Taxonomy.load("corin")
 
 

@@ -1,63 +1,92 @@
 """What each class looks like on a map: a pixel value and a colour."""
 
 import colorsys
+from collections.abc import Iterable
 from itertools import count
 
 import numpy as np
 
 from landtree.taxonomy.entries import Colour
+from landtree.taxonomy.nodes import Node
 from landtree.taxonomy.tree import Taxonomy
 
-_GOLDEN_TURN = 0.381966
+# As a fraction of a turn. Stepping round the hues by it keeps any number of them well apart.
+_GOLDEN_ANGLE = 0.381966
+_MAP_DTYPES = ("uint8", "uint16", "int32", "int64")
 
 
 class Legend:
-    """`codes` and `colours` have an entry per node. A class without a whole-number code gets an unused one."""
+    """The pixel values and colours of a taxonomy's maps.
+
+    Attributes:
+        codes: Each node's pixel value. A class without an integer code gets an unused one.
+        colours: Each node's colour.
+        dtype: The smallest type that holds all codes and `nodata`.
+        nodata: The pixel value for UNLABELLED.
+    """
 
     def __init__(self, taxonomy: Taxonomy) -> None:
         self.taxonomy = taxonomy
-        taken = {
-            code for node in (*taxonomy.nodes, taxonomy.unlabelled) for code in node.codes if isinstance(code, int)
-        }
-        unused = (code for code in count(1) if code not in taken and code != 255)
-        leaves = set(taxonomy.leaves)
-        codes = {}
-        for index in sorted(range(len(taxonomy.nodes)), key=lambda index: index not in leaves):
-            code = taxonomy.nodes[index].code
-            codes[index] = code if isinstance(code, int) else next(unused)
-        self.codes = [codes[index] for index in range(len(codes))]
-        taken = {code for node in taxonomy.nodes for code in node.codes if isinstance(code, int)} | {*self.codes}
-        self.dtype = next(
-            np.dtype(name)
-            for name in ("uint8", "uint16", "int32", "int64")
-            if np.iinfo(name).min <= min(taken) and max(taken) < np.iinfo(name).max
-        )
-        self.nodata = int(np.iinfo(self.dtype).max) if self.dtype.kind == "u" else min(min(taken), 0) - 1
-        self.colours = _colours(taxonomy)
+        self.codes = _assign_codes(taxonomy)
+        self.colours = _assign_colours(taxonomy)
+        all_codes = _integer_codes(taxonomy.nodes) | set(self.codes)
+        self.dtype = _smallest_dtype(min(all_codes), max(all_codes))
+        if self.dtype.kind == "u":
+            self.nodata = int(np.iinfo(self.dtype).max)
+        else:
+            self.nodata = min(0, *all_codes) - 1
 
     def encode(self, level: int, classes: np.ndarray) -> np.ndarray:
-        """Class indices of a level as pixel values, with nodata for UNLABELLED."""
+        """Turns class indices of a level into pixel values, with nodata for UNLABELLED."""
         codes = [self.codes[node] for node in self.taxonomy.levels[level]]
         return np.array([*codes, self.nodata], dtype=self.dtype).take(classes)
 
     def encode_nodes(self, nodes: np.ndarray) -> np.ndarray:
+        """Turns node indices into pixel values, with nodata for UNLABELLED."""
         return np.array([*self.codes, self.nodata], dtype=self.dtype)[nodes]
 
 
-def _colours(taxonomy: Taxonomy) -> list[Colour]:
-    """A leaf without a colour gets its own hue; a coarse class without one gets its leaves' mean."""
+def _integer_codes(nodes: Iterable[Node]) -> set[int]:
+    return {code for node in nodes for code in node.codes if isinstance(code, int)}
+
+
+def _assign_codes(taxonomy: Taxonomy) -> list[int]:
+    """Keeps the taxonomy's integer codes, and gives the lowest free ones to the other classes, leaves first."""
+    taken = _integer_codes([*taxonomy.nodes, taxonomy.unlabelled]) | {255}
+    free_codes = (code for code in count(1) if code not in taken)
+    coarse_nodes = sorted(set(range(len(taxonomy.nodes))) - set(taxonomy.leaves))
+    codes = [0] * len(taxonomy.nodes)
+    for node in [*taxonomy.leaves, *coarse_nodes]:
+        code = taxonomy.nodes[node].code
+        codes[node] = code if isinstance(code, int) else next(free_codes)
+    return codes
+
+
+def _smallest_dtype(lowest: int, highest: int) -> np.dtype:
+    """Chooses a type for this range of codes whose largest value stays free."""
+    return next(np.dtype(name) for name in _MAP_DTYPES if np.iinfo(name).min <= lowest and highest < np.iinfo(name).max)
+
+
+def _assign_colours(taxonomy: Taxonomy) -> list[Colour]:
+    """Keeps the taxonomy's colours. A leaf without one gets a new hue, and a coarse class its leaves' mean."""
     colours: dict[int, Colour] = {}
     for number, leaf in enumerate(taxonomy.leaves):
-        hue = colorsys.hsv_to_rgb(number * _GOLDEN_TURN % 1, 0.65, 0.95 - 0.2 * (number % 3))
-        colours[leaf] = taxonomy.nodes[leaf].colour or _whole(np.multiply(hue, 255))
-    of_leaves = np.array([colours[leaf] for leaf in taxonomy.leaves])
+        colours[leaf] = taxonomy.nodes[leaf].colour or _default_colour(number)
+    leaf_colours = np.array([colours[leaf] for leaf in taxonomy.leaves])
     for level, nodes in enumerate(taxonomy.levels):
-        above = taxonomy.ancestors(taxonomy.depth - 1, level)
+        leaf_classes = taxonomy.ancestors(taxonomy.depth - 1, level)
         for index, node in enumerate(nodes):
             if node not in colours:
-                colours[node] = taxonomy.nodes[node].colour or _whole(of_leaves[above == index].mean(0))
+                mean_colour = leaf_colours[leaf_classes == index].mean(0)
+                colours[node] = taxonomy.nodes[node].colour or _round_colour(mean_colour)
     return [colours[node] for node in range(len(colours))]
 
 
-def _whole(colour: np.ndarray) -> Colour:
+def _default_colour(number: int) -> Colour:
+    hue = number * _GOLDEN_ANGLE % 1
+    brightness = 0.95 - 0.2 * (number % 3)
+    return _round_colour(np.multiply(colorsys.hsv_to_rgb(hue, 0.65, brightness), 255))
+
+
+def _round_colour(colour: np.ndarray) -> Colour:
     return round(colour[0]), round(colour[1]), round(colour[2])

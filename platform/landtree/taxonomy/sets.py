@@ -6,32 +6,40 @@ from landtree.taxonomy.tree import UNLABELLED, Taxonomy
 
 
 def label_sets(taxonomy: Taxonomy, stated: np.ndarray) -> np.ndarray:
-    """Whether each node is stated (N, nodes), to 1 for it and its ancestors and 0 for the rest.
+    """Turns a mask (N, nodes) of the stated classes into 1 for those and their ancestors, and 0 for the rest.
 
-    Below a stated coarse class with no stated class under it, the nodes are UNLABELLED: some are there.
+    Below a stated coarse class with no stated class under it, the nodes are UNLABELLED: some of them are present,
+    and it is not known which.
     """
-    present, parents = stated.copy(), taxonomy.parents
-    for node in reversed(np.flatnonzero(parents >= 0)):
+    parents = taxonomy.parents
+    children = np.flatnonzero(parents >= 0)  # Each comes after its parent.
+    present = stated.copy()
+    for node in reversed(children):
         present[:, parents[node]] |= present[:, node]
-    sets, open_ended = present.astype(np.int16), deepest_nodes(taxonomy, present)
-    for node in np.flatnonzero(parents >= 0):
-        open_ended[:, node] |= open_ended[:, parents[node]]
-        sets[open_ended[:, parents[node]], node] = UNLABELLED
+
+    sets = present.astype(np.int16)
+    unknown_below = deepest_nodes(taxonomy, present)
+    for node in children:
+        is_unknown = unknown_below[:, parents[node]]
+        sets[is_unknown, node] = UNLABELLED
+        unknown_below[:, node] |= is_unknown
     return sets
 
 
 def deepest_nodes(taxonomy: Taxonomy, sets: np.ndarray) -> np.ndarray:
-    """(N, nodes): whether a node is present and none of its children is."""
-    ends = sets > 0
-    rows, nodes = np.nonzero(ends & (taxonomy.parents >= 0))
-    ends[rows, taxonomy.parents[nodes]] = False
-    return ends
+    """Returns a mask (N, nodes) of the nodes that are present while none of their children is."""
+    deepest = sets > 0
+    rows, children = np.nonzero(deepest & (taxonomy.parents >= 0))
+    deepest[rows, taxonomy.parents[children]] = False
+    return deepest
 
 
 def presence_per_level(taxonomy: Taxonomy, leaves: np.ndarray) -> list[np.ndarray]:
-    """(leaves, ...) to (classes, ...) per level. A coarse class is present when one of its leaves is."""
-    starts = (
-        np.flatnonzero(np.diff(taxonomy.ancestors(taxonomy.depth - 1, level), prepend=UNLABELLED))
-        for level in range(taxonomy.depth)
-    )
-    return [np.maximum.reduceat(leaves, own) for own in starts]
+    """Turns the leaves' presence (leaves, ...) into (classes, ...) per level, as the maximum over a class's leaves."""
+    presence = []
+    for level in range(taxonomy.depth):
+        # Nodes are numbered depth first, so a class's leaves are consecutive.
+        leaf_classes = taxonomy.ancestors(taxonomy.depth - 1, level)
+        first_leaves = np.flatnonzero(np.diff(leaf_classes, prepend=UNLABELLED))
+        presence.append(np.maximum.reduceat(leaves, first_leaves))
+    return presence

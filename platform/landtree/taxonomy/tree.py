@@ -1,9 +1,7 @@
 """The class tree, and the index tables that derive from it."""
 
-import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
 from pathlib import Path
@@ -11,88 +9,111 @@ from typing import Any
 
 import numpy as np
 
-from landtree.errors import UserError, format_list
-from landtree.taxonomy.entries import ClassPath, Code, Colour, Entry, colour_text, parse_code, path_text
+from landtree.errors import DataError, format_list
+from landtree.taxonomy.entries import ClassPath, Colour, Entry, colour_text, parse_code
 from landtree.taxonomy.files import read_entries
+from landtree.taxonomy.nodes import Node, build_nodes, normalise_name
 
 UNLABELLED = -1
-MOST_NODES = 10_000
-MOST_LEVELS = 32
-_NO_CLASS = "(unlabelled)"
-
-
-@dataclass(frozen=True)
-class Node:
-    path: ClassPath
-    codes: tuple[Code, ...] = ()
-    colours: tuple[Colour, ...] = ()
-    """Several codes or colours merge that many classes of the label files. Maps take the first."""
-
-    @property
-    def colour(self) -> Colour | None:
-        return self.colours[0] if self.colours else None
-
-    @property
-    def name(self) -> str:
-        return self.path[-1]
-
-    @property
-    def code(self) -> Code | None:
-        return self.codes[0] if self.codes else None
+_UNLABELLED_NAME = "(unlabelled)"
 
 
 class Taxonomy:
-    """A tree of classes. A label is the index of one node, or UNLABELLED.
+    """A tree of classes. A label is the index of one node, or UNLABELLED (−1).
 
     Nodes are numbered depth first, in the order of the file. The classes of a level are the nodes of
-    that depth together with the leaves above it, so a leaf stands at every level from its own down.
-    Levels are numbered from 0 here, and from 1 wherever a user sees them.
+    that depth together with the leaves above it, so a leaf stands at every level from its depth down.
+    Levels are numbered from 0 here, and from 1 in files and on the command line.
+
+    Args:
+        entries: The classes, as a file states them. `load` and `from_paths` make these for you.
+
+    Attributes:
+        nodes: Every class, coarse or fine, with its `path`, `name`, `codes` and `colours`.
+        depth: The number of levels.
+        leaves: The indices of the nodes that have no children.
+        levels: For each level, the node index of each of its classes.
+        sizes: For each level, the number of classes.
+        unlabelled: A node outside the tree, whose codes and colours mean that there is no label.
+
+    Raises:
+        DataError: If there is no class, two classes share a code, or one is spelt in two ways.
     """
 
     def __init__(self, entries: Iterable[Entry]) -> None:
-        grown = _grow(entries)
-        self.nodes = tuple(node for node in grown if node.path[0] != _NO_CLASS)
-        self.unlabelled = next((node for node in grown if node.path == (_NO_CLASS,)), Node((_NO_CLASS,)))
-        """The codes and colours that mean no label."""
+        all_nodes = build_nodes(entries)
+        self.nodes = tuple(node for node in all_nodes if node.path[0] != _UNLABELLED_NAME)
         if not self.nodes:
-            raise UserError("The taxonomy has no classes.")
-        self.depth = max(len(node.path) for node in self.nodes)
+            raise DataError("The taxonomy has no classes.")
+        unlabelled_path = (_UNLABELLED_NAME,)
+        self.unlabelled = next((node for node in all_nodes if node.path == unlabelled_path), Node(unlabelled_path))
+
         self._by_path = {node.path: index for index, node in enumerate(self.nodes)}
         self._by_code = {code: index for index, node in enumerate(self.nodes) for code in node.codes}
-        inner = {node.path[:-1] for node in self.nodes}
-        self.leaves = [index for index, node in enumerate(self.nodes) if node.path not in inner]
-        self.levels = [
-            sorted({self._by_path[self.nodes[leaf].path[:depth]] for leaf in self.leaves})
-            for depth in range(1, self.depth + 1)
-        ]
+        parent_paths = {node.path[:-1] for node in self.nodes}
+        self.leaves = [index for index, node in enumerate(self.nodes) if node.path not in parent_paths]
+        self.depth = max(len(node.path) for node in self.nodes)
+        self.levels = [self._nodes_of_level(level) for level in range(self.depth)]
         self.sizes = [len(level) for level in self.levels]
 
     @classmethod
     def load(cls, name_or_file: str | Path) -> "Taxonomy":
-        """Reads a built-in legend, or a CSV or YAML file."""
+        """Reads a built-in legend or a file.
+
+        Args:
+            name_or_file: A built-in name such as `corine`, or the path or URL of a CSV, Excel, YAML or JSON file.
+
+        Returns:
+            The taxonomy.
+
+        Raises:
+            DataError: If the file is missing or invalid.
+        """
         entries = read_entries(name_or_file)
         if not entries:
-            raise UserError(f"The taxonomy {name_or_file} has no classes.")
+            raise DataError(f"The taxonomy {name_or_file} has no classes.")
         return cls(entries)
 
     @classmethod
     def from_paths(cls, paths: Iterable[Sequence[str]]) -> "Taxonomy":
-        """A tree without codes, from each class's names from the top level down."""
+        """Builds a tree from names alone.
+
+        Args:
+            paths: Each class's names from the top level down, such as `["vegetation", "forest"]`.
+
+        Returns:
+            A taxonomy without codes and colours.
+        """
         return cls(Entry(tuple(path)) for path in paths)
 
     @classmethod
     def from_json(cls, nodes: list[dict[str, Any]]) -> "Taxonomy":
-        return cls(
-            Entry(tuple(node["path"]), code, colour and tuple(colour))
-            for node in nodes
-            for code, colour in zip_longest(node["codes"] or [None], node["colours"])
-        )
+        """Rebuilds a taxonomy that was stored.
+
+        Args:
+            nodes: What `to_json` returned.
+
+        Returns:
+            A taxonomy equal to the stored one.
+        """
+        entries = []
+        for node in nodes:
+            for code, colour in zip_longest(node["codes"] or [None], node["colours"]):
+                entries.append(Entry(tuple(node["path"]), code, tuple(colour) if colour else None))
+        return cls(entries)
 
     def to_json(self) -> list[dict[str, Any]]:
-        unlabelled = [self.unlabelled] if self.unlabelled.codes or self.unlabelled.colours else []
+        """Describes the taxonomy in the form that chip stores, models and maps keep.
+
+        Returns:
+            The `path`, `codes` and `colours` of each node, and last of `unlabelled` if that has any.
+        """
+        nodes = list(self.nodes)
+        if self.unlabelled.codes or self.unlabelled.colours:
+            nodes.append(self.unlabelled)
         return [
             {"path": list(node.path), "codes": list(node.codes), "colours": list(map(list, node.colours))}
-            for node in (*self.nodes, *unlabelled)
+            for node in nodes
         ]
 
     def __eq__(self, other: object) -> bool:
@@ -106,117 +127,135 @@ class Taxonomy:
 
     @cached_property
     def classes_of_label(self) -> np.ndarray:
-        """(nodes + 1, levels): a label's class at each level, or UNLABELLED below where it stops.
+        """A table (nodes + 1, levels) of each label's class at each level, with UNLABELLED below a coarse label.
 
-        The last row is all UNLABELLED, so that label can index the table too.
+        The last row is all UNLABELLED, so that the label UNLABELLED can index the table too.
         """
         table = np.full((len(self.nodes) + 1, self.depth), UNLABELLED, dtype=np.int64)
-        for level, members in enumerate(self.levels):
-            position = {self.nodes[node].path: index for index, node in enumerate(members)}
-            table[:-1, level] = [position.get(node.path[: level + 1], UNLABELLED) for node in self.nodes]
+        for level, level_nodes in enumerate(self.levels):
+            class_by_path = {self.nodes[node].path: index for index, node in enumerate(level_nodes)}
+            table[:-1, level] = [class_by_path.get(node.path[: level + 1], UNLABELLED) for node in self.nodes]
         return table
 
     @cached_property
     def parents(self) -> np.ndarray:
-        """Each node's parent, or UNLABELLED."""
+        """The node index of each node's parent, with UNLABELLED at the top level."""
         return np.array([self._by_path.get(node.path[:-1], UNLABELLED) for node in self.nodes])
 
     def ancestors(self, level: int, above: int) -> np.ndarray:
-        """For each class of `level`, its class at the coarser level `above`."""
+        """Maps the classes of one level to those of a coarser one.
+
+        Args:
+            level: The finer level.
+            above: The coarser level, or the same.
+
+        Returns:
+            For each class of `level`, the index of its class at the level `above`.
+        """
         return self.classes_of_label[self.levels[level], above]
 
     def class_totals(self, label_counts: Sequence[int] | np.ndarray) -> list[np.ndarray]:
-        """Counts per node, summed into counts per class of each level."""
+        """Sums counts of labels into counts of classes.
+
+        Args:
+            label_counts: How often each node is the label.
+
+        Returns:
+            For each level, the count of each class. A coarse label adds nothing to the levels below it.
+        """
         counts = np.asarray(label_counts)
-        return [
-            np.bincount(classes[classes >= 0], counts[classes >= 0], size).astype(np.int64)
-            for classes, size in zip(self.classes_of_label[:-1].T, self.sizes, strict=True)
-        ]
+        totals = []
+        for classes, size in zip(self.classes_of_label[:-1].T, self.sizes, strict=True):
+            has_class = classes >= 0
+            totals.append(np.bincount(classes[has_class], counts[has_class], size).astype(np.int64))
+        return totals
 
     def find(self, value: object) -> int | None:
-        """The node that a label value means: a code, a name, or the end of a path such as `forest/mixed`."""
+        """Finds the node that a value in a label file means.
+
+        Args:
+            value: A code, a name, or the end of a path such as `forest/mixed`.
+
+        Returns:
+            The node's index, or None if there is no such class.
+
+        Raises:
+            DataError: If the name could mean several classes.
+        """
         code = parse_code(value)
         if code is None:
             return None
         if code in self._by_code:
             return self._by_code[code]
-        text = str(value).strip() if isinstance(value, str) else str(code)
-        return self.find_named([text] if self._ends([text]) else text.split("/"))
+        text = value.strip() if isinstance(value, str) else str(code)
+        if self._nodes_ending_in([text]):  # A name may itself hold a slash.
+            return self.find_named([text])
+        return self.find_named(text.split("/"))
 
     def find_coloured(self, colour: Colour) -> int | None:
-        """The node that a colour in a mask means. A coarse class that shares a leaf's colour gives way to it."""
+        """Finds the node that a colour in a mask means. A leaf wins over a coarse class of the same colour.
+
+        Args:
+            colour: Red, green and blue, each from 0 to 255.
+
+        Returns:
+            The node's index, or None if no class has that colour.
+
+        Raises:
+            DataError: If the colour could mean several classes.
+        """
         matches = [index for index, node in enumerate(self.nodes) if colour in node.colours]
         matches = [index for index in matches if index in self.leaves] or matches
-        if len({tuple(self._leaves_under(node)) for node in matches}) > 1:
+        if self._are_different_classes(matches):
             options = format_list(self.nodes[node].name for node in matches)
-            raise UserError(f"The colour {colour_text(colour)} could mean any of: {options}. Give each its own.")
+            raise DataError(f"The colour {colour_text(colour)} could mean any of: {options}. Give each its own.")
         return max(matches, default=None)
 
     def find_named(self, names: Sequence[str]) -> int | None:
-        """The node whose path ends in `names`. Case, spaces and underscores count only to break a tie."""
-        matches = self._ends(names)
-        exact = [node for node in matches if self.nodes[node].path[-len(names) :] == tuple(names)]
-        matches = exact or matches
-        # An only child that repeats its parent's name, as CORINE's Pastures does, is the same class.
-        if len({tuple(self._leaves_under(node)) for node in matches}) > 1:
-            whole = [node for node in matches if len(self.nodes[node].path) == len(names) > 1]
-            if len(whole) == 1:
-                return whole[0]
-            options = format_list("/".join(self.nodes[node].path) for node in matches)
-            raise UserError(f"The label '{'/'.join(names)}' could mean any of: {options}. Use codes, or the path.")
-        return max(matches, default=None)
+        """Finds a node by name. Case, spaces and underscores count only to break a tie.
 
-    def _ends(self, names: Sequence[str]) -> list[int]:
-        return self._by_ending.get(tuple(map(_loose, names)), [])
+        Args:
+            names: The last names of the node's path, such as `["forest", "mixed"]`.
 
-    def _leaves_under(self, node: int) -> list[int]:
+        Returns:
+            The node's index, or None if no path ends so.
+
+        Raises:
+            DataError: If the names could mean several classes.
+        """
+        matches = self._nodes_ending_in(names)
+        exact_matches = [node for node in matches if self.nodes[node].path[-len(names) :] == tuple(names)]
+        matches = exact_matches or matches
+        if not self._are_different_classes(matches):
+            return max(matches, default=None)
+
+        full_path_matches = [node for node in matches if len(self.nodes[node].path) == len(names)]
+        if len(names) > 1 and len(full_path_matches) == 1:
+            return full_path_matches[0]
+        options = format_list("/".join(self.nodes[node].path) for node in matches)
+        raise DataError(f"The label '{'/'.join(names)}' could mean any of: {options}. Use codes, or the path.")
+
+    def _nodes_of_level(self, level: int) -> list[int]:
+        paths = {self.nodes[leaf].path[: level + 1] for leaf in self.leaves}
+        return sorted(self._by_path[path] for path in paths)
+
+    def _are_different_classes(self, nodes: list[int]) -> bool:
+        """Compares nodes by their leaves, so that an only child, such as CORINE's Pastures, equals its parent."""
+        return len({self._leaves_under(node) for node in nodes}) > 1
+
+    def _leaves_under(self, node: int) -> tuple[int, ...]:
         path = self.nodes[node].path
-        return [leaf for leaf in self.leaves if self.nodes[leaf].path[: len(path)] == path]
+        return tuple(leaf for leaf in self.leaves if self.nodes[leaf].path[: len(path)] == path)
+
+    def _nodes_ending_in(self, names: Sequence[str]) -> list[int]:
+        return self._by_ending.get(tuple(map(normalise_name, names)), [])
 
     @cached_property
     def _by_ending(self) -> dict[ClassPath, list[int]]:
-        endings = defaultdict(list)
+        """The nodes under each ending of their normalised paths."""
+        by_ending = defaultdict(list)
         for index, node in enumerate(self.nodes):
-            loose = tuple(map(_loose, node.path))
-            for start in range(len(loose)):
-                endings[loose[start:]].append(index)
-        return dict(endings)
-
-
-def _loose(name: str) -> str:
-    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").rstrip(".").split())
-
-
-def _grow(entries: Iterable[Entry]) -> tuple[Node, ...]:
-    nodes: dict[ClassPath, Node] = {}
-    owners: dict[Code, ClassPath] = {}
-    spellings: dict[ClassPath, ClassPath] = {}
-    for entry in entries:
-        entry = replace(entry, path=tuple(unicodedata.normalize("NFC", name) for name in entry.path))
-        if len(entry.path) > MOST_LEVELS:
-            raise UserError(f"{entry.origin}: a tree has at most {MOST_LEVELS} levels.")
-        for depth in range(1, len(entry.path) + 1):
-            path = entry.path[:depth]
-            first = spellings.setdefault((*path[:-1], _loose(path[-1])), path)
-            # Siblings with codes of their own may differ in case alone, as `a` and `A` do in some legends.
-            if first != path and not (path == entry.path and entry.code is not None) and path not in nodes:
-                raise UserError(
-                    f"{entry.origin}: '{path[-1]}' and '{first[-1]}' look like one class. Spell them alike."
-                )
-            nodes.setdefault(path, Node(path))
-        if len(nodes) > MOST_NODES:
-            raise UserError(f"{entry.origin}: a tree has at most {MOST_NODES:,} classes.")
-        node = nodes[entry.path]
-        if entry.code is not None and entry.code not in node.codes:
-            if owners.setdefault(entry.code, entry.path) != entry.path:
-                raise UserError(
-                    f"{entry.origin}: code {entry.code} is given to both '{path_text(owners[entry.code])}' "
-                    f"and '{path_text(entry.path)}'."
-                )
-            node = replace(node, codes=(*node.codes, entry.code))
-        if entry.colour is not None and entry.colour not in node.colours:
-            node = replace(node, colours=(*node.colours, entry.colour))
-        nodes[entry.path] = node
-    order = {path: position for position, path in enumerate(nodes)}
-    depth_first = sorted(nodes, key=lambda path: [order[path[: end + 1]] for end in range(len(path))])
-    return tuple(nodes[path] for path in depth_first)
+            names = tuple(map(normalise_name, node.path))
+            for start in range(len(names)):
+                by_ending[names[start:]].append(index)
+        return dict(by_ending)
