@@ -4,7 +4,8 @@ import pytest
 import shapely
 from affine import Affine
 
-from landtree import Taxonomy, UserError, open_scene
+from landtree import Taxonomy, open_scene
+from landtree.errors import DataError
 from landtree.imagery.geo.grid import PixelGrid, Window, reproject_geometry
 from landtree.imagery.labels.pairing import pair_labels
 from landtree.imagery.labels.readers import LabelMapping, open_labels
@@ -23,7 +24,7 @@ def codes_on_grid(path, tree, window=GRID.whole, ignore=(), grid=GRID, **options
 def test_nodata_ignored_values_0_and_255_are_unlabelled(tmp_path, tree):
     path = write_raster(tmp_path / "l.tif", np.array([[0, 255, 4, 7, 1, 9]], dtype="uint8"), nodata=4)
     assert codes_on_grid(path, tree, Window(0, 0, 1, 7), ignore=[7]).tolist() == [[-1, -1, -1, -1, 1, 9, -1]]
-    with pytest.raises(UserError, match=r"l\.tif has the label value 7"):
+    with pytest.raises(DataError, match=r"l\.tif has the label value 7"):
         codes_on_grid(path, tree)
 
 
@@ -79,26 +80,28 @@ def test_polygons_on_both_sides_of_the_antimeridian(tmp_path, tree):
 
 def test_mistakes_with_polygons_are_named(tmp_path, tree):
     path = write_polygons(tmp_path / "l.gpkg", [pixel_box(0, 0, 4, 4)], [77], layer="one")
-    with pytest.raises(UserError, match="no field 'cod'. Did you mean 'code'"):
+    with pytest.raises(DataError, match="no field 'cod'. Did you mean 'code'"):
         open_labels(path, field="cod")
-    with pytest.raises(UserError, match="label value 77"):
+    with pytest.raises(DataError, match="label value 77"):
         codes_on_grid(path, tree)
     write_polygons(path, [pixel_box(0, 0, 4, 4).centroid], [1], layer="two")
-    with pytest.raises(UserError, match="one, two.*data.labels.layer"):
+    with pytest.raises(DataError, match="one, two.*data.labels.layer"):
         open_labels(path)
-    with pytest.raises(UserError, match="points or lines"):
+    with pytest.raises(DataError, match="points or lines"):
         codes_on_grid(path, tree, layer="two")
 
 
-def paired_names(folder, images, labels, how="auto"):
+def paired_names(folder, images, labels, pair_by="auto"):
     """Each file is a name and a column offset, or None if it is not georeferenced."""
 
     def write(name, left):
         transform = ORIGIN @ Affine.translation(left or 0, 0)
         return write_raster(folder / name, fields(10, 10), transform, None if left is None else UTM)
 
-    scenes, files = [open_scene(write(*image)) for image in images], [open_labels(write(*label)) for label in labels]
-    return [[str(file.path.relative_to(folder)) for file in own] for own in pair_labels(scenes, files, how)]
+    scenes = [open_scene(write(*image)) for image in images]
+    files = [open_labels(write(*label)) for label in labels]
+    paired = pair_labels(scenes, files, pair_by)
+    return [[str(file.path.relative_to(folder)) for file in scene_files] for scene_files in paired]
 
 
 def test_pairing_by_name_keeps_the_years_of_one_place_apart(tmp_path):

@@ -16,10 +16,12 @@ from tests.generated import ORIGIN
 NOISE = np.random.default_rng(0).random((2, 600, 530), np.float32)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("threads", [1, 2])
 def test_on_a_disk_of_any_size_a_map_is_right_or_refused(tmp_path, threads):
     grid, layer = PixelGrid(600, 530, ORIGIN, None), OutputRaster("confidence", ["a", "b"], "float32", np.nan, None)
-    with small_disk(disk := tmp_path / "disk", "1m") as grow:
+    disk = tmp_path / "disk"
+    with small_disk(disk, "1m") as grow:
         for megabytes in range(1, 12):
             grow(f"{megabytes}m")
             try:

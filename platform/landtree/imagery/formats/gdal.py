@@ -2,7 +2,6 @@
 
 import logging
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,25 +10,28 @@ from typing import Any, TypeVar
 
 import numpy as np
 import rasterio
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.errors import RasterioError
 from rasterio.session import DummySession
 
 from landtree.errors import UnreadableFileError, redact_urls
 from landtree.imagery.formats.archives import unpacked
-from landtree.imagery.formats.arrays import ARRAY_SUFFIXES, ENVI_SUFFIXES, as_tiff
+from landtree.imagery.formats.arrays import ARRAY_SUFFIXES, ENVI_SUFFIXES, cache_as_tiff
+from landtree.imagery.formats.process_settings import no_georeferencing_warnings, small_block_cache
 from landtree.storage import aws
 from landtree.storage.paths import Location, Url, file_size
 
-RASTER_SUFFIXES: tuple[str, ...] = (".tif", ".tiff", ".jpg", ".jpeg", ".png", ".jp2", ".vrt", ".bmp", *ARRAY_SUFFIXES)
-RASTER_SUFFIXES += tuple(suffix for suffix in ENVI_SUFFIXES if suffix not in (".dat", ".raw"))  # Those may be anything.
+RASTER_SUFFIXES = (
+    *(".tif", ".tiff", ".jpg", ".jpeg", ".png", ".jp2", ".vrt", ".bmp"),
+    *ARRAY_SUFFIXES,
+    *(suffix for suffix in ENVI_SUFFIXES if suffix not in (".dat", ".raw")),  # Those two may be anything.
+)
+REMOTE_READ_ATTEMPTS = 3
 _OPTIONS = {
     # Listing a folder of 100,000 images at every open would take longer than reading them.
     "GDAL_DISABLE_READDIR_ON_OPEN": "TRUE",
     # Otherwise a truncated JPEG or PNG reads without an error.
     "GDAL_ERROR_ON_LIBJPEG_WARNING": "TRUE",
     "GDAL_PNG_WHOLE_IMAGE_OPTIM": "NO",
-    # The default is a share of the machine's memory, in every process.
-    "GDAL_CACHEMAX": 128 * 2**20,
     "PROJ_NETWORK": "OFF",
 }
 _REMOTE_OPTIONS = {
@@ -43,7 +45,6 @@ _REMOTE_OPTIONS = {
     # Workers live long, and would go on reading an object's old bytes, or its old failure, from the cache.
     "CPL_VSIL_CURL_NON_CACHED": "/vsis3/:/vsicurl/",
 }
-_READS = 3
 Result = TypeVar("Result")
 
 
@@ -52,50 +53,68 @@ class Member:
     """A file inside a zip or tar archive."""
 
     archive: Location
-    inside: str
+    name: str
 
     def __str__(self) -> str:
-        return f"{self.archive}/{self.inside}"
+        return f"{self.archive}/{self.name}"
 
 
 RasterFile = Location | Member
 
 
-class _Redactor(logging.Filter):
+class _UrlRedactor(logging.Filter):
+    """Keeps the signatures of URLs out of the GDAL messages that rasterio logs."""
+
     def filter(self, record: logging.LogRecord) -> bool:
-        record.msg, record.args = redact_urls(record.getMessage()), None
+        record.msg = redact_urls(record.getMessage())
+        record.args = None
         return True
 
 
-for _name in ("rasterio._env", "rasterio._err", "rasterio._base", "rasterio._io", "rasterio.env"):
-    logging.getLogger(_name).addFilter(_Redactor())
+for _logger_name in ("rasterio._env", "rasterio._err", "rasterio._base", "rasterio._io", "rasterio.env"):
+    logging.getLogger(_logger_name).addFilter(_UrlRedactor())
 
 
 def gdal_name(file: RasterFile) -> str:
+    """Returns the name under which GDAL opens a file. Tar archives and arrays are first put in the cache."""
     if isinstance(file, Member):
         if file.archive.suffix.lower() == ".zip":
-            return f"/vsizip/{{{gdal_name(file.archive)}}}/{file.inside}"
-        return str(unpacked(file.archive, file.inside))
+            return f"/vsizip/{{{gdal_name(file.archive)}}}/{file.name}"
+        return str(unpacked(file.archive, file.name))
     if file.suffix.lower() in ARRAY_SUFFIXES:
-        return str(as_tiff(file))
+        return str(cache_as_tiff(file))
     if isinstance(file, Path):
         return str(file)
-    return f"/vsis3/{file.host}/{file.key}" if file.scheme == "s3" else f"/vsicurl/{file.address}"
+    if file.scheme == "s3":
+        return f"/vsis3/{file.host}/{file.key}"
+    return f"/vsicurl/{file.address}"
+
+
+def _stored_file(file: RasterFile) -> Location:
+    """Returns the file itself, or the archive that holds it."""
+    return file.archive if isinstance(file, Member) else file
 
 
 def remote_options(file: RasterFile) -> dict[str, str]:
-    outer = file.archive if isinstance(file, Member) else file
-    if isinstance(outer, Path):
+    """Returns the GDAL options for reading this file, credentials included. A local file needs none."""
+    url = _stored_file(file)
+    if isinstance(url, Path):
         return {}
-    options = _REMOTE_OPTIONS | (aws.gdal_options() if outer.scheme == "s3" else {"CPL_VSIL_CURL_USE_HEAD": "NO"})
+    options = dict(_REMOTE_OPTIONS)
+    if url.scheme == "s3":
+        options |= aws.gdal_options()
+    else:
+        options["CPL_VSIL_CURL_USE_HEAD"] = "NO"
     # Looking for sidecars costs a dozen requests, which is wasted where there are none or none can be read.
-    if outer.query or outer.needs_token or (outer.listed and len(outer.listed) == 1):
+    is_signed = url.query or url.needs_token
+    lacks_sidecars = url.listed_versions is not None and len(url.listed_versions) == 1
+    if is_signed or lacks_sidecars:
         options["GDAL_DISABLE_READDIR_ON_OPEN"] = "EMPTY_DIR"
     return options
 
 
-class _Given(DummySession):
-    """rasterio takes keys from a session alone, which also keeps it from looking for its own."""
+class _FixedSession(DummySession):
+    """Hands AWS options to rasterio, which takes keys only from a session, and without one searches for keys."""
 
     def __init__(self, options: dict[str, str]) -> None:
         super().__init__()
@@ -107,30 +126,35 @@ class _Given(DummySession):
 
 @contextmanager
 def gdal_settings(options: dict[str, str] | None = None) -> Iterator[None]:
-    of_aws = {name: value for name, value in (options or {}).items() if name.startswith("AWS_")}
-    others = {name: value for name, value in (options or {}).items() if name not in of_aws}
-    with rasterio.Env(session=_Given(of_aws), **(_OPTIONS | others)), warnings.catch_warnings():
-        warnings.simplefilter("ignore", NotGeoreferencedWarning)
+    """Applies landtree's GDAL options, and these, during the block. Several threads may do so at once."""
+    all_options = _OPTIONS | (options or {})
+    aws_options = {name: value for name, value in all_options.items() if name.startswith("AWS_")}
+    other_options = {name: value for name, value in all_options.items() if name not in aws_options}
+    environment = rasterio.Env(session=_FixedSession(aws_options), **other_options)
+    with environment, small_block_cache, no_georeferencing_warnings:
         yield
 
 
 def with_raster(file: RasterFile, use: Callable[[Any], Result]) -> Result:
-    """Calls `use` with a handle of its own: one that threads or processes share returns wrong bytes.
+    """Opens a raster, and returns what `use` makes of the rasterio dataset.
 
-    A remote read that fails is done again, since GDAL gives up on a connection that drops midway.
+    Each call opens the file anew, because a dataset that threads or processes share returns wrong bytes.
+    A remote read that fails is repeated, since GDAL gives up on a connection that drops midway.
     """
-    outer = file.archive if isinstance(file, Member) else file
-    for attempt in range(_READS if isinstance(outer, Url) else 1):
-        time.sleep(0.5 * attempt)
+    stored_file = _stored_file(file)
+    is_remote = isinstance(stored_file, Url)
+    attempts = REMOTE_READ_ATTEMPTS if is_remote else 1
+    for attempt in range(attempts):
+        if attempt:
+            time.sleep(0.5 * attempt)
         try:
             with gdal_settings(remote_options(file)), rasterio.open(gdal_name(file), sharing=False) as dataset:
                 return use(dataset)
         except RasterioError as error:
             cause = str(error.__cause__ or error)
-        require_present(outer)
-    if isinstance(outer, Url):
-        # S3's answers may quote the request's credentials.
-        cause = cause if "<" not in cause else "the server refused a request"
+        require_present(stored_file)
+    if is_remote and "<" in cause:  # S3's XML answers may quote the request's credentials.
+        cause = "the server refused a request"
     raise UnreadableFileError(
         f"Cannot read {file}: it is truncated, damaged or no raster. Fetch it again, or leave it out. "
         f"GDAL says: {cause}"
@@ -138,26 +162,42 @@ def with_raster(file: RasterFile, use: Callable[[Any], Result]) -> Result:
 
 
 def require_present(file: Location) -> None:
-    """Tells a missing file from a refused request and a dead server, and renews stale credentials."""
+    """Raises a distinct error for a missing file, a refused request and a dead server. Renews stale credentials."""
     try:
-        file.read_bytes((0, 1)) if isinstance(file, Url) else file.stat()
+        if isinstance(file, Url):
+            file.read_bytes((0, 1))
+        else:
+            file.stat()
     except FileNotFoundError:
         raise UnreadableFileError(f"{file} does not exist.") from None
 
 
 def require_whole(dataset: Any, file: RasterFile) -> None:
-    """Finds a cut-off TIFF or ENVI file without decoding it. GDAL would fill the latter with zeros."""
+    """Refuses a truncated TIFF or ENVI file without decoding it. GDAL would fill the latter with zeros."""
     if isinstance(file, Member) or file.suffix.lower() in ARRAY_SUFFIXES:
         return
     if dataset.driver == "GTiff":
-        rows, columns = dataset.block_shapes[-1]
-        block = f"{(dataset.width - 1) // columns}_{(dataset.height - 1) // rows}"
-        names = (f"BLOCK_{part}_{block}" for part in ("OFFSET", "SIZE"))
-        needed = sum(int(dataset.get_tag_item(name, "TIFF", bidx=dataset.count) or 0) for name in names)
+        min_size = _min_tiff_size(dataset)
     elif dataset.driver == "ENVI" and dataset.tags(ns="ENVI").get("file_compression", "0") == "0":
-        needed = dataset.height * dataset.width * dataset.count * np.dtype(dataset.dtypes[0]).itemsize
-        needed += int(dataset.tags(ns="ENVI").get("header_offset", 0))
+        min_size = _min_envi_size(dataset)
     else:
         return
-    if needed > (size := file_size(file)):
-        raise UnreadableFileError(f"{file} is truncated: it has {size:,} of at least {needed:,} bytes. Fetch it again.")
+    size = file_size(file)
+    if size < min_size:
+        raise UnreadableFileError(
+            f"{file} is truncated: it has {size:,} of at least {min_size:,} bytes. Fetch it again."
+        )
+
+
+def _min_tiff_size(dataset: Any) -> int:
+    """Returns the offset at which the last block of the last band ends."""
+    block_height, block_width = dataset.block_shapes[-1]
+    last_block = f"{(dataset.width - 1) // block_width}_{(dataset.height - 1) // block_height}"
+    offset = dataset.get_tag_item(f"BLOCK_OFFSET_{last_block}", "TIFF", bidx=dataset.count)
+    size = dataset.get_tag_item(f"BLOCK_SIZE_{last_block}", "TIFF", bidx=dataset.count)
+    return int(offset or 0) + int(size or 0)
+
+
+def _min_envi_size(dataset: Any) -> int:
+    header_bytes = int(dataset.tags(ns="ENVI").get("header_offset", 0))
+    return header_bytes + dataset.height * dataset.width * dataset.count * np.dtype(dataset.dtypes[0]).itemsize

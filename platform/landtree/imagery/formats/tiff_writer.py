@@ -1,6 +1,5 @@
 """Guards for writing rasters. On a full disk GDAL names no cause, or leaves a damaged file and reports success."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,63 +8,70 @@ from typing import Any
 import numpy as np
 import rasterio
 from rasterio._err import CPLE_BaseError
-from rasterio.errors import NotGeoreferencedWarning, RasterioError, RasterioIOError
+from rasterio.errors import RasterioError, RasterioIOError
 
 from landtree.errors import ExecutionError
+from landtree.imagery.formats.process_settings import no_georeferencing_warnings
 from landtree.storage.paths import Location
 
 _VALUES_READ_AT_ONCE = 2**22
 
 
 @contextmanager
-def writing_to(place: Location) -> Iterator[None]:
+def writing_to(target: Location) -> Iterator[None]:
+    """Turns GDAL's failures in the block into an error that names the target and the likely cause."""
     try:
-        with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+        with no_georeferencing_warnings:
             yield
     except (RasterioError, CPLE_BaseError, SystemError) as error:  # The last is for a failure without a message.
-        disk = "Its disk" if isinstance(place, Path) else "The disk of the temporary folder (TMPDIR)"
+        disk = "Its disk" if isinstance(target, Path) else "The disk of the temporary folder (TMPDIR)"
         raise ExecutionError(
-            f"Cannot write to {place}. {disk} is probably full: free some space and run the same command again. "
+            f"Cannot write to {target}. {disk} is probably full: free some space and run the same command again. "
             f"The fault: {error.__cause__ or error}"
         ) from None
 
 
-def write_strips(file: Path, strips: Iterable[np.ndarray], **layout: Any) -> None:
-    """A TIFF of these (bands, rows, width), from the top down."""
-    top = written = 0
+def write_strips(file: Path, strips: Iterable[np.ndarray], **profile: Any) -> None:
+    """Writes a TIFF from strips of (bands, rows, width), from the top down, and verifies it."""
+    top = 0
+    total_checksum = 0
     with writing_to(file.parent):
-        with rasterio.open(file, "w", driver="GTiff", **layout) as dataset:
+        with rasterio.open(file, "w", driver="GTiff", **profile) as dataset:
             for strip in strips:
-                dataset.write(strip, window=((top, top + strip.shape[1]), (0, dataset.width)))
-                top, written = top + strip.shape[1], written + checksum(strip)
-        require_intact(file, written)
+                bottom = top + strip.shape[1]
+                dataset.write(strip, window=((top, bottom), (0, dataset.width)))
+                total_checksum += checksum(strip)
+                top = bottom
+        require_intact(file, total_checksum)
 
 
 def checksum(pixels: np.ndarray) -> int:
-    """Those of a raster's windows add up to the raster's own. GDAL may store one NaN, or zero, as another."""
+    """Sums the pixels' bit patterns, so that the checksums of a raster's windows add up to that of the raster."""
     if pixels.dtype.kind == "f":
+        # GDAL may store one NaN as another, and −0 as 0. These two steps give each a single pattern.
         pixels = np.fmax(pixels, np.finfo(pixels.dtype).min)
         pixels += 0
     return int(pixels.view(f"u{pixels.itemsize}").sum(dtype=np.uint64))
 
 
-def require_intact(file: Path, written: int, threads: int | None = None) -> None:
-    """Decodes the file and its overviews. `written` is the checksum of its pixels."""
+def require_intact(file: Path, expected_checksum: int, threads: int | None = None) -> None:
+    """Decodes the file and its overviews, and compares its pixels with the checksum of those that were written."""
     # Looking the CRS up would take longer than reading a small file.
     options = {"georef_sources": "none", "num_threads": threads or "all_cpus"}
     with rasterio.open(file, **options) as dataset:
-        if (_read_back(dataset) - written) % 2**64:
+        if (_read_checksum(dataset) - expected_checksum) % 2**64:
             raise RasterioIOError(f"{file.name} does not hold what was written to it.")
         for level in range(len(dataset.overviews(1))):
             with rasterio.open(file, overview_level=level, **options) as overview:
-                _read_back(overview)
+                _read_checksum(overview)
 
 
-def _read_back(dataset: Any) -> int:
-    rows, columns = dataset.block_shapes[0]
-    columns *= max(1, _VALUES_READ_AT_ONCE // (rows * columns * dataset.count))
+def _read_checksum(dataset: Any) -> int:
+    height, block_width = dataset.block_shapes[0]
+    blocks_at_once = max(1, _VALUES_READ_AT_ONCE // (height * block_width * dataset.count))
+    width = block_width * blocks_at_once
     return sum(
-        checksum(dataset.read(window=((top, top + rows), (left, left + columns))))
-        for top in range(0, dataset.height, rows)
-        for left in range(0, dataset.width, columns)
+        checksum(dataset.read(window=((top, top + height), (left, left + width))))
+        for top in range(0, dataset.height, height)
+        for left in range(0, dataset.width, width)
     )

@@ -1,76 +1,120 @@
 """What label files hold, for writing a first taxonomy from them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from landtree.errors import UserError, format_list
+from landtree.errors import DataError, format_list
 from landtree.imagery.geo.grid import Window
-from landtree.imagery.labels.readers import LabelRaster, unpacked_colour
+from landtree.imagery.labels.mapping import BLANK_CODES, parse_label_value
+from landtree.imagery.labels.raster import LabelRaster, unpack_colour
 from landtree.imagery.labels.vector import PolygonLayer
-from landtree.taxonomy.entries import Code, Entry, colour_text, parse_code
+from landtree.storage.paths import Location
+from landtree.taxonomy.entries import Code, Entry, colour_text
 
-_MOST_CLASSES = 1000
+Column = list[Code | None]
+"""One field's value for every feature."""
+
+_MAX_CLASSES = 1000
 _STRIP_PIXELS = 2**24
-_CLASS_WORDS = r"class|code|label|lulc|lc|cover|type|categ"
+_CLASS_FIELD_WORDS = re.compile(r"class|code|label|lulc|lc|cover|type|categ", re.IGNORECASE)
 
 
 def classes_in_rasters(rasters: Sequence[LabelRaster]) -> list[Entry]:
-    """0, 255 and black are left out, so they mean unlabelled."""
+    """Makes a class of each code or colour. 0, 255 and black are left out, so they mean unlabelled."""
     entries: dict[int, Entry] = {}
     for raster in rasters:
-        grid = raster.grid
-        rows = max(1, _STRIP_PIXELS // grid.width)
-        for top in range(0, grid.height, rows):
-            values, known = raster.read_values(grid, Window(top, 0, min(rows, grid.height - top), grid.width))
-            distinct = np.unique(values[known & (values == values)])
-            if len(distinct) > _MOST_CLASSES or (distinct != distinct.astype(np.int64)).any():
-                raise UserError(f"{raster.path} does not look like labels: it has fractions or too many values.")
-            for value in distinct.astype(np.int64).tolist():
-                if raster.coloured and value:
-                    colour = unpacked_colour(value)
-                    entries[value] = Entry((f"class {colour_text(colour)[1:]}",), None, colour)
-                elif value not in (0, 255):
-                    entries[value] = Entry((f"class {value}",), value, (raster.palette or {}).get(value))
+        palette = raster.palette or {}
+        for value in _read_distinct_values(raster):
+            if raster.is_rgb and value:
+                colour = unpack_colour(value)
+                name = f"class {colour_text(colour).removeprefix('#')}"
+                entries[value] = Entry((name,), colour=colour)
+            elif value not in BLANK_CODES:
+                entries[value] = Entry((f"class {value}",), code=value, colour=palette.get(value))
     return [entries[value] for value in sorted(entries)]
 
 
+def _read_distinct_values(raster: LabelRaster) -> Iterator[int]:
+    """Yields the distinct values of one strip of the raster after another."""
+    grid = raster.grid
+    strip_rows = max(1, _STRIP_PIXELS // grid.width)
+    for top in range(0, grid.height, strip_rows):
+        strip = Window(top, 0, min(strip_rows, grid.height - top), grid.width)
+        values, valid = raster.read_values(grid, strip)
+        distinct = np.unique(values[valid & ~np.isnan(values)])
+        integers = distinct.astype(np.int64)
+        if len(distinct) > _MAX_CLASSES or (distinct != integers).any():
+            raise DataError(f"{raster.path} does not look like labels: it has fractions or too many values.")
+        yield from integers.tolist()
+
+
 def classes_in_polygons(layers: Sequence[PolygonLayer], field: str | None) -> tuple[str, list[Entry]]:
-    """The field that holds the classes, and those, named by a text field that goes with it if there is one."""
-    shared = [name for name in layers[0].fields if all(name in layer.fields for layer in layers)]
-    columns = {name: [code for layer in layers for code in map(_code, layer.values(name))] for name in shared}
+    """Returns the field that holds the classes, which is guessed if not given, and a class for each of its values.
+
+    Numeric codes take their names from a text field that goes with them, if there is one.
+    """
+    columns = _read_shared_fields(layers)
     if field is not None and field not in columns:
-        raise UserError(f"{layers[0].path} has no field '{field}'. It has {format_list(columns, 20)}.")
-    field = field or _class_field(columns, layers[0])
-    codes = sorted(
-        {code for code in columns[field] if code not in (None, 0, 255)}, key=lambda code: (isinstance(code, str), code)
+        raise DataError(f"{layers[0].path} has no field '{field}'. It has {format_list(columns, 20)}.")
+    field = field or _guess_class_field(columns, layers[0].path)
+
+    codes = {code for code in columns[field] if code is not None and code not in BLANK_CODES}
+    numbers = sorted(code for code in codes if isinstance(code, int))
+    texts = sorted(code for code in codes if isinstance(code, str))
+    if not numbers:
+        return field, [Entry((text,)) for text in texts]
+    names = _find_class_names(codes, columns[field], columns)
+    ordered_codes: list[Code] = [*numbers, *texts]
+    return field, [Entry((names.get(code, f"class {code}"),), code) for code in ordered_codes]
+
+
+def _read_shared_fields(layers: Sequence[PolygonLayer]) -> dict[str, Column]:
+    columns = {}
+    for field in layers[0].fields:
+        if all(field in layer.fields for layer in layers):
+            columns[field] = [parse_label_value(value) for layer in layers for value in layer.values(field)]
+    return columns
+
+
+def _find_class_names(codes: set[Code], code_column: Column, columns: dict[str, Column]) -> dict[Code, str]:
+    """Takes the names from the last field that gives each code one text, and no two codes the same."""
+    for column in reversed(columns.values()):
+        pairs = {(code, name) for code, name in zip(code_column, column, strict=True) if code in codes}
+        distinct_texts = {name for _, name in pairs if isinstance(name, str)}
+        if len(pairs) == len(distinct_texts) == len(codes):
+            return {code: str(name) for code, name in pairs}
+    return {}
+
+
+class _FieldRank(NamedTuple):
+    """How much a field looks like one of classes. Earlier signs count more."""
+
+    has_class_word: bool
+    has_repeats: bool
+    is_integer: bool
+
+
+def _guess_class_field(columns: dict[str, Column], path: Location) -> str:
+    ranks = {field: _rank_field(field, column) for field, column in columns.items() if _may_hold_classes(column)}
+    best_rank = max(ranks.values(), default=None)
+    best_fields = [field for field, rank in ranks.items() if rank == best_rank]
+    if len(best_fields) != 1:
+        raise DataError(f"Which field of {path} holds the class? Give --field, one of: {format_list(columns, 20)}.")
+    return best_fields[0]
+
+
+def _may_hold_classes(column: Column) -> bool:
+    distinct = set(column)
+    return len(distinct) <= _MAX_CLASSES and not any(re.fullmatch(r"-?\d+\.\d+", str(value)) for value in distinct)
+
+
+def _rank_field(field: str, column: Column) -> _FieldRank:
+    values = [value for value in column if value is not None]
+    return _FieldRank(
+        has_class_word=bool(_CLASS_FIELD_WORDS.search(field)),
+        has_repeats=1 < len(set(values)) < len(values),
+        is_integer=all(isinstance(value, int) for value in values),
     )
-    if all(isinstance(code, str) for code in codes):
-        return field, [Entry((str(code),)) for code in codes]
-    names: dict[Code | None, Code | None] = {}
-    for column in columns.values():
-        pairs = {pair for pair in zip(columns[field], column, strict=True) if pair[0] in codes}
-        if len(pairs) == len(codes) == len({name for _, name in pairs if isinstance(name, str)}):
-            names = dict(pairs)
-    return field, [Entry((str(names.get(code, f"class {code}")),), code) for code in codes]
-
-
-def _code(value: object) -> Code | None:
-    return None if value != value else parse_code(value)
-
-
-def _class_field(columns: dict[str, list[Code | None]], layer: PolygonLayer) -> str:
-    def rank(name: str) -> tuple[bool, bool, bool]:
-        values = [value for value in columns[name] if value is not None]
-        repeats = 1 < len(set(values)) < len(values)
-        return bool(re.search(_CLASS_WORDS, name, re.IGNORECASE)), repeats, all(isinstance(v, int) for v in values)
-
-    fractional = {name for name, column in columns.items() if any(re.fullmatch(r"-?\d+\.\d+", str(v)) for v in column)}
-    usable = [name for name in columns if name not in fractional and len(set(columns[name])) <= _MOST_CLASSES]
-    best = [name for name in usable if rank(name) == max(map(rank, usable))]
-    if len(best) != 1:
-        raise UserError(
-            f"Which field of {layer.path} holds the class? Give --field, one of: {format_list(columns, 20)}."
-        )
-    return best[0]

@@ -8,100 +8,165 @@ import shapely
 from affine import Affine
 from rasterio.features import rasterize
 
-from landtree.errors import UserError
+from landtree.errors import DataError
+from landtree.imagery.formats.process_settings import no_georeferencing_warnings
 from landtree.imagery.geo.footprints import grid_extent, intersecting_extents
-from landtree.imagery.geo.grid import PixelGrid, Window, apply_transform, reproject_geometry, same_crs
-from landtree.imagery.labels.vector import PolygonLayer
+from landtree.imagery.geo.grid import PixelGrid, Window, reproject_geometry, same_crs, transform_geometry
+from landtree.imagery.labels.vector import PolygonLayer, is_valid
 from landtree.imagery.scenes.base import Scene
 
-NO_GEOMETRY, NO_AREA, OFF_IMAGE = "it has no geometry", "it encloses no area", "it lies outside the images"
+# The notes that the user gets on an object.
+NO_GEOMETRY = "it has no geometry"
+NO_AREA = "it encloses no area"
 NO_DATA = "the images have no data under it"
-_LEAST_SEEN = 0.5
+OFF_IMAGE = "it lies outside the images"
+MOSTLY_OFF_IMAGE = "less than half of it lies in one image"
+REPAIRED = "its outline was repaired"
+
+_NO_SCENE = -1
+_MIN_VISIBLE_FRACTION = 0.5
 
 
 @dataclass(frozen=True)
 class ObjectLocations:
-    """For each feature: its scene, or −1; its visible part in that scene's pixels; and why it has none, or a caveat."""
+    """Where the images show a layer's features. Each array has an entry per feature."""
 
     scenes: np.ndarray
+    """The index of its scene, or −1."""
     shapes: np.ndarray
+    """Its visible part, in that scene's pixels."""
     notes: np.ndarray
+    """Why it has no scene, or a caveat. Empty if there is nothing to say."""
 
 
-def repaired(geometry: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Valid polygons, empty where nothing is left, and a note for each that was not one."""
-    notes, shapes = np.full(len(geometry), "", dtype=object), shapely.force_2d(geometry)
+def locate_objects(layer: PolygonLayer, geometries: np.ndarray, scenes: Sequence[Scene]) -> ObjectLocations:
+    """Assigns each of a layer's geometries to the one scene that shows most of it."""
+    _require_comparable_coordinates(layer, scenes)
+    shapes, notes = _repair_polygons(geometries)
+    spatial_index = shapely.STRtree(shapes)
+    areas = shapely.area(shapes)
+    scene_indices = np.full(len(shapes), _NO_SCENE)
+    visible_fractions = np.zeros(len(shapes))
+    pixel_shapes = np.full(len(shapes), None)
+
+    for scene_index in _scenes_near(layer, scenes):
+        grid = scenes[scene_index].grid
+        outline = shapely.make_valid(grid.outline(layer.crs))
+        candidates = spatial_index.query(outline, predicate="intersects")
+        visible_parts = _clip_to(shapes[candidates], outline)
+        fractions = shapely.area(visible_parts) / areas[candidates]
+        shows_more = fractions > visible_fractions[candidates] + 1e-9
+        chosen = candidates[shows_more]
+        scene_indices[chosen] = scene_index
+        visible_fractions[chosen] = fractions[shows_more]
+        pixel_shapes[chosen] = _to_pixels(visible_parts[shows_more], layer.crs, grid, outline.length / 256)
+
+    has_scene = scene_indices != _NO_SCENE
+    notes[~has_scene & (areas > 0)] = OFF_IMAGE
+    notes[has_scene & (visible_fractions < _MIN_VISIBLE_FRACTION)] = MOSTLY_OFF_IMAGE
+    return ObjectLocations(scene_indices, pixel_shapes, notes)
+
+
+def _require_comparable_coordinates(layer: PolygonLayer, scenes: Sequence[Scene]) -> None:
+    """Requires that the layer and the scenes are either all georeferenced or all not."""
+    for scene in scenes:
+        if scene.grid.is_georeferenced and layer.extent is None:
+            raise DataError(f"{layer.path} states no CRS. Give it in data.labels.crs.")
+        if layer.extent and not scene.grid.is_georeferenced:
+            raise DataError(f"{scene.path} is not georeferenced, so the polygons of {layer.path} cannot be placed.")
+
+
+def _scenes_near(layer: PolygonLayer, scenes: Sequence[Scene]) -> Sequence[int]:
+    if layer.extent is None:
+        return range(len(scenes))
+    return intersecting_extents([layer.extent], [grid_extent(scene.grid) for scene in scenes])[0]
+
+
+def _repair_polygons(geometries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns valid 2D polygons, empty where nothing is left, and a note for each geometry that was not one."""
+    shapes = shapely.force_2d(geometries)
     missing = shapely.is_missing(shapes) | shapely.is_empty(shapes)
-    invalid = ~missing & ~shapely.is_valid(shapes)
+    invalid = ~missing & ~is_valid(shapes)
     shapes[invalid] = shapely.make_valid(shapes[invalid], method="structure", keep_collapsed=False)
     for index in np.flatnonzero(shapely.get_type_id(shapes) == shapely.GeometryType.GEOMETRYCOLLECTION):
-        shapes[index] = shapely.union_all([part for part in shapely.get_parts(shapes[index]) if part.area])
-    flat = ~(shapely.area(shapes) > 0)
-    notes[invalid], notes[flat], notes[missing] = "its outline was repaired", NO_AREA, NO_GEOMETRY
-    shapes[flat] = shapely.Polygon()
+        shapes[index] = shapely.union_all(_parts_with_area(shapes[index]))
+    lacks_area = ~(shapely.area(shapes) > 0)  # A missing geometry's area is NaN.
+    shapes[lacks_area] = shapely.Polygon()
+
+    notes = np.full(len(geometries), "", dtype=object)
+    notes[invalid] = REPAIRED
+    notes[lacks_area] = NO_AREA
+    notes[missing] = NO_GEOMETRY
     return shapes, notes
 
 
-def locate_objects(layer: PolygonLayer, geometry: np.ndarray, scenes: Sequence[Scene]) -> ObjectLocations:
-    """An object is seen in the one image that shows most of it."""
-    if layer.extent is None and any(scene.grid.is_georeferenced for scene in scenes):
-        raise UserError(f"{layer.path} states no CRS. Give it in data.labels.crs.")
-    if layer.extent and (loose := next((scene for scene in scenes if not scene.grid.is_georeferenced), None)):
-        raise UserError(f"{loose.path} is not georeferenced, so the polygons of {layer.path} cannot be placed.")
-    shapes, notes = repaired(geometry)
-    tree, areas = shapely.STRtree(shapes), shapely.area(shapes)
-    owners, seen, visible = np.full(len(shapes), -1), np.zeros(len(shapes)), np.full(len(shapes), None)
-    extents = [grid_extent(scene.grid) for scene in scenes]
-    for number in intersecting_extents([layer.extent], extents)[0] if layer.extent else range(len(scenes)):
-        outline = shapely.make_valid(scenes[number].grid.outline(layer.crs))
-        near = tree.query(outline, predicate="intersects")
-        parts, cut = shapes[near], ~shapely.contains(outline, shapes[near])
-        parts[cut] = shapely.intersection(parts[cut], outline)
-        shares = shapely.area(parts) / areas[near]
-        better = shares > seen[near] + 1e-9
-        chosen = near[better]
-        owners[chosen], seen[chosen] = number, shares[better]
-        visible[chosen] = _in_pixels(parts[better], layer.crs, scenes[number].grid, outline.length / 256)
-    notes[(owners < 0) & (areas > 0)] = OFF_IMAGE
-    notes[(owners >= 0) & (seen < _LEAST_SEEN)] = "less than half of it lies in one image"
-    return ObjectLocations(owners, visible, notes)
+def _parts_with_area(shape: shapely.Geometry) -> list[shapely.Geometry]:
+    return [part for part in shapely.get_parts(shape) if part.area]
 
 
-def _in_pixels(shapes: np.ndarray, crs: str | None, grid: PixelGrid, longest: float) -> np.ndarray:
-    if not same_crs(crs, grid.crs):  # Long straight edges bend.
-        shapes = reproject_geometry(shapely.segmentize(shapes, longest), crs, grid.crs)
-    return repaired(shapely.transform(shapes, lambda x, y: apply_transform(~grid.transform, x, y), interleaved=False))[
-        0
-    ]
+def _clip_to(shapes: np.ndarray, outline: shapely.Geometry) -> np.ndarray:
+    clipped = shapes.copy()
+    crosses_edge = ~shapely.contains(outline, shapes)
+    clipped[crosses_edge] = shapely.intersection(shapes[crosses_edge], outline)
+    return clipped
 
 
-def object_windows(shape: shapely.Geometry, side: int, min_overlap: float, most: int | None) -> list[Window]:
-    """One window on the centre of gravity, as far as the object stays inside it, or else tiles of its bounding box."""
+def _to_pixels(shapes: np.ndarray, crs: str | None, grid: PixelGrid, max_edge_length: float) -> np.ndarray:
+    if not same_crs(crs, grid.crs):
+        shapes = shapely.segmentize(shapes, max_edge_length)  # Long straight edges bend.
+        shapes = reproject_geometry(shapes, crs, grid.crs)
+    repaired, _ = _repair_polygons(transform_geometry(shapes, ~grid.transform))
+    return repaired
+
+
+def object_windows(shape: shapely.Geometry, side: int, min_overlap: float, max_tiles: int | None) -> list[Window]:
+    """Returns the square windows that show an object, which is given in pixels.
+
+    An object that fits gets one window, as near to its centroid as keeps it inside. A larger one gets tiles of its
+    bounding box: those that hold at least `min_overlap` times as much of it as the fullest, thinned to `max_tiles`.
+    """
+    # These arrays hold x and y.
     bounds = np.round(shape.bounds, 2)
-    first = np.floor(bounds[:2]).astype(int)
-    end = np.maximum(np.ceil(bounds[2:]).astype(int), first + 1)
-    counts = -((first - end) // side)
-    if (counts == 1).all():
-        left, top = np.round(np.array(shape.centroid.coords[0]) - side / 2).astype(int).clip(end - side, first).tolist()
+    start = np.floor(bounds[:2]).astype(int)
+    end = np.maximum(np.ceil(bounds[2:]).astype(int), start + 1)
+    tile_counts = (end - start + side - 1) // side
+    if (tile_counts == 1).all():
+        centred = np.round(np.array(shape.centroid.coords[0]) - side / 2).astype(int)
+        left, top = centred.clip(end - side, start).tolist()
         return [Window(top, left, side, side)]
-    start = first - (counts * side - (end - first)) // 2
-    lefts, tops = (
-        own.ravel() for own in np.meshgrid(*(start[axis] + side * np.arange(counts[axis]) for axis in (0, 1)))
+
+    overhang = tile_counts * side - (end - start)
+    first_left, first_top = start - overhang // 2
+    lefts, tops = np.meshgrid(
+        first_left + side * np.arange(tile_counts[0]), first_top + side * np.arange(tile_counts[1])
     )
-    boxes = shapely.box(lefts, tops, lefts + side, tops + side)
-    shapely.prepare(shape)
-    areas = np.where(shapely.contains(shape, boxes), float(side**2), 0)
-    partial = (areas == 0) & shapely.intersects(shape, boxes)
-    areas[partial] = shapely.area(shapely.intersection(boxes[partial], shape))
+    lefts = lefts.ravel()
+    tops = tops.ravel()
+    areas = _areas_in_tiles(shape, lefts, tops, side)
     kept = np.flatnonzero((areas > 0) & (areas >= min_overlap * areas.max()))
-    if most and len(kept) > most:
-        kept = kept[((np.arange(most) + 0.5) * len(kept) / most).astype(int)]
+    if max_tiles and len(kept) > max_tiles:
+        evenly_spaced = ((np.arange(max_tiles) + 0.5) * len(kept) / max_tiles).astype(int)
+        kept = kept[evenly_spaced]
     return [Window(top, left, side, side) for top, left in zip(tops[kept].tolist(), lefts[kept].tolist(), strict=True)]
 
 
+def _areas_in_tiles(shape: shapely.Geometry, lefts: np.ndarray, tops: np.ndarray, side: int) -> np.ndarray:
+    """Measures the shape's area in each tile. Only the tiles on its edge need the slow intersection."""
+    tiles = shapely.box(lefts, tops, lefts + side, tops + side)
+    shapely.prepare(shape)
+    is_inside = shapely.contains(shape, tiles)
+    is_on_edge = ~is_inside & shapely.intersects(shape, tiles)
+    areas = np.where(is_inside, float(side**2), 0)
+    areas[is_on_edge] = shapely.area(shapely.intersection(tiles[is_on_edge], shape))
+    return areas
+
+
 def object_mask(shape: shapely.Geometry, window: Window) -> np.ndarray:
-    """The pixels whose centres the object holds or, if it holds none, those that it touches."""
-    parts = [part for part in shapely.get_parts(shape) if part.area]
+    """Marks the window's pixels whose centres the object holds or, if it holds none, those that it touches."""
+    parts = _parts_with_area(shape)
     options = {"out_shape": window.shape, "transform": Affine.translation(window.left, window.top), "dtype": "uint8"}
-    mask = rasterize(parts, **options)
-    return (mask if mask.any() else rasterize(parts, all_touched=True, **options)).view(bool)
+    with no_georeferencing_warnings:
+        mask = rasterize(parts, **options)
+        if not mask.any():
+            mask = rasterize(parts, all_touched=True, **options)
+    return mask.view(bool)

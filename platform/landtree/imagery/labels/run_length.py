@@ -4,7 +4,7 @@ import numpy as np
 
 
 def run_length_encode(*planes: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    """Row by row, the runs in which none of the planes changes: each plane's values there, and the runs' lengths."""
+    """Finds the runs, in row order, in which no plane changes. Returns each plane's value per run, and the lengths."""
     flat = [plane.ravel() for plane in planes]
     changes = np.zeros(flat[0].size, dtype=bool)
     changes[:1] = True
