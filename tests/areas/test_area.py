@@ -8,36 +8,40 @@ import shapely
 from affine import Affine
 
 import landtree
-from landtree import UserError
-from landtree.areas.estimator import allocate, estimate
-from landtree.areas.maps import pixel_areas
+from landtree.areas.ellipsoid import pixel_areas
+from landtree.areas.estimator import StratifiedSample, allocate_points, estimate_level
+from landtree.errors import ConfigError, DataError, StorageError
 from landtree.imagery.geo.grid import PixelGrid, apply_transform, transformer
 from tests.generated import ORIGIN, UTM, fields, write_raster, write_taxonomy
 
 
 def test_the_worked_example_of_olofsson_et_al():
     matrix = np.array([[66, 0, 5, 4], [0, 55, 8, 12], [1, 0, 153, 11], [2, 1, 9, 313]])
-    mapped, true = (np.repeat(own.ravel(), matrix.ravel()) for own in np.indices(matrix.shape))
-    found = estimate(np.array([18_000.0, 13_500, 288_000, 580_500]), mapped, mapped, true, 4)
-    assert [own["area"] for own in found["classes"]] == pytest.approx([21_158, 11_686, 285_770, 581_386], abs=1)
-    assert [1.96 * own["standard_error"] for own in found["classes"]] == pytest.approx(
-        [6158, 3756, 15_510, 16_282], abs=1
-    )
-    assert [found["oa"], found["classes"][0]["producers_accuracy"]] == pytest.approx([0.95, 0.75], abs=0.005)
+    mapped, true = (np.repeat(indices.ravel(), matrix.ravel()) for indices in np.indices(matrix.shape))
+    areas = np.array([18_000.0, 13_500, 288_000, 580_500])
+    estimates = estimate_level(StratifiedSample(areas, mapped), mapped, true, 4)
+    fractions = estimates.area_fractions
+    assert areas.sum() * fractions.values == pytest.approx([21_158, 11_686, 285_770, 581_386], abs=1)
+    assert areas.sum() * 1.96 * fractions.standard_errors == pytest.approx([6158, 3756, 15_510, 16_282], abs=1)
+    assert estimates.overall_accuracy.value(0) == pytest.approx(0.95, abs=0.005)
+    assert estimates.producers_accuracy.value(0) == pytest.approx(0.75, abs=0.005)
 
 
 def test_intervals_cover_the_true_areas_at_both_levels():
-    generator, areas, parents = np.random.default_rng(0), np.array([50.0, 25, 20, 5]), np.array([0, 0, 1, 1])
+    generator = np.random.default_rng(0)
+    areas = np.array([0.5, 0.25, 0.2, 0.05])
+    parents = np.array([0, 0, 1, 1])
     errors = np.array([[80, 10, 6, 4], [15, 70, 10, 5], [5, 5, 80, 10], [10, 10, 20, 60]]) / 100
-    strata, covered = np.repeat(range(4), allocate(areas, 500, 50)), []
+    true_areas = [*(areas @ errors), *np.bincount(parents, areas @ errors)]
+    strata = np.repeat(range(4), allocate_points(areas, 500, 50))
+    sample = StratifiedSample(areas, strata)
+    covered = []
     for _ in range(500):
         true = (generator.random(len(strata))[:, None] > errors.cumsum(1)[strata]).sum(1)
-        found = [*estimate(areas, strata, strata, true, 4)["classes"]]
-        found += estimate(areas, strata, parents[strata], parents[true], 2)["classes"]
-        expected = [*(areas @ errors), *np.bincount(parents, areas @ errors)]
-        covered.append(
-            [own["interval"][0] <= size <= own["interval"][1] for own, size in zip(found, expected, strict=True)]
-        )
+        fine = estimate_level(sample, strata, true, 4).area_fractions
+        coarse = estimate_level(sample, parents[strata], parents[true], 2).area_fractions
+        intervals = [*map(fine.interval, range(4)), *map(coarse.interval, range(2))]
+        covered.append([low <= size <= high for (low, high), size in zip(intervals, true_areas, strict=True)])
     assert len(strata) == 500 and (np.abs(np.mean(covered, 0) - 0.95) < 0.035).all()
 
 
@@ -71,7 +75,8 @@ def mapped(tmp_path):
 
 @pytest.mark.parametrize("name", ["sample.csv", "sample.gpkg"])
 def test_drawing_labelling_and_correcting(tmp_path, mapped, name):
-    (truth, options), file = mapped, tmp_path / name
+    truth, options = mapped
+    file = tmp_path / name
     assert landtree.area(**options, draw=400, output=file)["points"] == 400
 
     def true_codes(x, y):
@@ -89,17 +94,18 @@ def test_drawing_labelling_and_correcting(tmp_path, mapped, name):
         pyogrio.raw.write(
             file, geometry, [codes], ["reference"], crs="EPSG:4326", geometry_type="Point", layer="sample"
         )
-    found = landtree.area(**options, sample=file)
-    water, hectares = found["levels"][0]["classes"][1], (truth == 3).sum() / 100 / 0.9996**2
-    assert water["mapped"] < water["interval"][0] < hectares < water["interval"][1] and not found["warnings"]
-    assert [sum(own["area"] for own in level["classes"]) for level in found["levels"]] == pytest.approx(
-        [found["total"]] * 3
+    result = landtree.area(**options, sample=file)
+    water = result["levels"][0]["classes"][1]
+    hectares = (truth == 3).sum() / 100 / 0.9996**2
+    assert water["mapped"] < water["interval"][0] < hectares < water["interval"][1] and not result["warnings"]
+    assert [sum(entry["area"] for entry in level["classes"]) for level in result["levels"]] == pytest.approx(
+        [result["total"]] * 3
     )
-    with pytest.raises(UserError, match="never replaced"):
+    with pytest.raises(StorageError, match="never replaced"):
         landtree.area(**options, draw=400, output=file)
 
 
-def test_overlapping_maps_count_their_ground_once(tmp_path, mapped):
+def test_overlapping_maps_count_their_area_once(tmp_path, mapped):
     for name, left in (("a", 0), ("b", 60)):
         write_raster(tmp_path / "maps" / name / "level3.tif", mapped[0], ORIGIN @ Affine.translation(left, 0))
     total = landtree.area(tmp_path / "maps", taxonomy=mapped[1]["taxonomy"])["total"]
@@ -109,5 +115,34 @@ def test_overlapping_maps_count_their_ground_once(tmp_path, mapped):
 def test_a_class_without_points_is_named(tmp_path, mapped):
     x, y = transformer(UTM, "EPSG:4326").transform(*(ORIGIN @ (0.5, 0.5)))
     (tmp_path / "few.csv").write_text(f"lon,lat,reference\n{x},{y},1\n{x},{y},1\n")
-    with pytest.raises(UserError, match="needs two labelled points, and .*water"):
+    with pytest.raises(DataError, match="needs two labelled points, and .*water"):
         landtree.area(**mapped[1], sample=tmp_path / "few.csv")
+
+
+def test_unusable_points_are_left_out_and_a_coarse_label_stops_the_correction(tmp_path, mapped):
+    truth, options = mapped
+    file = tmp_path / "sample.csv"
+    landtree.area(**options, draw=200, output=file)
+    x, y = np.loadtxt(file, delimiter=",", skiprows=1, usecols=(1, 2)).T
+    columns, rows = apply_transform(~ORIGIN, *transformer("EPSG:4326", UTM).transform(x, y))
+    labels = ["", "forest", *truth[rows.astype(int), columns.astype(int)][2:]]
+    lines = [f"{lon},{lat},{label}" for lon, lat, label in zip(x, y, labels, strict=True)]
+    file.write_text("\n".join(["lon,lat,reference", *lines, "14,40,1"]))
+
+    result = landtree.area(**options, sample=file)
+    assert result["points"] == 199
+    assert [level["oa"] is not None for level in result["levels"]] == [True, True, False]
+    assert result["warnings"] == [
+        f"1 points of {file} lie off the map, and are left out: line 202.",
+        f"1 points of {file} have no class, and are left out: line 2.",
+        "1 true classes stop above level 3, so it is not corrected.",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("draw", "name", "message"),
+    [(None, "a.csv", "Either give"), (9, "a.shp", "must be a new"), (3, "a.csv", "least 8")],
+)
+def test_mistakes_in_drawing_are_named(tmp_path, mapped, draw, name, message):
+    with pytest.raises(ConfigError, match=message):
+        landtree.area(**mapped[1], draw=draw, output=tmp_path / name)

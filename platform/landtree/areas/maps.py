@@ -1,114 +1,135 @@
-"""Class maps as strata, with each pixel's true area on the ellipsoid."""
+"""Class maps, read as the strata of a sample."""
 
 import json
 import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from landtree.areas.ellipsoid import pixel_areas
 from landtree.chips.splits.spatial_blocks import overlapping
 from landtree.chips.tiling import tiles
-from landtree.errors import UserError
+from landtree.errors import DataError
 from landtree.imagery.formats.gdal import with_raster
 from landtree.imagery.geo.grid import PixelGrid, Window, apply_transform, transformer
-from landtree.imagery.labels.readers import LabelMapping, LabelRaster
+from landtree.imagery.labels.mapping import LabelMapping
+from landtree.imagery.labels.raster import LabelRaster
 from landtree.storage.listing import find_files
 from landtree.storage.paths import Location
 from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.legend import Legend
 from landtree.utils import progress
 
-_WINDOW = 1024
-# Over this many metres, a pixel's area changes as good as linearly.
-_LATTICE = 5000
-_EQUATOR, _FLATTENING = 6_378_137.0, 1 / 298.257223563
+_WINDOW_SIDE = 1024
 
 
-def pixel_areas(grid: PixelGrid) -> np.ndarray:
-    """(H, W) in hectares, whatever the CRS. They are exact on a lattice, and interpolated between."""
-    step = max(1, int(_LATTICE / (grid.resolution or 1)))
-    rows, columns = (np.unique([*range(0, length, step), length - 1]) for length in (grid.height, grid.width))
-    corners = []
-    for down, across in ((0, 0), (0, 1), (1, 1), (1, 0)):
-        x, y = apply_transform(grid.transform, columns + across, rows[:, None] + down)
-        corners.append(_on_ellipsoid(*transformer(grid.crs, "EPSG:4326").transform(x, y)))
-    with np.errstate(invalid="ignore"):  # A projection may have pixels beside the globe.
-        areas = np.nan_to_num(np.linalg.norm(np.cross(corners[2] - corners[0], corners[3] - corners[1]), axis=-1) / 2e4)
-    if step == 1:
-        return areas
-    of_rows, of_columns = (
-        np.stack([np.interp(np.arange(length), known, unit) for unit in np.eye(len(known))], 1)
-        for length, known in ((grid.height, rows), (grid.width, columns))
-    )
-    return of_rows @ areas @ of_columns.T
+class MappedPixels(NamedTuple):
+    """The pixels of one window that have a class, with an entry for each in every array."""
 
-
-def _on_ellipsoid(longitudes: np.ndarray, latitudes: np.ndarray) -> np.ndarray:
-    with np.errstate(invalid="ignore"):
-        east, north, squared = np.radians(longitudes), np.radians(latitudes), _FLATTENING * (2 - _FLATTENING)
-        radius = _EQUATOR / np.sqrt(1 - squared * np.sin(north) ** 2)
-        ring = radius * np.cos(north)
-        return np.stack([ring * np.cos(east), ring * np.sin(east), radius * (1 - squared) * np.sin(north)], -1)
+    grid: PixelGrid
+    flat_indices: np.ndarray
+    nodes: np.ndarray
+    hectares: np.ndarray
 
 
 @dataclass(frozen=True)
-class Maps:
-    """Where maps overlap, the ground is the first's that has a class there."""
+class ClassMaps:
+    """One or more maps with the same classes. Where they overlap, the first that has a class counts."""
 
+    path: str | Path
+    """As the user gave it."""
     rasters: list[LabelRaster]
-    meaning: LabelMapping
+    mapping: LabelMapping
 
     @classmethod
-    def open(cls, place: str | Path, taxonomy: str | Path | None) -> "Maps":
-        rasters = [LabelRaster.open(file) for file in _finest(list(find_files([place], (".tif", ".tiff"), "maps")))]
-        if loose := next((raster for raster in rasters if not raster.grid.is_georeferenced), None):
-            raise UserError(f"{loose.path} is not georeferenced, so it has no area.")
+    def open(cls, path: str | Path, taxonomy: str | Path | None) -> "ClassMaps":
+        """Opens the maps in a file, folder or glob. Without `taxonomy`, the maps' tags must state one."""
+        files = _keep_finest_levels(list(find_files([path], (".tif", ".tiff"), "maps")))
+        rasters = [LabelRaster.open(file) for file in files]
+        for raster in rasters:
+            if not raster.grid.is_georeferenced:
+                raise DataError(f"{raster.path} is not georeferenced, so it has no area.")
         if taxonomy:
-            return cls(rasters, LabelMapping(Taxonomy.load(taxonomy)))
-        trees = {with_raster(own.path, lambda dataset: dataset.tags().get("LANDTREE_TAXONOMY")) for own in rasters}
-        if len(trees) > 1 or None in trees:
-            raise UserError(f"The maps at {place} do not state one taxonomy. Give it with --taxonomy.")
-        nodes = json.loads(trees.pop())
-        # Classes without a code of their own got one for the map.
-        for node, code in zip(nodes, Legend(Taxonomy.from_json(nodes)).codes, strict=False):
-            node["codes"] += [] if code in node["codes"] else [code]
-        return cls(rasters, LabelMapping(Taxonomy.from_json(nodes), palettes="codes"))
+            return cls(path, rasters, LabelMapping(Taxonomy.load(taxonomy)))
+        return cls(path, rasters, LabelMapping(_read_stated_taxonomy(files, path), palettes="codes"))
 
     @property
     def taxonomy(self) -> Taxonomy:
-        return self.meaning.taxonomy
+        return self.mapping.taxonomy
 
-    def pixels(self) -> Iterator[tuple[PixelGrid, np.ndarray, np.ndarray, np.ndarray]]:
-        """By window: its grid, and its mapped pixels' flat positions, nodes and areas."""
+    def measure_node_areas(self) -> np.ndarray:
+        """Returns the hectares that are mapped as each node. These are the strata."""
+        areas = np.zeros(len(self.taxonomy.nodes))
+        for pixels in self.read_pixels():
+            areas += np.bincount(pixels.nodes, pixels.hectares, len(areas))
+        if not areas.any():
+            raise DataError(f"The maps at {self.path} hold no class.")
+        return areas
+
+    def read_pixels(self) -> Iterator[MappedPixels]:
+        """Yields all pixels that have a class, window by window and always in the same order."""
         grids = [raster.grid for raster in self.rasters]
-        for number, (raster, near) in enumerate(zip(self.rasters, overlapping(grids, grids), strict=True)):
-            progress.show("Measuring", number, len(grids))
-            for window in tiles(raster.grid.whole, _WINDOW, _WINDOW):
-                nodes, part = raster.read(raster.grid, window, self.meaning), raster.grid.part(window)
-                for earlier in (self.rasters[other] for other in near if other < number):
-                    nodes[earlier.read(raster.grid, window, self.meaning) != UNLABELLED] = UNLABELLED
-                if len(places := np.flatnonzero(nodes != UNLABELLED)):
-                    yield part, places, nodes.ravel()[places], pixel_areas(part).ravel()[places]
+        overlaps = overlapping(grids, grids)
+        for index, raster in enumerate(self.rasters):
+            progress.show("Measuring", index, len(grids))
+            earlier_rasters = [self.rasters[other] for other in overlaps[index] if other < index]
+            for window in tiles(raster.grid.whole, _WINDOW_SIDE, _WINDOW_SIDE):
+                nodes = raster.read(raster.grid, window, self.mapping)
+                for earlier in earlier_rasters:
+                    is_counted = earlier.read(raster.grid, window, self.mapping) != UNLABELLED
+                    nodes[is_counted] = UNLABELLED
+                indices = np.flatnonzero(nodes != UNLABELLED)
+                if len(indices):
+                    grid = raster.grid.part(window)
+                    yield MappedPixels(grid, indices, nodes.ravel()[indices], pixel_areas(grid).ravel()[indices])
 
-    def nodes_at(self, x: np.ndarray, y: np.ndarray, crs: str) -> np.ndarray:
+    def read_nodes_at(self, x: np.ndarray, y: np.ndarray, crs: str) -> np.ndarray:
+        """Returns the mapped node at each point, or UNLABELLED."""
         nodes = np.full(len(x), UNLABELLED)
         for raster in self.rasters:
-            grid, read = raster.grid, partial(raster.read, raster.grid, meaning=self.meaning)
+            grid = raster.grid
             columns, rows = apply_transform(~grid.transform, *transformer(crs, grid.crs).transform(x, y))
-            inside = (rows >= 0) & (rows < grid.height) & (columns >= 0) & (columns < grid.width)
-            for point in np.flatnonzero(inside & (nodes == UNLABELLED)):
-                nodes[point] = read(Window(int(rows[point]), int(columns[point]), 1, 1)).item()
+            is_inside = (rows >= 0) & (rows < grid.height) & (columns >= 0) & (columns < grid.width)
+            for point in np.flatnonzero(is_inside & (nodes == UNLABELLED)):
+                pixel = Window(int(rows[point]), int(columns[point]), 1, 1)
+                nodes[point] = raster.read(grid, pixel, self.mapping).item()
         return nodes
 
 
-def _finest(files: list[Location]) -> list[Location]:
-    """Of each folder that `predict` wrote, its finest level."""
-    levels: dict[Location, dict[int, Location]] = defaultdict(dict)
+def sum_areas_by_class(taxonomy: Taxonomy, level: int, node_areas: np.ndarray) -> np.ndarray:
+    """Sums the nodes' areas into those of a level's classes. Area that is mapped more coarsely is left out."""
+    classes = taxonomy.classes_of_label[:-1, level]
+    has_class = classes != UNLABELLED
+    return np.bincount(classes[has_class], node_areas[has_class], taxonomy.sizes[level])
+
+
+def _keep_finest_levels(files: list[Location]) -> list[Location]:
+    """Keeps the finest level of each folder that `predict` wrote. If there is no such folder, keeps all files."""
+    levels_by_folder: dict[Location, dict[int, Location]] = defaultdict(dict)
     for file in files:
-        if parts := re.fullmatch(r"level(\d+)\.tif", file.name):
-            levels[file.parent][int(parts[1])] = file
-    return [own[max(own)] for own in levels.values()] or files
+        match = re.fullmatch(r"level(\d+)\.tif", file.name)
+        if match:
+            levels_by_folder[file.parent][int(match[1])] = file
+    if not levels_by_folder:
+        return files
+    return [levels[max(levels)] for levels in levels_by_folder.values()]
+
+
+def _read_stated_taxonomy(files: list[Location], path: str | Path) -> Taxonomy:
+    def read_tag(dataset: Any) -> str:
+        return dataset.tags().get("LANDTREE_TAXONOMY", "")
+
+    tags = {with_raster(file, read_tag) for file in files}
+    if len(tags) > 1 or "" in tags:
+        raise DataError(f"The maps at {path} do not state one taxonomy. Give it with --taxonomy.")
+    nodes = json.loads(tags.pop())
+    # Classes without an integer code got one for the map.
+    map_codes = Legend(Taxonomy.from_json(nodes)).codes
+    for node, code in zip(nodes, map_codes, strict=False):
+        if code not in node["codes"]:
+            node["codes"].append(code)
+    return Taxonomy.from_json(nodes)

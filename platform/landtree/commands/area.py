@@ -1,21 +1,19 @@
 """`landtree area`."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from landtree.areas.estimator import allocate, estimate
-from landtree.areas.maps import Maps
-from landtree.areas.samples import Points, draw_points, read_points, write_points
-from landtree.errors import UserError, format_list
-from landtree.imagery.labels.readers import unique_strings
-from landtree.storage.paths import Location, to_location
-from landtree.taxonomy import UNLABELLED
+from landtree.areas.correction import correct_areas
+from landtree.areas.estimator import LevelEstimates
+from landtree.areas.maps import ClassMaps, sum_areas_by_class
+from landtree.areas.sample_files import read_points, require_new_sample_file, write_points
+from landtree.areas.sampling import draw_points
+from landtree.commands.results.maps import AreaResult, ClassArea, LevelAreas
+from landtree.errors import ConfigError
+from landtree.storage.paths import to_location
+from landtree.taxonomy import Taxonomy
 from landtree.utils import progress
-
-# With fewer points in a stratum, the normal intervals are too narrow.
-_FEW = 20
 
 
 def area(
@@ -28,76 +26,86 @@ def area(
     per_class: int = 50,
     seed: int = 0,
     taxonomy: str | Path | None = None,
-) -> dict[str, Any]:
-    """Each class's `mapped` hectares at each level and, from a labelled `sample`, its estimated `area` and `interval`.
+) -> AreaResult:
+    """Measures each class's area on maps and, given a labelled sample, corrects it for the maps' errors.
 
-    The sample must have been drawn at random, in all or within each mapped class. `draw` writes such a one to `output`.
+    First call this with `draw` and `output`, then fill in each point's true class, and call it again with `sample`.
+
+    Args:
+        maps: A map, a folder that `predict` wrote, or a glob. Where maps overlap, the area counts once.
+        sample: A table or vector file of points with their true classes. They must have been drawn at random, over
+            the whole map or within each mapped class.
+        field: The sample's column for the true class.
+        draw: The number of points of a new sample, in place of `sample`.
+        output: The new `.gpkg` or `.csv` file for the points of `draw`.
+        per_class: The least number of points to draw in each mapped class, as far as half of all points allow.
+        seed: The seed for `draw`.
+        taxonomy: A built-in name or a file, for maps that landtree did not write.
+
+    Returns:
+        For each level and class, the `mapped` hectares. With a sample, also the estimated `area`, its 95 %
+        `interval`, and the map's accuracies.
+
+    Raises:
+        ConfigError: If the arguments do not go together, or `draw` is too small for the map's classes.
+        DataError: If the maps or the sample cannot be used, or a mapped class has fewer than two labelled points.
+        StorageError: If `output` exists.
     """
-    if (draw is None) != (output is None) or (draw is not None and sample) or seed < 0:
-        raise UserError("Either give a labelled sample, or draw one with --draw N -o FILE and a seed of 0 or more.")
-    target = to_location(output) if output else None
-    if target and (target.suffix.lower() not in (".gpkg", ".csv") or target.is_file()):
-        raise UserError(f"{target} must be a new .gpkg or .csv file. A sample that may be labelled is never replaced.")
+    is_drawing = draw is not None
+    if is_drawing != (output is not None) or (is_drawing and sample) or seed < 0:
+        raise ConfigError("Either give a labelled sample, or draw one with --draw N -o FILE and a seed of 0 or more.")
+    output_file = to_location(output) if output else None
+    if output_file:
+        require_new_sample_file(output_file)
+
     with progress.collected_warnings() as warnings:
-        opened, points = Maps.open(maps, taxonomy), read_points(to_location(sample), field) if sample else None
-        tree = opened.taxonomy
-        areas = np.zeros(len(tree.nodes))
-        for _, _, nodes, sizes in opened.pixels():
-            areas += np.bincount(nodes, sizes, len(areas))
-        if not areas.any():
-            raise UserError(f"The maps at {maps} hold no class.")
-        levels: list[dict[str, Any]] = []
-        for members, classes in zip(tree.levels, tree.classes_of_label[:-1].T, strict=True):
-            mapped = np.bincount(classes[classes >= 0], areas[classes >= 0], len(members)).tolist()
-            paths = (list(tree.nodes[node].path) for node in members)
-            own = [
-                {"path": path, "mapped": size, "area": None, "interval": None}
-                for path, size in zip(paths, mapped, strict=True)
-            ]
-            levels.append({"oa": None, "classes": own})
-        count = _correct(levels, opened, areas, points, str(sample)) if points else draw or 0
-        if target:
-            _draw(opened, areas, count, per_class, seed, target, field)
-    facts = {"unit": "ha", "total": float(areas.sum()), "points": count, "output": target and str(target)}
-    return facts | {"levels": levels, "warnings": warnings}
+        class_maps = ClassMaps.open(maps, taxonomy)
+        points = read_points(to_location(sample), field) if sample else None
+        node_areas = class_maps.measure_node_areas()
+        point_count = draw or 0
+        estimates: list[LevelEstimates | None] = [None] * class_maps.taxonomy.depth
+        if points:
+            point_count, estimates = correct_areas(class_maps, node_areas, points, str(sample))
+        if output_file:
+            write_points(output_file, draw_points(class_maps, node_areas, point_count, per_class, seed), field)
+
+    return AreaResult(
+        unit="ha",
+        total=float(node_areas.sum()),
+        points=point_count,
+        output=str(output_file) if output_file else None,
+        levels=[
+            _level_result(class_maps.taxonomy, level, node_areas, level_estimates)
+            for level, level_estimates in enumerate(estimates)
+        ],
+        warnings=warnings,
+    )
 
 
-def _draw(maps: Maps, areas: np.ndarray, count: int, per_class: int, seed: int, file: Location, field: str) -> None:
-    if count < 2 * (strata := int((areas > 0).sum())):
-        raise UserError(f"The map has {strata} classes, and each needs two points. Draw at least {2 * strata}.")
-    write_points(file, draw_points(maps, areas, allocate(areas, count, per_class), seed), field)
+def _level_result(
+    taxonomy: Taxonomy, level: int, node_areas: np.ndarray, estimates: LevelEstimates | None
+) -> LevelAreas:
+    mapped_areas = sum_areas_by_class(taxonomy, level, node_areas).tolist()
+    classes = [
+        ClassArea(path=list(taxonomy.nodes[node].path), mapped=mapped, area=None, interval=None)
+        for node, mapped in zip(taxonomy.levels[level], mapped_areas, strict=True)
+    ]
+    if estimates is None:
+        return LevelAreas(oa=None, classes=classes)
+    for index, class_area in enumerate(classes):
+        _add_estimates(class_area, estimates, index, float(node_areas.sum()))
+    accuracy = estimates.overall_accuracy
+    return LevelAreas(oa=accuracy.value(0), classes=classes, intervals={"oa": accuracy.interval(0)})
 
 
-def _correct(levels: list[dict[str, Any]], maps: Maps, areas: np.ndarray, points: Points, file: str) -> int:
-    """Adds the estimates to the levels, and returns how many points they rest on."""
-    tree, (distinct, inverse) = maps.taxonomy, unique_strings(points.values)
-    truth, strata = maps.meaning.nodes(distinct, file)[inverse], maps.nodes_at(points.x, points.y, points.crs)
-    for lacking, cause in ((strata == UNLABELLED, "lie off the map"), (truth == UNLABELLED, "have no class")):
-        if lacking.all():
-            raise UserError(f"All points of {file} {cause}.")
-        if lacking.any():
-            names = format_list(np.array(points.names)[lacking], 4)
-            progress.warn(f"{lacking.sum()} points of {file} {cause}, and are left out: {names}.")
-    used = (strata != UNLABELLED) & (truth != UNLABELLED)
-    for level, (described, classes) in enumerate(zip(levels, tree.classes_of_label.T, strict=True)):
-        known = used & (classes[truth] >= 0)
-        counts = np.bincount(strata[known], minlength=len(areas))
-        short, few = ([tree.nodes[n].name for n in np.flatnonzero((areas > 0) & (counts < most))] for most in (2, _FEW))
-        if short and not level:
-            raise UserError(
-                f"Each mapped class needs two labelled points, and {format_list(short)} have fewer in {file}."
-            )
-        if few and not level:
-            progress.warn(
-                f"The mapped classes {format_list(few)} have under {_FEW} points, so intervals may be too narrow."
-            )
-        if known.sum() < used.sum():
-            # Points that are hard to label finely are no random part of the sample.
-            progress.warn(
-                f"{used.sum() - known.sum()} true classes stop above level {level + 1}, so it is not corrected."
-            )
-            continue
-        found = estimate(areas, strata[known], classes[strata[known]], classes[truth[known]], tree.sizes[level])
-        merged = [own | more for own, more in zip(described["classes"], found["classes"], strict=True)]
-        described |= found | {"classes": merged}
-    return int(used.sum())
+def _add_estimates(class_area: ClassArea, estimates: LevelEstimates, index: int, total_area: float) -> None:
+    fractions = estimates.area_fractions
+    class_area["area"] = total_area * float(fractions.values[index])
+    class_area["interval"] = [total_area * bound for bound in fractions.interval(index) or ()]
+    class_area["standard_error"] = total_area * float(fractions.standard_errors[index])
+    class_area["users_accuracy"] = estimates.users_accuracy.value(index)
+    class_area["producers_accuracy"] = estimates.producers_accuracy.value(index)
+    class_area["intervals"] = {
+        "users_accuracy": estimates.users_accuracy.interval(index),
+        "producers_accuracy": estimates.producers_accuracy.interval(index),
+    }

@@ -1,0 +1,139 @@
+"""The files of reference samples: writing one to be labelled, and reading it back with its true classes."""
+
+import csv
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyogrio
+import shapely
+
+from landtree.errors import ConfigError, DataError, StorageError, did_you_mean
+from landtree.imagery.geo.grid import WGS84
+from landtree.imagery.labels.vector import PolygonLayer
+from landtree.storage.files import atomic_write
+from landtree.storage.paths import Location
+from landtree.storage.tables import SHEET_SUFFIXES, normalise_heading, read_sheet
+
+_LONGITUDE_HEADINGS = ("longitude", "lon", "long", "x")
+_LATITUDE_HEADINGS = ("latitude", "lat", "y")
+
+
+@dataclass(frozen=True)
+class ReferencePoints:
+    """A labelled sample, with an entry for each point in every array."""
+
+    x: np.ndarray
+    y: np.ndarray
+    crs: str
+    values: np.ndarray
+    """The true classes, as the file gives them."""
+    names: list[str]
+    """How the user finds each point in the file, such as `line 12`."""
+
+
+def require_new_sample_file(file: Location) -> None:
+    message = f"{file} must be a new .gpkg or .csv file. A sample that may be labelled is never replaced."
+    if file.suffix.lower() not in (".gpkg", ".csv"):
+        raise ConfigError(message)
+    if file.is_file():
+        raise StorageError(message)
+
+
+def write_points(file: Location, points: np.ndarray, field: str) -> None:
+    """Writes longitudes and latitudes with an empty `field` for the true class.
+
+    The mapped class is left out, so that it does not sway whoever labels the points.
+    """
+    with atomic_write(file) as partial:
+        if file.suffix.lower() == ".csv":
+            _write_csv(partial, points, field)
+        else:
+            _write_geopackage(partial, points, field)
+
+
+def _write_csv(file: Path, points: np.ndarray, field: str) -> None:
+    with file.open("w", newline="", encoding="utf-8") as stream:
+        writer = csv.writer(stream)
+        writer.writerow(["point", "longitude", "latitude", field])
+        for number, (longitude, latitude) in enumerate(points, start=1):
+            writer.writerow([number, f"{longitude:.9f}", f"{latitude:.9f}", ""])
+
+
+def _write_geopackage(file: Path, points: np.ndarray, field: str) -> None:
+    wkb = shapely.to_wkb(shapely.points(points))
+    columns = [np.arange(1, len(points) + 1), np.full(len(points), None)]
+    with warnings.catch_warnings(action="ignore"):  # GDAL warns that the temporary name does not end in .gpkg.
+        pyogrio.raw.write(
+            file, wkb, columns, ["point", field], layer="sample", driver="GPKG", geometry_type="Point", crs=WGS84
+        )
+
+
+def read_points(file: Location, field: str) -> ReferencePoints:
+    """Reads a table or a vector file whose `field` holds the true classes."""
+    if file.suffix.lower() in SHEET_SUFFIXES:
+        return _read_table(file, field)
+    return _read_vector_file(file, field)
+
+
+def _read_vector_file(file: Location, field: str) -> ReferencePoints:
+    layer = PolygonLayer.open(file)
+    if field not in layer.fields:
+        raise DataError(f"{file} has no field '{field}'. {did_you_mean(field, layer.fields)} Name it with --field.")
+    features = layer.features(field)
+    if layer.crs is None or (shapely.get_num_coordinates(features.geometries) != 1).any():
+        raise DataError(f"{file} must hold one point a feature, and state their CRS.")
+    x, y = shapely.get_coordinates(features.geometries).T
+    return ReferencePoints(x, y, layer.crs, features.values, [f"feature {number}" for number in features.ids])
+
+
+def _read_table(file: Location, field: str) -> ReferencePoints:
+    sheet = read_sheet(file, "sample", _is_header)
+    if sheet is None:
+        raise DataError(f"{file} has no header row such as: longitude,latitude,{field}")
+    header = sheet.header
+    longitude_column = _find_column(header, _LONGITUDE_HEADINGS)
+    latitude_column = _find_column(header, _LATITUDE_HEADINGS)
+    class_column = _find_column(header, (normalise_heading(field),))
+    if longitude_column is None or latitude_column is None or class_column is None:
+        raise DataError(f"{file} has no column '{field}'. {did_you_mean(field, header)} Name it with --field.")
+
+    coordinates = []
+    values = []
+    names = []
+    for line, row in sheet.rows:
+        if not any(row) or row == header:
+            continue
+        if any(row[len(header) :]):
+            raise DataError(f"{file}, line {line} has more cells than the header. Quote names that hold a comma.")
+        cells = row + [""] * (len(header) - len(row))
+        longitude = _parse_number(cells[longitude_column])
+        latitude = _parse_number(cells[latitude_column])
+        if not (abs(longitude) <= 360 and abs(latitude) <= 90):
+            raise DataError(f"{file}, line {line} has no longitude and latitude in degrees.")
+        coordinates.append((longitude, latitude))
+        values.append(cells[class_column])
+        names.append(f"line {line}")
+    if not coordinates:
+        raise DataError(f"{file} has no points.")
+    longitudes, latitudes = np.array(coordinates).T
+    return ReferencePoints(longitudes, latitudes, WGS84, np.array(values, dtype=object), names)
+
+
+def _is_header(row: list[str]) -> bool:
+    return _find_column(row, _LONGITUDE_HEADINGS) is not None and _find_column(row, _LATITUDE_HEADINGS) is not None
+
+
+def _find_column(row: list[str], names: tuple[str, ...]) -> int | None:
+    """Returns the index of the first of these headings that the row has."""
+    headings = [normalise_heading(cell) for cell in row]
+    return next((headings.index(name) for name in names if name in headings), None)
+
+
+def _parse_number(cell: str) -> float:
+    """Reads a number with a decimal point or comma. Anything else gives NaN."""
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return np.nan
