@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import landtree
 
@@ -28,7 +28,7 @@ global_options = GlobalOptions()
 
 def run(
     command: Callable[[str | None], Result],
-    view: Callable[["Console", Any], None],
+    view: Callable[["Console", Result], None],
     as_json: bool,
     workspace: str | None,
 ) -> Result:

@@ -11,6 +11,7 @@ from typing import Any
 from urllib.parse import unquote, urlsplit
 
 from mlflow.artifacts import download_artifacts, list_artifacts
+from mlflow.entities import Run
 from mlflow.entities.model_registry import ModelVersion, RegisteredModel
 from mlflow.exceptions import MlflowException
 
@@ -159,7 +160,7 @@ class ModelRegistry:
     def set_alias(self, version: ModelVersion, alias: str) -> None:
         self.client.set_registered_model_alias(version.name, alias, version.version)
 
-    def run(self, run_id: str | None) -> Any:
+    def run(self, run_id: str | None) -> Run | None:
         """Returns MLflow's record of a run, or None if it was purged."""
         if not run_id:
             return None

@@ -70,7 +70,7 @@ class _FromStoredValues:
         self.model = model
 
     def predict(self, model_input: np.ndarray, params: Any = None) -> dict[str, np.ndarray]:
-        inputs = self.model.description.inputs
+        inputs = self.model.metadata.inputs
         stored = np.asarray(model_input, dtype=np.float32)
         if inputs.nodata is not None:
             # An object's mask and further layers may well hold the image's nodata value.

@@ -1,7 +1,7 @@
 """What `tune`, `grid` and `report` print."""
 
 import math
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 from rich.console import Console
 from rich.table import Table
@@ -10,7 +10,7 @@ from rich.text import Text
 from landtree.cli.views.common import format_number, new_table, print_lines
 from landtree.cli.views.scores import print_scores
 from landtree.commands.results import GridPlanResult, GridResult, ReportResult, TuneResult
-from landtree.commands.results.experiments import TrialSummary
+from landtree.experiments.results import TrialSummary
 from landtree.utils.formatting import METRIC_NAMES, format_params, format_value, short_key
 
 if TYPE_CHECKING:
@@ -91,8 +91,7 @@ def _print_comparison(console: Console, result: GridResult | ReportResult) -> No
     """Prints the report's tables of scores one level at a time, since all levels side by side fit no terminal."""
     from landtree.reports.tables import score_tables
 
-    summary: Any = result["summary"]
-    for scores in score_tables(summary):
+    for scores in score_tables(result["summary"]):
         title = f": {scores.title}" if scores.title else ""
         levels = dict.fromkeys(level for level, _ in scores.columns if level)
         for level in levels:
