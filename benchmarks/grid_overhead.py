@@ -12,7 +12,7 @@ import landtree
 from benchmarks.harness import Trial
 from benchmarks.sites import tiny_job
 from landtree.utils import progress
-from tests.generated import loop_of, store_of
+from tests.generated import store_of, trainer_of
 
 
 class Watcher:
@@ -37,7 +37,7 @@ def bare_seconds(job: landtree.Job, folder: Path) -> float:
     store, times = store_of(job, folder), []
     for number in range(21):
         started = time.perf_counter()
-        loop_of(job, store, folder / f"bare-{number}").fit()
+        trainer_of(job, store, folder / f"bare-{number}").fit()
         times.append(time.perf_counter() - started)
     return statistics.median(times)
 

@@ -9,7 +9,7 @@ import torch
 from benchmarks.harness import Trial, median_ratio, seconds
 from benchmarks.tiles import CHIP
 from landtree import Taxonomy
-from landtree.bands import SENTINEL2_USUAL
+from landtree.bands import SENTINEL2_DEFAULT_BANDS
 from landtree.models.model import Model
 from landtree.utils.memory import keep_freed_memory
 from tests.models import tiny
@@ -22,11 +22,11 @@ def _stepping(method: str, sizes: tuple[int, int, int]) -> partial:
         [str(leaf % sizes[1] % sizes[0]), str(leaf % sizes[1]), str(leaf)] for leaf in range(sizes[2])
     )
     parts = {"backbone": "resnet18", "decoder": "upernet", "method": method}
-    stepper = tiny.stepper_of(
-        Model(tiny.described(parts, tree=tree, bands=[*SENTINEL2_USUAL], chip=CHIP)), precision="auto"
+    train_step = tiny.build_train_step(
+        Model(tiny.make_metadata(parts, tree=tree, bands=[*SENTINEL2_DEFAULT_BANDS], chip=CHIP)), precision="auto"
     )
     labels = torch.tensor(tree.leaves)[torch.randint(sizes[2], (_BATCH, CHIP, CHIP))]
-    step = partial(tiny.step, stepper, torch.randn(_BATCH, 10, CHIP, CHIP), labels)
+    step = partial(tiny.step, train_step, torch.randn(_BATCH, 10, CHIP, CHIP), labels)
     step()
     return step
 

@@ -12,9 +12,9 @@ from benchmarks.harness import Trial, seconds
 from benchmarks.tiles import CHIP, FULL, prepared, tile, tile_job
 from landtree.distributed.machine import machine_cores
 from landtree.models.device import compute_dtype
-from landtree.models.model import DEFAULT_OVERLAP, Model
+from landtree.models.model import Model
 from landtree.models.postprocess.calibration import Calibration
-from landtree.models.postprocess.sliding_window import window_starts
+from landtree.models.postprocess.sliding_window import DEFAULT_OVERLAP, window_starts
 from landtree.training.build_model import build_metadata
 from landtree.utils.memory import keep_freed_memory
 

@@ -12,7 +12,7 @@ import rasterio
 import landtree
 from benchmarks.harness import Trial, median_ratio, seconds
 from benchmarks.tiles import CHIP, FULL, tile, tile_job
-from landtree.chips.tiling import tiles
+from landtree.chips.tiling import iter_tiles
 from landtree.distributed.machine import machine_cores
 from landtree.imagery.geo.grid import Window
 
@@ -22,7 +22,7 @@ def decode(file: Path, threads: int, width: int = FULL, cache: int = 2**27) -> N
         with rasterio.open(file) as dataset:
             buffer = np.empty((dataset.count, CHIP, width), dataset.dtypes[0])
             for top in range(first * CHIP, dataset.height, threads * CHIP):
-                for own in tiles(Window(top, 0, min(CHIP, dataset.height - top), dataset.width), CHIP, width):
+                for own in iter_tiles(Window(top, 0, min(CHIP, dataset.height - top), dataset.width), CHIP, width):
                     dataset.read(window=own.ranges, out=buffer[:, : own.height, : own.width])
 
     with rasterio.Env(GDAL_CACHEMAX=cache), ThreadPoolExecutor(threads) as pool:

@@ -13,7 +13,7 @@ from benchmarks.harness import Trial, median_ratio, seconds
 from benchmarks.tiles import CHIP, CLASSES, FULL
 from landtree.chips.splits import spatial_blocks
 from landtree.chips.splits.assign import assign_blocks
-from landtree.chips.tiling import region_pixels, regions
+from landtree.chips.tiling import region_pixels, split_into_regions
 from landtree.imagery.geo.grid import PixelGrid
 from tests import generated
 
@@ -44,9 +44,9 @@ def _plan_a_thousand_tiles() -> None:
     places = (Affine(10, 0, 1e5 * (number % 5 + 2), 0, -10, 1e5 * (number // 5 % 40 + 20)) for number in range(1000))
     grids = [PixelGrid(FULL, FULL, place, f"EPSG:{32630 + number // 200}") for number, place in enumerate(places)]
     cells = spatial_blocks.lay_cells(grids, 4 * CHIP)
-    spatial_blocks.owners_of(cells)
+    spatial_blocks.find_owners(cells)
     for grid in grids:
-        regions(grid, CHIP, region_pixels(23), (1024, 1024))
+        split_into_regions(grid, CHIP, region_pixels(23), (1024, 1024))
     counts = random_array((cells[-1].end, CLASSES), density=0.5, format="csr", rng=0)
     counts.data = np.ceil(counts.data * 1e5)
     assign_blocks(counts[np.diff(counts.indptr) > 0], (0.7, 0.15, 0.15), 0)

@@ -1,36 +1,36 @@
 """The order by lanes against a full shuffle, on EuroSAT, whose store is sorted by class."""
 
 import statistics
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.harness import Trial
-from landtree import Job
-from landtree.chips.loading.sampler import BatchSampler
-from tests.generated import all_chips, loop_of, store_of
+from landtree import Job, Sampler, register_sampler
+from tests.generated import all_chips, store_of, trainer_of
 
 _JOB = Path(__file__).parents[1] / "jobs" / "evidence" / "methods-eurosat.yaml"
 
 
-@dataclass(frozen=True)
-class FullShuffle(BatchSampler):
-    def batches(self, epoch: int, rank: int) -> np.ndarray:
-        return np.resize(np.random.default_rng([self.seed, epoch]).permutation(self.chips), (self.steps, self.lanes))
+class FullShuffle(Sampler):
+    def sample(self, epoch: int, shape: tuple[int, int], generator: np.random.Generator) -> np.ndarray:
+        return np.resize(generator.permutation(len(self.chips)), shape)
 
 
 def measure(trial: Trial) -> dict:
     """`ratio` is of the mean test accuracies, with a seed a round."""
+    register_sampler("full-shuffle")(FullShuffle)
     job = Job.load(_JOB)
-    store, found = store_of(job, trial.folder), {}
+    store = store_of(job, trial.folder)
     labels = all_chips(store, "train")["label"]
-    for name, kind in (("ours", BatchSampler), ("reference", FullShuffle)):
-        found[name] = []
+    result: dict = {}
+    for side, sampler in (("ours", "shuffle"), ("reference", "full-shuffle")):
+        result[side] = []
         for seed in range(trial.rounds):
-            loop = loop_of(job.override({"train.seed": seed}), store, trial.folder / f"{name}-{seed}")
-            loop.order = kind(**vars(loop.order))
-            loop.fit()
-            found[name].append(loop.run.read("outcome")["test"]["levels"][-1]["oa"])
-        found[f"{name}_classes_a_batch"] = statistics.fmean(len(set(labels[rows])) for rows in loop.order.batches(0, 0))
-    return {"ratio": statistics.fmean(found["ours"]) / statistics.fmean(found["reference"]), **found}
+            varied = job.override({"train.seed": seed, "train.sampling": sampler})
+            trainer = trainer_of(varied, store, trial.folder / f"{side}-{seed}")
+            trainer.fit()
+            result[side].append(trainer.run.read("outcome")["test"]["levels"][-1]["oa"])
+        batches = trainer.batch_sampler.batches(0, 0)
+        result[f"{side}_classes_a_batch"] = statistics.fmean(len(set(labels[rows])) for rows in batches)
+    return {"ratio": statistics.fmean(result["ours"]) / statistics.fmean(result["reference"]), **result}

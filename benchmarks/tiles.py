@@ -10,7 +10,7 @@ import rasterio
 from affine import Affine
 
 from landtree import Job, prepare
-from landtree.bands import SENTINEL2_USUAL
+from landtree.bands import SENTINEL2_DEFAULT_BANDS
 from landtree.chips.store.store import ChipStore
 from landtree.storage.paths import to_location
 
@@ -24,7 +24,7 @@ def _texture() -> np.ndarray:
     if folder is None:
         sys.exit("Set LANDTREE_TEST_DATA to a folder whose s2-bands/ has a Sentinel-2 patch as B02.tif … B12.tif.")
     bands = []
-    for band in SENTINEL2_USUAL:
+    for band in SENTINEL2_DEFAULT_BANDS:
         with rasterio.open(folder / f"{band}.tif") as dataset:
             bands.append(dataset.read(1, out_shape=bands[0].shape if bands else dataset.shape))
     return np.stack(bands)
@@ -47,7 +47,7 @@ def tile(side: int) -> Path:
         rows, columns = (np.pad(np.arange(length), (0, side), "symmetric")[:side] for length in values.shape[1:])
         kind = {"count": len(values), "dtype": values.dtype, "nodata": 0, "predictor": predictor}
         with rasterio.open(folder / f"{name}.tif", "w", **layout, **kind) as dataset:
-            dataset.descriptions = SENTINEL2_USUAL[: len(values)]
+            dataset.descriptions = SENTINEL2_DEFAULT_BANDS[: len(values)]
             for top in range(0, side, _STRIP):
                 strip = values[:, rows[top : top + _STRIP]][:, :, columns]
                 dataset.write(strip, window=((top, top + strip.shape[1]), (0, side)))

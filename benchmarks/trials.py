@@ -28,15 +28,13 @@ def measure(trial: Trial) -> dict:
     folder, search = trial.folder, {"trials": _TRIALS, "prune": False, "space": {"train.lr": {"log": [*_RATES]}}}
     job = tiny_job(folder).override({"train.epochs": 2, "tune": search})
     store = store_of(job, folder)
-    description, settings = build_metadata(job, job.tree(), store), job.train
+    metadata, settings = build_metadata(job, job.tree(), store), job.train
     landtree.prepare(job, workspace=folder / "workspace", local=False)
 
     def work(config: dict) -> None:
         torch.set_num_threads(1)
-        assignment = TrainSpec(
-            description, settings.model_copy(update=config), store, RunFolder(folder / uuid.uuid4().hex)
-        )
-        list(Trainer(assignment, LocalChipLoader(store), torch.device("cpu")).epochs())
+        spec = TrainSpec(metadata, settings.model_copy(update=config), store, RunFolder(folder / uuid.uuid4().hex))
+        list(Trainer(spec, LocalChipLoader(store), torch.device("cpu")).epochs())
 
     def one(config: dict) -> None:
         os.environ["RAY_TRAIN_HEALTH_CHECK_INTERVAL_S"] = "0.1"  # At Ray's default, it would mostly wait.

@@ -4,7 +4,6 @@ from pathlib import Path
 
 import pytest
 import torch
-from rich.console import Console
 
 from landtree import Taxonomy
 from landtree.storage.paths import to_location
@@ -71,12 +70,6 @@ def bucket(s3_server, monkeypatch, tmp_path):
 def site(tmp_path):
     """A folder with a generated image, its labels, their taxonomy and `job.yaml`."""
     return generated.write_site(tmp_path / "site")
-
-
-@pytest.fixture
-def commands_here(monkeypatch):
-    """A command would stop the Ray that the tests share."""
-    monkeypatch.setattr("landtree.cli.session.run_command", lambda work, show, *_: show(Console(markup=False), work()))
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -130,7 +130,7 @@ def with_method(folder, method, *overrides):
     if method != "translu":
         return job
     plain, source = job.override({"model.method": "bhccm"}), folder / f"source-{os.getpid()}"
-    loop_of(plain, store_of(plain, source), source).model.save(source)
+    trainer_of(plain, store_of(plain, source), source).model.save(source)
     return job.override({"model.method.source": str(source)})
 
 
@@ -151,18 +151,18 @@ def all_chips(store, split):
     return store.read(split, np.arange(store.rows(split)))
 
 
-def loop_of(job, store, run_folder):
+def trainer_of(job, store, run_folder):
     source, weights = job.model.source and load_pinned(job.model.source, None), None
-    description = build_metadata(job, job.tree(), store, source)
+    metadata = build_metadata(job, job.tree(), store, source)
     if source:
         weights = run_folder.with_name(f"first-weights-{os.getpid()}")
-        write_bytes(weights, dry_run_model(job, job.tree(), description.inputs.bands, description.chip, source))
-    assignment = TrainSpec(description, job.train, store, RunFolder(run_folder), weights)
-    return Trainer(assignment, LocalChipLoader(store), torch.device("cpu"))
+        write_bytes(weights, dry_run_model(job, job.tree(), metadata.inputs.bands, metadata.chip, source))
+    spec = TrainSpec(metadata, job.train, store, RunFolder(run_folder), weights)
+    return Trainer(spec, LocalChipLoader(store), torch.device("cpu"))
 
 
 def trained_model(job, folder):
-    loop_of(job, store_of(job, folder), folder / "run").fit()
+    trainer_of(job, store_of(job, folder), folder / "run").fit()
     return Model.load(folder / "run" / "model")
 
 

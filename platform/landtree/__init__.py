@@ -6,8 +6,14 @@ from typing import TYPE_CHECKING, Any
 from landtree.plugins import registry as _registry
 
 if TYPE_CHECKING:
+    from landtree.chips.loading.dataset import ChipDataset as ChipDataset
+    from landtree.chips.loading.dataset import ChipSample as ChipSample
+    from landtree.chips.samplers.base import Sampler as Sampler
+    from landtree.chips.samplers.base import SamplerOptions as SamplerOptions
+    from landtree.chips.samplers.base import TrainingChips as TrainingChips
     from landtree.commands.area import area as area
     from landtree.commands.check import check as check
+    from landtree.commands.dataset import load_dataset as load_dataset
     from landtree.commands.demo import demo as demo
     from landtree.commands.evaluate import evaluate as evaluate
     from landtree.commands.export import export_model as export_model
@@ -18,10 +24,10 @@ if TYPE_CHECKING:
     from landtree.commands.jobs import list_jobs as list_jobs
     from landtree.commands.jobs import stop_job as stop_job
     from landtree.commands.load import load_model as load_model
-    from landtree.commands.models import best_model as best_model
-    from landtree.commands.models import list_models as list_models
-    from landtree.commands.models import promote_model as promote_model
-    from landtree.commands.models import show_model as show_model
+    from landtree.commands.models.promote import promote_model as promote_model
+    from landtree.commands.models.search import best_model as best_model
+    from landtree.commands.models.search import list_models as list_models
+    from landtree.commands.models.show import show_model as show_model
     from landtree.commands.predict import predict as predict
     from landtree.commands.prepare import prepare as prepare
     from landtree.commands.report import report as report
@@ -66,6 +72,9 @@ if TYPE_CHECKING:
     from landtree.errors import StorageError as StorageError
     from landtree.errors import UnreadableFileError as UnreadableFileError
     from landtree.errors import UserError as UserError
+    from landtree.evaluation.metrics.base import ClassCounts as ClassCounts
+    from landtree.evaluation.metrics.base import Metric as Metric
+    from landtree.evaluation.results import Metrics as Metrics
     from landtree.imagery.scenes.base import Scene as Scene
     from landtree.imagery.sources.base import Claim as Claim
     from landtree.imagery.sources.base import Listing as Listing
@@ -82,6 +91,10 @@ if TYPE_CHECKING:
     from landtree.plugins.registry import register_transform as register_transform
     from landtree.tasks import Task as Task
     from landtree.taxonomy import Taxonomy as Taxonomy
+    from landtree.training.transforms.base import ChipBatch as ChipBatch
+    from landtree.training.transforms.base import ChipDraws as ChipDraws
+    from landtree.training.transforms.base import Transform as Transform
+    from landtree.training.transforms.base import TransformOptions as TransformOptions
 
 # The registries lie below all that they hold, so they are told here where the built-in parts are.
 _registry.METHODS.package = "landtree.models.methods"
@@ -94,8 +107,11 @@ _registry.METRICS.package = "landtree.evaluation.metrics"
 
 # The public names by module. Each is imported on first use, since torch, Ray and MLflow take seconds to load.
 _EXPORTS = {
+    "chips.loading.dataset": ["ChipDataset", "ChipSample"],
+    "chips.samplers.base": ["Sampler", "SamplerOptions", "TrainingChips"],
     "commands.area": ["area"],
     "commands.check": ["check"],
+    "commands.dataset": ["load_dataset"],
     "commands.demo": ["demo"],
     "commands.evaluate": ["evaluate"],
     "commands.export": ["export_model"],
@@ -103,7 +119,9 @@ _EXPORTS = {
     "commands.init": ["init"],
     "commands.jobs": ["job_logs", "job_status", "list_jobs", "stop_job"],
     "commands.load": ["load_model"],
-    "commands.models": ["best_model", "list_models", "promote_model", "show_model"],
+    "commands.models.promote": ["promote_model"],
+    "commands.models.search": ["best_model", "list_models"],
+    "commands.models.show": ["show_model"],
     "commands.predict": ["predict"],
     "commands.prepare": ["prepare"],
     "commands.report": ["report"],
@@ -152,6 +170,8 @@ _EXPORTS = {
         "UnreadableFileError",
         "UserError",
     ],
+    "evaluation.metrics.base": ["ClassCounts", "Metric"],
+    "evaluation.results": ["Metrics"],
     "imagery.scenes.base": ["Scene"],
     "imagery.sources.base": ["Claim", "Listing", "SceneRef", "Source"],
     "imagery.sources.open": ["open_scene"],
@@ -167,6 +187,7 @@ _EXPORTS = {
     ],
     "tasks": ["Task"],
     "taxonomy": ["Taxonomy"],
+    "training.transforms.base": ["ChipBatch", "ChipDraws", "Transform", "TransformOptions"],
 }
 _MODULE_OF = {name: module for module, names in _EXPORTS.items() for name in names}
 

@@ -6,7 +6,7 @@ from functools import cache
 
 RGB = ("red", "green", "blue")
 SENTINEL2 = ("B01", "B02", "B03", "B04", "B05", "B06", "B07", "B08", "B8A", "B09", "B10", "B11", "B12")
-SENTINEL2_USUAL = tuple(band for band in SENTINEL2 if band not in ("B01", "B09", "B10"))
+SENTINEL2_DEFAULT_BANDS = tuple(band for band in SENTINEL2 if band not in ("B01", "B09", "B10"))
 """The ten bands at 10 and 20 m, which a job takes unless it lists others."""
 COMMON_NAMES = (
     "coastal",

@@ -71,6 +71,10 @@ OBJECT = Task("object", "object", "single", "polygons", "polygons", ("whole", "t
 
 ALL_TASKS = (SEGMENTATION, SCENE, SCENE_PATCHES, MULTILABEL, MULTILABEL_PATCHES, OBJECT)
 
+# Beside TASK_NAMES, the usual values for the attribute `tasks` of methods and backbones.
+SINGLE_LABEL_TASKS = tuple(dict.fromkeys(task.name for task in ALL_TASKS if not task.multilabel))
+CLASSIFICATION_TASKS = tuple(dict.fromkeys(task.name for task in ALL_TASKS if not task.dense))
+
 
 def get_task(name: str, *, patches: bool = False) -> Task:
     """The task of this name. With `patches`, its form on patches, if it has one."""

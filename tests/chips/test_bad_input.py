@@ -111,7 +111,7 @@ def test_large_images_are_checked_by_their_labels_unless_asked(site, monkeypatch
     image = image_of(fields(100, 120))
     image[:, :10] = 0
     write_raster(site / "image.tif", image, nodata=0)
-    monkeypatch.setattr(open_images, "SMALL", 0)
+    monkeypatch.setattr(open_images, "MAX_VALUES_READ_LOCALLY", 0)
     results = [check(load_job(site), exact=exact) for exact in (False, True)]
     assert [(result["exact"], sum(entry["count"] for entry in result["classes"])) for result in results] == [
         (False, 12000),
@@ -123,7 +123,7 @@ def test_a_store_counts_exactly_where_its_splits_are_drawn_from_the_labels_alone
     image = image_of(fields(100, 120))
     image[:, :10] = 0
     write_raster(site / "image.tif", image, nodata=0)
-    monkeypatch.setattr(open_images, "SMALL", 0)
+    monkeypatch.setattr(open_images, "MAX_VALUES_READ_LOCALLY", 0)
     monkeypatch.setattr("landtree.chips.planning.label_counts._MAX_CHEAP_SCAN_BYTES", 0)
     counts, exact = store_of(load_job(site), site).manifest.counts, check(load_job(site), exact=True)["classes"]
     for split, node_counts in counts.items():

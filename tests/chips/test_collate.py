@@ -14,7 +14,7 @@ STD = np.array([300.0, 150.0, 700.0, 400.0])
 
 @pytest.fixture(scope="module")
 def model():
-    metadata = tiny.described({"backbone": "pixel"}, bands=["blue", "green", "red", "nir"])
+    metadata = tiny.make_metadata({"backbone": "pixel"}, bands=["blue", "green", "red", "nir"])
     inputs = metadata.inputs.model_copy(update={"mean": MEAN.tolist(), "std": STD.tolist()})
     return Model(metadata.model_copy(update={"inputs": inputs}))
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import landtree
-from landtree.imagery.labels.readers import merge_labels
+from landtree.imagery.labels.merge import merge_labels
 from tests.generated import all_chips, load_job, pixel_box, store_of, write_job, write_polygons, write_raster
 
 

@@ -6,9 +6,12 @@ import torch
 from landtree import UserError
 from landtree.chips.splits.assign import SPLITS
 from landtree.config.train import AugmentConfig
-from landtree.evaluation.evaluator import conclude, examine
+from landtree.evaluation.evaluator import build_evaluator
 from landtree.imagery.geo.grid import reproject_geometry
-from landtree.training.transforms import DRAWS, augment
+from landtree.training.transforms import Augmentation, ChipBatch, ChipDraws
+from landtree.training.transforms.checks import placeholder_band_info
+from landtree.training.transforms.flip_turn import FlipTurn
+from landtree.training.transforms.scale_rotate import ScaleRotate
 from tests.generated import (
     ORIGIN,
     UTM,
@@ -104,17 +107,22 @@ def test_scores_count_objects_wherever_their_tiles_land(tmp_path):
     job = load_job(write_parcels(tmp_path), "data.chip=4", "model.method=lunet-f2c", "train.batch_size=64")
     model, store = trained_model(job, tmp_path), store_of(job, tmp_path)
     rows = np.arange(store.rows("test"))
-    whole, parted = (examine(model, [store.read("test", subset)]) for subset in (rows, rows[1::2]))
-    parted.merge(examine(model, [store.read("test", rows[::2])]))
-    metrics = conclude(model, whole)
-    assert conclude(model, parted) == metrics and metrics["levels"][-1]["oa"] > 0.9
+    whole, odd, even = build_evaluator(model), build_evaluator(model), build_evaluator(model)
+    for evaluator, subset in ((whole, rows), (odd, rows[1::2]), (even, rows[::2])):
+        evaluator.update(store.read("test", subset))
+    odd.merge(even)
+    metrics = whole.compute()
+    assert odd.compute() == metrics and metrics["levels"][-1]["oa"] > 0.9
     assert metrics["samples"] == len(rows) / 4 == sum(store.manifest.counts["test"])
 
 
 def test_objects_turn_by_their_own_steps():
-    images, draws = torch.rand(1, 2, 8, 8).repeat(2, 1, 1, 1), np.full((2, DRAWS), 0.3)
+    images = torch.rand(1, 2, 8, 8).repeat(2, 1, 1, 1)
+    batch = ChipBatch(images, images[:, 0] >= 0, torch.zeros(2), tiled=torch.tensor([False, True]))
     settings = AugmentConfig(flip=False, quarter_turns=False, rotation_steps=(90, 180))
-    turned = augment(images, images[:, 0] >= 0, torch.zeros(2), settings, draws, torch.tensor([False, True]))[0]
+    augmentation = Augmentation(settings, placeholder_band_info([]))
+    draws = [ChipDraws(np.full((2, kind.draws_per_chip), 0.3), np.zeros(2, int)) for kind in (FlipTurn, ScaleRotate)]
+    turned = augmentation.apply(batch, draws).images
     torch.testing.assert_close(turned, torch.stack([images[0].rot90(1, (1, 2)), images[1]]))
 
 

@@ -14,7 +14,7 @@ from landtree.chips.store import builder
 from landtree.distributed.choice import AutoExecutor
 from landtree.distributed.local import LocalExecutor
 from landtree.errors import UserError
-from landtree.models.metadata import TimeSteps
+from landtree.models.input_spec import TimeSteps
 from landtree.storage.workspace import Workspace
 from landtree.tasks import SampleKind
 from tests.generated import fields, load_job, write_job, write_raster
@@ -71,7 +71,7 @@ def test_ray_and_this_process_build_the_same_bytes(site, tmp_path, monkeypatch):
     planned_whole = read_store_files(prepare(job, workspace=tmp_path / "small", local=True))
     assert "manifest.json" in planned_whole and sum(name.startswith("train/") for name in planned_whole) > 2
 
-    monkeypatch.setattr(open_images, "SMALL", 0)  # Then the executor plans too.
+    monkeypatch.setattr(open_images, "MAX_VALUES_READ_LOCALLY", 0)  # Then the executor plans too.
     for local in (True, False):
         result = prepare(job, workspace=tmp_path / f"local-{local}", local=local)
         assert not result["reused"]
@@ -80,7 +80,7 @@ def test_ray_and_this_process_build_the_same_bytes(site, tmp_path, monkeypatch):
 
 @pytest.mark.ray
 def test_a_mistake_that_a_ray_worker_finds_keeps_its_message(site, tmp_path, monkeypatch):
-    monkeypatch.setattr(open_images, "SMALL", 0)
+    monkeypatch.setattr(open_images, "MAX_VALUES_READ_LOCALLY", 0)
     write_raster(site / "labels.tif", fields(100, 120) * 20)
     with pytest.raises(UserError, match=r"^\S+labels.tif has the label value 20"):
         prepare(load_job(site), workspace=tmp_path, local=False)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy.sparse import csr_array
 
 from landtree.chips.splits.assign import assign_blocks, stratify
-from landtree.chips.tiling import regions, tiles
+from landtree.chips.tiling import iter_tiles, split_into_regions
 from landtree.imagery.geo.grid import PixelGrid
 from landtree.models.postprocess.sliding_window import window_starts
 from tests.generated import ORIGIN
@@ -41,10 +41,10 @@ def test_scenes_are_stratified():
 @given(st.integers(1, 300), st.integers(1, 300), st.integers(4, 64), st.integers(1, 50_000), st.integers(1, 128))
 def test_regions_hold_whole_chips_and_cover_each_pixel_once(height, width, chip, pixels, block):
     grid, seen = PixelGrid(height, width, ORIGIN, None), np.zeros((height, width), dtype=int)
-    for region in regions(grid, chip, pixels, (block, block)):
+    for region in split_into_regions(grid, chip, pixels, (block, block)):
         assert region.top % chip == region.left % chip == 0
         assert region.height * region.width <= max(pixels, chip**2)
-        for window in tiles(region, chip, chip):
+        for window in iter_tiles(region, chip, chip):
             seen[window.within(grid.whole)] += 1
     assert (seen == 1).all()
 

@@ -12,7 +12,7 @@ from landtree.config.train import TrainConfig
 from landtree.distributed.ray_data import RayExecutor
 from landtree.models.device import setup_device
 from landtree.training.launch.actor_pool import ActorPool
-from landtree.training.launch.ray_train import process_group, scaling_of
+from landtree.training.launch.ray_train import scaling_config, torch_config
 from landtree.training.launch.resources import resources_for_ray_train, resources_for_runs
 
 
@@ -32,7 +32,7 @@ seen["other type"] = refusal(lambda: resources_for_ray_train(TrainConfig(acceler
 
 placement = resources_for_runs(TrainConfig(accelerator="A10G"), 9, ConcurrencyConfig(gpus=0.5))
 with ActorPool(placement) as workers:
-    seen["halves"] = ray.get([actor.run.remote(None, visible) for actor in workers._all])
+    seen["halves"] = ray.get([actor.run.remote(None, visible) for actor in workers._actors])
     seen["without cuda"] = refusal(lambda: workers.call(setup_device, 1, True))
 
 executor = RayExecutor(accelerator="A10G")
@@ -40,7 +40,7 @@ seen["prediction"] = list(executor.map(visible, range(4), executor.pool(4)))
 
 settings = TrainConfig(workers=2, accelerator="A10G")
 placement = resources_for_ray_train(settings)
-seen["backend"], scaling = process_group(placement, "").backend, scaling_of(settings, placement)
+seen["backend"], scaling = torch_config(placement, "").backend, scaling_config(settings, placement)
 group = ray.util.placement_group([scaling.resources_per_worker] * 2, scaling.placement_strategy)
 ask = ray.remote(num_cpus=0, num_gpus=1)(lambda: list(map(str, ray.get_gpu_ids())))
 strategies = [ray.util.scheduling_strategies.PlacementGroupSchedulingStrategy(group, index) for index in range(2)]

@@ -13,7 +13,7 @@ import shapely
 import landtree
 from landtree.distributed.local import LocalExecutor
 from landtree.inference import table
-from landtree.registry.pyfunc import _FromStoredValues
+from landtree.registry.pyfunc import _StoredValuesModel
 from tests import generated
 from tests.generated import UTM, fields, image_of, load_job, pixel_box, trained_model, write_raster
 
@@ -83,7 +83,7 @@ def test_patch_models_map_the_images_grid(done, tmp_path):
     assert (landtree.open_scene(tmp_path / "centre" / "new" / "level3.tif").read()[0] == codes)[:18, :30].mean() > 0.95
     with rasterio.open(tmp_path / "several" / "new" / "level1.tif") as top:
         assert top.descriptions == ("vegetation", "water") and (top.read(2) == (codes == 3))[:18, :30].mean() > 0.95
-    patches = _FromStoredValues(done[3]["several"]).predict(image_of(np.full((3, 3), 3))[None])
+    patches = _StoredValuesModel(done[3]["several"]).predict(image_of(np.full((3, 3), 3))[None])
     assert patches["level3"].tolist() == [[0, 0, 0, 1]]
 
 

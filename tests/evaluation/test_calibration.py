@@ -65,7 +65,7 @@ def test_an_answer_is_the_finest_class_that_is_sure_enough(tree):
 def test_the_temperature_undoes_overconfidence_and_changes_no_class():
     torch.manual_seed(0)
     logits = 2 * torch.randn(5000, 3)
-    model = Model(tiny.described({"backbone": "pixel"}, "scene", "1 level"))
+    model = Model(tiny.make_metadata({"backbone": "pixel"}, "scene", "1 level"))
     labels = torch.multinomial(logits.softmax(1), 1)[:, 0].numpy()
     samples = Samples([(3 * logits).log_softmax(1)], labels, np.arange(5000), np.ones(5000), np.zeros(5000, bool))
     before = model.decide(samples.scores).classes

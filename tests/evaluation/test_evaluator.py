@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from landtree.evaluation.evaluator import build_evaluator
-from tests.generated import load_job, loop_of, store_of, write_class_folders, write_job, write_parcels, write_site
+from tests.generated import load_job, store_of, trainer_of, write_class_folders, write_job, write_parcels, write_site
 
 PATCHES = ["data.chip=4", "model.method=flat"]
 
@@ -31,7 +31,7 @@ def test_shares_that_travel_without_the_model_merge_into_the_whole(tmp_path, tas
     write_data, overrides, subsets = TASKS[task]
     job = load_job(write_data(tmp_path / "site"), *overrides)
     store = store_of(job, tmp_path)
-    model = loop_of(job, store, tmp_path / "run").model
+    model = trainer_of(job, store, tmp_path / "run").model
     rows = np.arange(store.rows("test"))
     whole = build_evaluator(model, pixels_per_chip=5)
     merged = build_evaluator(model)

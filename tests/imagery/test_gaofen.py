@@ -11,7 +11,7 @@ from affine import Affine
 from rasterio.warp import reproject
 
 from landtree import UserError, check, open_scene
-from landtree.imagery.formats.archives import unpacked
+from landtree.imagery.formats.archives import unpacked_path
 from landtree.imagery.scenes.rpc import SensorModel, parse_rpb
 from tests.generated import all_chips, fields, image_of, load_job, store_of, write_job, write_raster
 from tests.products import GAOFEN, write_gaofen
@@ -107,7 +107,7 @@ def test_an_archive_writes_nothing_outside_its_folder(tmp_path):
         link = tarfile.TarInfo("link.xml")
         link.type, link.linkname = tarfile.SYMTYPE, str(tmp_path / "target")
         archive.addfile(link)
-    folder = unpacked(tmp_path / f"{GAOFEN}.tar.gz")
+    folder = unpacked_path(tmp_path / f"{GAOFEN}.tar.gz")
     assert sorted(file.name for file in folder.iterdir()) == ["absolute.xml", "up.xml", "windows.xml"]
     assert len(list(tmp_path.iterdir())) == 1 and not list(folder.parent.parent.glob("*.xml"))
 

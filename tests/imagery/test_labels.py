@@ -7,8 +7,9 @@ from affine import Affine
 from landtree import Taxonomy, open_scene
 from landtree.errors import DataError
 from landtree.imagery.geo.grid import PixelGrid, Window, reproject_geometry
+from landtree.imagery.labels.mapping import LabelMapping
 from landtree.imagery.labels.pairing import pair_labels
-from landtree.imagery.labels.readers import LabelMapping, open_labels
+from landtree.imagery.labels.readers import open_labels
 from landtree.taxonomy.entries import Entry
 from tests.generated import ORIGIN, UTM, fields, pixel_box, write_polygons, write_raster
 

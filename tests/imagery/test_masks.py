@@ -3,7 +3,8 @@ import pytest
 from PIL import Image
 
 from landtree import Taxonomy, UserError, check
-from landtree.imagery.labels.readers import LabelMapping, LabelRaster
+from landtree.imagery.labels.mapping import LabelMapping
+from landtree.imagery.labels.raster import LabelRaster
 from tests.generated import load_job, write_job, write_raster
 
 

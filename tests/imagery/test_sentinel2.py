@@ -7,7 +7,7 @@ import pytest
 import rasterio
 
 from landtree import UserError, open_scene
-from landtree.bands import SENTINEL2, SENTINEL2_USUAL
+from landtree.bands import SENTINEL2, SENTINEL2_DEFAULT_BANDS
 from landtree.imagery.sources.discovery import find_scenes
 from landtree.imagery.sources.options import ReadOptions
 from tests.generated import ORIGIN, write_raster
@@ -171,7 +171,11 @@ def test_a_folder_with_a_file_per_band(tmp_path, folder, value, expected, warned
         write_band(tmp_path / folder / f"{band}.tif", band, value)
     write_raster(tmp_path / folder / "TCI.tif", np.zeros((3, 2, 2), dtype="uint8"))
     scene = open_scene(tmp_path)
-    assert scene.default_bands == SENTINEL2_USUAL and is_all(scene.read(), expected) and bool(scene.warnings) == warned
+    assert (
+        scene.default_bands == SENTINEL2_DEFAULT_BANDS
+        and is_all(scene.read(), expected)
+        and bool(scene.warnings) == warned
+    )
 
 
 def test_the_real_band_folder(real_data):

@@ -19,8 +19,9 @@ from landtree import open_scene
 from landtree.imagery.formats.cache import cached_folder
 from landtree.imagery.formats.gdal import gdal_settings
 from landtree.imagery.geo.grid import Window, reproject_geometry
+from landtree.imagery.labels.mapping import LabelMapping
 from landtree.imagery.labels.object_geometry import object_mask
-from landtree.imagery.labels.readers import LabelMapping, open_labels
+from landtree.imagery.labels.readers import open_labels
 from landtree.imagery.labels.vector import is_valid
 from tests.generated import ORIGIN, UTM, fields, pixel_box, write_polygons, write_raster
 

@@ -153,7 +153,7 @@ def test_bands_are_found_by_name_or_assumed_aloud(model, tmp_path):
 @pytest.mark.parametrize(("factor", "warned"), [(1, False), (1.3, False), (1e-4, True), (50, True)])
 def test_values_on_another_scale_are_warned_of(model, factor, warned):
     sample = sample_pixels(image_of(fields(50, 50)) * float(factor))
-    assert bool(scale_warning("a.tif", [sample], model.description.inputs)) == warned
+    assert bool(scale_warning("a.tif", [sample], model.metadata.inputs)) == warned
 
 
 def test_table_cells_are_never_formulas():

@@ -7,10 +7,10 @@ import pytest
 
 from landtree import Job, Taxonomy
 from landtree.experiments.grids.plan import _combinations, is_match
-from landtree.experiments.variants import applicable
+from landtree.experiments.variants import applicable_changes
 from landtree.models.model import Model
-from landtree.utils.formatting import SEEDS
-from tests.generated import loop_of, store_of
+from landtree.utils.formatting import SEED_KEYS
+from tests.generated import store_of, trainer_of
 from tests.jobs.layouts import SIDE, write_layouts
 from tests.models import tiny
 
@@ -41,7 +41,7 @@ def folder(tmp_path_factory):
 
 
 def saved_source(path, job, parts, bands):
-    Model(tiny.described(parts, tree=Taxonomy.load("mm-5b"), bands=bands, chip=SIDE)).save(path)
+    Model(tiny.make_metadata(parts, tree=Taxonomy.load("mm-5b"), bands=bands, chip=SIDE)).save(path)
     return str(path)
 
 
@@ -71,16 +71,16 @@ def test_every_cell_is_valid_and_each_value_of_each_axis_trains(file, folder):
     for number, (params, changes) in enumerate(_combinations(job.grid)):
         if any(is_match(params, entry) for entry in job.grid.exclude):
             continue
-        kept = applicable(job, changes)
+        kept = applicable_changes(job, changes)
         cell = job.varied(kept)
         family = {"network": params["network"].rstrip("sbl")} if "network" in params else {}
         values = {str(pair) for pair in (params | family).items() if pair[0] in (*kept, *job.grid.variants)}
-        if not (values := {own for own in values if not any(seed in own for seed in SEEDS)} - seen):
+        if not (values := {own for own in values if not any(seed in own for seed in SEED_KEYS)} - seen):
             continue
         seen, cell = seen | values, shrunk(cell, folder)
         key = cell.data.model_dump_json()
         stores[key] = stores.get(key) or store_of(cell, folder / "stores")
-        loop = loop_of(cell, stores[key], folder / f"{file.stem}-{number}")
+        loop = trainer_of(cell, stores[key], folder / f"{file.stem}-{number}")
         loop.fit()
         assert loop.run.read("outcome")["test"]["samples"] > 0
     assert len(seen) >= 3

@@ -149,6 +149,6 @@ def test_any_head_per_level_can_take_the_path_loss():
 
 
 def test_hierunets_second_network_passes_gradients_to_the_first():
-    model = Model(tiny.described({"backbone": "pixel", "method": "hierunet"}))
+    model = Model(tiny.make_metadata({"backbone": "pixel", "method": "hierunet"}))
     model.network(torch.randn(2, 6, 8, 8))[-1][:, 0].sum().backward()
     assert model.network.method.coarse_head.weight.grad.any()

@@ -41,8 +41,8 @@ def test_every_second_pixel_of_enlarged_scores_gives_nearly_the_same_loss():
     for options in ({"consensus_weight": 0}, {"every_pixel": True}, {}):
         torch.manual_seed(0)
         parts = {"backbone": "test_resnet", "decoder": decoder, "method": {"name": "sahc", **options}}
-        model = Model(tiny.described(parts, chip=32))
+        model = Model(tiny.make_metadata(parts, chip=32))
         images, labels = (tensor[..., :31, :29] for tensor in tiny.small_set(model))
-        losses.append(tiny.step(tiny.stepper_of(model), images, labels).item())
+        losses.append(tiny.step(tiny.build_train_step(model), images, labels).item())
     without, exact, subsampled = losses
     assert subsampled != exact and subsampled - without == pytest.approx(exact - without, rel=0.01)

@@ -8,10 +8,10 @@ import pytest
 import torch
 
 from landtree import UserError
-from landtree.models.input_spec import TASKS
 from landtree.models.model import Model
 from landtree.plugins.loader import load_plugin
 from landtree.plugins.registry import METHODS
+from landtree.tasks import TASK_NAMES
 from landtree.taxonomy import UNLABELLED
 from tests.models import tiny
 
@@ -28,7 +28,7 @@ BACKBONES = {
 }
 CASES = [
     (method, task, kind, list(tiny.TREES)[(row + column + number) % len(tiny.TREES)])
-    for (row, method), (column, task) in product(enumerate(sorted(METHODS.entries())), enumerate(TASKS))
+    for (row, method), (column, task) in product(enumerate(sorted(METHODS.entries())), enumerate(TASK_NAMES))
     for number, kind in enumerate(BACKBONES)
 ]
 
@@ -48,9 +48,9 @@ def refused_name(method, task, kind, tree):
 def build_model(method, task, kind, tree):
     parts = {"backbone": BACKBONES[kind], "decoder": {"name": "segformer", "width": 16}}
     if method == "translu":
-        source = Model(tiny.described(parts | {"method": "bhccm"}, tree=tree))
-        return tiny.transferred(source, tree, task=task, cdsa=tree != "1 level", pseudo_labels=False, heads=2)
-    return Model(tiny.described(parts | {"method": {"name": method, **tiny.SMALL.get(method, {})}}, task, tree))
+        source = Model(tiny.make_metadata(parts | {"method": "bhccm"}, tree=tree))
+        return tiny.transfer_from(source, tree, task=task, cdsa=tree != "1 level", pseudo_labels=False, heads=2)
+    return Model(tiny.make_metadata(parts | {"method": {"name": method, **tiny.SMALL.get(method, {})}}, task, tree))
 
 
 def accuracy(model, images, labels):
@@ -77,7 +77,7 @@ def test_it_learns_and_is_saved_or_is_refused_by_name(method, task, kind, tree, 
         return
     model = build_model(method, task, kind, tree)
     images, labels = tiny.small_set(model)
-    train_step = tiny.stepper_of(model)
+    train_step = tiny.build_train_step(model)
     monkeypatch.setattr(train_step, "wrapped_network", torch.nn.parallel.DistributedDataParallel(model.network))
     for _ in range(30):
         for _ in range(5):
@@ -91,8 +91,8 @@ def test_it_learns_and_is_saved_or_is_refused_by_name(method, task, kind, tree, 
     model.save(tmp_path)
     np.testing.assert_equal(Model.load(tmp_path).predict(images[:3].numpy()), model.predict(images[:3].numpy()))
 
-    coarse = tiny.several(model.taxonomy, labels[:, :1] * 0) if task == "multilabel" else labels * 0
-    train_step = tiny.stepper_of(model, precision="bfloat16")
+    coarse = tiny.multilabel_targets(model.taxonomy, labels[:, :1] * 0) if task == "multilabel" else labels * 0
+    train_step = tiny.build_train_step(model, precision="bfloat16")
     for batch_labels in (labels, coarse, torch.full_like(labels, UNLABELLED)):
         assert tiny.step(train_step, images, batch_labels).isfinite()
         assert all(weight.grad.isfinite().all() for weight in trained.values())

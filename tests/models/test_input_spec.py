@@ -110,18 +110,18 @@ def test_channels_that_nobody_named_get_placeholders():
 
 
 def test_hierunets_second_backbone_is_told_of_its_added_channels(received_specs):
-    model = Model(tiny.described({"backbone": "wavelengths", "method": "hierunet"}))
+    model = Model(tiny.make_metadata({"backbone": "wavelengths", "method": "hierunet"}))
     added = model.taxonomy.sizes[-2]
     assert received_specs[1].wavelengths == (0.665, 0.56, 0.49, *[None] * added)
     assert model.score(torch.zeros(1, 6, 8, 8))[-1].shape == (1, 4, 8, 8)
 
 
 def test_translus_backbones_are_told_of_the_sources_bands(received_specs):
-    metadata = tiny.described({"backbone": "wavelengths", "method": "bhccm"}, bands=["B04", "B08"])
+    metadata = tiny.make_metadata({"backbone": "wavelengths", "method": "bhccm"}, bands=["B04", "B08"])
     inputs = metadata.inputs.model_copy(update={"sensor": "sentinel-2"})
     source = Model(metadata.model_copy(update={"inputs": inputs}))
     received_specs.clear()
-    tiny.transferred(source, bands=["B08@1", "B04@1", "B08@2", "B04@2"], chip=16)
+    tiny.transfer_from(source, bands=["B08@1", "B04@1", "B08@2", "B04@2"], chip=16)
     assert received_specs == [InputSpec("segmentation", 2, 16, 1, ("B04", "B08"), (0.665, 0.842))] * 2
 
 

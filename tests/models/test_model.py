@@ -19,7 +19,7 @@ PARTS = {"backbone": "pixel", "method": "multihead"}
 
 
 def model_for(task):
-    return Model(tiny.described(PARTS, task.name).model_copy(update={"patches": task.uses_patches}))
+    return Model(tiny.make_metadata(PARTS, task.name).model_copy(update={"patches": task.uses_patches}))
 
 
 def test_every_public_name_is_importable():
@@ -27,7 +27,7 @@ def test_every_public_name_is_importable():
 
 
 def test_the_released_names_read_and_write_the_same_members():
-    model = Model(tiny.described(PARTS))
+    model = Model(tiny.make_metadata(PARTS))
     model.description = model.metadata.model_copy(update={"chip": 16})
     model.asked = replace(model.options, flips=True)
     assert (model.metadata.chip, model.options.flips) == (16, True)
@@ -35,7 +35,7 @@ def test_the_released_names_read_and_write_the_same_members():
 
 
 def test_other_options_share_the_network_and_leave_the_model_alone():
-    model = Model(tiny.described(PARTS))
+    model = Model(tiny.make_metadata(PARTS))
     flipping = model.with_options(flips=True)
     assert flipping.network is model.network
     assert (flipping.options.flips, model.options.flips) == (True, False)
@@ -51,7 +51,7 @@ def test_other_options_share_the_network_and_leave_the_model_alone():
 )
 def test_options_that_the_model_cannot_serve_are_refused(changes, kind, message):
     with pytest.raises(kind, match=message):
-        Model(tiny.described(PARTS)).with_options(**changes)
+        Model(tiny.make_metadata(PARTS)).with_options(**changes)
 
 
 @pytest.mark.parametrize("task", ALL_TASKS, ids=lambda task: f"{task.name}-{task.sample}")

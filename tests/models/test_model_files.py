@@ -90,21 +90,21 @@ def test_format_1_gets_its_preprocessing_from_its_job(released_sources, tmp_path
 def test_format_2_stores_its_preprocessing_and_leaves_a_source_in_format_1(released_sources, tmp_path):
     source = ModelMetadata.load(released_sources / "transferred").source
     changes = {"preprocessing": Preprocessing(sensor="plain"), "job": {"data": {"sensor": "auto"}}, "source": source}
-    content = json.loads(tiny.described(PIXEL).model_copy(update=changes).model_dump_json())
+    content = json.loads(tiny.make_metadata(PIXEL).model_copy(update=changes).model_dump_json())
     assert content["format"] == 2
     assert ModelMetadata.parse(content, "here").preprocessing.sensor == "plain"
     assert "preprocessing" not in content["source"]["description"]
 
 
 def test_format_3_is_refused(tmp_path):
-    Model(tiny.described(PIXEL)).save(tmp_path)
+    Model(tiny.make_metadata(PIXEL)).save(tmp_path)
     edit_metadata(tmp_path, format=3)
     with pytest.raises(FormatVersionError, match="format version 3, and this landtree reads up to 2"):
         Model.load(tmp_path)
 
 
 def test_a_folder_without_weights_is_refused(tmp_path):
-    Model(tiny.described(PIXEL)).save(tmp_path)
+    Model(tiny.make_metadata(PIXEL)).save(tmp_path)
     (tmp_path / "weights.safetensors").unlink()
     with pytest.raises(ModelError, match="not a whole landtree model"):
         Model.load(tmp_path)

@@ -40,7 +40,7 @@ def test_a_graph_that_disagrees_is_not_written(saved, tmp_path, monkeypatch):
 
 
 def test_a_multilabel_graph_gives_each_classes_presence(tmp_path):
-    model = Model(tiny.described({"backbone": "pixel", "method": "multihead"}, task="multilabel"))
+    model = Model(tiny.make_metadata({"backbone": "pixel", "method": "multihead"}, task="multilabel"))
     onnx_export.export_onnx(model, tmp_path / "model.onnx")
     values = np.random.default_rng(0).normal(size=(3, len(tiny.BANDS), tiny.CHIP, tiny.CHIP)).astype("float32")
     values[2] = np.nan

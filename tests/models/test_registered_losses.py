@@ -189,9 +189,9 @@ def test_a_loss_of_the_whole_batch_keeps_its_value():
 def test_a_model_trains_with_a_plugins_loss():
     def train(loss):
         torch.manual_seed(0)
-        model = Model(tiny.described({"backbone": {"name": "pixel", "width": 16, "layers": 1}, "method": "flat"}))
+        model = Model(tiny.make_metadata({"backbone": {"name": "pixel", "width": 16, "layers": 1}, "method": "flat"}))
         images, labels = tiny.small_set(model)
-        train_step = tiny.stepper_of(model, loss=loss, lr=0.05)
+        train_step = tiny.build_train_step(model, loss=loss, lr=0.05)
         for _ in range(40):
             tiny.step(train_step, images, labels)
         confidence, leaves = model.score(images)[-1].exp().max(1)

@@ -28,7 +28,7 @@ BACKBONES = {
 
 def source_of(backbone="pixel", chip=32, **model):
     parts = {"backbone": backbone, "decoder": {"name": "hamburger", "width": 8}, "method": "bhccm"}
-    return Model(tiny.described(parts | model, tree=SOURCE, bands=RGB, chip=chip))
+    return Model(tiny.make_metadata(parts | model, tree=SOURCE, bands=RGB, chip=chip))
 
 
 @pytest.mark.long
@@ -36,14 +36,14 @@ def source_of(backbone="pixel", chip=32, **model):
 def test_it_starts_as_the_source_and_the_frozen_branch_never_changes(backbone, units):
     source = source_of(backbone)
     source.network.train()(torch.randn(4, 3, 32, 32) + 1)
-    model = tiny.transferred(source, TARGET, RGB, chip=32)
+    model = tiny.transfer_from(source, TARGET, RGB, chip=32)
     method = model.network.eval().method
     images, labels = tiny.small_set(model)
     expected = source.network.eval().backbone(images)
     torch.testing.assert_close(method.encode(model.network.trunk, images).trained, expected, atol=1e-5, rtol=1e-5)
     assert len(method.units) == units
 
-    train_step = tiny.stepper_of(model, weight_decay=0.1, average=0.9)
+    train_step = tiny.build_train_step(model, weight_decay=0.1, average=0.9)
     for _ in range(2):
         tiny.step(train_step, images, labels)
     with train_step.ema.applied():
@@ -55,22 +55,22 @@ def test_it_starts_as_the_source_and_the_frozen_branch_never_changes(backbone, u
 def test_a_series_in_another_band_order_starts_from_the_mean_of_its_dates():
     source = source_of()
     bands = [f"{band}@{step}" for step in (1, 2) for band in ("B02", "B03", "B04", "B08")]
-    network = tiny.transferred(source, TARGET, bands).network.eval()
+    network = tiny.transfer_from(source, TARGET, bands).network.eval()
     images = torch.randn(2, 8, 8, 8)
     expected = source.network.eval().backbone((images[:, [2, 1, 0]] + images[:, [6, 5, 4]]) / 2)
     torch.testing.assert_close(network.method.encode(network.trunk, images).trained, expected)
     with pytest.raises(UserError, match="needs the bands red"):
-        tiny.transferred(source, TARGET, ["green", "blue"])
+        tiny.transfer_from(source, TARGET, ["green", "blue"])
 
 
 def test_a_transformer_moves_to_another_chip_size():
-    model = tiny.transferred(source_of(BACKBONES["vit"][0], chip=64), TARGET, RGB, chip=32)
+    model = tiny.transfer_from(source_of(BACKBONES["vit"][0], chip=64), TARGET, RGB, chip=32)
     assert model.predict(np.zeros((3, 32, 32)))["level3"].shape == (32, 32)
 
 
 def test_soft_masks_and_pseudo_labels_follow_equations_9_to_15():
     source = source_of()
-    model = tiny.transferred(source, TARGET, RGB, cdks=False, fusion="none", path_loss=False, level_weights=[0, 1, 0])
+    model = tiny.transfer_from(source, TARGET, RGB, cdks=False, fusion="none", path_loss=False, level_weights=[0, 1, 0])
     network = model.network.train()
     images = 30 * torch.randn(2, 3, 4, 4)
     field, wood, _ = source.score(images)[-1].exp().unbind(1)
@@ -85,7 +85,7 @@ def test_soft_masks_and_pseudo_labels_follow_equations_9_to_15():
 
 def test_the_hooks_give_the_source_and_the_joined_taxonomy():
     source = source_of()
-    method = tiny.transferred(source, TARGET, RGB[::-1]).network.method
+    method = tiny.transfer_from(source, TARGET, RGB[::-1]).network.method
     images = torch.randn(2, 3, 4, 4)
 
     torch.testing.assert_close(method.source_scores(images.flip(1)), source.network.eval()(images))
@@ -96,7 +96,7 @@ def test_the_hooks_give_the_source_and_the_joined_taxonomy():
 
 
 def test_both_parts_can_be_switched_off():
-    network = tiny.transferred(source_of(), TARGET, RGB, cdks=False, cdsa=False).network.eval()
+    network = tiny.transfer_from(source_of(), TARGET, RGB, cdks=False, cdsa=False).network.eval()
     images = torch.randn(2, 3, 4, 4)
     torch.testing.assert_close(network(images), network.method.scores(network.method(network.trunk(images))))
     assert not network.method.units
@@ -110,7 +110,7 @@ def test_deformable_attention_reads_where_it_points():
 
 
 def train_briefly(model):
-    train_step = tiny.stepper_of(model)
+    train_step = tiny.build_train_step(model)
     examples = tiny.small_set(model)
     for _ in range(20):
         tiny.step(train_step, *examples)
@@ -121,7 +121,7 @@ def test_the_saved_model_stands_alone_and_expands_the_sources_map(tmp_path):
     torch.manual_seed(1)
     source = source_of(chip=8)
     image = 2 * np.random.default_rng(0).normal(size=(3, 20, 30))
-    target = tiny.transferred(train_briefly(source), TARGET, RGB, pseudo_labels=False)
+    target = tiny.transfer_from(train_briefly(source), TARGET, RGB, pseudo_labels=False)
     train_briefly(target).save(tmp_path)
     recorded = json.loads((tmp_path / "model.json").read_text())["source"]
     assert (recorded["uri"], recorded["checksum"]) == ("models:/source/1", source.checksum())
@@ -143,9 +143,9 @@ def test_the_saved_model_stands_alone_and_expands_the_sources_map(tmp_path):
 @pytest.mark.parametrize(
     ("make", "cause"),
     [
-        (lambda: tiny.transferred(source_of(), "3 levels", RGB), "no coarse class that the source shares"),
-        (lambda: tiny.transferred(source_of(), TARGET, RGB, shared={"field": "feild"}), "Did you mean 'field'"),
-        (lambda: tiny.transferred(source_of(method="hierunet"), TARGET, RGB), "'hierunet' wraps its network"),
+        (lambda: tiny.transfer_from(source_of(), "3 levels", RGB), "no coarse class that the source shares"),
+        (lambda: tiny.transfer_from(source_of(), TARGET, RGB, shared={"field": "feild"}), "Did you mean 'field'"),
+        (lambda: tiny.transfer_from(source_of(method="hierunet"), TARGET, RGB), "'hierunet' wraps its network"),
         (lambda: source_of().asking(expanded=True), "Only a model of the method 'translu'"),
         (lambda: source_of(method="translu"), "model.method.source"),
     ],

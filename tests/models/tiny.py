@@ -30,7 +30,7 @@ SMALL = {
 }
 
 
-def described(model, task="segmentation", tree="3 levels", bands=BANDS, chip=CHIP, source=None):
+def make_metadata(model, task="segmentation", tree="3 levels", bands=BANDS, chip=CHIP, source=None):
     """Builds the metadata of a model whose normalisation changes nothing."""
     architecture = ModelConfig.model_validate(model)
     ones = [1] * len(bands)
@@ -48,11 +48,11 @@ def described(model, task="segmentation", tree="3 levels", bands=BANDS, chip=CHI
     )
 
 
-def transferred(source, tree="3 levels", bands=BANDS, chip=CHIP, task="segmentation", **options):
+def transfer_from(source, tree="3 levels", bands=BANDS, chip=CHIP, task="segmentation", **options):
     """Builds a TransLU model that starts from the source's weights."""
     pinned = PinnedModel("models:/source/1", source)
     method = {"name": "translu", "source": pinned.uri, **options}
-    model = Model(described({"method": method}, task, tree, bands, chip, pinned))
+    model = Model(make_metadata({"method": method}, task, tree, bands, chip, pinned))
     model.network.load_state_dict(source_weights(model.network, pinned), strict=False)
     return model
 
@@ -69,22 +69,22 @@ def small_set(model):
     images += 0.1 * torch.randn(images.shape)
     nodes = torch.tensor(tree.leaves)[leaves]
     if task.multilabel:
-        return images, several(tree, nodes.flatten(1))
+        return images, multilabel_targets(tree, nodes.flatten(1))
     return images, nodes if task.dense else nodes[:, 0, 0]
 
 
-def several(tree, nodes):
+def multilabel_targets(tree, nodes):
     """Turns each sample's list of nodes into its multi-label target."""
     present = (nodes.numpy()[..., None] == np.arange(len(tree.nodes))).any(1)
     return torch.tensor(label_sets(tree, present))
 
 
-def stepper_of(model, **settings):
+def build_train_step(model, **settings):
     defaults = {"epochs": 1, "lr": 0.01, "warmup": 0, "schedule": "constant", "precision": "float32"}
     config = TrainConfig(**(defaults | settings))
     sampler = BatchSampler(CHIPS * 1000, CHIPS, 1, 0)
     return TrainStep(model, config, [1] * len(model.taxonomy.nodes), sampler, ProcessGroup())
 
 
-def step(stepper, images, labels):
-    return stepper.step(images, torch.ones_like(images[:, 0], dtype=torch.bool), labels)
+def step(train_step, images, labels):
+    return train_step.step(images, torch.ones_like(images[:, 0], dtype=torch.bool), labels)

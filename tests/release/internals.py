@@ -43,7 +43,7 @@ def grid(job, **options):
 def fit(job, folder):
     """Trains in this process, without Ray or MLflow, from any checkpoint in `folder/run`. Returns each epoch's log."""
     store = generated.store_of(job, folder)
-    generated.loop_of(job, store, folder / "run").fit()
+    generated.trainer_of(job, store, folder / "run").fit()
     return json.loads((folder / "run" / "history.json").read_text())["epochs"]
 
 

@@ -30,10 +30,10 @@ from tests.generated import (
     fields,
     image_of,
     load_job,
-    loop_of,
     pixel_box,
     plan_of,
     store_of,
+    trainer_of,
     write_polygons,
     write_raster,
 )
@@ -217,7 +217,7 @@ def test_credentials_that_expire_after_the_first_checkpoint(
         monkeypatch.setenv("AWS_ENDPOINT_URL", relay.url)
         job = load_job(site, "train.epochs=2")
         scene = open_scene(image)
-        loop = loop_of(job, store_of(job, tmp_path), bucket / "run")
+        loop = trainer_of(job, store_of(job, tmp_path), bucket / "run")
         loop.fit()
         assert servers.SECOND_KEY in keys.read_text() and loop.run.read("outcome")["epochs"] == 2
         hand_out(servers.KEY, servers.SECRET)  # GDAL meets this change first.

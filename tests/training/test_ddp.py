@@ -11,7 +11,7 @@ import torch.multiprocessing
 from landtree.chips.loading.loader import LocalChipLoader
 from landtree.plugins.registry import TRANSFORMS
 from landtree.taxonomy import UNLABELLED
-from tests.generated import BUILT_IN, load_job, loop_of, store_of, with_method, write_site
+from tests.generated import BUILT_IN, load_job, store_of, trainer_of, with_method, write_site
 from tests.training.plugins import Noise
 
 pytestmark = pytest.mark.long
@@ -78,15 +78,15 @@ def run_worker(rank, workers, site, folder):
     for name, overrides in (RUNS | {"again": RUNS["whole"]}).items():
         with patch.dict(TRANSFORMS.entries(), noise=Noise):
             job = load_job(site, *overrides)
-            trainer = loop_of(job, store_of(job, stores), folder / f"{name}-{workers}")
+            trainer = trainer_of(job, store_of(job, stores), folder / f"{name}-{workers}")
             trainer.fit()
         losses = [{key: record[key] for key in record if key.startswith("train.loss")} for record in trainer.history]
         results[name] = {"weights": trainer.model.weights(), "losses": losses}
     for method, labelling in STEPS:
         job = with_method(site, method, RECIPE, *NETWORK)
         job_store = store if job.task_spec.dense else store_of(job, stores)
-        results[method, labelling] = gradients(loop_of(job, job_store, folder / "step"), labelling)
-    trainer = loop_of(load_job(site, RECIPE, "train.epochs=1"), store, folder / f"waiting-{workers}")
+        results[method, labelling] = gradients(trainer_of(job, job_store, folder / "step"), labelling)
+    trainer = trainer_of(load_job(site, RECIPE, "train.epochs=1"), store, folder / f"waiting-{workers}")
     results["waiting"] = measure_waiting_share(trainer)
     torch.save(results, folder / f"{workers}-{rank}.pt")
 
@@ -138,7 +138,7 @@ def test_a_batch_in_parts_gives_the_gradients_of_the_whole(site, tmp_path):
     store = store_of(load_job(site), tmp_path)
     by_parts = {}
     for parts, largest_part in ((1, 5), (2, 3), (5, 1)):
-        trainer = loop_of(load_job(site, RECIPE, f"train.accumulate={parts}"), store, tmp_path / "run")
+        trainer = trainer_of(load_job(site, RECIPE, f"train.accumulate={parts}"), store, tmp_path / "run")
         for layer in trainer.model.network.modules():  # Batch normalisation sees a part alone.
             if isinstance(layer, torch.nn.BatchNorm2d):
                 layer.forward = lambda values: values

@@ -16,7 +16,7 @@ from landtree.models.postprocess.tree_decoding import decode
 from landtree.training.prefetch import on_device, one_ahead
 from landtree.training.trainer import Trainer
 from landtree.training.transforms import Augmentation, ChipBatch
-from tests.generated import BUILT_IN, all_chips, fields, image_of, load_job, loop_of, store_of, with_method
+from tests.generated import BUILT_IN, all_chips, fields, image_of, load_job, store_of, trainer_of, with_method
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 
@@ -34,7 +34,7 @@ class OneDevice(TorchDispatchMode):
 def trainer_on(device, site, *overrides, method="sahc"):
     job = with_method(site, method, *overrides)
     store = store_of(job, site / "store")
-    return Trainer(loop_of(job, store, site / "run").spec, LocalChipLoader(store), torch.device(device))
+    return Trainer(trainer_of(job, store, site / "run").spec, LocalChipLoader(store), torch.device(device))
 
 
 @pytest.mark.parametrize("method", BUILT_IN)

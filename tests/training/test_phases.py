@@ -8,7 +8,7 @@ import torch
 
 from landtree import UserError
 from landtree.training.build_model import check_options
-from tests.generated import load_job, loop_of, store_of
+from tests.generated import load_job, store_of, trainer_of
 
 PATCHES = ["task=multilabel", "data.chip=3", "train.batch_size=256", "train.lr=0.01", "train.epochs=6"]
 
@@ -24,7 +24,7 @@ def autoencoder_job(site, scheme, *overrides):
 def test_a_frozen_part_does_not_move(site, scheme, phases, backbone):
     """An epoch trains the Autoencoder, the Classifier or Both."""
     job = autoencoder_job(site, scheme, f"model.backbone={backbone}")
-    trainer = loop_of(job, store_of(job, site), site / "run")
+    trainer = trainer_of(job, store_of(job, site), site / "run")
 
     states = [trainer.model.weights(), *(trainer.model.weights() for _ in trainer.epochs())]
 
@@ -43,7 +43,7 @@ def test_an_epoch_without_a_classifier_loses_to_any_score(site, monkeypatch):
     scores = iter([-9.0, -5.0, -7.0, -8.0])
     monkeypatch.setattr("landtree.training.validation.finest_score", lambda *_: next(scores))
     job = autoencoder_job(site, "cascade")
-    trainer = loop_of(job, store_of(job, site), site / "run")
+    trainer = trainer_of(job, store_of(job, site), site / "run")
 
     list(trainer.epochs())
 
@@ -55,7 +55,7 @@ def test_each_part_has_its_own_rate_and_schedule(site):
     schedule = ["train.schedule=step", "train.step_epochs=2", "train.step_factor=0.5", "train.warmup=0"]
     autoencoder = ["model.method.autoencoder_lr=0.1", "model.method.autoencoder_step_epochs=1"]
     job = autoencoder_job(site, "iterative", *schedule, *autoencoder)
-    trainer = loop_of(job, store_of(job, site), site / "run")
+    trainer = trainer_of(job, store_of(job, site), site / "run")
     groups = trainer.train_step.optimizer.param_groups
 
     def rates():
@@ -72,11 +72,11 @@ def test_each_part_has_its_own_rate_and_schedule(site):
 def test_a_run_resumes_in_its_phase_with_its_average(site, stop):
     job = autoencoder_job(site, "iterative", "train.average=0.9", "train.patience=2")
     store = store_of(job, site)
-    stopped = loop_of(job, store, site / "resumed")
+    stopped = trainer_of(job, store, site / "resumed")
     stopped.spec = replace(stopped.spec, until=stop)
     list(stopped.epochs())
-    resumed = loop_of(job, store, site / "resumed")
-    whole = loop_of(job, store, site / "whole")
+    resumed = trainer_of(job, store, site / "resumed")
+    whole = trainer_of(job, store, site / "whole")
     torch.manual_seed(1)
 
     whole.fit()
@@ -94,7 +94,7 @@ def test_the_classifier_needs_an_epoch(site):
 
 def test_the_average_is_what_is_kept(site):
     job = load_job(site, "train.average=0.99", "train.epochs=1")
-    trainer = loop_of(job, store_of(job, site), site / "run")
+    trainer = trainer_of(job, store_of(job, site), site / "run")
 
     list(trainer.epochs())
 

@@ -14,7 +14,7 @@ from landtree.errors import FormatVersionError, ModelError
 from landtree.models import Model
 from landtree.training.checkpoints import load_checkpoint
 from landtree.training.history import data_wait_warnings
-from tests.generated import load_job, loop_of, store_of
+from tests.generated import load_job, store_of, trainer_of
 
 # Dropout in the decoder makes the result depend on the random state.
 WITH_DROPOUT = ["model.backbone=test_resnet", "model.decoder={name: fpn, width: 32}", "train.epochs=3"]
@@ -27,7 +27,7 @@ class Killed(Exception):
 
 def build_trainer(site, run, *overrides):
     job = load_job(site, "train.batch_size=12", *overrides)
-    return loop_of(job, store_of(job, run.parent / "store"), run)
+    return trainer_of(job, store_of(job, run.parent / "store"), run)
 
 
 def fit(site, run, *overrides, killed_in_epoch=None, killed_after_steps=None):

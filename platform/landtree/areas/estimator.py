@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from landtree.evaluation.intervals import ratio
+from landtree.evaluation.arithmetic import ratio
 from landtree.evaluation.results import Interval
 
 _Z_95 = 1.959964

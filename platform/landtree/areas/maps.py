@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from landtree.areas.ellipsoid import pixel_areas
-from landtree.chips.splits.spatial_blocks import overlapping
-from landtree.chips.tiling import tiles
+from landtree.chips.splits.spatial_blocks import find_overlaps
+from landtree.chips.tiling import iter_tiles
 from landtree.errors import DataError
 from landtree.imagery.formats.gdal import with_raster
 from landtree.imagery.geo.grid import PixelGrid, Window, apply_transform, transformer
@@ -73,11 +73,11 @@ class ClassMaps:
     def read_pixels(self) -> Iterator[MappedPixels]:
         """Yields all pixels that have a class, window by window and always in the same order."""
         grids = [raster.grid for raster in self.rasters]
-        overlaps = overlapping(grids, grids)
+        overlaps = find_overlaps(grids, grids)
         for index, raster in enumerate(self.rasters):
             progress.show("Measuring", index, len(grids))
             earlier_rasters = [self.rasters[other] for other in overlaps[index] if other < index]
-            for window in tiles(raster.grid.whole, _WINDOW_SIDE, _WINDOW_SIDE):
+            for window in iter_tiles(raster.grid.whole, _WINDOW_SIDE, _WINDOW_SIDE):
                 nodes = raster.read(raster.grid, window, self.mapping)
                 for earlier in earlier_rasters:
                     is_counted = earlier.read(raster.grid, window, self.mapping) != UNLABELLED

@@ -8,7 +8,7 @@ import numpy as np
 
 from landtree.imagery.scenes.base import Scene
 from landtree.imagery.scenes.time_series import Acquisition, TimeSeries
-from landtree.models.metadata import TimeSteps
+from landtree.models.input_spec import TimeSteps
 
 # On one core and a local disk, GeoTIFF gives about 100 million values a second, composites 20 and JPEG 2000 7.
 _VALUES_READ_PER_SECOND = 20_000_000
@@ -64,7 +64,7 @@ class OpenedImages:
     warnings: list[str]
     skipped: list[str]
     """Why each image that was left out could not be read."""
-    added: tuple[str, ...] = ()
+    extra_bands: tuple[str, ...] = ()
     """The bands that an object's chips have after the image's. The last is the object's mask."""
     time_mode: str | None = None
     """The job's `data.time`, if the scenes are time series."""
@@ -98,24 +98,24 @@ class OpenedImages:
     @property
     def dtype(self) -> str:
         """The type that chips are stored in. It holds the values of every scene."""
-        has_layers_or_scores = len(self.added) > 1
+        has_layers_or_scores = len(self.extra_bands) > 1
         if has_layers_or_scores:
             return "float32"
         return np.result_type(*{scene.dtype for scene in self.scenes}).name
 
     @property
     def chip_bands(self) -> list[str]:
-        return [*self.bands, *self.added]
+        return [*self.bands, *self.extra_bands]
 
     @property
-    def values(self) -> int:
+    def value_count(self) -> int:
         """The number of pixels times bands, over all acquisitions."""
         return sum(scene.grid.height * scene.grid.width * len(positions) for scene, positions in self.acquisitions)
 
     @property
     def read_seconds(self) -> float:
         """Roughly how long one process takes to read all pixels and cut them into chips."""
-        return self.values / _VALUES_READ_PER_SECOND + len(self.acquisitions) / _FILES_OPENED_PER_SECOND
+        return self.value_count / _VALUES_READ_PER_SECOND + len(self.acquisitions) / _FILES_OPENED_PER_SECOND
 
 
 @dataclass(frozen=True)

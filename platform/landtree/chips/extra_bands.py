@@ -120,8 +120,7 @@ def _read_layer(rasters: Sequence[RasterScene], scene: Scene, window: Window) ->
 
 def _predict_scores(model: "Model", scene: Scene, area: Window) -> np.ndarray:
     """Predicts the leaves' probabilities, with the same sliding windows as the model's map of the whole scene."""
-    from landtree.models.model import DEFAULT_OVERLAP
-    from landtree.models.postprocess.sliding_window import overlapping_starts, window_starts
+    from landtree.models.postprocess.sliding_window import DEFAULT_OVERLAP, overlapping_starts, window_starts
 
     side = model.metadata.chip
     grid = scene.grid

@@ -7,7 +7,7 @@ from landtree.chips.store.builder import build_store, store_key
 from landtree.chips.store.store import ChipStore, Manifest
 from landtree.config.job import Job
 from landtree.distributed.executor import Executor
-from landtree.models.metadata import TimeSteps
+from landtree.models.input_spec import TimeSteps
 from landtree.storage.files import digest, lock
 from landtree.storage.workspace import Workspace
 from landtree.utils import progress
@@ -97,7 +97,7 @@ class ChipCaches:
         self._dry = dry
         self._caches: dict[str, ChipCache] = {}
 
-    def of(self, job: Job) -> ChipCache:
+    def for_job(self, job: Job) -> ChipCache:
         """Returns the cache for this job's task, taxonomy and data."""
         key = digest([job.task, job.taxonomy, job.data.model_dump(mode="json")])
         if key not in self._caches:

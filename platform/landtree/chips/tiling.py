@@ -20,7 +20,7 @@ _MAX_CHIP_TO_IMAGE_RATIO = 1.2
 Item = TypeVar("Item")
 
 
-def tiles(area: Window, height: int, width: int) -> Iterator[Window]:
+def iter_tiles(area: Window, height: int, width: int) -> Iterator[Window]:
     """Yields windows that cover `area` once, row by row. Those at its far edges are smaller."""
     bottom = area.top + area.height
     right = area.left + area.width
@@ -29,7 +29,9 @@ def tiles(area: Window, height: int, width: int) -> Iterator[Window]:
             yield Window(top, left, min(height, bottom - top), min(width, right - left))
 
 
-def regions(grid: PixelGrid, chip: int, max_pixels: int, file_block: tuple[int, int] = (1, 1)) -> list[Window]:
+def split_into_regions(
+    grid: PixelGrid, chip: int, max_pixels: int, file_block: tuple[int, int] = (1, 1)
+) -> list[Window]:
     """Cuts a grid into windows of whole chips, each of at most `max_pixels` or else one chip.
 
     They are as tall as the file's blocks and then as wide as fits, so that few blocks are decoded twice.
@@ -41,7 +43,7 @@ def regions(grid: PixelGrid, chip: int, max_pixels: int, file_block: tuple[int, 
     if columns * chip < grid.width and columns > rows_per_block:
         columns -= columns % rows_per_block  # Tiled files mostly have square blocks.
     rows = max_chips // columns // rows_per_block * rows_per_block
-    return list(tiles(grid.whole, rows * chip, columns * chip))
+    return list(iter_tiles(grid.whole, rows * chip, columns * chip))
 
 
 def region_pixels(bytes_per_pixel: int) -> int:

@@ -10,7 +10,7 @@ import typer
 from landtree.cli import cluster, experiments, models, prediction, quickstart, taxonomy, training
 from landtree.cli.dispatch import global_options
 from landtree.cli.options import AsJson, WorkspaceFolder
-from landtree.utils.memory import collect_rarely
+from landtree.utils.memory import collect_rarely, keep_freed_memory
 
 app = typer.Typer(
     help="Hierarchical land-cover models: from tiles to a registered model to maps.",
@@ -62,6 +62,7 @@ def main() -> None:
     """Runs the command in `sys.argv`, and exits with its status."""
     global_options.owns_process = True
     collect_rarely()
+    keep_freed_memory()
     if isinstance(sys.stdout, io.TextIOWrapper):  # A class's name may not fit the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -11,7 +11,8 @@ from landtree.commands.train import train
 from landtree.errors import DataError
 from landtree.imagery.formats.gdal import with_raster
 from landtree.imagery.formats.tiff_writer import write_strips
-from landtree.imagery.labels.readers import LabelMapping, LabelRaster
+from landtree.imagery.labels.mapping import LabelMapping
+from landtree.imagery.labels.raster import LabelRaster
 from landtree.reports.figures import draw_maps
 from landtree.storage.files import atomic_write
 from landtree.storage.workspace import Workspace

@@ -21,7 +21,7 @@ from landtree.storage.files import lock
 from landtree.storage.workspace import Workspace
 from landtree.training.run_folder import StateFolder
 from landtree.utils import progress
-from landtree.utils.formatting import SEEDS, format_params
+from landtree.utils.formatting import SEED_KEYS, format_params
 
 
 @overload
@@ -139,7 +139,7 @@ def _describe_plan(
     sweep_folders = set()
     for cell in plan.cells:
         cell_job = job.varied(cell.changes)
-        store_keys.add(context.chip_caches.of(cell_job).fingerprint)
+        store_keys.add(context.chip_caches.for_job(cell_job).fingerprint)
         if config.sweep:
             sweep = cell_sweep(context, job, cell)
             sweep_folders.add(sweep.folder.path)
@@ -166,7 +166,7 @@ def _warn_of_skipped_cells(plan: GridPlan) -> None:
     """Warns once for each reason, and names a combination once for all its seeds."""
     names_by_reason = defaultdict(set)
     for cell in plan.skipped:
-        params = {key: value for key, value in cell["params"].items() if key not in SEEDS}
+        params = {key: value for key, value in cell["params"].items() if key not in SEED_KEYS}
         names_by_reason[cell["reason"]].add(format_params(params))
     for reason, names in names_by_reason.items():
         progress.warn(f"Skipped {'; '.join(sorted(names))}. {reason}")

@@ -8,11 +8,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from landtree.chips.planning.inventory import SPLIT_FOLDERS, folders_of
+from landtree.chips.planning.given_splits import SPLIT_FOLDERS, list_folder_names
 from landtree.commands.results import InitResult
 from landtree.errors import ConfigError, DataError, StorageError, format_list
 from landtree.imagery.labels.infer_classes import classes_in_polygons, classes_in_rasters
-from landtree.imagery.labels.readers import LABEL_SUFFIXES, LabelRaster
+from landtree.imagery.labels.raster import LabelRaster
+from landtree.imagery.labels.readers import LABEL_SUFFIXES
 from landtree.imagery.labels.vector import VECTOR_SUFFIXES, PolygonLayer, layer_names
 from landtree.imagery.sources.base import SceneRef
 from landtree.imagery.sources.discovery import find_scenes
@@ -23,7 +24,7 @@ from landtree.storage.paths import Location, Url, local_path, to_location
 from landtree.storage.text import dump_yaml, escape_formula
 from landtree.tasks import SCENE, SEGMENTATION, Task
 from landtree.taxonomy import Taxonomy
-from landtree.taxonomy.entries import Entry, colour_text
+from landtree.taxonomy.entries import Entry, format_colour
 from landtree.taxonomy.files import built_in_names
 from landtree.utils import progress
 
@@ -142,7 +143,7 @@ def _classes_in_folders(scenes: Sequence[SceneRef]) -> list[Entry]:
     """Takes the folders that each image lies in as its class, apart from those that name a split."""
     paths = set()
     for scene in scenes:
-        folders = folders_of(scene.path, scene.root)[1:]
+        folders = list_folder_names(scene.path, scene.root)[1:]
         paths.add(tuple(name for name in folders if name.casefold() not in SPLIT_FOLDERS))
     if () in paths:
         raise DataError("Give LABELS too. Without them, every image must lie in a folder that is named for its class.")
@@ -206,6 +207,6 @@ def _taxonomy_csv(classes: Sequence[Entry]) -> str:
         names = [escape_formula(name) for name in entry.path]
         padding = [""] * (depth - len(names))
         code = escape_formula(entry.code) if isinstance(entry.code, str) else entry.code
-        colour = colour_text(entry.colour) if entry.colour else None
+        colour = format_colour(entry.colour) if entry.colour else None
         writer.writerow([*names, *padding, code, colour])
     return text.getvalue()

@@ -15,7 +15,8 @@ from landtree.inference.raster.predictor import predict_maps
 from landtree.inference.spec import ObjectInputs, PredictOutput, PredictSpec
 from landtree.inference.table import predict_table
 from landtree.models.config import Decoding, Precision
-from landtree.models.model import DEFAULT_OVERLAP, Model
+from landtree.models.model import Model
+from landtree.models.postprocess.sliding_window import DEFAULT_OVERLAP
 from landtree.storage.files import make_folder
 from landtree.storage.paths import to_location
 from landtree.tasks import OutputKind

@@ -142,10 +142,10 @@ def _report_registered(uri: str, workspace: Workspace, page: Location | None) ->
     registry = open_registry(str(workspace.root))
     resolved = registry.resolve(uri)
     page = page or workspace.root / "reports" / f"{resolved.run_id}.html"
-    mlflow_run = registry.run(resolved.run_id)
+    mlflow_run = registry.get_run(resolved.run_id)
 
     def read_artifact(name: str) -> bytes | None:
-        return registry.read(mlflow_run.info.artifact_uri, name) if mlflow_run else None
+        return registry.read_artifact(mlflow_run.info.artifact_uri, name) if mlflow_run else None
 
     # The run of a sweep or a grid has no model, and holds its finished page.
     stored_page = read_artifact(PAGE_FILE) if resolved.version is None else None

@@ -41,7 +41,7 @@ def train(
     if local:
         check_local_training(job.train)
     context = ExperimentContext(Workspace.at(workspace), choose_executor(local))
-    if not context.chip_caches.of(job).existing:
+    if not context.chip_caches.for_job(job).existing:
         context.dry_run(job)  # Cutting the chips takes long, so an impossible network is refused first.
     run = context.run(job)
     if fresh:

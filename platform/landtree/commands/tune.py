@@ -54,7 +54,7 @@ def tune(
     progress.warn(*wait_warnings)
     page = report_sweep(sweep.folder)
     open_tracked_run(context.connection(), sweep.folder, job.name, "sweep").log_files([page])
-    data_warnings = context.chip_caches.of(job).store().manifest.warnings
+    data_warnings = context.chip_caches.for_job(job).store().manifest.warnings
     return {
         "trials": [sweep.summarize(trial) for trial in sweep.trial_store.trials],
         "best": sweep.summarize(best),

@@ -1,6 +1,7 @@
 """The job: everything that one training run depends on."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,11 +21,12 @@ from landtree.storage.paths import Location, to_location
 from landtree.storage.text import read_yaml
 from landtree.tasks import Task, TaskName, get_task
 from landtree.taxonomy import Taxonomy
-from landtree.taxonomy.files import built_in
+from landtree.taxonomy.files import find_built_in
 from landtree.utils.settings import Settings, format_validation_error
 
 BACKGROUND = "background"
 Overrides = Mapping[str, Any] | Iterable[str]
+_NAME = re.compile(r"\w([\w .+-]{0,198}\w)?")
 _CHIP_KINDS = {"pixels": "dense", "patch": "patches", "image": "pictures", "object": "objects"}
 
 
@@ -151,7 +153,9 @@ class Job(Settings):
     @field_validator("name")
     @classmethod
     def _check_name(cls, name: str) -> str:
-        if not re.fullmatch(r"\w([\w .+-]{0,198}\w)?", name):
+        if not _NAME.fullmatch(name):  # macOS writes an accent as a character of its own.
+            name = unicodedata.normalize("NFC", name)
+        if not _NAME.fullmatch(name):
             raise ValueError("use letters, digits and inner spaces or . _ + -, since it is part of a model URI.")
         return name
 
@@ -160,7 +164,7 @@ class Job(Settings):
     def _resolve_taxonomy(cls, given: Any, info: ValidationInfo) -> Any:
         if not isinstance(given, str | Path):
             return given
-        return built_in(given) or resolve_path(str(given), info)
+        return find_built_in(given) or resolve_path(str(given), info)
 
     @field_validator("plugins")
     @classmethod

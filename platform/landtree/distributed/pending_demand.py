@@ -21,7 +21,7 @@ def _watch() -> None:
     import ray
 
     while ray.is_initialized():
-        if progress.silence() > _SECONDS_OF_SILENCE:
+        if progress.seconds_since_shown() > _SECONDS_OF_SILENCE:
             with suppress(Exception):  # This is only ever a courtesy.
                 demand = describe_unmet_demand()
                 if demand:

@@ -17,7 +17,7 @@ from landtree.distributed.executor import Executor, Item, Result, Server, Server
 from landtree.distributed.worker_setup import put_for_workers
 from landtree.errors import UserError
 from landtree.plugins.registry import SOURCES
-from landtree.utils.memory import ONE_HEAP, keep_freed_memory
+from landtree.utils.memory import SINGLE_HEAP_ENVIRONMENT, keep_freed_memory
 
 _CALLS_PER_CORE = 12
 _MAX_TASKS_PER_CALL = 4
@@ -159,7 +159,7 @@ def _map_on_actors(tasks: Sequence[Any], arguments: list[Any], pool: WorkerPool)
         num_cpus=0.5 if embedded else 1,
         num_gpus=pool.gpus or None,
         accelerator_type=pool.accelerator,
-        runtime_env={"env_vars": dict(ONE_HEAP)},
+        runtime_env={"env_vars": dict(SINGLE_HEAP_ENVIRONMENT)},
     )
 
 

@@ -23,7 +23,7 @@ from landtree.distributed import pending_demand
 from landtree.distributed.machine import machine_cores
 from landtree.distributed.watchdog import kill, start_watchdog, with_descendants
 from landtree.errors import ClusterError
-from landtree.storage.files import PRIVATE_FOLDER
+from landtree.storage.files import PRIVATE_FOLDER_VARIABLE
 from landtree.utils import progress
 
 # Ray's sockets lie about 70 characters below its folder, and a socket's path may have 107.
@@ -69,7 +69,7 @@ def _is_ray_running() -> bool:
 
 def private_folder() -> str | None:
     """The embedded Ray's folder, in the driver and its workers. It goes with Ray, however they end."""
-    return str(_embedded.folder) if _embedded else os.environ.get(PRIVATE_FOLDER)
+    return str(_embedded.folder) if _embedded else os.environ.get(PRIVATE_FOLDER_VARIABLE)
 
 
 def ensure_ray() -> None:
@@ -119,7 +119,7 @@ def _private_settings(folder: Path) -> dict[str, str]:
         "HOME": str(folder),
         "PYTHONUSERBASE": site.getuserbase(),
         "RAY_AUTH_TOKEN_PATH": str(token_file),
-        PRIVATE_FOLDER: str(folder),
+        PRIVATE_FOLDER_VARIABLE: str(folder),
     }
 
 

@@ -179,17 +179,3 @@ def build_evaluator(model: Model, extra_metrics: Sequence[str] = (), pixels_per_
     task = model.metadata.task_spec
     check_metrics(extra_metrics, task)
     return _EVALUATORS[task.sample, task.label](model, extra_metrics, pixels_per_chip)
-
-
-# Kept only until their last caller uses `build_evaluator`.
-
-
-def examine(model: Model, batches: Sequence[Batch]) -> Evaluator:
-    evaluator = build_evaluator(model)
-    for batch in batches:
-        evaluator.update(batch)
-    return evaluator
-
-
-def conclude(model: Model, evaluator: Evaluator) -> Metrics:
-    return evaluator.compute()

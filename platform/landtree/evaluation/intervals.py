@@ -13,8 +13,6 @@ from typing import Any
 import numpy as np
 
 from landtree.evaluation.arithmetic import Scores
-from landtree.evaluation.arithmetic import ratio as ratio
-from landtree.evaluation.arithmetic import to_json_numbers as to_json_numbers
 from landtree.evaluation.results import Metrics
 
 CONFIDENCE = 0.95

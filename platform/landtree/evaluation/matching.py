@@ -6,7 +6,7 @@ from landtree.bands import are_placeholder_names, find_bands
 from landtree.errors import ModelError, format_list
 from landtree.models.model import Model
 from landtree.taxonomy import UNLABELLED, Taxonomy
-from landtree.taxonomy.entries import path_text
+from landtree.taxonomy.entries import format_path
 
 
 def match_nodes(model_tree: Taxonomy, job_tree: Taxonomy) -> np.ndarray:
@@ -15,7 +15,7 @@ def match_nodes(model_tree: Taxonomy, job_tree: Taxonomy) -> np.ndarray:
     Classes are matched by their paths, so the two trees may differ in order and codes.
     """
     node_by_path = {node.path: index for index, node in enumerate(model_tree.nodes)}
-    unknown = [path_text(node.path) for node in job_tree.nodes if node.path not in node_by_path]
+    unknown = [format_path(node.path) for node in job_tree.nodes if node.path not in node_by_path]
     if unknown:
         raise ModelError(f"The job's taxonomy has classes that the model lacks: {format_list(unknown, 4)}.")
     return np.array([*(node_by_path[node.path] for node in job_tree.nodes), UNLABELLED])

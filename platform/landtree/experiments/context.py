@@ -65,7 +65,7 @@ class ExperimentContext:
 
     def key(self, job: Job) -> str:
         """Returns the name of the job's run folder, which is the same for jobs that train the same model."""
-        return run_key(job, self.chip_caches.of(job).fingerprint, self.source_model(job))
+        return run_key(job, self.chip_caches.for_job(job).fingerprint, self.source_model(job))
 
     def folder(self, job: Job) -> RunFolder:
         return RunFolder(self.workspace.run(self.key(job)))
@@ -73,7 +73,7 @@ class ExperimentContext:
     def run(self, job: Job, folder: RunFolder | None = None, title: str = "", parent_run_id: str | None = None) -> Run:
         """Returns the job's run, without training it. This builds the chip store if there is none."""
         with self._lock:
-            cache = self.chip_caches.of(job)
+            cache = self.chip_caches.for_job(job)
             store = cache.store()
         source = self.source_model(job)
         backbone = source.model.network.architecture.backbone if source else job.model.backbone
@@ -95,7 +95,7 @@ class ExperimentContext:
         Jobs that differ only in what a dry run does not see, such as the seed, share one.
         """
         with self._lock:
-            cache = self.chip_caches.of(job)
+            cache = self.chip_caches.for_job(job)
             check_options(job, cache.taxonomy)
             weights_key = network_key(job, cache, self.source_model(job))
             memo_key = (weights_key, dry_run_key(job, cache))
@@ -107,7 +107,7 @@ class ExperimentContext:
         return result
 
     def _try_network(self, job: Job, weights_file: Location) -> Location | Failure | None:
-        cache = self.chip_caches.of(job)
+        cache = self.chip_caches.for_job(job)
         bands, chip = cache.shape
         source = self.source_model(job)
         try:

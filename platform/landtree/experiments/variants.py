@@ -25,7 +25,7 @@ def split_key(job: Job) -> str:
     return digest([job.task, job.taxonomy, data])
 
 
-def applicable(job: Job, changes: Mapping[str, Any]) -> dict[str, Any]:
+def applicable_changes(job: Job, changes: Mapping[str, Any]) -> dict[str, Any]:
     """Returns the changes without the options that the chosen method, backbone or decoder lacks."""
     options = {key: _parse_option(key) for key in changes}
     if not any(options.values()):

@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any
 
 from landtree.distributed.executor import Executor
 from landtree.imagery.scenes.base import Scene
+from landtree.inference.results import ObjectCounts
 from landtree.models.model import Model
 from landtree.storage.paths import Location
 
@@ -39,15 +40,6 @@ class PredictSpec:
     fresh: bool
     executor: Executor
     workspace: str | Path | None
-
-
-class ObjectCounts(TypedDict):
-    """Of one file of polygons."""
-
-    objects: int
-    classified: int
-    disagreements: int | None
-    """How many predictions contradict the file's own labels. None if it has none."""
 
 
 @dataclass(frozen=True)

@@ -9,13 +9,11 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from landtree.errors import ClusterError
-from landtree.utils.memory import keep_freed_memory
 
 
 def setup_device(threads: int, gpu: bool) -> torch.device:
     """Prepares a worker's process, and returns its device. A worker sees only the GPU that it was given."""
     torch.set_num_threads(threads)
-    keep_freed_memory()
     if gpu and not torch.cuda.is_available():
         raise ClusterError("Ray gave this worker a GPU, but its torch cannot use CUDA. Install a build that can.")
     return torch.device("cuda", 0) if gpu else torch.device("cpu")

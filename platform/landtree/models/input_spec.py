@@ -8,12 +8,7 @@ from pydantic import BaseModel, ConfigDict
 
 from landtree.bands import band_of_channel, placeholder_names
 from landtree.models.wavelengths import centre_wavelength
-from landtree.tasks import ALL_TASKS, TASK_NAMES, Task, get_task
-
-# Values for the attribute `tasks` of methods and backbones.
-TASKS = TASK_NAMES
-SINGLE_LABEL = tuple(dict.fromkeys(task.name for task in ALL_TASKS if not task.multilabel))
-WHOLE_CHIPS = tuple(dict.fromkeys(task.name for task in ALL_TASKS if not task.dense))
+from landtree.tasks import Task, get_task
 
 _MIDDLE_OF_MONTH = 15
 

@@ -14,8 +14,7 @@ from pydantic import (
 )
 
 from landtree.errors import ModelError, require_format
-from landtree.models.input_spec import InputSpec
-from landtree.models.input_spec import TimeSteps as TimeSteps
+from landtree.models.input_spec import InputSpec, TimeSteps
 from landtree.models.postprocess.calibration import Calibration
 from landtree.models.preprocessing import Preprocessing
 from landtree.storage.paths import Location

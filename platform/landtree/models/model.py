@@ -13,7 +13,6 @@ from landtree.models import predictors, serialisation
 from landtree.models.classifier import ChipClassifier
 from landtree.models.metadata import ModelMetadata
 from landtree.models.postprocess.prediction import Prediction
-from landtree.models.postprocess.sliding_window import DEFAULT_OVERLAP as DEFAULT_OVERLAP
 from landtree.models.postprocess.sliding_window import Seams, Starts
 from landtree.models.predict_options import PredictOptions, check_predict_options
 from landtree.plugins.payload import PluginPayload

@@ -20,7 +20,8 @@ from landtree.models.losses.multilabel_targets import LabelSets
 from landtree.models.losses.targets import Targets
 from landtree.models.losses.terms import split_loss
 from landtree.models.metadata import SourceModel
-from landtree.models.methods.base import Method, Outputs
+from landtree.models.methods.base import Method
+from landtree.models.methods.hook_types import Outputs
 from landtree.plugins.registry import METHODS
 from landtree.taxonomy import Taxonomy
 

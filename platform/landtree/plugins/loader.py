@@ -14,7 +14,7 @@ from types import ModuleType
 from typing import Any, NamedTuple
 
 from landtree.errors import PluginError, describe_error
-from landtree.storage.files import PRIVATE_FOLDER
+from landtree.storage.files import PRIVATE_FOLDER_VARIABLE
 from landtree.storage.paths import local_path
 from landtree.storage.submitted_files import local_copy
 
@@ -109,7 +109,7 @@ def _import_copies(plugins: dict[str, dict[str, bytes]]) -> PluginFiles:
     for name, files in plugins.items():
         if Path(name).stem in sys.modules:
             continue
-        folder = Path(tempfile.mkdtemp(prefix="landtree-", dir=os.environ.get(PRIVATE_FOLDER)))
+        folder = Path(tempfile.mkdtemp(prefix="landtree-", dir=os.environ.get(PRIVATE_FOLDER_VARIABLE)))
         atexit.register(shutil.rmtree, folder, ignore_errors=True)
         for file, content in files.items():
             (folder / file).parent.mkdir(parents=True, exist_ok=True)

@@ -7,7 +7,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from landtree.models.metadata import BandInfo, ModelMetadata, TimeSteps
+from landtree.models.input_spec import TimeSteps
+from landtree.models.metadata import BandInfo, ModelMetadata
 from landtree.registry.results import Card, CardInputs, CardScores
 from landtree.storage.files import digest
 from landtree.taxonomy import Taxonomy

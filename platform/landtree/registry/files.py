@@ -50,7 +50,7 @@ def model_folder(folder: Location, name: str) -> Location:
 
 def registered_metadata(registry: "ModelRegistry", model: "ResolvedModel") -> ModelMetadata:
     """Reads a registered model's metadata without fetching its weights."""
-    content = registry.read(model.source, f"{_PYFUNC_DATA_FOLDER}/{METADATA_FILE}")
+    content = registry.read_artifact(model.source, f"{_PYFUNC_DATA_FOLDER}/{METADATA_FILE}")
     if content is None:
         raise ModelError(f"{model.uri} is no landtree model, or its files are gone from {model.source}.")
     return ModelMetadata.parse(json.loads(content), model.uri)

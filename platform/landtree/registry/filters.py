@@ -10,7 +10,7 @@ from landtree.registry.cards import tree_digest
 from landtree.registry.results import VersionCard
 from landtree.storage.paths import to_location
 from landtree.taxonomy import Taxonomy
-from landtree.taxonomy.files import built_in
+from landtree.taxonomy.files import find_built_in
 
 TextField = Literal["task", "method", "backbone", "data_fingerprint"]
 
@@ -24,7 +24,7 @@ def filter_by_pattern(cards: list[VersionCard], field: TextField, pattern: str) 
 
 def filter_by_taxonomy(cards: list[VersionCard], taxonomy: str | Path) -> list[VersionCard]:
     """Keeps the models with the classes of a built-in taxonomy or a file. Any other text is matched by name."""
-    if built_in(taxonomy) or to_location(taxonomy).is_file():
+    if find_built_in(taxonomy) or to_location(taxonomy).is_file():
         digest = tree_digest(Taxonomy.load(taxonomy))
         return [card for card in cards if card["tree"] == digest]
     return [card for card in cards if card["taxonomy"] == str(taxonomy)]

@@ -160,7 +160,7 @@ class ModelRegistry:
     def set_alias(self, version: ModelVersion, alias: str) -> None:
         self.client.set_registered_model_alias(version.name, alias, version.version)
 
-    def run(self, run_id: str | None) -> Run | None:
+    def get_run(self, run_id: str | None) -> Run | None:
         """Returns MLflow's record of a run, or None if it was purged."""
         if not run_id:
             return None
@@ -186,7 +186,7 @@ class ModelRegistry:
                     folder = self._download(model.source, scratch)
             yield folder
 
-    def read(self, folder: str, file: str) -> bytes | None:
+    def read_artifact(self, folder: str, file: str) -> bytes | None:
         """Returns the content of one file below an artifact address, or None if it is not there."""
         location = to_location(folder) if folder.startswith("s3://") else _as_local_folder(folder)
         if location:

@@ -63,7 +63,7 @@ def _build_signature(metadata: ModelMetadata) -> "ModelSignature":
     return ModelSignature(Schema([images]), Schema([*levels, confidence]))
 
 
-class _FromStoredValues:
+class _StoredValuesModel:
     """A model that takes pixel values as the training files stored them, before their scale and offset."""
 
     def __init__(self, model: "Model") -> None:
@@ -82,8 +82,8 @@ class _FromStoredValues:
         return self.model.predict(stored * scale + offset)
 
 
-def _load_pyfunc(path: str) -> _FromStoredValues:
+def _load_pyfunc(path: str) -> _StoredValuesModel:
     """MLflow calls this, by its name, to load a registered model."""
     from landtree.models.model import Model
 
-    return _FromStoredValues(Model.load(path))
+    return _StoredValuesModel(Model.load(path))

@@ -16,7 +16,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
 from PIL import Image
 
 from landtree.evaluation.intervals import Spread
-from landtree.utils.formatting import printable
+from landtree.utils.formatting import make_printable
 
 Curve = Sequence[float]
 """A value for each epoch. NaN leaves a gap."""
@@ -174,7 +174,7 @@ def _colour(index: int) -> Any:
 
 
 def _shorten(label: str) -> str:
-    label = printable(label)
+    label = make_printable(label)
     if len(label) <= _MAX_LABEL_LENGTH:
         return label
     half = _MAX_LABEL_LENGTH // 2

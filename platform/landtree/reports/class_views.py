@@ -10,7 +10,7 @@ from matplotlib import colormaps
 
 from landtree.reports.tables import Cell, Score, Table, plain_columns
 from landtree.taxonomy import Taxonomy
-from landtree.taxonomy.entries import ClassPath, path_text
+from landtree.taxonomy.entries import ClassPath, format_path
 
 MAX_MATRIX_CLASSES = 100
 """Beyond this, a matrix can be neither read nor laid out quickly."""
@@ -122,7 +122,9 @@ def _list_mistakes(paths: Sequence[ClassPath], counts: np.ndarray, shares: np.nd
         true, predicted = divmod(int(flat_index), len(paths))
         count = int(mistakes[true, predicted])
         if count:
-            rows.append([path_text(paths[true]), path_text(paths[predicted]), count, Score(shares[true, predicted])])
+            rows.append(
+                [format_path(paths[true]), format_path(paths[predicted]), count, Score(shares[true, predicted])]
+            )
     columns = plain_columns("True", "Predicted", "Samples", "% of the true class")
     return Table(columns, rows, {"level": str(level_number)})
 

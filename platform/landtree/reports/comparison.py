@@ -12,10 +12,10 @@ from landtree.evaluation.metrics import finest_score
 from landtree.reports.metric_names import list_metrics, metric_title
 from landtree.reports.results import GridDifference, GridRow, Params, ScoreSpread
 from landtree.training.run_folder import RunFolder
-from landtree.utils.formatting import SEEDS, format_params
+from landtree.utils.formatting import SEED_KEYS, format_params
 
 Seeds = tuple[Any, ...]
-"""A cell's value of each of the settings in `SEEDS`, or None where that is no axis."""
+"""A cell's value of each of the settings in `SEED_KEYS`, or None where that is no axis."""
 
 
 @dataclass
@@ -29,7 +29,7 @@ class Row:
     folders: dict[Seeds, RunFolder] = field(default_factory=dict)
 
     def add_cell(self, params: Params, folder: RunFolder) -> None:
-        seeds = tuple(params.get(key) for key in SEEDS)
+        seeds = tuple(params.get(key) for key in SEED_KEYS)
         self.outcomes[seeds] = _read_small_outcome(folder)
         self.folders[seeds] = folder
 
@@ -88,7 +88,7 @@ def group_into_rows(cells: Iterable[tuple[Mapping[str, Any], RunFolder]]) -> lis
     """Groups the finished cells of `grid.json`, each given with its run's folder."""
     rows: dict[str, Row] = {}
     for cell, folder in cells:
-        params = {key: value for key, value in cell["params"].items() if key not in SEEDS}
+        params = {key: value for key, value in cell["params"].items() if key not in SEED_KEYS}
         row = rows.setdefault(json.dumps(params, sort_keys=True), Row(params, cell["ground"]))
         row.add_cell(cell["params"], folder)
     return list(rows.values())

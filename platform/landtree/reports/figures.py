@@ -16,7 +16,7 @@ from landtree.chips.splits.assign import SPLITS
 from landtree.storage.files import atomic_write
 from landtree.storage.paths import Location
 from landtree.taxonomy import UNLABELLED, Taxonomy
-from landtree.taxonomy.entries import colour_text
+from landtree.taxonomy.entries import format_colour
 from landtree.taxonomy.legend import Legend
 from landtree.taxonomy.sets import deepest_nodes
 
@@ -110,7 +110,7 @@ def _label_plane(chip: Chip, plan: ChipPlan, taxonomy: Taxonomy) -> np.ndarray:
     if is_multilabel:
         nodes = np.flatnonzero(deepest_nodes(taxonomy, chip.label[None]))
         return np.broadcast_to(nodes, (len(nodes), len(nodes)))
-    has_object_mask = bool(plan.images.added)
+    has_object_mask = bool(plan.images.extra_bands)
     covered = chip.image[-1] > 0 if has_object_mask else np.ones_like(chip.valid)
     return np.where(covered, chip.label, UNLABELLED)
 
@@ -124,7 +124,7 @@ def _colour_codes(codes: np.ndarray, legend: Legend, nodes: Iterable[int]) -> np
 
 def _legend_patches(legend: Legend, nodes: Iterable[int], max_name_length: int | None = None) -> list[Patch]:
     return [
-        Patch(color=colour_text(legend.colours[node]), label=legend.taxonomy.nodes[node].name[:max_name_length])
+        Patch(color=format_colour(legend.colours[node]), label=legend.taxonomy.nodes[node].name[:max_name_length])
         for node in nodes
     ]
 

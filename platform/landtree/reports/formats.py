@@ -9,7 +9,7 @@ from itertools import groupby
 
 from landtree.reports.tables import Cell, Column, Score, Table
 from landtree.storage.text import escape_formula
-from landtree.utils.formatting import printable
+from landtree.utils.formatting import make_printable
 
 _LATEX_ESCAPES = {
     **{character: f"\\{character}" for character in "{}$&#_%"},
@@ -92,7 +92,7 @@ def _markdown_table(table: Table) -> str:
 
 
 def _escape_markdown(text: str) -> str:
-    return re.sub(r"[\\`*_\[\]<>|~&$#!:@]", r"\\\g<0>", printable(text))
+    return re.sub(r"[\\`*_\[\]<>|~&$#!:@]", r"\\\g<0>", make_printable(text))
 
 
 def _latex_table(table: Table) -> str:
@@ -130,7 +130,7 @@ def _latex_row(cells: Sequence[str]) -> str:
 
 
 def _escape_latex(text: str) -> str:
-    return "".join(_LATEX_ESCAPES.get(character, character) for character in printable(text))
+    return "".join(_LATEX_ESCAPES.get(character, character) for character in make_printable(text))
 
 
 def _format_cell(cell: Cell, escape: Callable[[str], str], rank_templates: dict[int, str]) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 from landtree.reports.charts import Picture, encode_png
 from landtree.tasks import Task
 from landtree.taxonomy import Taxonomy
-from landtree.taxonomy.entries import ClassPath, colour_text
+from landtree.taxonomy.entries import ClassPath, format_colour
 from landtree.taxonomy.legend import Legend
 from landtree.taxonomy.sets import deepest_nodes
 from landtree.utils.formatting import class_labels
@@ -92,7 +92,7 @@ def _view_maps(samples: list[_Sample], taxonomy: Taxonomy) -> SamplesView:
     for level_nodes in map(sorted, shown_nodes):
         labels = class_labels([taxonomy.nodes[node].path for node in level_nodes])
         entries = zip(labels, level_nodes, strict=True)
-        legends.append([LegendEntry(label, colour_text(colours[node])) for label, node in entries])
+        legends.append([LegendEntry(label, format_colour(colours[node])) for label, node in entries])
     return SamplesView(maps, legends)
 
 

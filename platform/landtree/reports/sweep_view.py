@@ -10,7 +10,7 @@ from landtree.reports.charts import Picture
 from landtree.reports.metric_names import metric_title
 from landtree.reports.tables import Cell, Score, Table, format_axis_value, plain_columns
 from landtree.training.run_folder import StateFolder
-from landtree.utils.formatting import short_key
+from landtree.utils.formatting import shorten_key
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def _best_first(trial: dict[str, Any]) -> float:
 
 def _trials_table(summary: dict[str, Any], trials: list[dict[str, Any]], score_title: str) -> Table:
     space = summary["space"]
-    columns = plain_columns("Trial", "State", "Epochs", score_title, *(short_key(key, space) for key in space))
+    columns = plain_columns("Trial", "State", "Epochs", score_title, *(shorten_key(key, space) for key in space))
     rows: list[list[Cell]] = []
     for trial in trials:
         rank = 1 if trial["number"] == summary["best"] else None

@@ -9,7 +9,7 @@ from landtree.evaluation.intervals import CONFIDENCE, Spread
 from landtree.reports.comparison import Row
 from landtree.reports.metric_names import metric_title
 from landtree.reports.results import GridDifference, GridRow, Params
-from landtree.utils.formatting import class_labels, format_params, format_value, short_key
+from landtree.utils.formatting import class_labels, format_params, format_value, shorten_key
 
 _VERDICT_TEXTS = {"better": "better", "worse": "worse", "undecided": "cannot tell"}
 _CLASS_METRIC_TITLES = {"iou": "IoU", "f1": "F1"}
@@ -162,10 +162,10 @@ def _group_by_test_set(summaries: Sequence[GridRow]) -> list[_TestSetGroup]:
         for axis in axes
         if not _is_constant(axis, summaries) and all(_is_constant(axis, members) for members in by_split_key.values())
     ]
-    axis_headings = {axis: short_key(axis, axes) for axis in axes if axis not in title_axes}
+    axis_headings = {axis: shorten_key(axis, axes) for axis in axes if axis not in title_axes}
     groups = []
     for split_key, members in by_split_key.items():
-        constants = {short_key(axis, axes): format_axis_value(members[0]["params"], axis) for axis in title_axes}
+        constants = {shorten_key(axis, axes): format_axis_value(members[0]["params"], axis) for axis in title_axes}
         groups.append(_TestSetGroup(split_key, members, axis_headings, constants))
     return groups
 

@@ -16,7 +16,7 @@ from landtree.reports.sweep_view import build_sweep_view
 from landtree.reports.tables import Score, Table
 from landtree.storage.files import write_bytes
 from landtree.storage.paths import Location
-from landtree.taxonomy.entries import path_text
+from landtree.taxonomy.entries import format_path
 from landtree.training.run_folder import RunFolder, StateFolder
 from landtree.utils import progress
 from landtree.utils.formatting import format_params, format_value
@@ -89,7 +89,7 @@ def _jinja_environment() -> Environment:
         "cell_style": cell_style,
         "format_params": format_params,
         "format_value": format_value,
-        "path_text": path_text,
+        "path_text": format_path,
         "run_lengths": _run_lengths,
     }
     environment.tests |= {

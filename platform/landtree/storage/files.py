@@ -21,7 +21,7 @@ from landtree.storage.paths import Location, Url, relative_parts
 from landtree.storage.s3 import MAX_SINGLE_PUT_BYTES
 from landtree.utils import progress
 
-PRIVATE_FOLDER = "LANDTREE_PRIVATE_RAY_FOLDER"
+PRIVATE_FOLDER_VARIABLE = "LANDTREE_PRIVATE_RAY_FOLDER"
 """The variable that tells a private Ray's workers which folder is cleared up after them."""
 Target = TypeVar("Target", bound=Location)
 

@@ -11,7 +11,7 @@ from landtree.errors import UserError
 from landtree.registry.files import is_model_uri
 from landtree.storage.paths import is_url, to_location
 from landtree.submission.request import DeviceRequest
-from landtree.taxonomy.files import built_in
+from landtree.taxonomy.files import find_built_in
 
 Changes = dict[str, Any]
 
@@ -60,7 +60,7 @@ def _is_model_option(key: str) -> bool:
 
 
 def taxonomy_files(jobs: Iterable[Job]) -> list[str]:
-    return local_paths(job.taxonomy for job in jobs if not built_in(job.taxonomy))
+    return local_paths(job.taxonomy for job in jobs if not find_built_in(job.taxonomy))
 
 
 def data_paths(jobs: Iterable[Job]) -> list[str]:

@@ -16,7 +16,7 @@ from landtree.storage.files import write_bytes
 from landtree.storage.paths import Location
 from landtree.storage.workspace import Workspace
 from landtree.submission.request import DeviceRequest, Request
-from landtree.submission.start import unmet
+from landtree.submission.start import find_unmet_requirements
 from landtree.utils import progress
 
 Requirements = tuple[str, list[str]]
@@ -120,7 +120,7 @@ def _check_this_node(_: DriverSettings, paths: list[str], probe: Location, requi
         problems.append(
             f"the nodes cannot see {format_list(missing_paths, 4)}. Use S3, or a folder that every node mounts."
         )
-    missing_packages = unmet(*requirements)
+    missing_packages = find_unmet_requirements(*requirements)
     if missing_packages:
         problems.append(f"{format_list(missing_packages)} must be installed.")
     try:

@@ -40,7 +40,7 @@ def read_requirements(folder: Path) -> tuple[str, list[str]]:
     return content["python"], content["packages"]
 
 
-def unmet(python: str, packages: list[str]) -> list[str]:
+def find_unmet_requirements(python: str, packages: list[str]) -> list[str]:
     """Lists the requirements that this process does not meet, each with the version that it has instead."""
     from importlib.metadata import PackageNotFoundError, version
 
@@ -72,7 +72,7 @@ def main() -> None:
         os.execv(python, [python, __file__, "again"])
 
     folder = Path(__file__).parent
-    missing = unmet(*read_requirements(folder))
+    missing = find_unmet_requirements(*read_requirements(folder))
     if missing:
         print(f"Error: The cluster's head lacks {', '.join(missing)}. Use landtree's image, or install them there.")
         sys.exit(2)

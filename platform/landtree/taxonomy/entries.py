@@ -45,10 +45,10 @@ def parse_colour(value: object, origin: str) -> Colour | None:
     raise DataError(f"{origin}: '{text}' is not a colour. Write it as #80ff00 or as 128-255-0.")
 
 
-def path_text(path: ClassPath) -> str:
+def format_path(path: ClassPath) -> str:
     return " / ".join(path)
 
 
-def colour_text(colour: Colour) -> str:
+def format_colour(colour: Colour) -> str:
     """Writes a colour as `#80ff00`."""
     return f"#{bytes(colour).hex()}"

@@ -18,7 +18,7 @@ def built_in_names() -> list[str]:
     return sorted(path.stem for path in _LEGENDS_FOLDER.glob("*.csv"))
 
 
-def built_in(name: str | Path) -> str | None:
+def find_built_in(name: str | Path) -> str | None:
     """Returns the built-in legend's name that `name` means, whatever its case and hyphens. A Path means none."""
     if not isinstance(name, str):
         return None
@@ -27,7 +27,7 @@ def built_in(name: str | Path) -> str | None:
 
 
 def read_entries(name_or_file: str | Path) -> list[Entry]:
-    legend = built_in(name_or_file)
+    legend = find_built_in(name_or_file)
     if legend:
         return read_table(_LEGENDS_FOLDER / f"{legend}.csv")
     path = to_location(name_or_file)

@@ -9,7 +9,7 @@ from typing import Any
 from landtree.errors import DataError
 from landtree.storage.paths import Location
 from landtree.storage.text import read_yaml
-from landtree.taxonomy.entries import ClassPath, Entry, parse_code, parse_colour, path_text
+from landtree.taxonomy.entries import ClassPath, Entry, format_path, parse_code, parse_colour
 
 
 def read_nested(file: Location) -> list[Entry]:
@@ -19,7 +19,7 @@ def read_nested(file: Location) -> list[Entry]:
 
 def _parse_class(value: Any, path: ClassPath, file: Location) -> Iterator[Entry]:
     """Yields the entries of the class at `path` and of those below it. The empty path is the tree's root."""
-    origin = f"{file}, at {path_text(path)}" if path else str(file)
+    origin = f"{file}, at {format_path(path)}" if path else str(file)
     if path:
         yield Entry(path, origin=origin)
     if isinstance(value, list):

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from landtree.errors import DataError
-from landtree.taxonomy.entries import ClassPath, Code, Colour, Entry, path_text
+from landtree.taxonomy.entries import ClassPath, Code, Colour, Entry, format_path
 
 MAX_NODES = 10_000
 MAX_LEVELS = 32
@@ -101,7 +101,7 @@ class _TreeBuilder:
         first = self._path_by_code.setdefault(code, entry.path)
         if first != entry.path:
             raise DataError(
-                f"{entry.origin}: code {code} is given to both '{path_text(first)}' and '{path_text(entry.path)}'."
+                f"{entry.origin}: code {code} is given to both '{format_path(first)}' and '{format_path(entry.path)}'."
             )
 
 

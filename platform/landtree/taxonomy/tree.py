@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from landtree.errors import DataError, format_list
-from landtree.taxonomy.entries import ClassPath, Colour, Entry, colour_text, parse_code
+from landtree.taxonomy.entries import ClassPath, Colour, Entry, format_colour, parse_code
 from landtree.taxonomy.files import read_entries
 from landtree.taxonomy.nodes import Node, build_nodes, normalise_name
 
@@ -208,7 +208,7 @@ class Taxonomy:
         matches = [index for index in matches if index in self.leaves] or matches
         if self._are_different_classes(matches):
             options = format_list(self.nodes[node].name for node in matches)
-            raise DataError(f"The colour {colour_text(colour)} could mean any of: {options}. Give each its own.")
+            raise DataError(f"The colour {format_colour(colour)} could mean any of: {options}. Give each its own.")
         return max(matches, default=None)
 
     def find_named(self, names: Sequence[str]) -> int | None:

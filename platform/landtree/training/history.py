@@ -10,7 +10,7 @@ History = list[dict[str, float]]
 MONITORED = "val.monitored"
 """The score that `train.monitor` names, at the finest level."""
 RESTING = "train.resting"
-"""Marks an epoch that trained no classifier. It scores 0, and does not count against `train.patience`."""
+"""Marks an epoch that trained no classifier. It is never the best, and does not count against `train.patience`."""
 
 # Below either of these, waiting for data is not worth a warning.
 _MIN_WAITING_SHARE = 0.2
@@ -25,7 +25,11 @@ class Throughput(TypedDict):
 
 def monitored_scores(history: History) -> list[float]:
     """Returns each epoch's score. Without a validation split, each epoch counts as better than the last."""
-    return [0.0 if RESTING in record else record.get(MONITORED, float(epoch)) for epoch, record in enumerate(history)]
+    scores = {
+        epoch: record.get(MONITORED, float(epoch)) for epoch, record in enumerate(history) if RESTING not in record
+    }
+    resting_score = min([0.0, *scores.values()])  # A plug-in's metric may be negative.
+    return [scores.get(epoch, resting_score) for epoch in range(len(history))]
 
 
 def is_finished(settings: TrainConfig, history: History) -> bool:
@@ -64,8 +68,8 @@ def data_wait_warnings(speed: Mapping[str, Any], streamed: bool, remote: bool, d
         return []
     if direct:
         cure = (
-            "Trials and cells with one worker read the chip store at every step. Keep the workspace on a fast disk "
-            "that the nodes share, or set train.workers to 2, which keeps the chips in memory."
+            "Trials and cells with one worker read the chip store at every step, as does --local. Keep the workspace "
+            "on a fast disk that the nodes share, or use Ray with train.workers=2, which keeps the chips in memory."
         )
     elif streamed:
         cure = (

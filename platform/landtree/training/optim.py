@@ -9,7 +9,7 @@ from torch.optim import SGD, Adam, AdamW, Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 
 from landtree.config.train import TrainConfig
-from landtree.models.methods.base import Stage
+from landtree.models.methods.hook_types import Stage
 
 
 def build_optimizer(stages: Sequence[Stage], settings: TrainConfig, steps_per_epoch: int) -> tuple[Optimizer, LambdaLR]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 
-from landtree.chips.loading.sampler import BatchSampler, build_batch_sampler
+from landtree.chips.loading.sampler import build_batch_sampler
 from landtree.training.build_model import build_model
 from landtree.training.checkpoints import Position
 from landtree.training.ddp import ProcessGroup
@@ -146,21 +146,3 @@ class Trainer:
         if best_score is not None and self.store.rows("val"):
             detail += f"  best val {self.settings.monitor} {best_score:.3f}"
         self._progress_writer.send(stage=stage, done=steps_done, total=self._total_steps, detail=detail.strip())
-
-    # Other names for `spec`, `train_step` and `batch_sampler`, until their callers are renamed.
-
-    @property
-    def assignment(self) -> TrainSpec:
-        return self.spec
-
-    @property
-    def stepper(self) -> TrainStep:
-        return self.train_step
-
-    @property
-    def order(self) -> BatchSampler:
-        return self.batch_sampler
-
-    @order.setter
-    def order(self, batch_sampler: BatchSampler) -> None:
-        self.batch_sampler = batch_sampler

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-SEEDS = ("train.seed", "data.split.seed", "data.split.fold")
+SEED_KEYS = ("train.seed", "data.split.seed", "data.split.fold")
 """The axes of a grid that repeat an experiment, rather than change it."""
 METRIC_NAMES = {"oa": "OA", "mf1": "mF1", "miou": "mIoU"}
 
@@ -34,10 +34,10 @@ def _format_section(section: dict[str, Any]) -> str:
 
 def format_params(params: Mapping[str, Any]) -> str:
     """Writes settings as `lr=0.001, backbone=resnet18`."""
-    return ", ".join(f"{short_key(key, params)}={format_value(value)}" for key, value in params.items())
+    return ", ".join(f"{shorten_key(key, params)}={format_value(value)}" for key, value in params.items())
 
 
-def short_key(key: str, keys: Mapping[str, Any]) -> str:
+def shorten_key(key: str, keys: Mapping[str, Any]) -> str:
     """Shortens a dotted key to its last part, unless another of `keys` ends alike."""
     ending = _key_ending(key)
     is_unique = sum(_key_ending(other) == ending for other in keys) == 1
@@ -54,6 +54,6 @@ def class_labels(paths: Sequence[Sequence[str]]) -> list[str]:
     return [path[-1] if counts[path[-1]] == 1 else " / ".join(path) for path in paths]
 
 
-def printable(text: str) -> str:
+def make_printable(text: str) -> str:
     """Replaces each line break and control character with a space."""
     return "".join(character if character.isprintable() else " " for character in text)

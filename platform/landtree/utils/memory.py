@@ -9,7 +9,7 @@ from functools import cache
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_MAX = -4
 
-ONE_HEAP = {"MALLOC_ARENA_MAX": "1"}
+SINGLE_HEAP_ENVIRONMENT = {"MALLOC_ARENA_MAX": "1"}
 """For the environment of workers. Ray runs our code in threads, and `keep_freed_memory` acts on the main heap only."""
 
 

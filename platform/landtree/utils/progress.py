@@ -42,7 +42,7 @@ def show(stage: str, done: int = 0, total: int | None = None, detail: str = "") 
     _displays[-1].show(stage, done, total, detail)
 
 
-def silence() -> float:
+def seconds_since_shown() -> float:
     """Returns the seconds since progress was last shown."""
     return time.monotonic() - _last_shown_at
 

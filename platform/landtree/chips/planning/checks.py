@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
-from landtree.bands import SENTINEL2_USUAL
+from landtree.bands import SENTINEL2_DEFAULT_BANDS
 from landtree.chips.base import ChipPlan
 from landtree.chips.planning.inventory import Inventory
 from landtree.chips.planning.scale_check import check_value_scales
 from landtree.chips.splits.assign import SPLITS, TEST, TRAIN, VAL
-from landtree.chips.splits.spatial_blocks import overlapping
+from landtree.chips.splits.spatial_blocks import find_overlaps
 from landtree.config.data import DataConfig
 from landtree.config.job import Job
 from landtree.errors import format_list
@@ -57,7 +57,7 @@ def _check_bands(scenes: Sequence[Scene], data: DataConfig) -> Iterator[str]:
         if self_named:
             yield f"data.band_names does not apply to {self_named[0].path}, which names its bands itself."
     default_bands = scenes[0].default_bands
-    if data.bands is None and default_bands and len(default_bands) < len(SENTINEL2_USUAL):
+    if data.bands is None and default_bands and len(default_bands) < len(SENTINEL2_DEFAULT_BANDS):
         yield f"Of Sentinel-2's usual ten bands, the images have only {format_list(default_bands, 10)}."
 
 
@@ -84,10 +84,10 @@ def _check_classes(plan: ChipPlan, taxonomy: Taxonomy, inventory: Inventory) -> 
 
 
 def _check_given_splits(scenes: Sequence[Scene], data: DataConfig, inventory: Inventory) -> Iterator[str]:
-    held_out = [scene for scene in scenes if inventory.given[scene.path] != TRAIN]
+    held_out = [scene for scene in scenes if inventory.given_splits[scene.path] != TRAIN]
     if held_out:
-        training_grids = [scene.grid for scene in scenes if inventory.given[scene.path] == TRAIN]
-        overlaps = overlapping([scene.grid for scene in held_out], training_grids)
+        training_grids = [scene.grid for scene in scenes if inventory.given_splits[scene.path] == TRAIN]
+        overlaps = find_overlaps([scene.grid for scene in held_out], training_grids)
         leaked_names = [scene.name for scene, others in zip(held_out, overlaps, strict=True) if others]
         if leaked_names:
             yield (
@@ -95,7 +95,7 @@ def _check_given_splits(scenes: Sequence[Scene], data: DataConfig, inventory: In
                 "The scores do not tell how the model does on new ground."
             )
     for split in (VAL, TEST):
-        if isinstance(data.split.settings[split], float) and split in inventory.given.values():
+        if isinstance(data.split.settings[split], float) and split in inventory.given_splits.values():
             yield f"The images' own {SPLITS[split]} folder is used, and not the fraction in data.split."
 
 
@@ -109,6 +109,6 @@ def _check_conflicts(plan: ChipPlan, task: Task) -> Iterator[str]:
 
 
 def _check_unused_images(inventory: Inventory) -> Iterator[str]:
-    unused_count = len(inventory.given) - len(inventory.images)
+    unused_count = len(inventory.given_splits) - len(inventory.images)
     if unused_count:
         yield f"{unused_count} images are in none of the given splits and are not used."

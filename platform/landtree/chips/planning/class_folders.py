@@ -1,6 +1,6 @@
 """Labels of whole images, from the names of the folders that they lie in."""
 
-from landtree.chips.planning.given_splits import SPLIT_FOLDERS, folders_of
+from landtree.chips.planning.given_splits import SPLIT_FOLDERS, list_folder_names
 from landtree.chips.planning.inventory import Inventory
 from landtree.chips.planning.label_table import ImageLabels
 from landtree.config.data import DataConfig
@@ -15,7 +15,7 @@ def read_folder_labels(data: DataConfig, taxonomy: Taxonomy, inventory: Inventor
     node_by_folder: dict[Location, int] = {}
     labels = {}
     for image in inventory.images:
-        folder_names = folders_of(image.path, image.root)
+        folder_names = list_folder_names(image.path, image.root)
         if not ignored.isdisjoint(folder_names):
             continue
         folder = image.path.parent

@@ -74,7 +74,7 @@ def find_given_splits(
     return given
 
 
-def folders_of(path: Location, root: Location) -> list[str]:
+def list_folder_names(path: Location, root: Location) -> list[str]:
     """Lists the names of the folders from `root`, under which a file was found, down to the file's own."""
     return [root.name, *(relative_parts(path.parent, root) or ())]
 
@@ -149,7 +149,7 @@ def _sort_by_split_folder(roots: Mapping[Location, Location]) -> FilesBySplit:
     """Sorts files by their innermost split folder. Returns nothing unless all have one, and some are for training."""
     files: FilesBySplit = defaultdict(set)
     for file, root in roots.items():
-        names = [name.casefold() for name in folders_of(file, root)]
+        names = [name.casefold() for name in list_folder_names(file, root)]
         splits = [SPLIT_FOLDERS[name] for name in names if name in SPLIT_FOLDERS]
         if not splits:
             return {}

@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from landtree.chips.planning.given_splits import SPLIT_FOLDERS, find_given_splits, folders_of
+from landtree.chips.planning.given_splits import find_given_splits
 from landtree.chips.splits.assign import NO_SPLIT
 from landtree.config.data import DataConfig, LabelConfig
 from landtree.errors import ConfigError, DataError
@@ -20,8 +20,6 @@ from landtree.registry.files import load_pinned
 from landtree.storage.listing import find_files
 from landtree.storage.paths import Location, to_location
 
-__all__ = ["SPLIT_FOLDERS", "Inventory", "LabelSource", "find_inputs", "find_layers", "folders_of"]
-
 
 class LabelSource(NamedTuple):
     config: LabelConfig
@@ -34,7 +32,7 @@ class Inventory:
 
     scene_refs: dict[Location, SceneRef]
     """All images that were found, used or not."""
-    given: dict[Location, int]
+    given_splits: dict[Location, int]
     """For each image: VAL or TEST if the user says so, NO_SPLIT if unused, and TRAIN if splits are drawn from it."""
     shares: tuple[float, float, float]
     """How the TRAIN images are divided among the three splits."""
@@ -54,7 +52,7 @@ class Inventory:
     @property
     def images(self) -> list[SceneRef]:
         """The images that are in a split."""
-        return [self.scene_refs[path] for path, split in self.given.items() if split != NO_SPLIT]
+        return [self.scene_refs[path] for path, split in self.given_splits.items() if split != NO_SPLIT]
 
     @property
     def other_files(self) -> list[Location]:
@@ -87,7 +85,7 @@ def find_inputs(data: DataConfig, workspace: str | Path | None = None) -> Invent
 
     return Inventory(
         scene_refs=given.scene_refs,
-        given=given.split_by_image(),
+        given_splits=given.split_by_image(),
         shares=given.drawn_shares(data.split),
         areas=given.areas,
         labels=label_sources,

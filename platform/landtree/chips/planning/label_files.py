@@ -8,7 +8,8 @@ from landtree.chips.planning.inventory import LabelSource
 from landtree.errors import DataError, format_list
 from landtree.imagery.geo.footprints import format_extent, grid_extent
 from landtree.imagery.labels.pairing import pair_labels
-from landtree.imagery.labels.readers import LabelFile, LabelRaster, open_labels
+from landtree.imagery.labels.raster import LabelRaster
+from landtree.imagery.labels.readers import LabelFile, open_labels
 from landtree.imagery.scenes.base import Scene
 from landtree.taxonomy import Taxonomy
 

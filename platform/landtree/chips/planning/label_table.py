@@ -9,7 +9,7 @@ from typing import NamedTuple
 from landtree.chips.planning.given_splits import ImageIndex
 from landtree.chips.planning.inventory import Inventory
 from landtree.errors import DataError, UserError, did_you_mean
-from landtree.imagery.labels.readers import LabelMapping
+from landtree.imagery.labels.mapping import LabelMapping
 from landtree.storage.paths import Location
 from landtree.storage.tables import normalise_heading, read_sheet
 from landtree.taxonomy import UNLABELLED, Taxonomy

@@ -29,7 +29,7 @@ def split_objects(
     """Returns each object's split, from its scene's number, its shape in that scene's pixels, and its node."""
     grid = scenes[scene_numbers[0]].grid
     points = _find_inner_points(scenes, scene_numbers, shapes, grid.crs)
-    scene_splits = np.array([inventory.given[scene.path] for scene in scenes], dtype=np.int8)
+    scene_splits = np.array([inventory.given_splits[scene.path] for scene in scenes], dtype=np.int8)
     splits = scene_splits[scene_numbers]
     _apply_areas(splits, points, grid.crs, inventory, data.labels.crs if data.labels else None)
 

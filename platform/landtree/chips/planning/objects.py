@@ -17,8 +17,10 @@ from landtree.chips.planning.object_splits import split_objects
 from landtree.chips.splits.assign import NO_SPLIT
 from landtree.chips.tiling import REGION_BYTES, group_by_size
 from landtree.errors import ConfigError, DataError, format_list
+from landtree.imagery.labels.mapping import LabelMapping, unique_strings
 from landtree.imagery.labels.object_geometry import NO_DATA, ObjectLocations, locate_objects
-from landtree.imagery.labels.readers import LabelMapping, LabelPolygons, open_labels, unique_strings
+from landtree.imagery.labels.polygons import LabelPolygons
+from landtree.imagery.labels.readers import open_labels
 from landtree.imagery.scenes.base import Scene
 from landtree.taxonomy import UNLABELLED
 from landtree.utils import progress
@@ -101,7 +103,7 @@ class ObjectPlanner(Planner):
         used_groups = [crops for crops in crop_groups if any(is_used[tile.object] for tile in crops.tiles)]
         extra_band_names = extra_bands.bands
         return ChipPlan(
-            replace(images, added=extra_band_names),
+            replace(images, extra_bands=extra_band_names),
             chip,
             counts,
             readers=[ObjectReader(crops, len(extra_band_names)) for crops in used_groups],

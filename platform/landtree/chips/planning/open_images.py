@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from landtree.bands import are_placeholder_names
 from landtree.chips.base import Mapper, OpenedImages
 from landtree.chips.planning.inventory import Inventory
-from landtree.chips.tiling import region_pixels, regions
+from landtree.chips.tiling import region_pixels, split_into_regions
 from landtree.config.data import DataConfig
 from landtree.errors import ConfigError, DataError, UnreadableFileError, format_list
 from landtree.imagery.scenes.band_files import BandScene
@@ -18,7 +18,7 @@ from landtree.models.preprocessing import Preprocessing
 from landtree.utils import progress
 
 # Up to this many values are read before Ray starts, which takes about as long as starting it.
-SMALL = 200_000_000
+MAX_VALUES_READ_LOCALLY = 200_000_000
 
 
 def open_images(refs: Sequence[SceneRef], data: DataConfig, inventory: Inventory, parallel: Mapper) -> OpenedImages:
@@ -27,7 +27,7 @@ def open_images(refs: Sequence[SceneRef], data: DataConfig, inventory: Inventory
     options = build_read_options(
         preprocessing, band_names=data.band_names, cloud_files=inventory.cloud_files, dem=data.dem
     )
-    series = SeriesOptions(data.time, splits=inventory.given) if data.time else None
+    series = SeriesOptions(data.time, splits=inventory.given_splits) if data.time else None
     skipped = list(inventory.skipped)
 
     def select_bands(scenes: list[Scene]) -> ImageSet:
@@ -112,7 +112,7 @@ def _drop_damaged(images: ImageSet, skipped: list[str], parallel: Mapper) -> Ima
     """Reads every pixel once, so that an image is left out whole and before the splits are drawn."""
     acquisitions = images.acquisitions
     value_count = sum(scene.grid.height * scene.grid.width * len(positions) for scene, positions in acquisitions)
-    mapper: Mapper = map if value_count <= SMALL else parallel
+    mapper: Mapper = map if value_count <= MAX_VALUES_READ_LOCALLY else parallel
     damages = mapper(_find_damage, acquisitions)
     intact = []
     for done, (acquisition, damage) in enumerate(zip(acquisitions, damages, strict=True), 1):
@@ -127,7 +127,7 @@ def _drop_damaged(images: ImageSet, skipped: list[str], parallel: Mapper) -> Ima
 def _find_damage(acquisition: Acquisition) -> str | None:
     scene, positions = acquisition
     try:
-        for window in regions(scene.grid, 256, region_pixels(4 * len(positions)), scene.block):
+        for window in split_into_regions(scene.grid, 256, region_pixels(4 * len(positions)), scene.block):
             scene.read_stored(positions, window)
     except UnreadableFileError as error:
         return str(error)

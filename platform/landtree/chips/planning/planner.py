@@ -42,7 +42,7 @@ def plan_chips(
     images = open_images.open_images(planner.select_images(), job.data, inventory, executor.map)
     images = replace(images, time_mode=job.data.time)
     _check_chip_bytes(job.data.chip or planner.typical_chip, images)
-    is_small = images.values <= open_images.SMALL
+    is_small = images.value_count <= open_images.MAX_VALUES_READ_LOCALLY
     mapper: Mapper = map if is_small else executor.map
     plan = planner.plan(images, mapper, _choose_scan(planner, is_small, exact))
     _check_required_splits(plan, inventory)

@@ -19,10 +19,10 @@ from landtree.chips.planning.label_files import (
 )
 from landtree.chips.planning.regions import LabelContext, Region, RegionContext
 from landtree.chips.splits.assign import TRAIN, assign_blocks, assign_by_dominant_class
-from landtree.chips.splits.spatial_blocks import CellGrid, lay_cells, owners_of
+from landtree.chips.splits.spatial_blocks import CellGrid, find_owners, lay_cells
 from landtree.config.data import DataConfig
 from landtree.imagery.geo.grid import PixelGrid
-from landtree.imagery.labels.readers import LabelMapping
+from landtree.imagery.labels.mapping import LabelMapping
 from landtree.imagery.labels.vector import PolygonLayer
 from landtree.taxonomy import Taxonomy
 
@@ -64,7 +64,7 @@ class RegionPlanner:
         self._drawn_grids: dict[int, PixelGrid] = {}
         self._held_out_grids: dict[int, PixelGrid] = {}
         for number, scene in enumerate(images.scenes):
-            grids = self._drawn_grids if inventory.given[scene.path] == TRAIN else self._held_out_grids
+            grids = self._drawn_grids if inventory.given_splits[scene.path] == TRAIN else self._held_out_grids
             grids[number] = scene.grid
 
     def plan(self, mapper: Mapper, scan: NodataScan) -> RegionPlan:
@@ -129,14 +129,14 @@ class RegionPlanner:
         chips_per_pixel = (self._chip // self._stride) ** 2
         max_pixels = tiling.region_pixels(tiling.pixel_bytes(len(images.bands), images.dtype) * chips_per_pixel)
         max_pixels = min(max_pixels, _MAX_CHIPS_PER_REGION * self._stride**2)
-        owners_by_scene = dict(zip(self._drawn_grids, owners_of(cell_grids), strict=True))
+        owners_by_scene = dict(zip(self._drawn_grids, find_owners(cell_grids), strict=True))
         regions = []
         for number, (scene, files) in enumerate(zip(images.scenes, label_files.by_scene, strict=True)):
             if not files:
                 continue
             owners = owners_by_scene.get(number, ())
-            given_split = self._inventory.given[scene.path]
-            for window in tiling.regions(scene.grid, self._chip, max_pixels, scene.block):
+            given_split = self._inventory.given_splits[scene.path]
+            for window in tiling.split_into_regions(scene.grid, self._chip, max_pixels, scene.block):
                 regions.append(Region(number, scene, images.positions[number], files, owners, given_split, window))
         return regions
 
@@ -167,7 +167,7 @@ class RegionPlanner:
 
     def _lay_held_out_blocks(self, block_side: int) -> dict[int, CellGrid]:
         """Held-out scenes need blocks as groups for confidence intervals. Scenes on one grid share theirs."""
-        owners_by_scene = owners_of(lay_cells(list(self._held_out_grids.values()), block_side))
+        owners_by_scene = find_owners(lay_cells(list(self._held_out_grids.values()), block_side))
         return {number: owners[-1] for number, owners in zip(self._held_out_grids, owners_by_scene, strict=True)}
 
 

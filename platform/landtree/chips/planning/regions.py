@@ -14,7 +14,8 @@ from landtree.chips.splits.assign import TRAIN
 from landtree.chips.splits.spatial_blocks import CellGrid, SplitAreas, rasterize_areas, rasterize_cells
 from landtree.chips.tiling import pixel_bytes
 from landtree.imagery.geo.grid import Window
-from landtree.imagery.labels.readers import LabelMapping, merge_labels
+from landtree.imagery.labels.mapping import LabelMapping
+from landtree.imagery.labels.merge import merge_labels
 from landtree.imagery.scenes.base import Scene
 from landtree.taxonomy import Taxonomy
 

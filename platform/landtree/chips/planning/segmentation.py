@@ -10,7 +10,7 @@ from landtree.chips.planning.base import NodataScan, Planner
 from landtree.chips.planning.region_plan import RegionPlanner
 from landtree.chips.planning.regions import Region, RegionContext
 from landtree.chips.splits.assign import TEST, TRAIN, VAL
-from landtree.chips.tiling import choose_chip, tiles
+from landtree.chips.tiling import choose_chip, iter_tiles
 from landtree.imagery.geo.grid import Window
 from landtree.taxonomy import UNLABELLED
 
@@ -57,7 +57,7 @@ class SegmentationReader:
         splits, cells = region.read_splits(area, context)
         scale_offset = region.scene.scale_offset(region.positions)
 
-        for top, left, _, _ in tiles(region.window, context.stride, context.stride):
+        for top, left, _, _ in iter_tiles(region.window, context.stride, context.stride):
             rows, columns = Window(top, left, side, side).clipped(grid.height, grid.width).within(area)
             chip_valid = valid[rows, columns]
             is_labelled = (nodes[rows, columns] != UNLABELLED) & chip_valid

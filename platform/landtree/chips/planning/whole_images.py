@@ -15,7 +15,7 @@ from landtree.chips.splits.assign import NO_SPLIT, TRAIN, stratify
 from landtree.chips.splits.spatial_blocks import rasterize_areas
 from landtree.errors import DataError
 from landtree.imagery.geo.grid import Window
-from landtree.imagery.labels.readers import merge_labels
+from landtree.imagery.labels.merge import merge_labels
 from landtree.imagery.labels.vector import PolygonLayer
 from landtree.imagery.scenes.base import Scene
 from landtree.imagery.scenes.time_series import Acquisition
@@ -118,7 +118,7 @@ class WholeImagePlanner(Planner):
 
     def _find_given_splits(self, scenes: Sequence[Scene], strata: np.ndarray) -> np.ndarray:
         """Returns each scene's split by the user's folders, lists and areas. An image lies where its centre does."""
-        splits = np.array([self.inventory.given[scene.path] for scene in scenes], dtype=np.int8)
+        splits = np.array([self.inventory.given_splits[scene.path] for scene in scenes], dtype=np.int8)
         splits[strata == UNLABELLED] = NO_SPLIT
         areas = {split: [PolygonLayer.open(path) for path in paths] for split, paths in self.inventory.areas.items()}
         if not areas:

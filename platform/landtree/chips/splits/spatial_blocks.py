@@ -69,7 +69,7 @@ def lay_cells(grids: Sequence[PixelGrid], side: int) -> list[CellGrid]:
     return cell_grids
 
 
-def overlapping(grids: Sequence[PixelGrid], others: Sequence[PixelGrid]) -> list[list[int]]:
+def find_overlaps(grids: Sequence[PixelGrid], others: Sequence[PixelGrid]) -> list[list[int]]:
     """Finds for each grid the indices of the `others` that overlap it."""
     candidates = intersecting_extents([grid_extent(grid) for grid in grids], [grid_extent(grid) for grid in others])
     return [
@@ -82,7 +82,7 @@ def _overlap(grid: PixelGrid, other: PixelGrid) -> bool:
     return other == grid or overlap_fraction(grid, other) > _NEGLIGIBLE_OVERLAP
 
 
-def owners_of(cell_grids: Sequence[CellGrid]) -> list[tuple[CellGrid, ...]]:
+def find_owners(cell_grids: Sequence[CellGrid]) -> list[tuple[CellGrid, ...]]:
     """Lists for each image the possible owners of its pixels.
 
     They are the earlier images that overlap it, and last the first image on its own grid, which may be itself.
@@ -94,7 +94,7 @@ def owners_of(cell_grids: Sequence[CellGrid]) -> list[tuple[CellGrid, ...]]:
     grids = list(first_on_grid)
     distinct = list(first_on_grid.values())
     owners = {}
-    for cells, neighbours in zip(distinct, overlapping(grids, grids), strict=True):
+    for cells, neighbours in zip(distinct, find_overlaps(grids, grids), strict=True):
         earlier = [distinct[index] for index in neighbours if distinct[index].first < cells.first]
         owners[cells.grid] = (*earlier, cells)
     return [owners.get(cells.grid, (cells,)) for cells in cell_grids]

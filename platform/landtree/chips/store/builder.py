@@ -36,7 +36,7 @@ def store_key(job: Job, taxonomy: Taxonomy, inventory: Inventory) -> str:
         "classes": taxonomy.to_json(),
         "images": [image.stamp() for image in inventory.images],
         "files": [file_stamp(file) for file in files],
-        "splits": list(inventory.given.values()),
+        "splits": list(inventory.given_splits.values()),
     }
     if inventory.scores:
         identity["scores"] = inventory.scores.checksum
@@ -114,7 +114,7 @@ def _describe_bands(plan: ChipPlan, receipts: Sequence[PartReceipt]) -> BandInfo
     moments = sum((receipt.moments for receipt in receipts), Moments.empty(len(images.chip_bands)))
     mean = moments.mean.tolist()
     std = moments.std.tolist()
-    if images.added:  # The mask stays 0 and 1, so that a backbone can find the object.
+    if images.extra_bands:  # The mask stays 0 and 1, so that a backbone can find the object.
         mean[-1] = 0
         std[-1] = 1
     scene = images.scenes[0]
@@ -123,14 +123,14 @@ def _describe_bands(plan: ChipPlan, receipts: Sequence[PartReceipt]) -> BandInfo
     return BandInfo(
         bands=images.chip_bands,
         source_bands=list(images.acquisitions[0].scene.bands),
-        scale=[scene.scale[position] for position in positions] + [1] * len(images.added),
-        offset=[scene.offset[position] for position in positions] + [0] * len(images.added),
+        scale=[scene.scale[position] for position in positions] + [1] * len(images.extra_bands),
+        offset=[scene.offset[position] for position in positions] + [0] * len(images.extra_bands),
         nodata=scene.nodata if has_finite_nodata else None,
         mean=mean,
         std=std,
         resolution=scene.grid.resolution,
         time=images.time_steps,
         sensor=images.sensor,
-        added=len(images.added),
+        added=len(images.extra_bands),
         scores=plan.scores,
     )

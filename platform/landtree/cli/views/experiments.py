@@ -11,7 +11,7 @@ from landtree.cli.views.common import format_number, new_table, print_lines
 from landtree.cli.views.scores import print_scores
 from landtree.commands.results import GridPlanResult, GridResult, ReportResult, TuneResult
 from landtree.experiments.results import TrialSummary
-from landtree.utils.formatting import METRIC_NAMES, format_params, format_value, short_key
+from landtree.utils.formatting import METRIC_NAMES, format_params, format_value, shorten_key
 
 if TYPE_CHECKING:
     from landtree.reports.tables import Cell
@@ -39,7 +39,7 @@ def _trial_value(trial: TrialSummary) -> float:
 def _trial_table(trials: list[TrialSummary], monitor: str) -> Table:
     keys = dict.fromkeys(key for trial in trials for key in trial["params"])
     score_heading = f"Val {METRIC_NAMES.get(monitor, monitor)}"
-    table = new_table("Trial", "State", "Epochs", score_heading, *(short_key(key, keys) for key in keys))
+    table = new_table("Trial", "State", "Epochs", score_heading, *(shorten_key(key, keys) for key in keys))
     for trial in trials[:_MAX_TRIALS]:
         params = trial["params"]
         settings = [format_value(params[key]) if key in params else "" for key in keys]

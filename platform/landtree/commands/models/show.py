@@ -48,7 +48,7 @@ def show_model(model: str | Path, *, workspace: str | Path | None = None) -> Sho
 def _registered_lineage(registry: "ModelRegistry", uri: str) -> ShowModelResult:
     model = registry.resolve(uri)
     metadata = registered_metadata(registry, model)
-    run = registry.run(model.run_id)
+    run = registry.get_run(model.run_id)
     tags = run.data.tags if run else {}
 
     registration = _unregistered(metadata)
@@ -62,7 +62,7 @@ def _registered_lineage(registry: "ModelRegistry", uri: str) -> ShowModelResult:
         registration["aliases"] = sorted(model.version.aliases)
         registration["created"] = datetime.fromtimestamp(model.version.creation_timestamp // 1000, UTC).isoformat()
 
-    stored_outcome = registry.read(run.info.artifact_uri, "outcome.json") if run else None
+    stored_outcome = registry.read_artifact(run.info.artifact_uri, "outcome.json") if run else None
     # If the run was purged, the card still has the main scores.
     outcome = json.loads(stored_outcome) if stored_outcome else model.card
     return _build_lineage(registration, metadata, outcome or {})

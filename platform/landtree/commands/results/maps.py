@@ -3,15 +3,7 @@
 from typing import NotRequired, TypedDict
 
 from landtree.evaluation.results import Interval
-
-
-class ObjectCounts(TypedDict):
-    """What became of the polygons of one file."""
-
-    objects: int
-    classified: int
-    disagreements: int | None
-    """How many got another class than their label. None if they have no labels."""
+from landtree.inference.results import ObjectCounts
 
 
 class PredictResult(TypedDict):

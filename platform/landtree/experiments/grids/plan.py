@@ -13,7 +13,7 @@ from landtree.errors import ConfigError, UserError
 from landtree.experiments.context import ExperimentContext
 from landtree.experiments.results import SkippedCell
 from landtree.experiments.sweeps.sweep import Sweep
-from landtree.experiments.variants import applicable, rejection_reason
+from landtree.experiments.variants import applicable_changes, rejection_reason
 from landtree.training.launch.failures import Failure
 from landtree.utils import progress
 from landtree.utils.formatting import format_params, format_value
@@ -49,7 +49,9 @@ def plan_grid(context: ExperimentContext, job: Job, grid: GridConfig) -> GridPla
     failures = []
     for cell in plan.cells:
         cell_job = job.varied(cell.changes)
-        _ = context.chip_caches.of(cell_job).shape  # A mistake in the data is no impossible pair, and ends the command.
+        _ = context.chip_caches.for_job(
+            cell_job
+        ).shape  # A mistake in the data is no impossible pair, and ends the command.
         try:
             context.dry_run(cell_job)
             runnable.append(cell)
@@ -127,7 +129,7 @@ def _plan_valid_jobs(job: Job, grid: GridConfig) -> GridPlan:
             plan.excluded += 1
             continue
         try:
-            changes = applicable(job, combination.changes)
+            changes = applicable_changes(job, combination.changes)
             job.varied(changes)
         except UserError as error:
             plan.skipped.append({"params": combination.params, "reason": rejection_reason(error)})

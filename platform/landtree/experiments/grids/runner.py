@@ -27,7 +27,7 @@ from landtree.training.launch.local import check_local_concurrency, check_local_
 from landtree.training.run_folder import StateFolder
 from landtree.training.spec import TrainSpec
 from landtree.utils import progress
-from landtree.utils.formatting import SEEDS, format_params
+from landtree.utils.formatting import SEED_KEYS, format_params
 
 Fit = Callable[[TrainSpec], None]
 
@@ -132,7 +132,7 @@ class GridRun:
 
     def _run_sweep(self, sweep: Sweep, indices: list[int]) -> None:
         """Runs the sweep that these cells share. If it fails, so do they."""
-        params = {key: value for key, value in self.cells[indices[0]].params.items() if key not in SEEDS}
+        params = {key: value for key, value in self.cells[indices[0]].params.items() if key not in SEED_KEYS}
         try:
             best = run_sweep(sweep, f"sweep {format_params(params)}", self.parent_run_id)
             tuning = _Tuning(sweep.changes(best), best.params, sweep.folder.path.name)

@@ -31,7 +31,7 @@ def discard_sweep(sweep: Sweep) -> None:
 def run_sweep(sweep: Sweep, title: str = "sweep", parent_run_id: str | None = None) -> Trial:
     """Runs the trials that are left, and returns the best. None of them sees the test split."""
     job = sweep.job
-    if not sweep.context.chip_caches.of(job).store().rows("val"):
+    if not sweep.context.chip_caches.for_job(job).store().rows("val"):
         raise ConfigError("A sweep chooses by the validation split, and the job has none. Set data.split.val.")
     progress.warn(*sweep.warnings)
     with lock(sweep.folder.path):

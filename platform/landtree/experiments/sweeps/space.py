@@ -8,7 +8,7 @@ import torch
 from landtree.config.job import Job
 from landtree.config.space import SearchRange
 from landtree.errors import ConfigError, UserError
-from landtree.experiments.variants import applicable, rejection_reason
+from landtree.experiments.variants import applicable_changes, rejection_reason
 from landtree.plugins.registry import METHODS
 from landtree.taxonomy import Taxonomy
 
@@ -25,7 +25,9 @@ def search_space(job: Job, taxonomy: Taxonomy, fixed: Collection[str] | None = N
     method = job.model.method
     ranges = user_ranges or METHODS[method.name].search_space(method.options(), taxonomy)
     if fixed is not None:
-        ranges = {key: span for key, span in ranges.items() if key not in fixed and applicable(job, {key: None})}
+        ranges = {
+            key: span for key, span in ranges.items() if key not in fixed and applicable_changes(job, {key: None})
+        }
     space = {key: _parse_range(job, taxonomy, key, span) for key, span in ranges.items()}
     if not space:
         raise ConfigError(f"tune.space leaves nothing to search for the method {method.name}.")
@@ -37,7 +39,7 @@ def search_space(job: Job, taxonomy: Taxonomy, fixed: Collection[str] | None = N
 def current_values(job: Job, taxonomy: Taxonomy, space: Space) -> dict[str, Any]:
     """Returns the job's value of each searched setting that it has, also where that is a default."""
     nested_keys = [key for key in space if key.count(".") > 1]
-    missing_keys = set(nested_keys) - set(applicable(job, dict.fromkeys(nested_keys)))
+    missing_keys = set(nested_keys) - set(applicable_changes(job, dict.fromkeys(nested_keys)))
     values = {key: _read_setting(job, key) for key in space if key not in missing_keys}
     if _LEVEL_WEIGHTS in values and values[_LEVEL_WEIGHTS] is None:
         values[_LEVEL_WEIGHTS] = _default_level_weights(job, taxonomy)
@@ -73,7 +75,7 @@ def _find_option_owner(job: Job, space: Space, key: str) -> dict[str, Any]:
         if span.kind == "choice" and names_a_component:
             candidates += [{other_key: choice} for choice in span.values]
     sample = {key: space[key].values[0]}
-    return next((change for change in candidates if key in applicable(job, change | sample)), {})
+    return next((change for change in candidates if key in applicable_changes(job, change | sample)), {})
 
 
 def _default_level_weights(job: Job, taxonomy: Taxonomy) -> Any:

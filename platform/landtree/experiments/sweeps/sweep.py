@@ -12,7 +12,7 @@ from landtree.experiments.run import Run
 from landtree.experiments.sweeps import optuna_search
 from landtree.experiments.sweeps.space import search_space
 from landtree.experiments.sweeps.trials import Trial, TrialStore
-from landtree.experiments.variants import SPLIT_PRESERVING_KEYS, applicable
+from landtree.experiments.variants import SPLIT_PRESERVING_KEYS, applicable_changes
 from landtree.training.run_folder import StateFolder
 
 # The settings of `tune` that decide which trials run and how far. The others may change while a sweep goes on.
@@ -26,7 +26,7 @@ class Sweep:
         self.context = context
         self.job = job
         self.settings = job.tune or TuneConfig()
-        self.taxonomy = context.chip_caches.of(job).taxonomy
+        self.taxonomy = context.chip_caches.for_job(job).taxonomy
         self.space = search_space(job, self.taxonomy, fixed)
         self.folder = StateFolder(context.workspace.sweep(self._key()))
         self.trial_store = TrialStore(self.folder)
@@ -62,7 +62,7 @@ class Sweep:
         if trial.number == 0:
             return {}
         # From the point, since the stored `params` have lost their secrets.
-        return applicable(self.job, optuna_search.values_at(self.space, trial.point))
+        return applicable_changes(self.job, optuna_search.values_at(self.space, trial.point))
 
     def trial_job(self, trial: Trial) -> Job:
         return self.job.varied(self.changes(trial))

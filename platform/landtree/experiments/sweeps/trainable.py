@@ -17,6 +17,7 @@ from landtree.training.launch.failures import Failure
 from landtree.training.launch.local import build_local_trainer
 from landtree.training.launch.resources import RunResources
 from landtree.training.spec import TrainSpec
+from landtree.utils.memory import keep_freed_memory
 
 _POLL_SECONDS = 0.1
 
@@ -65,6 +66,7 @@ class TrialRunner(tune.Trainable):
 
 
 def _train_in_actor(trial: TrialConfig) -> Generator[History, None, None]:
+    keep_freed_memory()
     trainer = build_local_trainer(trial.spec, trial.resources.threads, trial.resources.use_gpu)
     yield from train_by_epoch(trainer, trial.reported_epochs)
 

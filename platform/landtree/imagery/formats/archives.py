@@ -72,7 +72,7 @@ def read_zip(archive: Location, pattern: str) -> ZipContents:
         return ZipContents(zip_file.namelist(), metadata)
 
 
-def unpacked(archive: Location, name: str = "") -> Path:
+def unpacked_path(archive: Location, name: str = "") -> Path:
     """Returns the path of a tar archive's member, or of their folder, in this machine's cache.
 
     The archive is unpacked on first use, since gzip cannot be read by range.

@@ -22,7 +22,7 @@ _WIDER_DTYPES = {"bool": "uint8", "float16": "float32"}
 """What stands in for the types that GDAL lacks."""
 
 
-def envi_data(file: Location) -> Location:
+def find_envi_data(file: Location) -> Location:
     """Returns the data file that an ENVI header describes. Any other file is returned as it is."""
     if file.suffix.lower() != ".hdr":
         return file

@@ -14,7 +14,7 @@ from rasterio.errors import RasterioError
 from rasterio.session import DummySession
 
 from landtree.errors import UnreadableFileError, redact_urls
-from landtree.imagery.formats.archives import unpacked
+from landtree.imagery.formats.archives import unpacked_path
 from landtree.imagery.formats.arrays import ARRAY_SUFFIXES, ENVI_SUFFIXES, cache_as_tiff
 from landtree.imagery.formats.process_settings import no_georeferencing_warnings, small_block_cache
 from landtree.storage import aws
@@ -49,7 +49,7 @@ Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
-class Member:
+class ArchiveMember:
     """A file inside a zip or tar archive."""
 
     archive: Location
@@ -59,7 +59,7 @@ class Member:
         return f"{self.archive}/{self.name}"
 
 
-RasterFile = Location | Member
+RasterFile = Location | ArchiveMember
 
 
 class _UrlRedactor(logging.Filter):
@@ -77,10 +77,10 @@ for _logger_name in ("rasterio._env", "rasterio._err", "rasterio._base", "raster
 
 def gdal_name(file: RasterFile) -> str:
     """Returns the name under which GDAL opens a file. Tar archives and arrays are first put in the cache."""
-    if isinstance(file, Member):
+    if isinstance(file, ArchiveMember):
         if file.archive.suffix.lower() == ".zip":
             return f"/vsizip/{{{gdal_name(file.archive)}}}/{file.name}"
-        return str(unpacked(file.archive, file.name))
+        return str(unpacked_path(file.archive, file.name))
     if file.suffix.lower() in ARRAY_SUFFIXES:
         return str(cache_as_tiff(file))
     if isinstance(file, Path):
@@ -92,7 +92,7 @@ def gdal_name(file: RasterFile) -> str:
 
 def _stored_file(file: RasterFile) -> Location:
     """Returns the file itself, or the archive that holds it."""
-    return file.archive if isinstance(file, Member) else file
+    return file.archive if isinstance(file, ArchiveMember) else file
 
 
 def remote_options(file: RasterFile) -> dict[str, str]:
@@ -172,9 +172,9 @@ def require_present(file: Location) -> None:
         raise UnreadableFileError(f"{file} does not exist.") from None
 
 
-def require_whole(dataset: Any, file: RasterFile) -> None:
+def require_untruncated(dataset: Any, file: RasterFile) -> None:
     """Refuses a truncated TIFF or ENVI file without decoding it. GDAL would fill the latter with zeros."""
-    if isinstance(file, Member) or file.suffix.lower() in ARRAY_SUFFIXES:
+    if isinstance(file, ArchiveMember) or file.suffix.lower() in ARRAY_SUFFIXES:
         return
     if dataset.driver == "GTiff":
         min_size = _min_tiff_size(dataset)

@@ -12,7 +12,7 @@ from landtree.imagery.labels.mapping import BLANK_CODES, parse_label_value
 from landtree.imagery.labels.raster import LabelRaster, unpack_colour
 from landtree.imagery.labels.vector import PolygonLayer
 from landtree.storage.paths import Location
-from landtree.taxonomy.entries import Code, Entry, colour_text
+from landtree.taxonomy.entries import Code, Entry, format_colour
 
 Column = list[Code | None]
 """One field's value for every feature."""
@@ -30,7 +30,7 @@ def classes_in_rasters(rasters: Sequence[LabelRaster]) -> list[Entry]:
         for value in _read_distinct_values(raster):
             if raster.is_rgb and value:
                 colour = unpack_colour(value)
-                name = f"class {colour_text(colour).removeprefix('#')}"
+                name = f"class {format_colour(colour).removeprefix('#')}"
                 entries[value] = Entry((name,), colour=colour)
             elif value not in BLANK_CODES:
                 entries[value] = Entry((f"class {value}",), code=value, colour=palette.get(value))

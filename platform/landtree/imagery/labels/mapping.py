@@ -8,7 +8,7 @@ import numpy as np
 from landtree.errors import ConfigError, DataError, did_you_mean, format_list
 from landtree.storage.paths import Location
 from landtree.taxonomy import UNLABELLED, Taxonomy
-from landtree.taxonomy.entries import Code, Colour, colour_text, parse_code
+from landtree.taxonomy.entries import Code, Colour, format_colour, parse_code
 from landtree.taxonomy.legend import Legend
 
 # These mean no label, unless the taxonomy gives them to a class.
@@ -60,7 +60,7 @@ class LabelMapping:
         if not classes:
             self.ignored_codes.update(taxonomy.unlabelled.codes)
         self._ignored_colours = {str(code).lower() for code in self.ignored_codes}
-        self._ignored_colours.update(map(colour_text, taxonomy.unlabelled.colours))
+        self._ignored_colours.update(map(format_colour, taxonomy.unlabelled.colours))
 
     def _require_class(self, name: str) -> int:
         node = self.taxonomy.find(name)
@@ -99,7 +99,7 @@ class LabelMapping:
         nodes = []
         unknown = []
         for colour in colours:
-            if colour_text(colour) in self._ignored_colours:
+            if format_colour(colour) in self._ignored_colours:
                 nodes.append(UNLABELLED)
                 continue
             node = self.taxonomy.find_coloured(colour)
@@ -108,7 +108,7 @@ class LabelMapping:
             nodes.append(UNLABELLED if node is None else node)
         if unknown:
             hint = " If these greys are codes, set data.labels.values to `codes`." if are_grey(unknown) else ""
-            raise _unknown_labels_error(f"{source} has the colour", map(colour_text, unknown), hint)
+            raise _unknown_labels_error(f"{source} has the colour", map(format_colour, unknown), hint)
         return np.array(nodes, dtype=np.int16)
 
     def reads_by_colour(self, palette: dict[int, Colour]) -> bool:

@@ -8,13 +8,13 @@ import numpy as np
 from rasterio.enums import ColorInterp
 
 from landtree.errors import DataError
-from landtree.imagery.formats.gdal import require_whole, with_raster
+from landtree.imagery.formats.gdal import require_untruncated, with_raster
 from landtree.imagery.geo.footprints import Extent, grid_extent
 from landtree.imagery.geo.grid import PixelGrid, Window
 from landtree.imagery.geo.warp import Pixels, read_aligned
 from landtree.imagery.labels.mapping import BLACK, LabelMapping, are_grey
 from landtree.imagery.labels.run_length import run_length_encode
-from landtree.imagery.scenes.raster import differs
+from landtree.imagery.scenes.raster import is_not_nodata
 from landtree.storage.paths import Location
 from landtree.taxonomy import UNLABELLED
 from landtree.taxonomy.entries import Colour
@@ -36,7 +36,7 @@ class LabelRaster:
 
     @classmethod
     def _from_dataset(cls, path: Location, dataset: Any) -> "LabelRaster":
-        require_whole(dataset, path)
+        require_untruncated(dataset, path)
         is_rgb = dataset.count in (3, 4) and dataset.dtypes[0] == "uint8"
         if dataset.count != 1 and not is_rgb:
             raise DataError(
@@ -68,7 +68,7 @@ class LabelRaster:
 
         bands, valid = with_raster(self.path, read_bands)
         if self.nodata is not None:
-            valid &= np.logical_or.reduce([differs(band, self.nodata) for band in bands[:3]])
+            valid &= np.logical_or.reduce([is_not_nodata(band, self.nodata) for band in bands[:3]])
         if not self.is_rgb:
             return bands[0], valid
         if len(bands) == 4:

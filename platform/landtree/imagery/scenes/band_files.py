@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from landtree.errors import DataError
-from landtree.imagery.formats.gdal import RasterFile, require_whole, with_raster
+from landtree.imagery.formats.gdal import RasterFile, require_untruncated, with_raster
 from landtree.imagery.geo.grid import Window
 from landtree.imagery.geo.warp import read_on_grid
 from landtree.imagery.scenes.base import Scene
@@ -39,7 +39,7 @@ class BandScene(Scene):
         return values, valid
 
     def _read_band(self, file: RasterFile, window: Window, dataset: Any) -> tuple[np.ndarray, np.ndarray]:
-        require_whole(dataset, file)
+        require_untruncated(dataset, file)
         if not np.can_cast(dataset.dtypes[0], self.dtype):
             raise DataError(f"{file} holds {dataset.dtypes[0]}, and the other bands of {self.name} {self.dtype}.")
         values, covered = read_on_grid(dataset, [1], self.grid.part(window))

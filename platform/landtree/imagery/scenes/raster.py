@@ -10,7 +10,7 @@ from rasterio.enums import ColorInterp, MaskFlags
 
 from landtree.bands import RGB, normalise_band_name, placeholder_names
 from landtree.errors import DataError
-from landtree.imagery.formats.gdal import RasterFile, require_whole, with_raster
+from landtree.imagery.formats.gdal import RasterFile, require_untruncated, with_raster
 from landtree.imagery.geo.grid import PixelGrid, Window
 from landtree.imagery.geo.warp import read_pixels
 from landtree.imagery.scenes.base import Scene
@@ -80,16 +80,16 @@ def valid_mask(values: np.ndarray, nodata: Sequence[float | None]) -> np.ndarray
         # The ends of float32's range are a common nodata that files forget to declare.
         valid = np.abs(values) < _MAX_FLOAT32 * 0.99
     elif len(set(nodata)) == 1 and nodata[0] is not None:
-        return differs(values, nodata[0])
+        return is_not_nodata(values, nodata[0])
     else:
         valid = np.ones(values.shape, dtype=bool)
     for band_values, band_valid, band_nodata in zip(values, valid, nodata, strict=True):
         if band_nodata is not None:
-            band_valid &= differs(band_values, band_nodata)
+            band_valid &= is_not_nodata(band_values, band_nodata)
     return valid
 
 
-def differs(values: np.ndarray, nodata: float) -> np.ndarray:
+def is_not_nodata(values: np.ndarray, nodata: float) -> np.ndarray:
     """Computes `values != nodata` without converting integer values to floats, as GDAL's float nodata would."""
     if values.dtype.kind in "iu" and float(nodata).is_integer():
         return values != int(nodata)
@@ -140,7 +140,7 @@ def _describe(file: RasterFile, path: Location, name: str, dataset: Any) -> Rast
 
 
 def _require_usable(dataset: Any, file: RasterFile) -> None:
-    require_whole(dataset, file)
+    require_untruncated(dataset, file)
     if not 1 <= dataset.count <= MAX_BANDS:
         raise DataError(f"{file} has {dataset.count} bands. An image has 1 to {MAX_BANDS}.")
     if dataset.dtypes[0].startswith("complex") or len(set(dataset.dtypes)) > 1:

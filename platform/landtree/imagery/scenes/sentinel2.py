@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from landtree.bands import SENTINEL2_USUAL, sentinel2_name
+from landtree.bands import SENTINEL2_DEFAULT_BANDS, sentinel2_name
 from landtree.imagery.geo.grid import sample_windows
 from landtree.imagery.scenes.band_files import BandScene
 from landtree.imagery.scenes.base import Scene
@@ -114,5 +114,5 @@ def _confirm_by_pixels(scene: Scene, stated: Offset) -> Offset:
 
 def _mark_as_sentinel2(scene: FileScene) -> FileScene:
     """Names the sensor, and makes the papers' ten bands the default: all but those at 60 m."""
-    default_bands = tuple(band for band in scene.bands if sentinel2_name(band) in SENTINEL2_USUAL)
+    default_bands = tuple(band for band in scene.bands if sentinel2_name(band) in SENTINEL2_DEFAULT_BANDS)
     return replace(scene, default_bands=default_bands or None, sensor=SENSOR)

@@ -6,7 +6,7 @@ from typing import Any
 
 from landtree.errors import ConfigError, PluginError, UnreadableFileError
 from landtree.imagery.formats.archives import is_tar
-from landtree.imagery.formats.arrays import envi_data
+from landtree.imagery.formats.arrays import find_envi_data
 from landtree.imagery.sources.base import Listing, SceneRef, Source
 from landtree.imagery.sources.raster import RasterSource
 from landtree.plugins.registry import SOURCES, is_built_in
@@ -66,7 +66,7 @@ def _find_at(
         if results is None:
             raise ConfigError(f"The source '{sensor}' cannot search a STAC API. Set data.sensor to `auto`.")
         return results
-    location = envi_data(to_location(place))
+    location = find_envi_data(to_location(place))
     files, root = expand_path(location)
     explicit = files == [location]
     results = _search(location, sources) if explicit else None

@@ -4,8 +4,8 @@ import re
 from dataclasses import replace
 
 from landtree.errors import UnreadableFileError
-from landtree.imagery.formats.archives import is_tar, parse_xml, read_metadata, unpacked
-from landtree.imagery.formats.gdal import Member, RasterFile
+from landtree.imagery.formats.archives import is_tar, parse_xml, read_metadata, unpacked_path
+from landtree.imagery.formats.gdal import ArchiveMember, RasterFile
 from landtree.imagery.scenes.base import Scene
 from landtree.imagery.scenes.dates import find_date
 from landtree.imagery.scenes.raster import RasterScene, open_raster_scene
@@ -44,7 +44,7 @@ class GaoFenSource(Source):
         file: RasterFile = image
         if is_tar(ref.path.name):
             image = _unpack_image(ref.path)
-            file = Member(ref.path, image.name)  # Each worker unpacks its own copy.
+            file = ArchiveMember(ref.path, image.name)  # Each worker unpacks its own copy.
         scene = open_raster_scene(file, ref.path, ref.name)
         if len(scene.bands) != len(GAOFEN_BANDS):
             raise UnreadableFileError(f"{file} has {len(scene.bands)} bands, and a multispectral GaoFen image has 4.")
@@ -62,7 +62,7 @@ class GaoFenSource(Source):
 
 
 def _unpack_image(archive: Location) -> Location:
-    images = [file for file in sorted(unpacked(archive).iterdir()) if _MULTISPECTRAL_IMAGE.fullmatch(file.name)]
+    images = [file for file in sorted(unpacked_path(archive).iterdir()) if _MULTISPECTRAL_IMAGE.fullmatch(file.name)]
     if len(images) != 1:
         raise UnreadableFileError(f"{archive} does not hold one multispectral GaoFen image. Unpack it first.")
     return images[0]

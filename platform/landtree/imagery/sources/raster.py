@@ -2,7 +2,7 @@
 
 import re
 
-from landtree.bands import SENTINEL2, SENTINEL2_USUAL, are_sentinel2
+from landtree.bands import SENTINEL2, SENTINEL2_DEFAULT_BANDS, are_sentinel2
 from landtree.imagery.formats.gdal import RASTER_SUFFIXES
 from landtree.imagery.scenes import sentinel2
 from landtree.imagery.scenes.base import Scene
@@ -20,7 +20,7 @@ _EUROSAT_BANDS = (*(band for band in SENTINEL2 if band != "B8A"), "B8A")
 _SENTINEL2_BANDS_BY_COUNT = {
     13: SENTINEL2,
     12: tuple(band for band in SENTINEL2 if band != "B10"),
-    10: SENTINEL2_USUAL,
+    10: SENTINEL2_DEFAULT_BANDS,
 }
 _SENTINEL2_PRODUCT_NAME = re.compile(r"MSIL(1C|2A)_\d{8}T\d{6}_N\d{4}")
 

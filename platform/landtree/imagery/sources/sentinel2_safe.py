@@ -9,7 +9,7 @@ from typing import Any
 from landtree.bands import SENTINEL2
 from landtree.errors import UnreadableFileError
 from landtree.imagery.formats.archives import parse_xml, read_metadata, read_zip
-from landtree.imagery.formats.gdal import Member, RasterFile
+from landtree.imagery.formats.gdal import ArchiveMember, RasterFile
 from landtree.imagery.scenes import sentinel2
 from landtree.imagery.scenes.base import Scene
 from landtree.imagery.scenes.dates import find_date
@@ -71,8 +71,8 @@ class SafeZipSource(Source):
             raise UnreadableFileError(f"{ref.path} does not hold one Sentinel-2 product. Unpack it first.")
         metadata_member, xml = next(iter(metadata.items()))
         images = [member for member in members if "IMG_DATA/" in member and not member.startswith("__MACOSX")]
-        layers = {layer: Member(ref.path, member) for layer, member in _choose_layers(images).items()}
-        return _open_product(ref, options, layers, Member(ref.path, metadata_member), xml)
+        layers = {layer: ArchiveMember(ref.path, member) for layer, member in _choose_layers(images).items()}
+        return _open_product(ref, options, layers, ArchiveMember(ref.path, metadata_member), xml)
 
 
 class _ProductMetadata:

@@ -3,7 +3,7 @@
 from collections import Counter
 from typing import NamedTuple
 
-from landtree.chips.object_crops import ExtraBands
+from landtree.chips.extra_bands import ExtraBands
 from landtree.chips.planning.inventory import find_layers
 from landtree.errors import (
     ConfigError,

@@ -8,17 +8,19 @@ import numpy as np
 import pyarrow as pa
 import torch
 
-from landtree.chips.object_crops import CropGroup, ExtraBands, plan_crops
+from landtree.chips.extra_bands import ExtraBands
+from landtree.chips.object_crops import CropGroup, plan_crops
 from landtree.chips.tiling import group_by_size
 from landtree.errors import DataError, UserError, format_list
 from landtree.evaluation.worker import to_worker_device
+from landtree.imagery.labels.mapping import LabelMapping, unique_strings
 from landtree.imagery.labels.object_geometry import NO_DATA, ObjectLocations, locate_objects
-from landtree.imagery.labels.readers import LabelMapping, unique_strings
 from landtree.inference.inputs import sample_pixels, scale_warning
 from landtree.inference.objects.geopackage import confidence_column, prediction_columns, write_geopackage
 from landtree.inference.objects.inputs import Polygons, find_polygon_files, open_extra_bands, open_polygons
 from landtree.inference.placement import executor_for_model
-from landtree.inference.spec import ObjectCounts, PredictOutput, PredictSpec
+from landtree.inference.results import ObjectCounts
+from landtree.inference.spec import PredictOutput, PredictSpec
 from landtree.models.model import Model
 from landtree.models.postprocess.prediction import Prediction
 from landtree.storage.paths import Location

@@ -23,7 +23,7 @@ from landtree.inference.raster.staging import staging_folder
 from landtree.storage.files import move_file
 from landtree.storage.listing import list_files
 from landtree.storage.paths import Location
-from landtree.taxonomy.entries import path_text
+from landtree.taxonomy.entries import format_path
 from landtree.taxonomy.legend import Legend
 
 _MAX_CATEGORIES = 2**16
@@ -122,7 +122,6 @@ def _convert_to_cog(staging: Path, threads: int | None, raster: OutputRaster) ->
         options |= {"predictor": "yes", "level": 1}
     draft = _draft_path(staging, raster)
     # Compressing the overviews' temporary file would take as long as all the rest.
-    # This runs in several threads, which `gdal_settings` is not made for.
     with rasterio.Env(session=DummySession(), COG_TMP_COMPRESSION="NONE"):
         rasterio.shutil.copy(draft, staging / raster.file, **options)
     draft.unlink()
@@ -136,7 +135,7 @@ def _write_tags(dataset: Any, raster: OutputRaster, model_uri: str) -> None:
     legend = raster.legend
     if legend is None:
         return
-    classes = {f"CLASS_{legend.codes[node]}": path_text(legend.taxonomy.nodes[node].path) for node in raster.nodes}
+    classes = {f"CLASS_{legend.codes[node]}": format_path(legend.taxonomy.nodes[node].path) for node in raster.nodes}
     dataset.update_tags(**classes)
     dataset.update_tags(LANDTREE_TAXONOMY=json.dumps(legend.taxonomy.to_json()))
     if legend.dtype.kind == "u":  # A TIFF's colour table ends at 16 bits.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from landtree.taxonomy.entries import path_text
+from landtree.taxonomy.entries import format_path
 from landtree.taxonomy.legend import Legend
 from landtree.taxonomy.sets import presence_per_level
 
@@ -55,7 +55,7 @@ def _multilabel_rasters(model: "Model") -> list[OutputRaster]:
     """A level has a band of 0 and 1 per class, and the confidence a band per leaf."""
     levels = []
     for level, nodes in enumerate(model.taxonomy.levels):
-        classes = [path_text(model.taxonomy.nodes[node].path) for node in nodes]
+        classes = [format_path(model.taxonomy.nodes[node].path) for node in nodes]
         encode = partial(_encode_presence, model.legend, level)
         levels.append(OutputRaster(f"level{level + 1}", classes, "uint8", 255, encode))
     return [*levels, _confidence_raster(levels[-1].bands)]

@@ -5,8 +5,9 @@ from torch import Tensor, nn
 
 from landtree.errors import ConfigError
 from landtree.models.backbones.base import BackboneOptions, InputSpecBackbone
-from landtree.models.input_spec import WHOLE_CHIPS, InputSpec
+from landtree.models.input_spec import InputSpec
 from landtree.plugins.registry import register_backbone
+from landtree.tasks import CLASSIFICATION_TASKS
 
 _SPECTRAL_FILTERS = 90
 _SPECTRAL_KERNEL = 24
@@ -25,7 +26,7 @@ class HsiCnn(InputSpecBackbone):
     """Slides filters that cover the whole patch along the spectrum, and reads their responses as an image."""
 
     Options = HsiCnnOptions
-    tasks = WHOLE_CHIPS
+    tasks = CLASSIFICATION_TASKS
 
     def __init__(self, input_spec: InputSpec, options: HsiCnnOptions | None = None) -> None:
         super().__init__(input_spec, options)

@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from torch.nn.functional import affine_grid, grid_sample
 
 from landtree.models.backbones.base import BackboneOptions, InputSpecBackbone
-from landtree.models.input_spec import WHOLE_CHIPS, InputSpec
+from landtree.models.input_spec import InputSpec
 from landtree.plugins.registry import register_backbone
+from landtree.tasks import CLASSIFICATION_TASKS
 
 # Augmentation interpolates the mask, which blurs its edges.
 _MASK_THRESHOLD = 0.25
@@ -62,7 +63,7 @@ class Lunet(InputSpecBackbone):
     """After shared blocks, one branch sees the whole map, and the other the object's box, rescaled to that size."""
 
     Options = LunetOptions
-    tasks = WHOLE_CHIPS
+    tasks = CLASSIFICATION_TASKS
 
     def __init__(self, input_spec: InputSpec, options: LunetOptions | None = None) -> None:
         super().__init__(input_spec, options)

@@ -12,15 +12,16 @@ from torch.nn.functional import adaptive_avg_pool2d
 from landtree.errors import ConfigError
 from landtree.models.backbones.spectral import hidden_layers
 from landtree.models.encoder_decoder import EncoderDecoder
-from landtree.models.input_spec import WHOLE_CHIPS
 from landtree.models.losses.multilabel_targets import LabelSets
 from landtree.models.losses.targets import Targets
 from landtree.models.losses.terms import LossTerms
 from landtree.models.metadata import SourceModel
-from landtree.models.methods.base import MethodOptions, Outputs, Stage
+from landtree.models.methods.base import MethodOptions
 from landtree.models.methods.flat import Flat
+from landtree.models.methods.hook_types import Outputs, Stage
 from landtree.models.methods.layers import ChannelLinear
 from landtree.plugins.registry import register_method
+from landtree.tasks import CLASSIFICATION_TASKS
 from landtree.taxonomy import Taxonomy
 
 _MAX_PATCH_SIZE = 3
@@ -60,7 +61,7 @@ class Autoencoder(Flat):
     """
 
     Options: ClassVar[type[MethodOptions]] = AutoencoderOptions
-    tasks = WHOLE_CHIPS
+    tasks = CLASSIFICATION_TASKS
     default_backbone: ClassVar[dict[str, Any] | None] = {"name": "spectral"}
 
     def __init__(self, features: int, taxonomy: Taxonomy, options: Any = None) -> None:

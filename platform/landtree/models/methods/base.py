@@ -10,7 +10,6 @@ from torch.nn.functional import logsigmoid
 
 from landtree.errors import ConfigError
 from landtree.models.config import Decoding
-from landtree.models.input_spec import SINGLE_LABEL
 from landtree.models.losses.functional import log_softmax
 from landtree.models.losses.multilabel_targets import LabelSets
 from landtree.models.losses.targets import Targets
@@ -18,6 +17,7 @@ from landtree.models.losses.terms import LossTerms, LossValue, split_loss
 from landtree.models.losses.tree_ops import max_over_descendants, min_over_ancestors, path_scores
 from landtree.models.methods.hook_types import Outputs, Stage
 from landtree.models.methods.layers import ChannelLinear
+from landtree.tasks import SINGLE_LABEL_TASKS
 from landtree.taxonomy import Taxonomy
 from landtree.utils.settings import Settings
 
@@ -54,7 +54,7 @@ class Method(nn.Module):
     """
 
     Options: ClassVar[type[MethodOptions]] = MethodOptions
-    tasks: ClassVar[tuple[str, ...]] = SINGLE_LABEL
+    tasks: ClassVar[tuple[str, ...]] = SINGLE_LABEL_TASKS
     default_decoding: ClassVar[Decoding] = "path"
     default_backbone: ClassVar[dict[str, Any] | None] = None
     reweights_log_probs: ClassVar[bool] = False

@@ -7,7 +7,8 @@ import torch
 from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 
-from landtree.models.methods.base import LevelHeads, LevelOptions, MethodOptions, Outputs
+from landtree.models.methods.base import LevelHeads, LevelOptions, MethodOptions
+from landtree.models.methods.hook_types import Outputs
 from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
 

@@ -7,14 +7,15 @@ from pydantic import Field, NonNegativeFloat, PositiveInt, model_validator
 from torch import Tensor, nn
 from torch.nn.functional import normalize, softplus
 
-from landtree.models.input_spec import SINGLE_LABEL
 from landtree.models.losses.functional import focal
 from landtree.models.losses.targets import Targets
 from landtree.models.losses.terms import LossTerms
-from landtree.models.methods.base import MethodOptions, Outputs
+from landtree.models.methods.base import MethodOptions
 from landtree.models.methods.flat import Flat
+from landtree.models.methods.hook_types import Outputs
 from landtree.models.methods.layers import ChannelLinear, hidden_width
 from landtree.plugins.registry import register_method
+from landtree.tasks import SINGLE_LABEL_TASKS
 from landtree.taxonomy import Taxonomy
 
 _MAX_PIXELS = 256
@@ -46,7 +47,7 @@ class Dhrl(Flat):
     """
 
     Options = DhrlOptions
-    tasks = SINGLE_LABEL
+    tasks = SINGLE_LABEL_TASKS
     default_decoding = "bottom-up"
     reweights_log_probs = True
 

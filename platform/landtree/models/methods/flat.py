@@ -4,15 +4,16 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from landtree.models.input_spec import TASKS
 from landtree.models.losses.functional import log_softmax
 from landtree.models.losses.multilabel_targets import LabelSets
 from landtree.models.losses.targets import Targets
 from landtree.models.losses.terms import LossValue
 from landtree.models.losses.tree_ops import aggregate_log_probs, log_probs_per_level
-from landtree.models.methods.base import Method, Outputs
+from landtree.models.methods.base import Method
+from landtree.models.methods.hook_types import Outputs
 from landtree.models.methods.layers import ChannelLinear
 from landtree.plugins.registry import register_method
+from landtree.tasks import TASK_NAMES
 from landtree.taxonomy import Taxonomy
 
 
@@ -24,7 +25,7 @@ class Flat(Method):
     For the task `multilabel`, each leaf has a sigmoid.
     """
 
-    tasks: ClassVar[tuple[str, ...]] = TASKS
+    tasks: ClassVar[tuple[str, ...]] = TASK_NAMES
 
     def __init__(self, features: int, taxonomy: Taxonomy, options: Any = None) -> None:
         super().__init__(features, taxonomy, options)

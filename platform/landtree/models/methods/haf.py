@@ -10,7 +10,8 @@ from landtree.models.losses.functional import log_softmax
 from landtree.models.losses.targets import Targets
 from landtree.models.losses.terms import LossTerms
 from landtree.models.losses.tree_ops import aggregate_log_probs, log_probs_per_level, sum_over_children
-from landtree.models.methods.base import Method, MethodOptions, Outputs
+from landtree.models.methods.base import Method, MethodOptions
+from landtree.models.methods.hook_types import Outputs
 from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy
 

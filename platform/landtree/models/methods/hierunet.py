@@ -14,7 +14,8 @@ from landtree.models.losses.targets import Targets
 from landtree.models.losses.terms import LossTerms
 from landtree.models.losses.tree_ops import aggregate_log_probs
 from landtree.models.metadata import SourceModel
-from landtree.models.methods.base import Method, MethodOptions, Outputs
+from landtree.models.methods.base import Method, MethodOptions
+from landtree.models.methods.hook_types import Outputs
 from landtree.models.methods.layers import ChannelLinear
 from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy

@@ -11,7 +11,8 @@ from landtree.models.losses.functional import flatten_samples, log_softmax, unfl
 from landtree.models.losses.targets import Targets
 from landtree.models.losses.terms import LossTerms
 from landtree.models.losses.tree_ops import parent_values, repeats_parent, sum_over_children
-from landtree.models.methods.base import Method, MethodOptions, Outputs
+from landtree.models.methods.base import Method, MethodOptions
+from landtree.models.methods.hook_types import Outputs
 from landtree.models.methods.layers import ChannelLinear, hidden_width
 from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy

@@ -7,14 +7,15 @@ from pydantic import Field, NonNegativeFloat, PositiveInt
 from torch import Tensor, nn
 from torch.nn.functional import logsigmoid, normalize
 
-from landtree.models.input_spec import SINGLE_LABEL
 from landtree.models.losses.functional import binary_focal, flatten_samples, log_softmax
 from landtree.models.losses.targets import Targets
 from landtree.models.losses.terms import LossTerms
 from landtree.models.losses.tree_ops import ancestors, max_over_descendants, min_over_ancestors
-from landtree.models.methods.base import LevelHeads, LevelOptions, Outputs
+from landtree.models.methods.base import LevelHeads, LevelOptions
+from landtree.models.methods.hook_types import Outputs
 from landtree.models.methods.layers import hidden_width
 from landtree.plugins.registry import register_method
+from landtree.tasks import SINGLE_LABEL_TASKS
 from landtree.taxonomy import Taxonomy
 
 _MAX_PIXELS = 1024
@@ -39,7 +40,7 @@ class Hssn(LevelHeads):
     """
 
     Options = HssnOptions
-    tasks = SINGLE_LABEL
+    tasks = SINGLE_LABEL_TASKS
 
     def __init__(self, features: int, taxonomy: Taxonomy, options: HssnOptions | None = None) -> None:
         super().__init__(features, taxonomy, options)

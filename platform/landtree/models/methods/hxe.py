@@ -6,13 +6,14 @@ from typing import Any
 from pydantic import Field, NonNegativeFloat
 from torch import Tensor
 
-from landtree.models.input_spec import SINGLE_LABEL
 from landtree.models.losses.functional import flatten_samples
 from landtree.models.losses.targets import Targets
 from landtree.models.losses.tree_ops import parent_values
-from landtree.models.methods.base import MethodOptions, Outputs
+from landtree.models.methods.base import MethodOptions
 from landtree.models.methods.flat import Flat
+from landtree.models.methods.hook_types import Outputs
 from landtree.plugins.registry import register_method
+from landtree.tasks import SINGLE_LABEL_TASKS
 from landtree.taxonomy import Taxonomy
 
 
@@ -26,7 +27,7 @@ class Hxe(Flat):
     """One softmax over the leaves. Each step down the true path costs its conditional log-probability, weighted."""
 
     Options = HxeOptions
-    tasks = SINGLE_LABEL
+    tasks = SINGLE_LABEL_TASKS
     reweights_log_probs = True
 
     @classmethod

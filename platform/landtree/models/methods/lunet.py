@@ -7,14 +7,15 @@ from pydantic import Field, NonNegativeFloat
 from torch import Tensor, nn
 from torch.nn.functional import linear, logsigmoid
 
-from landtree.models.input_spec import SINGLE_LABEL
 from landtree.models.losses.functional import binary_focal, flatten_samples, focal, log_softmax, unflatten_samples
 from landtree.models.losses.targets import Targets
 from landtree.models.losses.terms import LossTerms
 from landtree.models.losses.tree_ops import aggregate_log_probs, membership, parent_values
-from landtree.models.methods.base import LevelHeads, Outputs, WeightedOptions, level_term
+from landtree.models.methods.base import LevelHeads, WeightedOptions, level_term
+from landtree.models.methods.hook_types import Outputs
 from landtree.models.postprocess.tree_decoding import decode
 from landtree.plugins.registry import register_method
+from landtree.tasks import SINGLE_LABEL_TASKS
 from landtree.taxonomy import Taxonomy
 
 
@@ -76,7 +77,7 @@ class MultiTask(LevelHeads):
     """
 
     Options = LunetOptions
-    tasks = SINGLE_LABEL
+    tasks = SINGLE_LABEL_TASKS
     reweights_log_probs = True
 
     def __init__(self, features: int, taxonomy: Taxonomy, options: LunetOptions | None = None) -> None:

@@ -17,6 +17,7 @@ from landtree.training.launch.launcher import Launcher
 from landtree.training.launch.local import build_local_trainer
 from landtree.training.launch.resources import RunResources
 from landtree.training.spec import TrainSpec
+from landtree.utils.memory import keep_freed_memory
 
 
 class ActorPool(Launcher):
@@ -28,7 +29,7 @@ class ActorPool(Launcher):
         self.resources = resources
         self.concurrency = resources.at_once
         self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._all: list[Any] = []
+        self._actors: list[Any] = []
         self._closed = threading.Event()
         self._lock = threading.Lock()
 
@@ -40,7 +41,7 @@ class ActorPool(Launcher):
     def close(self) -> None:
         with self._lock:
             self._closed.set()
-            for actor in self._all:
+            for actor in self._actors:
                 with suppress(Exception):
                     ray.kill(actor)
         self._idle.put(None)  # Wakes a thread that waits for an actor.
@@ -83,7 +84,7 @@ class ActorPool(Launcher):
             "accelerator_type": self.resources.accelerator if "GPU" in bundle else None,
         }
         actor: Any = ray.remote(_PoolActor).options(**options).remote()
-        self._all.append(actor)
+        self._actors.append(actor)
         actor.ready.remote().future().add_done_callback(lambda _: self._idle.put(actor))
 
     def _replace_actor(self, actor: Any) -> None:
@@ -91,7 +92,7 @@ class ActorPool(Launcher):
             if self._closed.is_set():
                 raise KeyboardInterrupt
             ray.kill(actor)
-            self._all.remove(actor)
+            self._actors.remove(actor)
             self._start_actor()
 
 
@@ -116,6 +117,7 @@ def fit_in_actor(spec: TrainSpec, resources: RunResources) -> None:
 
         RayTrainLauncher(resources).fit(spec)
     else:
+        keep_freed_memory()
         build_local_trainer(spec, resources.threads, resources.use_gpu).fit()
 
 

@@ -32,7 +32,7 @@ from landtree.training.launch.resources import RunResources
 from landtree.training.run_folder import RunFolder
 from landtree.training.spec import TrainSpec
 from landtree.training.trainer import Trainer
-from landtree.utils.memory import ONE_HEAP
+from landtree.utils.memory import SINGLE_HEAP_ENVIRONMENT, keep_freed_memory
 
 # The share of a node's object store in which workers may keep their chips.
 _CHIP_CACHE_SHARE = 0.4
@@ -79,19 +79,19 @@ class RayTrainLauncher(Launcher):
                     "resources": self.resources,
                     "worker_setup": [PluginPayload(), DriverSettings()],  # These act when they are unpickled.
                 },
-                scaling_config=scaling_of(spec.settings, self.resources),
-                torch_config=process_group(self.resources, scratch),
+                scaling_config=scaling_config(spec.settings, self.resources),
+                torch_config=torch_config(self.resources, scratch),
                 run_config=ray.train.RunConfig(  # type: ignore[call-arg]  # Its types are those of Ray Train v1.
                     name=f"landtree-{uuid.uuid4().hex[:8]}",
                     storage_path=scratch,
-                    worker_runtime_env={"env_vars": dict(ONE_HEAP)},
+                    worker_runtime_env={"env_vars": dict(SINGLE_HEAP_ENVIRONMENT)},
                     failure_config=ray.train.FailureConfig(max_failures=spec.settings.retries),
                 ),
             )
             trainer.fit()
 
 
-def scaling_of(settings: TrainConfig, resources: RunResources) -> ScalingConfig:
+def scaling_config(settings: TrainConfig, resources: RunResources) -> ScalingConfig:
     """Packs GPU workers, for the links within a node, and spreads CPU workers, for the nodes' memory bandwidth."""
     min_workers = settings.min_workers or settings.workers
     is_elastic = min_workers < settings.workers
@@ -104,7 +104,7 @@ def scaling_of(settings: TrainConfig, resources: RunResources) -> ScalingConfig:
     )
 
 
-def process_group(resources: RunResources, scratch: str) -> TorchConfig:
+def torch_config(resources: RunResources, scratch: str) -> TorchConfig:
     """Says how the workers connect. On the private Ray of one machine they open no port."""
     backend = "nccl" if resources.use_gpu else "gloo"
     return LoopbackConfig(backend, folder=scratch) if resources.embedded else TorchConfig(backend)
@@ -146,6 +146,7 @@ def _chip_cache_bytes(resources: RunResources) -> float:
 
 
 def _setup_worker_device(resources: RunResources) -> torch.device:
+    keep_freed_memory()
     device = setup_device(resources.threads, resources.use_gpu)
     if resources.use_gpu:
         device = get_device()  # Ray Train shows a worker the GPUs of all workers on its node.

@@ -3,16 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 from landtree.config.train import AugmentConfig
 from landtree.models.metadata import BandInfo
 from landtree.training.transforms.base import ChipBatch, ChipDraws, Transform
-from landtree.training.transforms.checks import check_result, placeholder_band_info
+from landtree.training.transforms.checks import check_result
 from landtree.training.transforms.flip_turn import FlipTurn, FlipTurnOptions
 from landtree.training.transforms.scale_rotate import ScaleRotate, ScaleRotateOptions
 
-DRAWS = FlipTurn.draws_per_chip + ScaleRotate.draws_per_chip
+_STANDARD_DRAWS = FlipTurn.draws_per_chip + ScaleRotate.draws_per_chip
 # The streams 0 and 1 of a job's seed belong to the batch sampler.
 _STANDARD_STREAM = 2
 _LISTED_STREAM = 3
@@ -54,7 +53,7 @@ class Augmentation:
 
         Each listed transform has a stream of its own, so adding one leaves the draws of those before it as they were.
         """
-        uniform = np.random.default_rng([seed, _STANDARD_STREAM, epoch]).random((*shape, DRAWS))
+        uniform = np.random.default_rng([seed, _STANDARD_STREAM, epoch]).random((*shape, _STANDARD_DRAWS))
         unused_seeds = np.broadcast_to(0, shape)
         draws = [EpochDraws(columns, unused_seeds) for columns in np.split(uniform, [FlipTurn.draws_per_chip], -1)]
         for position, (_, transform) in enumerate(self._listed):
@@ -70,19 +69,3 @@ class Augmentation:
             check_result(name, batch, result)
             batch = result
         return batch
-
-
-def augment(
-    images: Tensor,
-    valid: Tensor,
-    labels: Tensor,
-    settings: AugmentConfig,
-    draws: np.ndarray,
-    tiled: Tensor | None = None,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Applies the two standard transforms alone, with the given uniform numbers (N, DRAWS)."""
-    augmentation = Augmentation(settings.model_copy(update={"transforms": []}), placeholder_band_info([]))
-    columns = np.split(draws, [FlipTurn.draws_per_chip], -1)
-    chip_draws = [ChipDraws(uniform, np.zeros(len(draws), int)) for uniform in columns]
-    batch = augmentation.apply(ChipBatch(images, valid, labels, tiled), chip_draws)
-    return batch.images, batch.valid, batch.labels

@@ -12,7 +12,8 @@ from landtree.models.losses.functional import flatten_samples, unflatten_samples
 from landtree.models.losses.targets import Targets
 from landtree.models.losses.terms import LossTerms
 from landtree.models.losses.tree_ops import membership
-from landtree.models.methods.base import LevelHeads, LevelOptions, Outputs
+from landtree.models.methods.base import LevelHeads, LevelOptions
+from landtree.models.methods.hook_types import Outputs
 from landtree.models.methods.sahc.consensus_loss import MIN_PROBABILITY, Projections, consensus_loss
 from landtree.plugins.registry import register_method
 from landtree.taxonomy import Taxonomy

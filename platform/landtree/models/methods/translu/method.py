@@ -15,8 +15,9 @@ from landtree.models.encoder_decoder import EncoderDecoder
 from landtree.models.losses.functional import flatten_samples, unflatten_samples
 from landtree.models.losses.targets import Targets
 from landtree.models.metadata import SourceModel
-from landtree.models.methods.base import Method, Outputs
+from landtree.models.methods.base import Method
 from landtree.models.methods.bhccm import Bhccm, BhccmOptions
+from landtree.models.methods.hook_types import Outputs
 from landtree.models.methods.layers import ChannelLinear
 from landtree.models.methods.translu.class_alignment import expanded_tree, find_shared_nodes, leaves_under
 from landtree.models.methods.translu.interaction import Interaction, interact, intercept_outputs
