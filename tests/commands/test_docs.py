@@ -1,8 +1,11 @@
 """The docs' commands and code, on generated files under the names that they use."""
 
+import json
 import re
 import shlex
 import shutil
+import subprocess
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -37,8 +40,8 @@ def commands(page):
 def invoke(line):
     line = re.sub(r"\$\((.*?)\)", lambda inner: invoke(inner[1]).strip(), line)
     words = shlex.split(line, comments=True)[1:]
-    if words[0] == "train" and "train.workers" not in line:
-        words.append("--local")  # Ray Train takes many seconds to start, and has its own tests.
+    if words[0] in ("train", "tune", "grid") and "train.workers" not in line:
+        words.append("--local")  # Ray takes many seconds to start its workers, and has its own tests.
     done = CliRunner().invoke(app, words, catch_exceptions=False)
     assert done.exit_code == 0, f"{line}\n{done.output}"
     return done.stdout
@@ -98,6 +101,11 @@ def test_the_commands_and_python_run_in_the_order_of_the_pages(reader, monkeypat
     finally:
         import_module("mlflow").set_tracking_uri(None)
 
+    for code in blocks(ROOT / "docs" / "python.md", "python"):
+        exec(code, names)
+    assert names["images"].shape == (4, 4, 8, 8) and names["finest_classes"].shape == (4, 8, 8)
+    assert "no-such-model" in names["message"]
+
 
 @pytest.mark.parametrize("line", [line for page in PAGES for line in commands(page) if ELSEWHERE.search(line)])
 def test_the_other_commands_parse(line, monkeypatch):
@@ -116,17 +124,49 @@ def test_the_example_method_learns(site):
     assert (found["level3"] == generated.fields(100, 120)).mean() > 0.95
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.ray)])
+def test_the_example_plug_ins_work_together(site, workers):
+    """In processes of their own, since a plug-in's source would claim files in later tests too."""
+    page = ROOT / "docs" / "plugins.md"
+    (site / "mine.py").write_text("\n".join(blocks(page, "python")))
+    codes = generated.fields(100, 120)
+    generated.write_raster(site / "scene_XYZ.tif", generated.image_of(codes))
+    job = yaml.safe_load((site / "job.yaml").read_text())
+    example = yaml.safe_load(blocks(page, "yaml")[0])
+    job |= example | {"train": job["train"] | example["train"] | {"workers": workers}}
+    job["data"]["images"] = "scene_XYZ.tif"
+    (site / "job.yaml").write_text(yaml.safe_dump(job))
+
+    def run(*words):
+        command = [sys.executable, "-m", "landtree", "--json", *words]
+        done = subprocess.run(command, cwd=site, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        return json.loads(done.stdout)
+
+    result = run("train", "job.yaml", *(["--local"] if workers == 1 else []))
+    assert result["test"]["levels"][-1]["kappa"] > 0.9
+    history = json.loads(next(site.glob("landtree-workspace/runs/*/history.json")).read_text())["epochs"]
+    terms = history[-1]["train.loss.classification"], history[-1]["train.loss.decay"]
+    assert min(terms) > 0 and sum(terms) == pytest.approx(history[-1]["train.loss"], rel=1e-4)
+    where = "--local" if workers == 1 else "--no-local"
+    outputs = run("--plugin", "mine.py", "predict", result["model_uri"], "scene_XYZ.tif", "-o", "maps", where)[
+        "outputs"
+    ]
+    assert (landtree.open_scene(outputs[2]).read()[0] == codes).mean() > 0.95
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_yaml_is_valid_and_links_lead_somewhere(page, tmp_path):
     base = {"name": "a", "task": "segmentation", "taxonomy": "corine", "data": {"images": "a.tif", "labels": "b.tif"}}
     for block in blocks(page, "yaml"):
         (file := tmp_path / "block.yaml").write_text(block)
         given = read_yaml(file, "job file")
-        if page.name != "taxonomies.md":
+        if page.name not in ("taxonomies.md", "plugins.md"):
             given = {"data": given} if "labels" in given else given
             assert landtree.Job(**base | given | {"data": base["data"] | given.get("data", {})}).name
-    for file, _, anchor in (own.partition("#") for own in re.findall(r"\]\((?!http)(.*?)\)", page.read_text())):
+    for file, _, anchor in (link.partition("#") for link in re.findall(r"\]\((?!http)(.*?)\)", page.read_text())):
         target = page.parent / file if file else page
         assert target.exists(), file
         headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else []
-        assert not anchor or anchor in [re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings]
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in headings]

@@ -1,7 +1,8 @@
-"""Writes the fixtures in `v1/` from generated data. Run it only against the released code, commit 67ad3f8:
+"""Writes the fixtures in `v1/` from generated data. Run it only against the released code, commit 67ad3f8.
 
-    git worktree add /tmp/released 67ad3f8
-    cp -r tests/release /tmp/released/tests/ && cd /tmp/released
+The commit that last changed `v1/` has that code, with these tests as they were written for it:
+
+    git worktree add /tmp/released $(git log -1 --format=%H -- tests/release/v1) && cd /tmp/released
     PYTHONPATH=$PWD/platform python -m tests.release.make_fixtures [PART ...]
 
 If a test fails after a change, the change broke what users hold. Recording the fixtures again would hide that.
