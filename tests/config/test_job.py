@@ -89,3 +89,7 @@ def test_example_jobs_load(path):
 
 def test_the_job_file_reference_is_current():
     assert PAGE.read_text(encoding="utf-8") == page(), "Run: python -m docs.job_reference"
+
+
+def test_a_name_may_have_an_accent_as_macos_writes_it(site):
+    assert Job.load(site / "job.yaml", {"name": "fore\u0302t"}).name == "for\u00eat"

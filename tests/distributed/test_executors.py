@@ -1,5 +1,6 @@
 """What both executors promise, and how one is chosen."""
 
+import copy
 import subprocess
 import sys
 import time
@@ -11,8 +12,10 @@ import torch
 import landtree
 from landtree.distributed import session
 from landtree.distributed.choice import RAY_START_SECONDS, choose_executor
-from landtree.inference.placement import executor_for_model
-from tests.generated import load_job, trained_model
+from landtree.distributed.machine import machine_cores
+from landtree.distributed.ray_data import RayExecutor
+from landtree.inference.placement import NetworkWork, executor_for
+from tests.generated import BANDS, fields, image_of, load_job, trained_model, write_raster, write_site
 
 
 @pytest.fixture(params=[pytest.param(True, id="local"), pytest.param(False, id="ray", marks=pytest.mark.ray)])
@@ -104,13 +107,52 @@ def test_landtrees_own_ray_is_no_named_cluster_but_the_callers_is(monkeypatch):
     assert session.is_cluster_named()
 
 
-def test_a_costly_network_goes_to_ray_where_a_cheap_one_does_not(site, tmp_path):
-    model = trained_model(load_job(site, "train.epochs=1"), tmp_path)
-    auto = choose_executor(local=None)
-    assert not executor_for_model(auto, model, chips=1000, side=16).uses_ray
-    assert executor_for_model(auto, model, chips=10**7, side=16).uses_ray
+@pytest.fixture(scope="module")
+def trained(tmp_path_factory):
+    site = write_site(tmp_path_factory.mktemp("executors"))
+    return trained_model(load_job(site, "train.epochs=1"), site), site
+
+
+def test_a_costly_network_goes_to_ray_where_a_cheap_one_does_not(trained):
+    model, auto = copy.deepcopy(trained[0]), choose_executor(local=None)
+    assert not executor_for(auto, [NetworkWork(model, chips=1000, side=16)]).uses_ray
+    assert executor_for(auto, [NetworkWork(model, chips=10**7, side=16)]).uses_ray
     model.network.register_forward_pre_hook(lambda _, inputs: time.sleep(0.002 * len(inputs[0])))
-    assert executor_for_model(auto, model, chips=10_000, side=16).uses_ray
+    assert executor_for(auto, [NetworkWork(model, chips=10_000, side=16)]).uses_ray
+
+
+def test_a_network_is_timed_on_few_pixels_whatever_the_window(trained):
+    model, shapes = copy.deepcopy(trained[0]), []
+    model.network.register_forward_pre_hook(lambda _, inputs: shapes.append(tuple(inputs[0].shape)))
+    assert NetworkWork(model, chips=1, side=4096).time_network() > 0
+    assert set(shapes) == {(1, 4, 128, 128)}
+
+
+def test_many_tiny_scenes_go_to_ray(trained, tmp_path, monkeypatch):
+    def reached_ray(*_, **__):
+        raise ConnectionError
+
+    monkeypatch.setattr(RayExecutor, "pool", reached_ray)
+    for number in range(200):
+        write_raster(tmp_path / "in" / f"{number}.tif", image_of(fields(4, 4)), names=BANDS)
+    assert landtree.predict(trained[0], tmp_path / "in" / "0.tif", tmp_path / "out")["outputs"]
+    with pytest.raises(ConnectionError):
+        landtree.predict(trained[0], tmp_path / "in", tmp_path / "out")
+
+
+def test_local_work_leaves_the_callers_model_and_threads_alone(trained, tmp_path):
+    model, site = copy.deepcopy(trained[0]), trained[1]
+    model.network.train().half()
+    model.network.register_forward_pre_hook(lambda *_: pytest.fail("The caller's network ran."))
+    threads = torch.get_num_threads()
+    torch.set_num_threads(machine_cores() + 1)
+    try:
+        landtree.predict(model, site / "image.tif", tmp_path / "maps", local=True)
+        assert torch.get_num_threads() == machine_cores() + 1
+    finally:
+        torch.set_num_threads(threads)
+    assert landtree.evaluate(model, load_job(site), workspace=tmp_path, local=True)["test"]["samples"]
+    assert model.network.training
 
 
 @pytest.mark.long

@@ -85,3 +85,12 @@ def test_a_finite_space_repeats_no_trial():
 def test_mistakes(site, tree, space, message):
     with pytest.raises(ConfigError, match=message):
         search_space(load_job(site).override({"tune.space": space}), tree)
+
+
+@pytest.mark.parametrize("score", [0.3, -0.3])
+def test_a_trial_that_diverged_counts_as_the_worst(score):
+    space = {"train.lr": SearchRange("log", (1e-4, 1.0))}
+    good = Trial(0, {}, {"train.lr": 1e-3}, "complete", [score])
+    diverged = Trial(1, {}, {"train.lr": 0.9}, "failed")
+    study = optuna_search._build_study(space, [good, diverged])
+    assert study.best_params == {"train.lr": 1e-3}

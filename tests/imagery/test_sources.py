@@ -145,3 +145,9 @@ def test_an_archive_among_an_items_assets_is_no_second_scene(tmp_path):
     item = stac_sample(tmp_path).path
     (item.parent / "S2A_product.zip").write_bytes(b"")
     assert list(find_scenes([tmp_path])) == [item]
+
+
+def test_band_files_named_by_words_keep_the_released_order(tmp_path):
+    for band in ("swir22", "swir16", "nir08", "cirrus", "red", "green", "blue"):
+        write_raster(tmp_path / "HLS_scene" / f"HLS_scene_{band}.tif", np.ones((4, 4), "uint16"))
+    assert open_scene(tmp_path / "HLS_scene").bands == ("blue", "green", "red", "cirrus", "nir08", "swir16", "swir22")

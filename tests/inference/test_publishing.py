@@ -97,7 +97,7 @@ def test_a_folder_that_rays_processes_do_not_share_is_refused(run, tmp_path):
         runner.probe.file.unlink()
         return in_turn(runner, tasks)
 
-    with pytest.raises(UserError, match="Ray's processes cannot write to .*out"):
+    with pytest.raises(UserError, match="into .*out, or Ray's processes cannot write"):
         run(apart)
     assert not mapped_rightly(tmp_path / "out")
 

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
+import landtree
 from landtree.config.train import TrainConfig
 from landtree.errors import ConfigError, PluginError
 from landtree.models import Method, Targets
@@ -274,3 +275,29 @@ def test_only_pixels_are_masked_where_the_image_has_no_data(task):
 
     assert isinstance(targets, Targets) != task.multilabel
     assert targets.totals[-1] == 3
+
+
+@pytest.mark.usefixtures("_plugin_losses")
+def test_a_bug_in_a_loss_is_not_blamed_on_the_backbone(site):
+    @register_loss("buggy")
+    class Buggy(Loss):
+        def compute(self, batch):
+            return batch.no_such_member
+
+    with pytest.raises(PluginError, match="The loss 'buggy' failed: AttributeError"):
+        landtree.check(load_job(site, "train.loss=buggy"))
+
+
+@pytest.mark.usefixtures("_plugin_losses")
+def test_each_option_of_a_method_is_tried_with_the_loss(site):
+    register_loss("smoothed")(LabelSmoothing)
+    job = load_job(site, "model.method=hssn", "train.loss=smoothed", "grid={model.method.cross_entropy: [false, true]}")
+    plan = landtree.grid(job, workspace=site / "workspace", dry_run=True)
+    assert [cell["params"] for cell in plan["cells"]] == [{"model.method.cross_entropy": True}]
+    assert "would have no effect" in plan["skipped"][0]["reason"]
+
+
+def test_masks_and_infinities_are_gathered_from_several_workers():
+    second_of_two = BatchShard(4, slice(1, None, 2), workers=2)
+    assert second_of_two.gather(torch.tensor([True, False])).tolist() == [False, True, False, False]
+    assert second_of_two.gather(torch.tensor([-torch.inf, 1])).tolist() == [0, -torch.inf, 0, 1]

@@ -89,7 +89,10 @@ def test_the_hooks_give_the_source_and_the_joined_taxonomy():
     images = torch.randn(2, 3, 4, 4)
 
     torch.testing.assert_close(method.source_scores(images.flip(1)), source.network.eval()(images))
-    assert method.source_network.method.taxonomy.sizes == SOURCE.sizes and source.network.method.source_network is None
+    assert (
+        method.get_source_network().method.taxonomy.sizes == SOURCE.sizes
+        and source.network.method.get_source_network() is None
+    )
     joined, table = method.expanded_taxonomy()
     names = [[joined.nodes[node].name for node in row] for row in table[:-1, :-1]]
     assert names == [["field", "rice", "corn"], ["wood"] * 3, ["water"] * 3]

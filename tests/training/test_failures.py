@@ -1,7 +1,7 @@
 import pytest
 
 from landtree.errors import ConfigError, DataError, ExecutionError, UnreadableFileError
-from landtree.training.launch.failures import Failure
+from landtree.training.launch.failures import FailureRecord
 from landtree.training.run_folder import RunFolder
 
 
@@ -22,7 +22,7 @@ class PluginsDataError(DataError):
 )
 def test_a_saved_failure_gives_an_error_of_the_same_kind(tmp_path, error, kind, message):
     folder = RunFolder(tmp_path)
-    assert Failure.load(folder) is None
-    Failure.from_error(error).save(folder)
-    restored = Failure.load(folder).to_error()
+    assert FailureRecord.load(folder) is None
+    FailureRecord.from_error(error).save(folder)
+    restored = FailureRecord.load(folder).to_error()
     assert type(restored) is kind and str(restored).startswith(message)

@@ -13,7 +13,7 @@ from landtree.chips.loading.loader import LocalChipLoader
 from landtree.errors import FormatVersionError, ModelError
 from landtree.models import Model
 from landtree.training.checkpoints import load_checkpoint
-from landtree.training.history import data_wait_warnings
+from landtree.training.history import MONITORED, RESTING, data_wait_warnings, monitored_scores
 from tests.generated import load_job, store_of, trainer_of
 
 # Dropout in the decoder makes the result depend on the random state.
@@ -277,3 +277,8 @@ def test_a_run_records_how_long_it_waited_for_its_batches(site, tmp_path, monkey
     speed = trainer.run.read("outcome")["training"]
     assert speed == {"chips_per_second": 1, "share_waiting_for_data": 0.75, "seconds": 12 * trainer.batch_sampler.steps}
     assert "waited for data 75%" in data_wait_warnings(speed, streamed=True, remote=False)[0]
+
+
+def test_a_resting_epoch_does_not_beat_a_negative_score():
+    history = [{RESTING: 1, MONITORED: 0}, {MONITORED: -0.4}, {MONITORED: -0.2}]
+    assert max(monitored_scores(history)) == -0.2

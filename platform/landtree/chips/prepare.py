@@ -52,6 +52,11 @@ class ChipCache:
         """How dates became channels, or None unless the images are time series."""
         return self._manifest.inputs.time if self._manifest else self._get_plan().images.time_steps
 
+    def check_data(self) -> None:
+        """Plans the chips unless a store exists, and so raises any mistake in the data."""
+        if self._manifest is None:
+            self._get_plan()
+
     def store(self, *, fresh: bool = False) -> ChipStore:
         """Returns the store. The first call builds it if there is none, or with `fresh` in any case."""
         if self._store is None:

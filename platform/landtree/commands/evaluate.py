@@ -6,7 +6,7 @@ from pathlib import Path
 from landtree.chips.loading.sampler import evaluation_batches
 from landtree.chips.prepare import ChipCache
 from landtree.commands.common import JobSource, as_job
-from landtree.commands.load import load_model
+from landtree.commands.load import load_or_copy
 from landtree.commands.results import EvaluateResult
 from landtree.config.job import Job
 from landtree.distributed.choice import choose_executor
@@ -17,7 +17,7 @@ from landtree.evaluation.evaluator import Evaluator, build_evaluator
 from landtree.evaluation.matching import match_bands, match_nodes
 from landtree.evaluation.top_k import compare_top_k
 from landtree.evaluation.worker import EvaluationWorker
-from landtree.inference.placement import executor_for_model, restore_device
+from landtree.inference.placement import NetworkWork, executor_for, seconds_per_read
 from landtree.models.model import Model
 from landtree.storage.workspace import Workspace
 from landtree.utils import progress
@@ -56,8 +56,8 @@ def evaluate(
         ModelError: The model's task, classes, bands or chip size do not suit the job.
     """
     job = as_job(job)
-    loaded = _with_job_options(_as_model(model, workspace), job, min_accuracy)
-    reference = None if top_k_of is None else _as_model(top_k_of, workspace)
+    loaded = _with_job_options(load_or_copy(model, workspace), job, min_accuracy)
+    reference = None if top_k_of is None else load_or_copy(top_k_of, workspace)
     _check_tasks(loaded, job, reference, min_accuracy)
 
     executor = choose_executor(local, job.train.device, job.train.accelerator)
@@ -79,10 +79,6 @@ def evaluate(
     if min_accuracy:
         result["trusted"] = test["trusted"]
     return result
-
-
-def _as_model(model: ModelSource, workspace: str | Path | None) -> Model:
-    return model if isinstance(model, Model) else load_model(model, workspace=workspace)
 
 
 def _with_job_options(model: Model, job: Job, min_accuracy: float | None) -> Model:
@@ -122,13 +118,12 @@ def _run_on_test_split(
     batches = evaluation_batches(chips, side)
     task_count = min(len(batches), _MAX_TASKS)
     tasks = [batches[first::task_count] for first in range(task_count)]
-    executor = executor_for_model(executor, model, chips, side)
+    executor = executor_for(executor, [NetworkWork(model, chips, side)], len(batches) * seconds_per_read(store.folder))
     pool = executor.pool(task_count, job.train.workers)
     worker = EvaluationWorker(model, store, bands, nodes, pool.threads, pool.gpus > 0)
-    with restore_device(model):
-        for done, part in enumerate(executor.map(worker, tasks, pool), 1):
-            progress.show("Testing", done, task_count)
-            evaluator.merge(part)
+    for done, part in enumerate(executor.map(worker, tasks, pool), 1):
+        progress.show("Testing", done, task_count)
+        evaluator.merge(part)
     return evaluator
 
 

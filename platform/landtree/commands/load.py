@@ -1,5 +1,6 @@
 """Loading a model from the registry or from a folder."""
 
+import copy
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -39,3 +40,15 @@ def load_model(uri: str | Path, *, workspace: str | Path | None = None) -> "Mode
 def read_lineage(folder: Location) -> dict[str, Any]:
     """Reads what `export_model` recorded beside a model. It is empty for a folder that was not exported."""
     return read_json(folder / LINEAGE_FILE) or {}
+
+
+def load_or_copy(model: "Model | str | Path", workspace: str | Path | None) -> "Model":
+    """A model of the command's own, on the CPU and in float32, as a worker on Ray would get it.
+
+    Work in this process then leaves the caller's model alone: its device, its training mode and its hooks.
+    """
+    from landtree.models.model import Model
+
+    if isinstance(model, Model):
+        return copy.deepcopy(model)
+    return load_model(model, workspace=workspace)

@@ -4,13 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from landtree.commands.load import load_model
+from landtree.commands.load import load_or_copy
 from landtree.commands.results import PredictResult
 from landtree.distributed.choice import choose_executor
 from landtree.errors import ConfigError, redact_urls
 from landtree.inference.inputs import open_inputs
 from landtree.inference.objects.predictor import predict_polygons
-from landtree.inference.placement import restore_device
 from landtree.inference.raster.predictor import predict_maps
 from landtree.inference.spec import ObjectInputs, PredictOutput, PredictSpec
 from landtree.inference.table import predict_table
@@ -99,7 +98,7 @@ def predict(
     """
     _check_arguments(window, overlap, device)
     folder = to_location(output)
-    loaded = model if isinstance(model, Model) else load_model(model, workspace=workspace)
+    loaded = load_or_copy(model, workspace)
     loaded = _with_given_options(
         loaded, decoding=decode, flips=flips, precision=precision, min_accuracy=min_accuracy, expanded=expanded or None
     )
@@ -145,8 +144,7 @@ def predict(
         executor=choose_executor(local, device, accelerator),
         workspace=workspace,
     )
-    with restore_device(loaded):
-        written = WRITERS[task.output](spec)
+    written = WRITERS[task.output](spec)
     progress.warn(*written.warnings[:_MAX_WARNINGS_SHOWN])
 
     result = PredictResult(

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Generic
 
@@ -42,15 +43,17 @@ class LocalExecutor(Executor):
     ) -> Generator[Result, None, None]:
         if pool is None and len(tasks) > 1:
             yield from _map_in_threads(function, tasks)
-        else:
+            return
+        with _restore_torch(pool):
             yield from map(function, tasks)
 
     def stream(
         self, function: Callable[[Item], Iterable[Result]], tasks: Sequence[Item], pool: WorkerPool | None = None
     ) -> Generator[tuple[int, Result], None, None]:
-        for number, task in enumerate(tasks):
-            for piece in function(task):
-                yield number, piece
+        with _restore_torch(pool):
+            for number, task in enumerate(tasks):
+                for piece in function(task):
+                    yield number, piece
 
     def serve(self, server: Server[Item, Result]) -> ServerHandle[Item, Result]:
         return LocalServerHandle(server)
@@ -65,6 +68,23 @@ class LocalServerHandle(Generic[Item, Result]):
 
     def close(self) -> None:
         self.server.close()
+
+
+@contextmanager
+def _restore_torch(pool: WorkerPool | None) -> Iterator[None]:
+    """A worker sets torch's threads and fills the GPU's cache. Here its process is the caller's, and lives on."""
+    if pool is None:
+        yield
+        return
+    import torch
+
+    threads = torch.get_num_threads()
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+        if pool.gpus:
+            torch.cuda.empty_cache()
 
 
 def _map_in_threads(function: Callable[[Item], Result], tasks: Sequence[Item]) -> Iterator[Result]:

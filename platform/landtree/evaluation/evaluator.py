@@ -145,7 +145,7 @@ class ObjectEvaluator(ChipEvaluator):
     def samples(self) -> Samples:
         tiles = super().samples()
         first_tiles = np.unique(tiles.groups, return_index=True)[1]
-        return replace(tiles.select(first_tiles), scores=self.model.combined(tiles.scores, tiles.groups))
+        return replace(tiles.select(first_tiles), scores=self.model.combine_tiles(tiles.scores, tiles.groups))
 
 
 class MultilabelEvaluator(ChipEvaluator):

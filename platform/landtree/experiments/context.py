@@ -18,7 +18,7 @@ from landtree.storage.files import write_bytes
 from landtree.storage.paths import Location
 from landtree.storage.workspace import Workspace
 from landtree.training.build_model import check_options, dry_run_model
-from landtree.training.launch.failures import Failure
+from landtree.training.launch.failures import FailureRecord
 from landtree.training.run_folder import RunFolder
 from landtree.utils import progress
 
@@ -37,7 +37,7 @@ class ExperimentContext:
         self.executor = executor
         self.chip_caches = ChipCaches(workspace, executor, dry=dry)
         self._dry = dry
-        self._dry_runs: dict[tuple[str, str], Location | Failure | None] = {}
+        self._dry_runs: dict[tuple[str, str], Location | FailureRecord | None] = {}
         self._source_models: dict[str, PinnedModel] = {}
         self._connection: Connection | None = None
         self._lock = threading.RLock()
@@ -102,11 +102,11 @@ class ExperimentContext:
             if memo_key not in self._dry_runs:
                 self._dry_runs[memo_key] = self._try_network(job, self.workspace.pretrained(weights_key))
             result = self._dry_runs[memo_key]
-        if isinstance(result, Failure):
+        if isinstance(result, FailureRecord):
             raise result.to_error()
         return result
 
-    def _try_network(self, job: Job, weights_file: Location) -> Location | Failure | None:
+    def _try_network(self, job: Job, weights_file: Location) -> Location | FailureRecord | None:
         cache = self.chip_caches.for_job(job)
         bands, chip = cache.shape
         source = self.source_model(job)
@@ -115,7 +115,7 @@ class ExperimentContext:
                 job, cache.taxonomy, bands, chip, source, sensor=cache.sensor, time=cache.time_steps
             )
         except UserError as error:
-            return Failure.from_error(error)
+            return FailureRecord.from_error(error)
         if not weights:
             return None
         if not self._dry and not weights_file.is_file():

@@ -65,7 +65,9 @@ def network_key(job: Job, cache: ChipCache, source: PinnedModel | None) -> str:
 def dry_run_key(job: Job, cache: ChipCache) -> str:
     """Covers what a dry run tries beyond `network_key`. It is never stored, so it may change."""
     parts = job.train.model_dump(mode="json", include={"loss": True, "sampling": True, "augment": {"transforms"}})
-    return digest([parts, job.train.extra_metrics, cache.sensor, repr(cache.time_steps)])
+    # Whether a method applies `train.loss` at all may depend on its options.
+    method = job.model.method.complete() if "loss" in job.train.model_fields_set else None
+    return digest([parts, method, job.train.extra_metrics, cache.sensor, repr(cache.time_steps)])
 
 
 def _named_classes(job: Job) -> list[type]:

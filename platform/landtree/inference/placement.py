@@ -1,53 +1,71 @@
-"""Whether a model's work is worth starting Ray for, and on which device the caller's model is left."""
+"""Estimating a model's work, to tell whether it is worth starting Ray for."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 
 from landtree.distributed.executor import Executor
+from landtree.imagery.scenes.base import Scene
+from landtree.imagery.scenes.time_series import TimeSeries
 from landtree.models.model import Model
+from landtree.storage.paths import Location, Url
 
-# Less than this takes about a second with any usual network, so timing it would cost more than it tells.
-_TRIVIAL_PIXELS = 2**17
-_TIMED_PIXELS = 2**14
-# Rough rates of what surrounds the network: reading, blending, decoding and writing.
+# Rough costs in one process.
 _VALUES_PER_SECOND = 40_000_000
-_FILES_PER_SECOND = 500
+_SECONDS_PER_LOCAL_READ = 0.002
+_SECONDS_PER_REMOTE_READ = 0.1
+# Fewer pixels take about a second with any usual network, so timing it would cost more than it tells.
+_TRIVIAL_PIXELS = 2**17
+_TIMED_SIDE = 128
 
 
-def executor_for_model(
-    executor: Executor, model: Model, chips: float, side: int, *, files: int = 0, pixels_read: int = 0
-) -> Executor:
-    """The executor for running the model on this many chips of `side` pixels.
+@dataclass(frozen=True)
+class NetworkWork:
+    """Running a model on this many chips or windows of `side` pixels."""
 
-    If the chips are resized images, `files` and `pixels_read` tell what reading those costs.
-    """
-    pixels = chips * side**2
-    values = max(pixels, pixels_read) * len(model.bands) + pixels * sum(model.taxonomy.sizes)
-    seconds = values / _VALUES_PER_SECOND + files / _FILES_PER_SECOND
-    choice = executor.for_work(seconds)
-    if choice is executor or pixels <= _TRIVIAL_PIXELS:  # The network's cost would not change the choice.
-        return choice
-    return executor.for_work(seconds + chips * _seconds_per_chip(model, side))
+    model: Model
+    chips: float
+    side: int
+
+    @property
+    def pixels(self) -> float:
+        return self.chips * self.side**2
+
+    @property
+    def handling_seconds(self) -> float:
+        """The time to normalise the chips, and to blend and decode their scores."""
+        return self.pixels * (len(self.model.bands) + sum(self.model.taxonomy.sizes)) / _VALUES_PER_SECOND
+
+    def time_network(self) -> float:
+        """Networks differ a thousandfold in cost, so this one is timed on a few pixels, on the CPU."""
+        if self.pixels <= _TRIVIAL_PIXELS:
+            return 0.0
+        side = self.side if self.model.network.fixed_size else min(self.side, _TIMED_SIDE)
+        batch = torch.zeros(max(1, _TIMED_SIDE**2 // side**2), len(self.model.bands), side, side)
+        self.model.score(batch)  # The first pass also sets up the kernels.
+        started = time.perf_counter()
+        self.model.score(batch)
+        return (time.perf_counter() - started) * self.pixels / (len(batch) * side**2)
 
 
-def _seconds_per_chip(model: Model, side: int) -> float:
-    """Networks differ a thousandfold in cost, so this one is timed on a few chips."""
-    batch = torch.zeros(max(1, _TIMED_PIXELS // side**2), len(model.bands), side, side, device=model.device)
-    model.score(batch)  # The first pass also sets up the kernels.
-    started = time.perf_counter()
-    model.score(batch)
-    return (time.perf_counter() - started) / len(batch)
+def executor_for(executor: Executor, work: Sequence[NetworkWork], io_seconds: float = 0.0) -> Executor:
+    """The executor for this work, beside which reading and writing take `io_seconds`."""
+    seconds = io_seconds + sum(part.handling_seconds for part in work)
+    if executor.for_work(seconds) is executor:  # The networks' time would not change the choice.
+        return executor
+    return executor.for_work(seconds + sum(part.time_network() for part in work))
 
 
-@contextmanager
-def restore_device(model: Model) -> Iterator[None]:
-    """The local executor moves the model to its own device, and the caller may go on using that model."""
-    device = model.device
-    try:
-        yield
-    finally:
-        if model.device != device:
-            model.to(device)
+def seconds_per_read(file: Location) -> float:
+    return _SECONDS_PER_REMOTE_READ if isinstance(file, Url) else _SECONDS_PER_LOCAL_READ
+
+
+def seconds_to_read(scene: Scene, pixels: float | None = None) -> float:
+    """Roughly how long one read of a scene takes: of this many pixels, or by default of all."""
+    if pixels is None:
+        pixels = scene.grid.height * scene.grid.width
+    if isinstance(scene, TimeSeries):
+        return sum(seconds_to_read(acquisition.scene, pixels) for acquisition in scene.acquisitions)
+    return seconds_per_read(scene.path) + pixels * len(scene.bands) / _VALUES_PER_SECOND

@@ -12,7 +12,7 @@ import numpy as np
 from landtree.evaluation.worker import to_worker_device
 from landtree.imagery.scenes.base import Scene
 from landtree.inference.inputs import sample_pixels, scale_warning
-from landtree.inference.placement import executor_for_model
+from landtree.inference.placement import NetworkWork, executor_for, seconds_to_read
 from landtree.inference.spec import PredictOutput, PredictSpec
 from landtree.models.model import Model
 from landtree.models.postprocess.prediction import Prediction
@@ -95,11 +95,9 @@ def _plan_batches(spec: PredictSpec) -> dict[str, Sequence[Scene]]:
 
 
 def _classify(spec: PredictSpec, batches: Sequence[Sequence[Scene]]) -> Iterator[_Part]:
-    chip = spec.model.metadata.chip
-    images = sum(len(scenes) for scenes in batches)
-    # An image is read at its own size, which may be far above the chip's.
-    pixels_read = sum(scene.grid.height * scene.grid.width for scenes in batches for scene in scenes)
-    executor = executor_for_model(spec.executor, spec.model, images, chip, files=images, pixels_read=pixels_read)
+    scenes = [scene for batch in batches for scene in batch]
+    work = NetworkWork(spec.model, len(scenes), spec.model.metadata.chip)
+    executor = executor_for(spec.executor, [work], io_seconds=sum(map(seconds_to_read, scenes)))
     pool = executor.pool(len(batches))
     return executor.map(_SceneClassifier(spec.model, pool.threads, pool.gpus > 0), batches, pool)
 
@@ -115,7 +113,7 @@ def _write_table(table_file: Location, model: Model, parts: dict[Location, Seque
             part = _Part.load(part_file)
             samples.append(part.sample)
             for index, scene in enumerate(scenes):
-                answer = part.prediction[index,]
+                answer = part.prediction[index]
                 has_data = answer.classes[0] != UNLABELLED
                 cells = columns.cells(answer) if has_data else [""] * len(columns.header)
                 writer.writerow([escape_formula(str(scene.path)), *cells])

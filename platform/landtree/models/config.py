@@ -26,12 +26,12 @@ class MethodConfig(ComponentConfig):
     def transfers(self) -> bool:
         """Tells whether the method starts from another model.
 
-        Its options then declare `source`, and it overrides the hook `source_network`. Without that hook, an option
+        Its options then declare `source`, and it overrides the hook `get_source_network`. Without that hook, an option
         of this name is a plug-in's private matter.
         """
         if "source" not in self.options_type().model_fields:
             return False
-        definitions = [base for base in self.registered_class().__mro__ if "source_network" in vars(base)]
+        definitions = [base for base in self.registered_class().__mro__ if "get_source_network" in vars(base)]
         return len(definitions) > 1
 
 

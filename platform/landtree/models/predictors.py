@@ -59,7 +59,7 @@ class Predictor:
         chips_per_row = chips.shape[2]
         chip_of_pixel = np.arange(height)[:, None] // chip * chips_per_row + np.arange(width) // chip
         pixel_scores = [level[chip_of_pixel].movedim(-1, 0)[None] for level in chip_scores]
-        return self.classifier.decide(pixel_scores, valid[None])[0,]
+        return self.classifier.decide(pixel_scores, valid[None])[0]
 
 
 class WholeImagePredictor(Predictor):
@@ -76,7 +76,7 @@ class PixelPredictor(Predictor):
     def predict_batch(self, images: np.ndarray) -> Prediction:
         tops = window_starts(images.shape[2], self.chip, DEFAULT_OVERLAP)
         lefts = window_starts(images.shape[3], self.chip, DEFAULT_OVERLAP)
-        return Prediction.concatenate([self.predict_area(image, self.chip, (tops, lefts))[None,] for image in images])
+        return Prediction.concatenate([self.predict_area(image, self.chip, (tops, lefts))[None] for image in images])
 
     def predict_area(self, values: np.ndarray, window: int, starts: Starts, seams: Seams | None = None) -> Prediction:
         """Maps an area (bands, H, W) by blending the windows that start at these rows and columns."""
@@ -86,7 +86,7 @@ class PixelPredictor(Predictor):
         top = 0
         for scores in blend_windows(classifier.score, image, valid, window, starts, classifier.taxonomy.sizes, seams):
             rows, columns = scores[0].shape[2:]
-            strips.append(classifier.decide(scores, valid[None, top : top + rows, :columns])[0,])
+            strips.append(classifier.decide(scores, valid[None, top : top + rows, :columns])[0])
             top += rows
         prediction = Prediction.concatenate(strips)
         if classifier.options.expanded and classifier.expansion:
@@ -99,8 +99,8 @@ class PixelPredictor(Predictor):
     ) -> np.ndarray:
         """Maps the area with the model that this one was transferred from, and returns the leaves (H, W)."""
         method = self.classifier.network.method
-        taxonomy = method.source_network.method.taxonomy
-        decoding = method.source_network.architecture.decode
+        taxonomy = method.get_source_network().method.taxonomy
+        decoding = method.get_source_network().architecture.decode
         strips = blend_windows(method.source_scores, image, valid, window, starts, taxonomy.sizes, seams, "source")
         return torch.cat([decode(taxonomy, scores, decoding)[0, -1] for scores in strips]).cpu().numpy()
 

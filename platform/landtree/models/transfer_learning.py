@@ -114,7 +114,7 @@ def with_source_normalisation(inputs: BandInfo, source: SourceModel) -> BandInfo
 
 def source_weights(network: "Network", source: PinnedModel) -> "dict[str, Tensor]":
     """Collects the weights that the network takes from the source: all of its frozen copy, and the trained trunk."""
-    frozen = network.method.source_network
+    frozen = network.method.get_source_network()
     frozen_path = next(path for path, module in network.named_modules() if module is frozen)
     frozen_state = frozen.state_dict()
     weights = {}

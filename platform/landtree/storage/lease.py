@@ -85,7 +85,7 @@ class _Lease:
 
     def release(self) -> None:
         """Deletes the lease if S3 answers at once. Otherwise it lapses."""
-        with suppress(OSError, ValueError), s3.without_retries():
+        with suppress(OSError, ValueError), s3.without_waiting_out_outages():
             if self._read().holder == self.holder:
                 self.file.unlink()
 

@@ -145,7 +145,7 @@ def _is_full_seaweedfs_page(page: dict[str, Any]) -> bool:
 
 
 @contextmanager
-def without_retries() -> Iterator[None]:
+def without_waiting_out_outages() -> Iterator[None]:
     """Makes this thread's requests fail during an outage, instead of waiting for its end."""
     token = _waits_out_outages.set(False)
     try:

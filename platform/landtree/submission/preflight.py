@@ -124,7 +124,7 @@ def _check_this_node(_: DriverSettings, paths: list[str], probe: Location, requi
     if missing_packages:
         problems.append(f"{format_list(missing_packages)} must be installed.")
     try:
-        with s3.without_retries():
+        with s3.without_waiting_out_outages():
             probe.read_bytes()
     except (UserError, OSError) as error:
         # Without the probe's random name, the nodes' messages are the same and can be merged.

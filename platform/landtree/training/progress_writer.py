@@ -39,5 +39,5 @@ class ProgressWriter:
 
     def _write(self, progress: dict[str, Any]) -> None:
         # A failure is ignored here, because the next checkpoint will meet the same trouble and report it.
-        with suppress(OSError, ValueError, ExecutionError), s3.without_retries():
+        with suppress(OSError, ValueError, ExecutionError), s3.without_waiting_out_outages():
             self._run.write("progress", **progress)

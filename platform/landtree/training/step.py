@@ -48,10 +48,10 @@ class TrainStep:
         self.settings = settings
         self.process_group = process_group
         self.steps_per_epoch = batch_sampler.steps
-        self.parts = batch_sampler.slices(process_group.rank)
+        self.micro_batch_slices = batch_sampler.micro_batch_slices(process_group.rank)
         self._shards = [
-            BatchShard(chips, places, process_group.size, batch_sampler.parts, process_group.sum)
-            for chips, places in batch_sampler.places(process_group.rank)
+            BatchShard(chips, rows, process_group.size, batch_sampler.micro_batches, process_group.sum)
+            for chips, rows in batch_sampler.micro_batch_shards(process_group.rank)
         ]
 
         network = model.network
@@ -109,7 +109,7 @@ class TrainStep:
         taxonomy = self.model.taxonomy
         targets = [
             build_targets(self._task, taxonomy, labels[part], valid[part], self._class_weights, shard, self._losses)
-            for part, shard in zip(self.parts, self._shards, strict=True)
+            for part, shard in zip(self.micro_batch_slices, self._shards, strict=True)
         ]
         worker_totals = torch.stack([part_targets.totals for part_targets in targets]).sum(0)
         mean_totals = self.process_group.sum(worker_totals) / self.process_group.size
@@ -121,7 +121,7 @@ class TrainStep:
         """Runs each part forward and backward. The workers exchange their gradients in the last part only."""
         total_loss = images.new_zeros(())
         self.last_terms = {}
-        for part, part_targets in zip(self.parts, targets, strict=True):
+        for part, part_targets in zip(self.micro_batch_slices, targets, strict=True):
             is_last = part_targets is targets[-1]
             with nullcontext() if is_last else self.process_group.no_sync(self.wrapped_network):
                 loss, terms = self._forward(images[part], part_targets)

@@ -20,7 +20,7 @@ _MAX_EVALUATION_BATCH_SIZE = 64
 
 @dataclass(frozen=True)
 class BatchSampler:
-    """Divides the batches that a `Sampler` chooses among the workers, and into parts for gradient accumulation.
+    """Divides the batches that a `Sampler` chooses among the workers, and into micro-batches for gradient accumulation.
 
     An epoch is a table of rows with a line for each step. Its columns are called lanes, and worker `rank` takes
     the lanes `rank::workers`. So all workers take the same number of steps.
@@ -30,8 +30,8 @@ class BatchSampler:
     batch_size: int
     workers: int
     seed: int
-    parts: int = 1
-    """In how many parts a batch is taken."""
+    micro_batches: int = 1
+    """How many passes add up to one optimiser step."""
     max_workers: int = 1
     """The full size of an elastic run, whose batches must not change while it has fewer workers."""
     make_sampler: Callable[[], Sampler] | None = None
@@ -41,7 +41,7 @@ class BatchSampler:
     def lanes(self) -> int:
         """The chips of a batch over all workers: `batch_size`, unless the data set is smaller."""
         # Batch normalisation needs two chips on a worker, even if the data set has fewer.
-        min_lanes = 2 * self.parts * max(self.workers, self.max_workers)
+        min_lanes = 2 * self.micro_batches * max(self.workers, self.max_workers)
         return min(self.batch_size, max(self.chips, min_lanes))
 
     @property
@@ -64,20 +64,20 @@ class BatchSampler:
         rows = sampler.sample(epoch, shape, generator)
         return _check_rows(rows, shape, self.chips, type(sampler).__name__)
 
-    def slices(self, rank: int) -> list[slice]:
-        """Cuts a worker's share of a batch into the parts. A part holds the same chips on any number of workers."""
-        bounds = self._part_bounds(np.arange(rank, self.lanes, self.workers))
+    def micro_batch_slices(self, rank: int) -> list[slice]:
+        """Cuts a worker's share of a batch into micro-batches. Each holds the same chips on any number of workers."""
+        bounds = self._micro_batch_bounds(np.arange(rank, self.lanes, self.workers))
         return [slice(start, stop) for start, stop in bounds]
 
-    def places(self, rank: int) -> list[tuple[int, slice]]:
-        """Returns for each part its size over all workers, and where this worker's chips lie in it."""
-        bounds = self._part_bounds(np.arange(self.lanes))
+    def micro_batch_shards(self, rank: int) -> list[tuple[int, slice]]:
+        """Returns for each micro-batch its size over all workers, and where this worker's chips lie in it."""
+        bounds = self._micro_batch_bounds(np.arange(self.lanes))
         return [(stop - start, slice((rank - start) % self.workers, None, self.workers)) for start, stop in bounds]
 
-    def _part_bounds(self, lanes: np.ndarray) -> list[tuple[int, int]]:
-        """Returns where each part starts and stops among these ascending lanes."""
-        part_of_lane = lanes * self.parts // self.lanes
-        bounds = np.searchsorted(part_of_lane, range(self.parts + 1))
+    def _micro_batch_bounds(self, lanes: np.ndarray) -> list[tuple[int, int]]:
+        """Returns where each micro-batch starts and stops among these ascending lanes."""
+        micro_batch_of_lane = lanes * self.micro_batches // self.lanes
+        bounds = np.searchsorted(micro_batch_of_lane, range(self.micro_batches + 1))
         return list(pairwise(bounds.tolist()))
 
 
@@ -90,7 +90,7 @@ def build_batch_sampler(store: ChipStore, settings: TrainConfig, workers: int) -
         batch_size=settings.batch_size,
         workers=workers,
         seed=settings.seed,
-        parts=settings.accumulate,
+        micro_batches=settings.accumulate,
         max_workers=settings.workers,
         make_sampler=partial(sampler_class, chips, settings.seed, settings.sampling.options()),
     )

@@ -14,7 +14,7 @@ from landtree.experiments.context import ExperimentContext
 from landtree.experiments.results import SkippedCell
 from landtree.experiments.sweeps.sweep import Sweep
 from landtree.experiments.variants import applicable_changes, rejection_reason
-from landtree.training.launch.failures import Failure
+from landtree.training.launch.failures import FailureRecord
 from landtree.utils import progress
 from landtree.utils.formatting import format_params, format_value
 
@@ -49,14 +49,13 @@ def plan_grid(context: ExperimentContext, job: Job, grid: GridConfig) -> GridPla
     failures = []
     for cell in plan.cells:
         cell_job = job.varied(cell.changes)
-        _ = context.chip_caches.for_job(
-            cell_job
-        ).shape  # A mistake in the data is no impossible pair, and ends the command.
+        # Outside the `try`, since a mistake in the data is no impossible pair, and ends the command.
+        context.chip_caches.for_job(cell_job).check_data()
         try:
             context.dry_run(cell_job)
             runnable.append(cell)
         except UserError as error:
-            failures.append(Failure.from_error(error))
+            failures.append(FailureRecord.from_error(error))
             plan.skipped.append({"params": cell.params, "reason": str(error)})
     if not runnable:
         reason = plan.skipped[0]["reason"] if plan.skipped else "grid.exclude leaves out all of them."

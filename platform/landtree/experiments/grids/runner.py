@@ -22,7 +22,7 @@ from landtree.experiments.sweeps.sweep import Sweep
 from landtree.experiments.variants import split_key
 from landtree.storage.paths import Location
 from landtree.training.launch.choice import choose_launcher
-from landtree.training.launch.failures import Failure
+from landtree.training.launch.failures import FailureRecord
 from landtree.training.launch.local import check_local_concurrency, check_local_training
 from landtree.training.run_folder import StateFolder
 from landtree.training.spec import TrainSpec
@@ -180,7 +180,7 @@ class GridRun:
         except Exception as error:
             logging.getLogger("landtree").debug("A cell failed", exc_info=True)
             run_id = run.stored_run_id() if run else None
-            self._record_failure(index, Failure.from_error(error).message, run_id)
+            self._record_failure(index, FailureRecord.from_error(error).message, run_id)
 
     def _record_success(self, index: int, run: Run, result: RunResult) -> None:
         record = self._new_record(index, "complete")

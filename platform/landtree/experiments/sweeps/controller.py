@@ -17,7 +17,7 @@ from landtree.experiments.sweeps.sweep import Sweep
 from landtree.experiments.sweeps.trials import Trial, TrialState, TrialStore
 from landtree.experiments.variants import rejection_reason
 from landtree.storage.files import remove_folder
-from landtree.training.launch.failures import Failure
+from landtree.training.launch.failures import FailureRecord
 from landtree.training.spec import TrainSpec
 from landtree.utils import progress
 
@@ -65,7 +65,7 @@ class SweepController:
                 self.sweep.context.dry_run(self.sweep.trial_job(trial))
                 return StartedTrial(trial, self.sweep.trial_run(trial).train_spec())
             except UserError as error:
-                self.report_failure(trial, replace(Failure.from_error(error), message=rejection_reason(error)))
+                self.report_failure(trial, replace(FailureRecord.from_error(error), message=rejection_reason(error)))
         return None
 
     def report_epoch(self, trial: Trial, scores: list[float], *, is_last: bool) -> None:
@@ -81,7 +81,7 @@ class SweepController:
         else:
             self._save(trial)
 
-    def report_failure(self, trial: Trial, failure: Failure) -> None:
+    def report_failure(self, trial: Trial, failure: FailureRecord) -> None:
         """Ends a trial. A rerun of the sweep resumes it, unless its settings are at fault."""
         trial.error = failure.message
         trial.retry = not failure.is_user_error

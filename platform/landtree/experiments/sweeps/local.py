@@ -8,7 +8,7 @@ from landtree.errors import ConfigError
 from landtree.experiments.sweeps.controller import SweepController
 from landtree.experiments.sweeps.sweep import Sweep
 from landtree.training.history import History, is_finished, monitored_scores
-from landtree.training.launch.failures import Failure
+from landtree.training.launch.failures import FailureRecord
 from landtree.training.launch.local import InProcessLauncher, check_local_concurrency, check_local_training
 from landtree.training.spec import TrainSpec
 from landtree.training.trainer import Trainer
@@ -30,7 +30,7 @@ def run_trials_locally(controller: SweepController) -> None:
             with closing(_train_or_fail(launcher, spec, len(trial.scores))) as steps:
                 while not trial.has_ended:
                     step = next(steps)
-                    if isinstance(step, Failure):
+                    if isinstance(step, FailureRecord):
                         controller.report_failure(trial, step)
                     else:
                         controller.report_epoch(trial, monitored_scores(step), is_last=is_finished(spec.settings, step))
@@ -38,14 +38,14 @@ def run_trials_locally(controller: SweepController) -> None:
 
 def _train_or_fail(
     launcher: InProcessLauncher, spec: TrainSpec, reported_epochs: int
-) -> Generator[History | Failure, None, None]:
+) -> Generator[History | FailureRecord, None, None]:
     """Catches the errors of training alone. An error in keeping the sweep's records ends the sweep."""
     try:
         with launcher.open_trainer(spec) as trainer:
             yield from train_by_epoch(trainer, reported_epochs)
     except Exception as error:
         logging.getLogger("landtree").debug("A trial failed", exc_info=True)
-        yield Failure.from_error(error)
+        yield FailureRecord.from_error(error)
 
 
 def train_by_epoch(trainer: Trainer, reported_epochs: int) -> Generator[History, None, None]:

@@ -110,6 +110,7 @@ def _build_study(space: Space, trials: Sequence[Trial], sampler: BaseSampler | N
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     study = optuna.create_study(direction="maximize", sampler=sampler)
     distributions = _distributions(space)
+    failure_value = _failure_value(trials)
     for trial in trials:
         used = {name: distributions[name] for name in trial.point}
         if not trial.has_ended:
@@ -117,8 +118,15 @@ def _build_study(space: Space, trials: Sequence[Trial], sampler: BaseSampler | N
             study.add_trial(create_trial(params=trial.point, distributions=used, state=TrialState.RUNNING))
         elif not trial.retry:
             # Settings that diverge count as the worst, and are avoided.
-            study.add_trial(create_trial(params=trial.point, distributions=used, value=trial.value or 0.0))
+            value = failure_value if trial.value is None else trial.value
+            study.add_trial(create_trial(params=trial.point, distributions=used, value=value))
     return study
+
+
+def _failure_value(trials: Sequence[Trial]) -> float:
+    """0, unless a plug-in's metric goes lower."""
+    lowest = min((trial.value for trial in trials if trial.value is not None), default=0.0)
+    return 0.0 if lowest >= 0 else 2 * lowest
 
 
 def _draw_discrete_values(space: Space, rng: np.random.Generator) -> Point:

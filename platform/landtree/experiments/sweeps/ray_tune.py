@@ -17,7 +17,7 @@ from landtree.experiments.sweeps.trainable import TrialConfig, TrialRunner
 from landtree.experiments.sweeps.trials import Trial
 from landtree.plugins.payload import PluginPayload
 from landtree.storage.aws import DriverSettings
-from landtree.training.launch.failures import PROCESS_DIED, Failure
+from landtree.training.launch.failures import PROCESS_DIED, FailureRecord
 from landtree.training.launch.resources import RunResources, resources_for_runs
 
 _TUNE_ENVIRONMENT = {
@@ -143,5 +143,5 @@ class _ActorErrorCallback(tune.Callback):
         if sweep_trial.has_ended:
             return
         error = trial.get_pickled_error()
-        message = Failure.from_error(error).message if error else PROCESS_DIED
-        self._state.controller.report_failure(sweep_trial, Failure(message))
+        message = FailureRecord.from_error(error).message if error else PROCESS_DIED
+        self._state.controller.report_failure(sweep_trial, FailureRecord(message))

@@ -13,7 +13,7 @@ from landtree.experiments.sweeps.trials import Trial, TrialStore
 from landtree.storage.files import lock, remove_folder, write_bytes
 from landtree.storage.text import dump_yaml
 from landtree.training.launch.choice import choose_launcher
-from landtree.training.launch.failures import Failure
+from landtree.training.launch.failures import FailureRecord
 from landtree.training.spec import TrainSpec
 from landtree.utils import progress
 
@@ -88,7 +88,7 @@ def _all_failed_error(store: TrialStore) -> LandtreeError:
     message = f"All {len(store.trials)} trials failed. The first: {first.error}"
     if first.retry:
         return ExecutionError(message)
-    failure = Failure.load(store.trial_folder(0))
+    failure = FailureRecord.load(store.trial_folder(0))
     return failure.kind(message) if failure else ConfigError(message)
 
 

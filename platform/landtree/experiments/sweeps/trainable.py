@@ -13,7 +13,7 @@ from landtree.experiments.run import missing_results_error
 from landtree.experiments.sweeps.local import train_by_epoch
 from landtree.training.history import History, is_finished, monitored_scores
 from landtree.training.launch.actor_pool import fit_in_actor, free_run_memory
-from landtree.training.launch.failures import Failure
+from landtree.training.launch.failures import FailureRecord
 from landtree.training.launch.local import build_local_trainer
 from landtree.training.launch.resources import RunResources
 from landtree.training.spec import TrainSpec
@@ -54,7 +54,7 @@ class TrialRunner(tune.Trainable):
         try:
             history = next(self._histories)
         except Exception as error:
-            return {"failure": Failure.from_error(error), "done": True}
+            return {"failure": FailureRecord.from_error(error), "done": True}
         is_last = is_finished(self._trial.spec.settings, history)
         return {"scores": monitored_scores(history), "is_last": is_last, "done": is_last}
 

@@ -20,6 +20,8 @@ LAYER_FILE = re.compile(
 """Matches names such as `B04.tif`, `scene_red.tif` and `T33TWN_20190704T100031_B04_10m.jp2`."""
 
 _FINEST_FIRST = ("B02", "B03", "B04", "B08", "B05", "B06", "B07", "B8A", "B11", "B12")
+# Any other band ranks by the number in its name.
+_RANKS = {"coastal": 0, "blue": 1, "green": 2, "red": 3, "nir": 5, "cirrus": 7, "swir16": 8, "swir22": 9}
 
 
 def spectral_bands(layers: Collection[str]) -> list[str]:
@@ -34,16 +36,17 @@ def open_layers(layers: Mapping[str, RasterFile], path: Location, name: str, *, 
         renamed = {sentinel2_name(band): layers[band] for band in bands}
         files = {band: renamed[band] for band in SENTINEL2 if band in renamed}
     else:
-        files = {band: layers[band] for band in sorted(bands, key=_spectral_order)}
+        files = {band: layers[band] for band in sorted(bands, key=_band_rank)}
     if not files:
         raise DataError(f"{path} has no spectral band that landtree knows.")
     finest_band = next(band for band in (*_FINEST_FIRST, *files) if band in files)
     return open_band_scene(files, finest_band, path, name, _find_cloud_mask(layers))
 
 
-def _spectral_order(band: str) -> int:
-    if band in COMMON_NAMES:
-        return COMMON_NAMES.index(band)
+def _band_rank(band: str) -> int:
+    """Jobs and stored models count on this order, though it is not spectral for names such as `nir08`."""
+    if band in _RANKS:
+        return _RANKS[band]
     return int(re.sub(r"\D", "", band) or 0)
 
 

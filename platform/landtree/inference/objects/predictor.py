@@ -11,6 +11,7 @@ import torch
 from landtree.chips.extra_bands import ExtraBands
 from landtree.chips.object_crops import CropGroup, plan_crops
 from landtree.chips.tiling import group_by_size
+from landtree.distributed.executor import Executor
 from landtree.errors import DataError, UserError, format_list
 from landtree.evaluation.worker import to_worker_device
 from landtree.imagery.labels.mapping import LabelMapping, unique_strings
@@ -18,7 +19,7 @@ from landtree.imagery.labels.object_geometry import NO_DATA, ObjectLocations, lo
 from landtree.inference.inputs import sample_pixels, scale_warning
 from landtree.inference.objects.geopackage import confidence_column, prediction_columns, write_geopackage
 from landtree.inference.objects.inputs import Polygons, find_polygon_files, open_extra_bands, open_polygons
-from landtree.inference.placement import executor_for_model
+from landtree.inference.placement import NetworkWork, executor_for, seconds_to_read
 from landtree.inference.results import ObjectCounts
 from landtree.inference.spec import PredictOutput, PredictSpec
 from landtree.models.model import Model
@@ -128,8 +129,7 @@ def _score_tiles(spec: PredictSpec, locations: ObjectLocations, extra_bands: Ext
     tasks = group_by_size(groups, lambda group: group.nbytes, _TASK_BYTES)
     if not tasks:
         return []
-    tiles = sum(len(group.tiles) for group in groups)
-    executor = executor_for_model(spec.executor, spec.model, tiles, metadata.chip, files=len(groups))
+    executor = _choose_executor(spec, groups, extra_bands)
     pool = executor.pool(len(tasks))
     scorer = _TileScorer(spec.model, extra_bands, pool.threads, pool.gpus > 0)
     results = []
@@ -139,11 +139,22 @@ def _score_tiles(spec: PredictSpec, locations: ObjectLocations, extra_bands: Ext
     return results
 
 
+def _choose_executor(spec: PredictSpec, groups: Sequence[CropGroup], extra_bands: ExtraBands) -> Executor:
+    chip = spec.model.metadata.chip
+    tiles = sum(len(group.tiles) for group in groups)
+    work = [NetworkWork(spec.model, tiles, chip)]
+    if extra_bands.model:  # It scores the windows around each group, which are at least one.
+        window = extra_bands.model.metadata.chip
+        work.append(NetworkWork(extra_bands.model, len(groups) + tiles * chip**2 / window**2, window))
+    io_seconds = sum(seconds_to_read(group.scene, len(group.tiles) * chip**2) for group in groups)
+    return executor_for(spec.executor, work, io_seconds)
+
+
 def _combine_tiles(model: Model, results: Sequence[_TileScores], object_count: int) -> tuple[Prediction, np.ndarray]:
     """A prediction for every object, and how many tiles each has. One without any gets no class."""
     objects = np.concatenate([result.objects for result in results])
     tile_scores = torch.from_numpy(np.concatenate([result.scores for result in results]))
-    object_scores = model.combined(list(tile_scores.split(model.taxonomy.sizes, dim=1)), objects)
+    object_scores = model.combine_tiles(list(tile_scores.split(model.taxonomy.sizes, dim=1)), objects)
     tile_counts = np.bincount(objects, minlength=object_count)
     has_tiles = tile_counts > 0
     # An object without tiles borrows another's scores, which the mask then hides.

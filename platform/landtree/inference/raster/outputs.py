@@ -36,7 +36,7 @@ class OutputRaster:
 def output_rasters(model: "Model") -> list[OutputRaster]:
     """A raster per level, the confidence, and any that were asked for, such as `trusted`."""
     rasters = _LEVELS_AND_CONFIDENCE[model.metadata.task_spec.label](model)
-    for name, legend in model.further_legends.items():
+    for name, legend in model.extra_legends.items():
         rasters.append(_class_raster(name, legend, range(len(legend.codes)), partial(_encode_nodes, legend, name)))
     return rasters
 

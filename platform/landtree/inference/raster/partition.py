@@ -123,8 +123,11 @@ def _lattice(model: Model, length: int, window: int, overlap: float) -> list[int
 
 def _split_axis(length: int, starts: list[int], window: int, parts: int) -> list[_Span]:
     """Spans with equally many windows. Their borders lie on the lattice, where they cut the fewest windows."""
-    windows_cut = sum(start < window for start in starts) - 1
-    first_windows = {windows_cut + round(part * (len(starts) - windows_cut) / parts) for part in range(1, parts)}
+    # A border runs through this many windows, which the spans on both sides compute.
+    shared = sum(start < window for start in starts) - 1
+    # The first span has no border before it, so it begins with that many more, and the rest are dealt out evenly.
+    remaining = len(starts) - shared
+    first_windows = {shared + round(part * remaining / parts) for part in range(1, parts)}
     inner_borders = {starts[index] for index in first_windows if index < len(starts)}
     borders = sorted({0, length, *inner_borders})
     return [

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from landtree.distributed.executor import Executor, ServerHandle, WorkerPool
 from landtree.errors import DataError, ExecutionError, format_list
 from landtree.imagery.scenes.base import Scene
-from landtree.inference.placement import executor_for_model
+from landtree.inference.placement import NetworkWork, executor_for, seconds_per_read, seconds_to_read
 from landtree.inference.raster.partition import Block, block_counts, plan_blocks, useful_workers
 from landtree.inference.raster.receipt import MapRequest, OutputSpec
 from landtree.inference.raster.staging import SharedFolderProbe, clear_staging, probe_folder
@@ -19,6 +19,10 @@ from landtree.inference.raster.writer import SceneWriter, Tile, TileWritten
 from landtree.inference.spec import PredictOutput, PredictSpec
 from landtree.storage.paths import Location
 from landtree.utils import progress
+
+# Roughly what even the smallest scene costs: its maps are compressed, read back and moved, and get a receipt.
+_SECONDS_TO_PUBLISH = 0.08
+_REQUESTS_TO_PUBLISH = 10
 
 SceneWarnings = dict[Location, list[str]]
 """The warnings of each published scene, by its output folder."""
@@ -41,7 +45,7 @@ def predict_maps(spec: PredictSpec) -> PredictOutput:
             warnings[request.folder] = earlier_warnings
 
     if pending:
-        executor = executor_for_model(spec.executor, spec.model, _count_windows(spec, pending), spec.window)
+        executor = _choose_executor(spec, [request.scene for request in pending])
         tasks, pool = _plan_tasks(spec, pending, executor)
         with probe_folder([request.folder for request in requests]) as probe:
             predictor = BlockPredictor(spec.model, pool.threads, pool.gpus > 0)
@@ -81,12 +85,13 @@ class _TaskRunner:
         return task.is_whole_scene and (self.probe is None or self.probe.is_shared())
 
 
-def _count_windows(spec: PredictSpec, requests: Sequence[MapRequest]) -> float:
-    """Roughly how many windows the network must see."""
+def _choose_executor(spec: PredictSpec, scenes: Sequence[Scene]) -> Executor:
     overlap = spec.overlap if spec.model.metadata.task_spec.dense else 0
     stride = max(1.0, spec.window * (1 - overlap))
-    grids = [request.scene.grid for request in requests]
-    return sum(max(1.0, grid.height / stride) * max(1.0, grid.width / stride) for grid in grids)
+    windows = sum(max(1.0, scene.grid.height / stride) * max(1.0, scene.grid.width / stride) for scene in scenes)
+    publishing_seconds = _SECONDS_TO_PUBLISH + _REQUESTS_TO_PUBLISH * seconds_per_read(spec.folder)
+    io_seconds = sum(seconds_to_read(scene) + publishing_seconds for scene in scenes)
+    return executor_for(spec.executor, [NetworkWork(spec.model, windows, spec.window)], io_seconds)
 
 
 def _plan_tasks(

@@ -29,7 +29,7 @@ class _WindowGroup(NamedTuple):
     end: int
     offsets: list[int]
     """Where each window begins, counted from `start`."""
-    finished: int | None
+    finished_pixels: int | None
     """How many of its pixels no later window touches. None for all."""
 
 
@@ -49,7 +49,7 @@ class BlockPredictor:
         for stripe in stripes:
             lower_seam: SeamSums = {}
             for row, values in zip(rows, _read_stripe(block.scene, model.bands, stripe, rows), strict=True):
-                seams = Seams(row.finished, stripe.finished, lower_seam, right_seams[row.start])
+                seams = Seams(row.finished_pixels, stripe.finished_pixels, lower_seam, right_seams[row.start])
                 prediction = model.predict_area(values, block.window, (row.offsets, stripe.offsets), seams)
                 predicted_area = Window(row.start, stripe.start, *prediction.classes.shape[1:])
                 area = predicted_area.shared_with(block.area)
@@ -79,8 +79,8 @@ def _group_windows(starts: Sequence[int], window: int, axis_length: int, max_len
         start = int(part[0])
         end = min(int(part[-1]) + window, axis_length)
         is_last = number == len(parts) - 1
-        finished = None if is_last else int(parts[number + 1][0]) - start
-        groups.append(_WindowGroup(start, end, (part - start).tolist(), finished))
+        finished_pixels = None if is_last else int(parts[number + 1][0]) - start
+        groups.append(_WindowGroup(start, end, (part - start).tolist(), finished_pixels))
     return groups
 
 

@@ -76,8 +76,8 @@ class SceneWriter:
     def _open_scene(self, request: MapRequest) -> _OpenScene:
         if self._probe and not self._probe.is_shared():
             raise StorageError(
-                f"Ray's processes cannot write to {self._probe.file.parent}, or another command maps the same "
-                "images there. Choose a folder that the user who started Ray may write to, or one in S3."
+                f"Another command maps the same images into {self._probe.file.parent}, or Ray's processes cannot write "
+                "to it. On a cluster, choose a folder that the user who started Ray may write to, or one in S3."
             )
         grid = request.scene.grid
         writer = MapWriter(request.folder, grid, self._spec.rasters, self._spec.model_uri)

@@ -17,6 +17,7 @@ class LevelBatch:
     """One worker's scores and labels at one level of the taxonomy.
 
     Every worker must call `as_sum`, `sum_over_workers` and `gather` in the same order, whatever its labels are.
+    With `train.accumulate`, these cover one micro-batch at a time.
 
     Attributes:
         level: The level, counted from 0 at the coarsest.

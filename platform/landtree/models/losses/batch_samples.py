@@ -44,17 +44,22 @@ class BatchShard:
             return values
         constant = values.detach()
         total = self.all_reduce(constant.clone(memory_format=torch.contiguous_format))
+        if not values.requires_grad:
+            return total
         return total + self.workers * (values - constant)
 
     def gather(self, values: Tensor) -> Tensor:
         """Joins the workers' (N, ...) into (chips, ...), in the order of the batch."""
         if self.workers == 1:
             return values
+        if values.dtype == torch.bool:  # Not every backend sums truth values.
+            return self.gather(values.to(torch.uint8)).bool()
         constant = values.detach()
         gathered = values.new_zeros(self.chips, *values.shape[1:])
         gathered[self.rows] = constant
         gathered = self.all_reduce(gathered)
-        gathered[self.rows] = constant + self.workers * (values - constant)
+        if values.requires_grad:
+            gathered[self.rows] = constant + self.workers * (values - constant)
         return gathered
 
 

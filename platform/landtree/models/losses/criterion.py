@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
-from landtree.errors import ConfigError
+from landtree.errors import ConfigError, LandtreeError, PluginError, describe_error
 from landtree.models.losses.base import LevelBatch, Loss
 from landtree.models.losses.cross_entropy import CrossEntropy
 from landtree.models.losses.terms import require_scalar
@@ -38,7 +39,13 @@ class Criterion:
         return sum(values[1:], values[0])
 
     def _compute(self, loss: Loss, batch: LevelBatch) -> Tensor:
-        value = getattr(loss, self._hook)(batch)
+        try:
+            value = getattr(loss, self._hook)(batch)
+        except Exception as error:
+            # In training, an error may as well be the machine's, such as a lack of memory or a lost worker.
+            if torch.is_grad_enabled() or isinstance(error, LandtreeError):
+                raise
+            raise PluginError(f"The loss '{loss_name(loss)}' failed: {describe_error(error)}") from error
         return require_scalar(value, f"{type(loss).__name__}.{self._hook}")
 
 

@@ -243,19 +243,18 @@ class Method(nn.Module):
             epoch: Counted from 0.
 
         Returns:
-            True if that epoch is not to be validated.
+            True if that epoch cannot be the best one, and does not count against `train.patience`.
         """
         return False
 
     # Transfer from another model
 
-    @property
-    def source_network(self) -> Any:
-        """The frozen `Network` of the model that this one is transferred from, or None."""
+    def get_source_network(self) -> Any:
+        """Returns the frozen `Network` of the model that this one is transferred from, or None."""
         return None
 
     def source_scores(self, images: Tensor) -> list[Tensor]:
-        """Runs `source_network`. Only a method that has one needs this.
+        """Runs the source network. Only a method that has one needs this.
 
         Args:
             images: Normalised images (N, bands, H, W), with this model's bands.
@@ -266,7 +265,7 @@ class Method(nn.Module):
         raise NotImplementedError
 
     def expanded_taxonomy(self) -> tuple[Taxonomy, np.ndarray]:
-        """Joins the source's taxonomy with this one. Only a method that has a `source_network` needs this.
+        """Joins the source's taxonomy with this one. Only a method that has a source network needs this.
 
         Returns:
             The joined taxonomy, and a table that gives its node for each pair of a source's leaf and a leaf of this

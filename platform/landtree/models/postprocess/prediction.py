@@ -34,8 +34,9 @@ class Prediction:
     confidence: np.ndarray
     nodes: dict[str, np.ndarray] = field(default_factory=dict)
 
-    def __getitem__(self, index: tuple) -> "Prediction":
-        """Selects samples, by a tuple that indexes the axes after the levels."""
+    def __getitem__(self, index: int | tuple | None) -> "Prediction":
+        """Selects samples, as NumPy would from the axes after the levels."""
+        index = index if isinstance(index, tuple) else (index,)
         with_levels = (slice(None), *index)
         nodes = {name: layer[index] for name, layer in self.nodes.items()}
         return Prediction(self.classes[with_levels], self.confidence[with_levels], nodes)

@@ -12,7 +12,7 @@ import ray
 from landtree.errors import UserError
 from landtree.plugins.payload import PluginPayload
 from landtree.storage.aws import DriverSettings
-from landtree.training.launch.failures import Failure
+from landtree.training.launch.failures import FailureRecord
 from landtree.training.launch.launcher import Launcher
 from landtree.training.launch.local import build_local_trainer
 from landtree.training.launch.resources import RunResources
@@ -60,11 +60,11 @@ class ActorPool(Launcher):
                 # After a failure of CUDA or of memory, the process cannot be trusted with the next run.
                 self._replace_actor(actor)
                 if isinstance(error, ray.exceptions.RayTaskError) or retries == 0:
-                    raise Failure.from_error(error).to_error() from error
+                    raise FailureRecord.from_error(error).to_error() from error
                 retries -= 1
                 continue
             self._idle.put(actor)
-            if isinstance(result, Failure):
+            if isinstance(result, FailureRecord):
                 raise result.to_error()
             return result
 
@@ -105,7 +105,7 @@ class _PoolActor:
         try:
             return function(*arguments)
         except UserError as error:
-            return Failure.from_error(error)  # Returned, since an actor that raises is replaced.
+            return FailureRecord.from_error(error)  # Returned, since an actor that raises is replaced.
         finally:
             free_run_memory()
 

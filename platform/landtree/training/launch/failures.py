@@ -13,14 +13,14 @@ _OUT_OF_MEMORY_PHRASES = ("out of memory", "can't allocate memory", "low on memo
 
 
 @dataclass(frozen=True)
-class Failure:
+class FailureRecord:
     """An error without its traceback, which would keep the network alive."""
 
     message: str
     kind: type[LandtreeError] = ExecutionError
 
     @classmethod
-    def from_error(cls, error: BaseException) -> "Failure":
+    def from_error(cls, error: BaseException) -> "FailureRecord":
         """Keeps the kind of landtree's own errors. Any other error becomes an `ExecutionError` of one line."""
         error = getattr(error, "cause", None) or error  # Ray wraps a worker's error.
         if _is_ray_error(error, "RayActorError"):  # Ray's text for this guesses at many causes.
@@ -32,7 +32,7 @@ class Failure:
         return cls(_OUT_OF_MEMORY if _is_out_of_memory(error) else describe_error(error))
 
     @classmethod
-    def load(cls, folder: RunFolder) -> "Failure | None":
+    def load(cls, folder: RunFolder) -> "FailureRecord | None":
         """Reads the failure that was saved in a run's folder, if there is one."""
         content = folder.read("failure")
         if not content:

@@ -25,7 +25,7 @@ from landtree.models.device import setup_device
 from landtree.plugins.payload import PluginPayload
 from landtree.storage.aws import DriverSettings
 from landtree.training.checkpoints import checkpoints_in
-from landtree.training.launch.failures import Failure
+from landtree.training.launch.failures import FailureRecord
 from landtree.training.launch.launcher import Launcher
 from landtree.training.launch.loopback import LoopbackConfig
 from landtree.training.launch.resources import RunResources
@@ -49,7 +49,7 @@ class RayTrainLauncher(Launcher):
         spec.run.forget("failure", "progress")
         logging.getLogger("ray.train").setLevel(logging.CRITICAL)
         self._fit_while_advancing(spec)
-        failure = Failure.load(spec.run)
+        failure = FailureRecord.load(spec.run)
         if failure:
             raise failure.to_error()
 
@@ -61,7 +61,7 @@ class RayTrainLauncher(Launcher):
                 self._run_torch_trainer(spec)
                 return
             except ray.train.TrainingFailedError as error:
-                if Failure.load(spec.run):
+                if FailureRecord.load(spec.run):
                     return
                 if not spec.settings.retries or _newest_checkpoint(spec.run) <= position_before:
                     raise _root_cause(error) from None
@@ -124,14 +124,14 @@ def _root_cause(error: Exception) -> Exception:
 def _train_in_worker(config: dict[str, Any]) -> None:
     spec: TrainSpec = config["spec"]
     resources: RunResources = config["resources"]
-    if Failure.load(spec.run):
+    if FailureRecord.load(spec.run):
         return  # Ray Train started the workers again, and they would only fail in the same way.
     loader = RayChipLoader(spec.store, _chip_cache_bytes(resources))
     try:
         Trainer(spec, loader, _setup_worker_device(resources)).fit()
     except LandtreeError as error:
         try:
-            Failure.from_error(error).save(spec.run)
+            FailureRecord.from_error(error).save(spec.run)
         except ExecutionError:
             raise error from None
         if spec.settings.workers > 1:

@@ -117,8 +117,7 @@ class Translu(Bhccm):
         self.frozen.eval()
         return self
 
-    @property
-    def source_network(self) -> Network:
+    def get_source_network(self) -> Network:
         return self.frozen
 
     def source_scores(self, images: Tensor) -> list[Tensor]:
