@@ -11,18 +11,19 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.harness import Trial
+from benchmarks.harness import Harness
 
+# Only the chosen module is imported, since some need TorchGeo.
 HOMES = {
-    "feed": "feeding.kept",
-    "feed-stream": "feeding.streamed",
-    "feed-s3": "feeding.from_s3",
-    "prepare": "preparing.speed",
+    "feed": "loading.from_cache",
+    "feed-stream": "loading.from_stream",
+    "feed-s3": "loading.from_s3",
+    "prepare": "preparing.measure",
     "train": "training.against_torch",
     "train-peer": "training.against_torchgeo",
     "heads": "heads.measure",
     "trials": "trials.measure",
-    "predict": "predicting.speed",
+    "predict": "predicting.measure",
     "startup": "startup.measure",
     "memory": "memory.measure",
     "scaling": "scaling.measure",
@@ -32,22 +33,35 @@ HOMES = {
 }
 
 
-def main() -> None:
+def _parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     parser.add_argument("name", choices=HOMES)
     parser.add_argument("--json", action="store_true", help="print one JSON document")
     parser.add_argument("--rounds", type=int, default=3, help="turns of each side")
     parser.add_argument("--size", type=int, help="a tile's side, or the number of cells or versions")
-    given = parser.parse_args()
-    module, function = HOMES[given.name].split(".")
+    return parser.parse_args()
+
+
+def _run(name: str, rounds: int, size: int | None) -> dict:
+    module, function = HOMES[name].split(".")
     with tempfile.TemporaryDirectory(prefix="landtree-") as folder, redirect_stdout(sys.stderr):
         measure = getattr(import_module(f"benchmarks.{module}"), function)
-        psutil.cpu_times_percent()
-        result = measure(Trial(Path(folder), given.rounds, given.size))
+        psutil.cpu_times_percent()  # The next call reports on the time since this one.
+        result = measure(Harness(Path(folder), rounds, size))
     # On a virtual machine, the time that the host gave to others. It makes every figure noisy.
-    result["percent_stolen"] = getattr(psutil.cpu_times_percent(), "steal", 0)
-    result = {"name": given.name, **result, "versions": {name: version(name) for name in ("torch", "ray", "rasterio")}}
-    print(json.dumps(result) if given.json else "\n".join(f"{name}: {value}" for name, value in result.items()))
+    percent_stolen = getattr(psutil.cpu_times_percent(), "steal", 0)
+    versions = {package: version(package) for package in ("torch", "ray", "rasterio")}
+    return {"name": name, **result, "percent_stolen": percent_stolen, "versions": versions}
+
+
+def main() -> None:
+    arguments = _parse_arguments()
+    result = _run(arguments.name, arguments.rounds, arguments.size)
+    if arguments.json:
+        print(json.dumps(result))
+        return
+    for key, value in result.items():
+        print(f"{key}: {value}")
 
 
 if __name__ == "__main__":

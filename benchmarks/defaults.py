@@ -6,12 +6,14 @@ flips. The candidates are ranked on validation data alone, by their mean gain in
 
 import sys
 from collections import defaultdict
+from functools import partial
 from itertools import product
 from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
 import landtree
+from benchmarks.data import open_store
 from landtree.chips.loading.collate import to_tensors
 from landtree.chips.loading.loader import LocalChipLoader
 from landtree.chips.loading.sampler import evaluation_batches
@@ -21,9 +23,9 @@ from landtree.evaluation.metrics import ConfusionCounts
 from landtree.models.model import Model
 from landtree.models.postprocess.tree_decoding import decode
 from landtree.storage.files import read_json, write_json
-from landtree.storage.paths import to_location
 
-_SETS = ("lanjaron", "eurosat", "indian-pines")
+_JOBS = Path(__file__).parents[1] / "jobs" / "evidence"
+_DATASETS = ("lanjaron", "eurosat", "indian-pines")
 _DECODINGS = ("path", "top-down", "bottom-up")
 
 
@@ -35,78 +37,118 @@ class Candidate(NamedTuple):
     @property
     def baseline(self) -> "Candidate":
         """`flat` with the same recipe."""
-        return Candidate("flat, averaged" if "averaged" in self.method else "flat", "bottom-up", self.flips)
+        method = "flat, averaged" if "averaged" in self.method else "flat"
+        return Candidate(method, "bottom-up", self.flips)
 
+
+_PLAIN_FLAT = Candidate("flat", "bottom-up", flips=False)
 
 Scores = dict[Candidate, dict[str, list[dict]]]
-"""By data set, a record for each seed."""
+"""By candidate and data set, a record for each seed."""
 
 
-def _score(model: Model, store: ChipStore) -> list[dict]:
-    records = {key: {"decoding": key[0], "flips": key[1]} for key in product(_DECODINGS, (False, True))}
+def _evaluate_decodings(model: Model, store: ChipStore, split: str) -> dict[str, dict]:
+    """Returns the metrics of each decoding, from one pass over the split."""
+    counts = {decoding: ConfusionCounts(model.taxonomy) for decoding in _DECODINGS}
+    rows = evaluation_batches(store.rows(split), store.manifest.chip)
+    for batch in LocalChipLoader(store).batches(split, rows):
+        scores = model.score(to_tensors(batch, model).images)
+        for decoding in _DECODINGS:
+            counts[decoding].add(batch["label"], decode(model.taxonomy, scores, decoding).numpy())
+    return {decoding: counts[decoding].metrics() for decoding in _DECODINGS}
+
+
+def _score_model(model: Model, store: ChipStore) -> list[dict]:
+    """Returns a record for each decoding, with and without flips."""
+    records: dict[tuple[str, bool], dict] = {
+        (decoding, flips): {"decoding": decoding, "flips": flips}
+        for decoding, flips in product(_DECODINGS, (False, True))
+    }
     for split, flips in product(("val", "test"), (False, True)):
-        tallies = {how: ConfusionCounts(model.taxonomy) for how in _DECODINGS}
-        for batch in LocalChipLoader(store).batches(split, evaluation_batches(store.rows(split), store.manifest.chip)):
-            scores = model.asking(flips=flips).score(to_tensors(batch, model)[0])
-            for how, tally in tallies.items():
-                tally.add(batch["label"], decode(model.taxonomy, scores, how).numpy())
-        for how, tally in tallies.items():
-            metrics = tally.metrics()
-            records[how, flips][split] = 100 * metrics["levels"][-1]["miou"]
-            records[how, flips][f"{split} severity"] = metrics["mistake_severity"]
+        for decoding, metrics in _evaluate_decodings(model.with_options(flips=flips), store, split).items():
+            record = records[decoding, flips]
+            record[split] = 100 * metrics["levels"][-1]["miou"]
+            record[f"{split} severity"] = metrics["mistake_severity"]
     return list(records.values())
 
 
-def gather(workspace: Path) -> Scores:
+def _gather_scores(workspace: Path) -> Scores:
+    """Runs the grids and scores their models. The workspace keeps both for the next call."""
     scores: Scores = defaultdict(lambda: defaultdict(list))
-    for name in _SETS:
-        job = Path(__file__).parents[1] / "jobs" / "evidence" / f"methods-{name}.yaml"
-        store = ChipStore.open(to_location(landtree.prepare(job, workspace=workspace)["store"]))
-        for cell in sorted(
-            landtree.grid(job, workspace=workspace)["cells"], key=lambda own: own["params"]["train.seed"]
-        ):
-            if not (file := workspace / "decodings" / f"{cell['run_id']}.json").exists():
-                write_json(file, _score(landtree.load_model(cell["model_uri"], workspace=workspace), store))
+    for dataset in _DATASETS:
+        job = _JOBS / f"methods-{dataset}.yaml"
+        store = open_store(landtree.prepare(job, workspace=workspace)["store"])
+        cells = landtree.grid(job, workspace=workspace)["cells"]
+        for cell in sorted(cells, key=lambda cell: cell["params"]["train.seed"]):
+            file = workspace / "decodings" / f"{cell['run_id']}.json"
+            if not file.exists():
+                model = landtree.load_model(cell["model_uri"], workspace=workspace)
+                write_json(file, _score_model(model, store))
             for record in read_json(file):
-                scores[Candidate(cell["params"]["method"], record["decoding"], record["flips"])][name].append(record)
+                candidate = Candidate(cell["params"]["method"], record["decoding"], record["flips"])
+                scores[candidate][dataset].append(record)
     return scores
 
 
-def gains(scores: Scores, candidate: Candidate, name: str, key: str, over: Candidate | None = None) -> list[float]:
-    pairs = zip(scores[candidate][name], scores[over or candidate.baseline][name], strict=True)
-    return [own[key] - base[key] for own, base in pairs]
+def _gains(records: list[dict], baseline_records: list[dict], split: str) -> list[float]:
+    """Returns the gain in mIoU for each seed."""
+    return [record[split] - baseline[split] for record, baseline in zip(records, baseline_records, strict=True)]
 
 
-def validation_gain(scores: Scores, candidate: Candidate) -> float:
-    """Over plain `flat`, on the data sets that the candidate serves."""
-    plain = Candidate("flat", "bottom-up", False)
-    return fmean(fmean(gains(scores, candidate, name, "val", plain)) for name in _SETS if scores[candidate][name])
+def _validation_gain(scores: Scores, candidate: Candidate) -> float:
+    """Returns the mean gain over plain `flat`, on the data sets that the candidate serves."""
+    means = []
+    for dataset in _DATASETS:
+        records = scores[candidate][dataset]
+        if records:
+            means.append(fmean(_gains(records, scores[_PLAIN_FLAT][dataset], "val")))
+    return fmean(means)
 
 
-def _cell(scores: Scores, candidate: Candidate, name: str) -> str:
-    if not scores[candidate][name]:
-        return " | "
-    miou, severity = (fmean(own[key] for own in scores[candidate][name]) for key in ("test", "test severity"))
-    gaps = gains(scores, candidate, name, "test")
-    interval = mean_interval(gaps)
-    gain = f", {fmean(gaps):+.1f} ± {(interval[1] - interval[0]) / 2:.1f}" if interval else ""
-    return f"{miou:.1f}{gain} | {severity:.2f}"
+def _best_of_each_method(scores: Scores) -> list[Candidate]:
+    """Returns each method with its best decoding without flips, best first. A baseline keeps its decoding."""
+    without_flips = [candidate for candidate in scores if not candidate.flips]
+    best: dict[str, Candidate] = {}
+    for candidate in sorted(without_flips, key=partial(_validation_gain, scores), reverse=True):
+        is_flat = candidate.method == candidate.baseline.method
+        if not is_flat or candidate == candidate.baseline:
+            best.setdefault(candidate.method, candidate)
+    return list(best.values())
+
+
+def _format_test_columns(scores: Scores, candidate: Candidate, dataset: str) -> list[str]:
+    """Formats the test mIoU with its gain over the baseline, and the mistake severity."""
+    records = scores[candidate][dataset]
+    if not records:
+        return ["", ""]
+    miou = f"{fmean(record['test'] for record in records):.1f}"
+    gains = _gains(records, scores[candidate.baseline][dataset], "test")
+    interval = mean_interval(gains)
+    if interval:
+        low, high = interval
+        miou += f", {fmean(gains):+.1f} ± {(high - low) / 2:.1f}"
+    severity = fmean(record["test severity"] for record in records)
+    return [miou, f"{severity:.2f}"]
+
+
+def _print_row(columns: list[str]) -> None:
+    print(f"| {' | '.join(columns)} |")
 
 
 def main(workspace: Path) -> None:
-    """A row for each method with its best decoding, without flips. The last column is its validation gain with them."""
-    scores = gather(workspace)
-    ranked = sorted((own for own in scores if not own.flips), key=lambda own: -validation_gain(scores, own))
-    best: dict[str, Candidate] = {}
-    for candidate in ranked:
-        if candidate.baseline.method != candidate.method or candidate == candidate.baseline:
-            best.setdefault(candidate.method, candidate)
-    print(f"| Method | Decoding | Validation | With flips | {' | Severity | '.join(_SETS)} | Severity |")
-    for own in best.values():
-        validation = (f"{validation_gain(scores, own._replace(flips=flips)):+.1f}" for flips in (False, True))
-        print(
-            f"| {' | '.join([own.method, own.decoding, *validation, *(_cell(scores, own, name) for name in _SETS)])} |"
-        )
+    """Prints a row for each method with its best decoding. Only the column "With flips" has flips."""
+    scores = _gather_scores(workspace)
+    header = ["Method", "Decoding", "Validation", "With flips"]
+    for dataset in _DATASETS:
+        header += [dataset, "Severity"]
+    _print_row(header)
+    for candidate in _best_of_each_method(scores):
+        gain = _validation_gain(scores, candidate)
+        gain_with_flips = _validation_gain(scores, candidate._replace(flips=True))
+        columns = [candidate.method, candidate.decoding, f"{gain:+.1f}", f"{gain_with_flips:+.1f}"]
+        for dataset in _DATASETS:
+            columns += _format_test_columns(scores, candidate, dataset)
+        _print_row(columns)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Taking turns, and the ratio of the results."""
+"""Running the sides of a comparison in turn, and taking the ratio of their results."""
 
 import statistics
 import sys
@@ -7,37 +7,53 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-Side = Callable[[], float]
+Work = Callable[[], object]
+Measurement = Callable[[], float]
 
 
 @dataclass(frozen=True)
-class Trial:
+class Harness:
+    """What a benchmark gets from the command line."""
+
     folder: Path
+    """A temporary folder, which is removed afterwards."""
     rounds: int
     size: int | None
+    """A tile's side, or the number of cells or versions. None leaves it to the benchmark."""
 
-    def turns(self, **sides: Side) -> dict[str, list[float]]:
-        found: dict[str, list[float]] = {name: [] for name in sides}
+    def alternate(self, **sides: Measurement) -> dict[str, list[float]]:
+        """Measures each side once a round, so that a drift in the machine's speed affects all alike."""
+        results: dict[str, list[float]] = {name: [] for name in sides}
         for _ in range(self.rounds):
-            for name, side in sides.items():
-                found[name].append(side())
-                print(f"{name}: {found[name][-1]}", file=sys.stderr)
-        return found
+            for name, measure in sides.items():
+                result = measure()
+                results[name].append(result)
+                print(f"{name}: {result}", file=sys.stderr)
+        return results
 
-    def rates(self, unit: str, ours: Side, reference: Side) -> dict:
-        found = self.turns(ours=ours, reference=reference)
-        return {"ratio": median_ratio(found["ours"], found["reference"]), "unit": unit, **found}
+    def compare_rates(self, unit: str, ours: Measurement, reference: Measurement) -> dict:
+        """Compares two sides that return a rate. A ratio above 1 means that ours is faster."""
+        rates = self.alternate(ours=ours, reference=reference)
+        return {"ratio": median_ratio(rates["ours"], rates["reference"]), "unit": unit, **rates}
 
-    def times(self, ours: Callable[[], object], reference: Callable[[], object]) -> dict:
-        found = self.turns(ours=lambda: seconds(ours), reference=lambda: seconds(reference))
-        return {"ratio": median_ratio(found["reference"], found["ours"]), "unit": "seconds", **found}
-
-
-def median_ratio(above: list[float], below: list[float]) -> float:
-    return statistics.median(one / other for one, other in zip(above, below, strict=True))
+    def compare_times(self, ours: Work, reference: Work) -> dict:
+        """Times two sides. A ratio above 1 means that ours is faster."""
+        times = self.alternate(ours=timed(ours), reference=timed(reference))
+        return {"ratio": median_ratio(times["reference"], times["ours"]), "unit": "seconds", **times}
 
 
-def seconds(work: Callable[[], object]) -> float:
+def median_ratio(numerators: list[float], denominators: list[float]) -> float:
+    pairs = zip(numerators, denominators, strict=True)
+    return statistics.median(numerator / denominator for numerator, denominator in pairs)
+
+
+def time_call(function: Callable[..., object], *arguments: object, **options: object) -> float:
+    """Returns the seconds that a call takes."""
     started = time.perf_counter()
-    work()
+    function(*arguments, **options)
     return time.perf_counter() - started
+
+
+def timed(function: Callable[..., object], *arguments: object, **options: object) -> Measurement:
+    """Returns a measurement that makes the call and gives its seconds."""
+    return lambda: time_call(function, *arguments, **options)

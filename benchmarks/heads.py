@@ -6,50 +6,70 @@ from functools import partial
 
 import torch
 
-from benchmarks.harness import Trial, median_ratio, seconds
-from benchmarks.tiles import CHIP
+from benchmarks.data import BANDS, CHIP
+from benchmarks.harness import Harness, Work, median_ratio, time_call
 from landtree import Taxonomy
 from landtree.bands import SENTINEL2_DEFAULT_BANDS
 from landtree.models.model import Model
 from landtree.utils.memory import keep_freed_memory
 from tests.models import tiny
 
-_BATCH, _METHODS = 4, ("flat", "sahc", "bhccm")
+LevelSizes = tuple[int, int, int]
+
+_BATCH_SIZE = 4
+_METHODS = ("flat", "sahc", "bhccm")
+_SMALL_TREE = (4, 9, 18)
+_LARGE_TREE = (5, 18, 80)
 
 
-def _stepping(method: str, sizes: tuple[int, int, int]) -> partial:
-    tree = Taxonomy.from_paths(
-        [str(leaf % sizes[1] % sizes[0]), str(leaf % sizes[1]), str(leaf)] for leaf in range(sizes[2])
-    )
-    parts = {"backbone": "resnet18", "decoder": "upernet", "method": method}
-    train_step = tiny.build_train_step(
-        Model(tiny.make_metadata(parts, tree=tree, bands=[*SENTINEL2_DEFAULT_BANDS], chip=CHIP)), precision="auto"
-    )
-    labels = torch.tensor(tree.leaves)[torch.randint(sizes[2], (_BATCH, CHIP, CHIP))]
-    step = partial(tiny.step, train_step, torch.randn(_BATCH, 10, CHIP, CHIP), labels)
+def measure(harness: Harness) -> dict:
+    """Gives the small tree's figures at the top level, and the large tree's under its sizes."""
+    # Memory comes first, since a forked process starts with what this one holds.
+    small_peaks = _measure_peaks(_SMALL_TREE)
+    large_peaks = _measure_peaks(_LARGE_TREE)
+    keep_freed_memory()
+    small = _compare_steps(harness, _SMALL_TREE) | {"peak_mb": small_peaks}
+    large = _compare_steps(harness, _LARGE_TREE) | {"peak_mb": large_peaks}
+    return small | {"/".join(map(str, _LARGE_TREE)): large}
+
+
+def _build_taxonomy(sizes: LevelSizes) -> Taxonomy:
+    coarse, middle, fine = sizes
+    return Taxonomy.from_paths([str(leaf % middle % coarse), str(leaf % middle), str(leaf)] for leaf in range(fine))
+
+
+def _build_warm_step(method: str, sizes: LevelSizes) -> Work:
+    """Returns a training step on a random batch, which has been taken once."""
+    taxonomy = _build_taxonomy(sizes)
+    architecture = {"backbone": "resnet18", "decoder": "upernet", "method": method}
+    metadata = tiny.make_metadata(architecture, tree=taxonomy, bands=list(SENTINEL2_DEFAULT_BANDS), chip=CHIP)
+    train_step = tiny.build_train_step(Model(metadata), precision="auto")
+    leaves = torch.tensor(taxonomy.leaves)
+    labels = leaves[torch.randint(len(leaves), (_BATCH_SIZE, CHIP, CHIP))]
+    images = torch.randn(_BATCH_SIZE, BANDS, CHIP, CHIP)
+    step = partial(tiny.step, train_step, images, labels)
     step()
     return step
 
 
-def _peak_megabytes(method: str, sizes: tuple[int, int, int]) -> int:
-    _stepping(method, sizes)()
+def _measure_peaks(sizes: LevelSizes) -> dict[str, int]:
+    """Returns each method's peak memory in megabytes, from a new process."""
+    with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
+        return {method: pool.apply(_measure_peak, (method, sizes)) for method in _METHODS}
+
+
+def _measure_peak(method: str, sizes: LevelSizes) -> int:
+    step = _build_warm_step(method, sizes)
+    step()
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
 
 
-def _compare(trial: Trial, sizes: tuple[int, int, int]) -> dict:
-    steps = {method: _stepping(method, sizes) for method in _METHODS}
-    found = trial.turns(
-        **{name: lambda step=step: min(seconds(step) for _ in range(2)) for name, step in steps.items()}
-    )
-    return {"ratio": median_ratio(found["flat"], list(map(max, found["sahc"], found["bhccm"]))), "seconds": found}
+def _time_best_of_two(step: Work) -> float:
+    return min(time_call(step), time_call(step))
 
 
-def measure(trial: Trial) -> dict:
-    trees = {"4/9/18": (4, 9, 18), "5/18/80": (5, 18, 80)}
-    with multiprocessing.get_context("fork").Pool(1, maxtasksperchild=1) as pool:
-        peaks = {
-            name: {own: pool.apply(_peak_megabytes, (own, sizes)) for own in _METHODS} for name, sizes in trees.items()
-        }
-    keep_freed_memory()
-    found = {name: _compare(trial, sizes) | {"peak_mb": peaks[name]} for name, sizes in trees.items()}
-    return found.pop("4/9/18") | found
+def _compare_steps(harness: Harness, sizes: LevelSizes) -> dict:
+    sides = {method: partial(_time_best_of_two, _build_warm_step(method, sizes)) for method in _METHODS}
+    times = harness.alternate(**sides)
+    slower = [max(pair) for pair in zip(times["sahc"], times["bhccm"], strict=True)]
+    return {"ratio": median_ratio(times["flat"], slower), "seconds": times}

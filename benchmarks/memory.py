@@ -4,54 +4,75 @@ import shutil
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 
 import psutil
 
 import landtree
-from benchmarks.harness import Trial, seconds
-from benchmarks.predicting import untrained
-from benchmarks.tiles import FULL, tile, tile_job
+from benchmarks.data import FULL_SIDE, OFFSET, ensure_tile, tile_job
+from benchmarks.harness import Harness, time_call
+from benchmarks.predicting import build_untrained_model
 from landtree.distributed.machine import machine_cores
 
+_POLL_SECONDS = 0.25
 
-def watched(work: Callable[[], object]) -> dict:
-    """Resident megabytes, looked at four times a second. They include the pages of Ray's object store."""
-    driver, peaks, ended = psutil.Process(), {"driver_mb": 0, "largest_mb": 0}, threading.Event()
 
-    def watch() -> None:
-        while not ended.wait(0.25):
-            for process in (driver, *driver.children(recursive=True)):
-                with suppress(psutil.Error):
-                    for name in peaks if process is driver else ["largest_mb"]:
-                        peaks[name] = max(peaks[name], process.memory_info().rss >> 20)
+def measure(harness: Harness) -> dict:
+    """`ratio` is the greater of the two commands' growth. The network is the default one."""
+    side = harness.size or FULL_SIDE
+    tiles = {"tenth": ensure_tile(round(side / 10**0.5)), "full": ensure_tile(side)}
+    model = build_untrained_model(harness.folder)
 
-    (watcher := threading.Thread(target=watch)).start()
+    def prepare(tile: Path) -> None:
+        landtree.prepare(tile_job(tile, {"data.split": {}}), workspace=harness.folder, local=False)
+
+    def predict(images: Path) -> None:
+        landtree.predict(model, images, harness.folder / "maps", offset=OFFSET, local=False)
+
+    prepare_peaks = {name: _watch_memory(prepare, tile) for name, tile in tiles.items()}
+    predict_peaks = {name: _watch_memory(predict, tile / "image.tif") for name, tile in tiles.items()}
+    # With a tile each, the workers also write the maps.
+    copies = _copy_for_each_core(tiles["full"] / "image.tif", harness.folder / "images")
+    predict_peaks["a_tile_each"] = _watch_memory(predict, copies)
+    ratio = max(_growth(prepare_peaks), _growth(predict_peaks))
+    return {"ratio": ratio, "prepare": prepare_peaks, "predict": predict_peaks}
+
+
+def _growth(peaks: dict[str, dict]) -> float:
+    return peaks["full"]["largest_mb"] / peaks["tenth"]["largest_mb"]
+
+
+def _copy_for_each_core(image: Path, folder: Path) -> Path:
+    folder.mkdir()
+    for number in range(machine_cores()):
+        shutil.copy(image, folder / f"{number}.tif")
+    return folder
+
+
+def _watch_memory(command: Callable[[Path], None], path: Path) -> dict:
+    """Runs a command, and returns its seconds and peak resident megabytes, with the pages of Ray's object store."""
+    driver = psutil.Process()
+    peaks = {"driver_mb": 0, "largest_mb": 0}
+    ended = threading.Event()
+
+    def poll() -> None:
+        while not ended.wait(_POLL_SECONDS):
+            driver_megabytes = _resident_megabytes(driver)
+            child_megabytes = [_resident_megabytes(child) for child in driver.children(recursive=True)]
+            peaks["driver_mb"] = max(peaks["driver_mb"], driver_megabytes)
+            peaks["largest_mb"] = max(peaks["largest_mb"], driver_megabytes, *child_megabytes)
+
+    poller = threading.Thread(target=poll)
+    poller.start()
     try:
-        return {"seconds": seconds(work)} | peaks
+        seconds = time_call(command, path)
     finally:
         ended.set()
-        watcher.join()
+        poller.join()
+    return {"seconds": seconds, **peaks}
 
 
-def measure(trial: Trial) -> dict:
-    """`ratio` is the greater of the two commands' growth. The network is the default one."""
-    full, found = trial.size or FULL, {}
-    places = {"tenth": tile(round(full / 10**0.5)), "full": tile(full)}
-    model = untrained(trial)
-    commands = {
-        "prepare": lambda place: landtree.prepare(tile_job(place, data__split={}), workspace=trial.folder, local=False),
-        "predict": lambda place: landtree.predict(
-            model, place / "image.tif", trial.folder / "maps", offset=-1000, local=False
-        ),
-    }
-    for name, command in commands.items():
-        found[name] = {size: watched(lambda: command(place)) for size, place in places.items()}  # noqa: B023
-    ratio = max(own["full"]["largest_mb"] / own["tenth"]["largest_mb"] for own in found.values())
-    # With a tile each, the workers also write the maps.
-    images = trial.folder / "images"
-    images.mkdir()
-    for number in range(machine_cores()):
-        shutil.copy(places["full"] / "image.tif", images / f"{number}.tif")
-    maps = trial.folder / "maps"
-    found["predict"]["a_tile_each"] = watched(lambda: landtree.predict(model, images, maps, offset=-1000, local=False))
-    return {"ratio": ratio, **found}
+def _resident_megabytes(process: psutil.Process) -> int:
+    with suppress(psutil.Error):  # It may have ended.
+        return process.memory_info().rss >> 20
+    return 0

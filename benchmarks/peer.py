@@ -9,9 +9,11 @@ from torch.utils.data import DataLoader
 from torchgeo.datasets import GeoDataset, RasterDataset, stack_samples
 from torchgeo.samplers import GridGeoSampler, RandomGeoSampler
 
-from benchmarks.tiles import CHIP
+from benchmarks.data import CHIP, OFFSET
+from landtree.chips.store.store import ChipStore
 
-_CACHE_BYTES = 2**32
+_GDAL_CACHE_BYTES = 2**32
+_REFLECTANCE_SCALE = 10_000
 
 
 class Images(RasterDataset):
@@ -23,35 +25,47 @@ class Labels(RasterDataset):
     is_image = False
 
 
-class Normalise:
+class NormalisingCollate:
+    """Stacks samples, and normalises their stored values by a mean and deviation that are in reflectance."""
+
     def __init__(self, mean: list[float], std: list[float]) -> None:
-        self.mean, self.std = torch.tensor([mean, std])[..., None, None] * 10_000
+        self.mean = torch.tensor(mean)[:, None, None] * _REFLECTANCE_SCALE - OFFSET
+        self.std = torch.tensor(std)[:, None, None] * _REFLECTANCE_SCALE
 
     def __call__(self, samples: list[dict]) -> dict:
-        batch = stack_samples([{name: sample[name] for name in ("image", "mask")} for sample in samples])
-        return {"image": batch["image"].sub_(self.mean + 1000).div_(self.std), "mask": batch["mask"].squeeze(1) - 1}
+        batch = stack_samples([{"image": sample["image"], "mask": sample["mask"]} for sample in samples])
+        return {"image": batch["image"].sub_(self.mean).div_(self.std), "mask": batch["mask"].squeeze(1) - 1}
 
 
-def _start(dataset: GeoDataset, warm: bool, _: int) -> None:
-    set_gdal_config("GDAL_CACHEMAX", _CACHE_BYTES)
-    for index in GridGeoSampler(dataset, size=4 * CHIP) if warm else ():
-        dataset[index]
+def build_loader(
+    folder: str, store: ChipStore, chips: int, batch_size: int, workers: int, warm: bool = False
+) -> DataLoader:
+    """Builds a loader of random chips from the tile in `folder`. It takes only the bands' statistics from `store`.
 
-
-def loader(place: str, chips: int, batch: int, normalise: Normalise, workers: int, warm: bool = False) -> DataLoader:
-    """Its workers stay, and each has room in GDAL's cache for the whole decoded tile. If `warm`, they fill it first."""
-    dataset = Images(f"{place}/image.tif") & Labels(f"{place}/labels.tif")
+    Its workers persist, and each has room in GDAL's cache for the whole decoded tile. If `warm`, they fill it first.
+    """
+    dataset = Images(f"{folder}/image.tif") & Labels(f"{folder}/labels.tif")
+    bands = store.manifest.inputs
     return DataLoader(
         dataset,
-        batch,
+        batch_size,
         sampler=RandomGeoSampler(dataset, size=CHIP, length=chips),
         num_workers=workers,
-        collate_fn=normalise,
+        collate_fn=NormalisingCollate(bands.mean, bands.std),
         persistent_workers=True,
-        worker_init_fn=partial(_start, dataset, warm),
+        worker_init_fn=partial(_start_worker, dataset, warm),
     )
 
 
-def rate(batches: DataLoader) -> float:
+def load_epoch(loader: DataLoader) -> float:
+    """Loads one epoch, and returns the chips a second."""
     started = time.perf_counter()
-    return sum(len(batch["image"]) for batch in batches) / (time.perf_counter() - started)
+    chips = sum(len(batch["image"]) for batch in loader)
+    return chips / (time.perf_counter() - started)
+
+
+def _start_worker(dataset: GeoDataset, warm: bool, _worker_id: int) -> None:
+    set_gdal_config("GDAL_CACHEMAX", _GDAL_CACHE_BYTES)
+    if warm:
+        for window in GridGeoSampler(dataset, size=4 * CHIP):
+            dataset[window]

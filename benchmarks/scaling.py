@@ -9,59 +9,72 @@ from affine import Affine
 from scipy.sparse import random_array
 
 import landtree
-from benchmarks.harness import Trial, median_ratio, seconds
-from benchmarks.tiles import CHIP, CLASSES, FULL
+from benchmarks.data import CHIP, CLASSES, FULL_SIDE
+from benchmarks.harness import Harness, median_ratio, time_call, timed
 from landtree.chips.splits import spatial_blocks
 from landtree.chips.splits.assign import assign_blocks
 from landtree.chips.tiling import region_pixels, split_into_regions
 from landtree.imagery.geo.grid import PixelGrid
 from tests import generated
 
+_TILE_SIDE = 512
 
-def _tiles(folder: Path, times: int) -> Path:
-    codes = generated.fields(512, 512, side=24)
-    for number in range(5 * times):
-        for name, values in (("images", generated.image_of(codes)), ("labels", codes)):
-            generated.write_raster(
-                folder / name / f"{number}.tif", values, generated.ORIGIN @ Affine.translation(512 * number, 0)
-            )
+
+def measure(harness: Harness) -> dict:
+    """`ratio` is the greatest growth in time."""
+    prepare = partial(landtree.prepare, workspace=harness.folder / "workspace", fresh=True, local=False)
+    writers = {"tiles": _write_tiles, "polygons": _write_polygons, "scenes": _write_scenes}
+    results: dict[str, dict] = {}
+    for name, write_job in writers.items():
+        small_job = write_job(harness.folder / f"{name}-1", 1)
+        large_job = write_job(harness.folder / f"{name}-10", 10)
+        prepare(small_job)  # Warms up Ray's workers.
+        times = harness.alternate(once=timed(prepare, small_job), tenfold=timed(prepare, large_job))
+        results[name] = {"ratio": median_ratio(times["tenfold"], times["once"]), **times}
+    return {
+        "ratio": max(result["ratio"] for result in results.values()),
+        **results,
+        "planning_seconds": time_call(_plan_a_thousand_tiles),
+    }
+
+
+def _write_tiles(folder: Path, factor: int) -> Path:
+    codes = generated.fields(_TILE_SIDE, _TILE_SIDE, side=24)
+    image = generated.image_of(codes)
+    for number in range(5 * factor):
+        transform = generated.ORIGIN @ Affine.translation(_TILE_SIDE * number, 0)
+        generated.write_raster(folder / "images" / f"{number}.tif", image, transform)
+        generated.write_raster(folder / "labels" / f"{number}.tif", codes, transform)
     return generated.write_job(folder, images="images", labels="labels", chip=128)
 
 
-def _polygons(folder: Path, times: int) -> Path:
-    return generated.write_parcels(folder, count=round(22 * times**0.5)) / "job.yaml"
+def _write_polygons(folder: Path, factor: int) -> Path:
+    return generated.write_parcels(folder, count=round(22 * factor**0.5)) / "job.yaml"
 
 
-def _scenes(folder: Path, times: int) -> Path:
-    first = generated.write_class_folders(folder / "images" / "0", 60)
-    for number in range(1, times):
+def _write_scenes(folder: Path, factor: int) -> Path:
+    first = generated.write_class_folders(folder / "images" / "0", per_class=60)
+    for number in range(1, factor):
         shutil.copytree(first, first.with_name(str(number)))
     return generated.write_job(folder, "scene", images="images")
 
 
+def _tile_grid(number: int) -> PixelGrid:
+    """Lays tiles 100 km apart, so that they overlap, in 40 rows of 5 in each UTM zone."""
+    zone, position = divmod(number, 200)
+    row, column = divmod(position, 5)
+    transform = Affine(10, 0, 1e5 * (column + 2), 0, -10, 1e5 * (row + 20))
+    return PixelGrid(FULL_SIDE, FULL_SIDE, transform, f"EPSG:{32630 + zone}")
+
+
 def _plan_a_thousand_tiles() -> None:
-    """Windows, overlaps and splits, given each block's class counts. Reading the labels for those is parallel work."""
-    places = (Affine(10, 0, 1e5 * (number % 5 + 2), 0, -10, 1e5 * (number // 5 % 40 + 20)) for number in range(1000))
-    grids = [PixelGrid(FULL, FULL, place, f"EPSG:{32630 + number // 200}") for number, place in enumerate(places)]
-    cells = spatial_blocks.lay_cells(grids, 4 * CHIP)
-    spatial_blocks.find_owners(cells)
+    """Plans windows, overlaps and splits from made-up class counts. Reading the labels for those is parallel work."""
+    grids = [_tile_grid(number) for number in range(1000)]
+    cell_grids = spatial_blocks.lay_cells(grids, 4 * CHIP)
+    spatial_blocks.find_owners(cell_grids)
     for grid in grids:
-        split_into_regions(grid, CHIP, region_pixels(23), (1024, 1024))
-    counts = random_array((cells[-1].end, CLASSES), density=0.5, format="csr", rng=0)
+        split_into_regions(grid, CHIP, region_pixels(bytes_per_pixel=23), file_block=(1024, 1024))
+    counts = random_array((cell_grids[-1].end, CLASSES), density=0.5, format="csr", rng=0)
     counts.data = np.ceil(counts.data * 1e5)
-    assign_blocks(counts[np.diff(counts.indptr) > 0], (0.7, 0.15, 0.15), 0)
-
-
-def measure(trial: Trial) -> dict:
-    """`ratio` is the greatest growth in time."""
-    found, prepare = {}, partial(landtree.prepare, workspace=trial.folder / "workspace", fresh=True, local=False)
-    for name, write in {"tiles": _tiles, "polygons": _polygons, "scenes": _scenes}.items():
-        once, tenfold = (partial(prepare, write(trial.folder / f"{name}-{times}", times)) for times in (1, 10))
-        once()
-        times = trial.turns(once=partial(seconds, once), tenfold=partial(seconds, tenfold))
-        found[name] = {"ratio": median_ratio(times["tenfold"], times["once"]), **times}
-    return {
-        "ratio": max(own["ratio"] for own in found.values()),
-        **found,
-        "planning_seconds": seconds(_plan_a_thousand_tiles),
-    }
+    has_labels = np.diff(counts.indptr) > 0
+    assign_blocks(counts[has_labels], shares=(0.7, 0.15, 0.15), seed=0)

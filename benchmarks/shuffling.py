@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import Trial
+from benchmarks.harness import Harness
 from landtree import Job, Sampler, register_sampler
 from tests.generated import all_chips, store_of, trainer_of
 
@@ -17,18 +17,18 @@ class FullShuffle(Sampler):
         return np.resize(generator.permutation(len(self.chips)), shape)
 
 
-def measure(trial: Trial) -> dict:
+def measure(harness: Harness) -> dict:
     """`ratio` is of the mean test accuracies, with a seed a round."""
     register_sampler("full-shuffle")(FullShuffle)
     job = Job.load(_JOB)
-    store = store_of(job, trial.folder)
+    store = store_of(job, harness.folder)
     labels = all_chips(store, "train")["label"]
     result: dict = {}
     for side, sampler in (("ours", "shuffle"), ("reference", "full-shuffle")):
         result[side] = []
-        for seed in range(trial.rounds):
+        for seed in range(harness.rounds):
             varied = job.override({"train.seed": seed, "train.sampling": sampler})
-            trainer = trainer_of(varied, store, trial.folder / f"{side}-{seed}")
+            trainer = trainer_of(varied, store, harness.folder / f"{side}-{seed}")
             trainer.fit()
             result[side].append(trainer.run.read("outcome")["test"]["levels"][-1]["oa"])
         batches = trainer.batch_sampler.batches(0, 0)
