@@ -1,7 +1,7 @@
 """A Ray cluster of several nodes on this machine: python -m cluster.local [--workers 2] [--cpus 1] [--gpus 0]
 
-Each node is its own `ray start`, with its own home, working and temporary folders. Ray listens on loopback and needs
-a token. The GPUs are only counted, which is enough to try out scheduling.
+Each node is a separate `ray start`, with a private home, working and temporary folder. Ray listens on loopback and
+needs a token. The GPUs are only counted, which is enough to try out scheduling.
 """
 
 import argparse
@@ -16,7 +16,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from http.client import HTTPConnection
@@ -24,6 +24,9 @@ from pathlib import Path
 
 import psutil
 
+_LOOPBACK = "127.0.0.1"
+_START_TIMEOUT_SECONDS = 180
+_OBJECT_STORE_BYTES = 2**29
 _SETTINGS = {
     "RAY_AUTH_MODE": "token",
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -31,7 +34,7 @@ _SETTINGS = {
     "RAY_TRAIN_ENABLE_PREEMPTION_WATCHER": "0",
     "PYTHONUSERBASE": site.getuserbase(),
 }
-_ON_LOOPBACK = {
+_LOOPBACK_SETTINGS = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
 }
@@ -39,14 +42,17 @@ _ON_LOOPBACK = {
 _RAY_ON_LOOPBACK = """
 from ray._private import ray_constants, services
 from ray.scripts.scripts import main
-ray_constants.ENABLE_RAY_CLUSTER, services.get_node_ip_address = True, lambda *_: "127.0.0.1"
+ray_constants.ENABLE_RAY_CLUSTER = True
+services.get_node_ip_address = lambda *_: "127.0.0.1"
 main()
 """
 
 
 def free_ports(count: int) -> list[int]:
+    """Returns distinct ports on which nothing listens now."""
     with ExitStack() as stack:
-        return [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+        listeners = [stack.enter_context(socket.create_server((_LOOPBACK, 0))) for _ in range(count)]
+        return [listener.getsockname()[1] for listener in listeners]
 
 
 @dataclass
@@ -54,26 +60,52 @@ class Node:
     folder: Path
     process: subprocess.Popen
 
+    def read_log(self) -> str:
+        return (self.folder / "log").read_text()
+
+    def has_started(self) -> bool:
+        return "Ray runtime started" in self.read_log()
+
+    def wait_until(self, is_ready: Callable[[], bool]) -> None:
+        """Waits for a condition, and raises with the end of the log if the node dies or takes too long."""
+        deadline = time.monotonic() + _START_TIMEOUT_SECONDS
+        while not is_ready():
+            if self.process.poll() is not None or time.monotonic() > deadline:
+                raise RuntimeError(f"A node did not start:\n{self.read_log()[-3000:]}")
+            time.sleep(0.1)
+
     def kill(self) -> None:
-        """All its processes at once, as when a machine is lost."""
+        """Kills all its processes at once, as when a machine is lost."""
         with suppress(psutil.Error):
-            own = psutil.Process(self.process.pid)
-            for process in [own, *own.children(recursive=True)]:
+            parent = psutil.Process(self.process.pid)
+            for process in [parent, *parent.children(recursive=True)]:
                 with suppress(psutil.Error):
                     process.kill()
         self.process.wait()
 
 
 class LocalCluster:
-    """`prefix`, here and for a worker, is a command to start the node under, such as one that enters a namespace."""
+    """A context manager that starts a head without CPUs, and at its end kills all nodes.
 
-    def __init__(self, environment: dict[str, str] | None = None, host: str = "127.0.0.1", prefix: Sequence[str] = ()):
-        # Ray's sockets lie far below this, and a socket's path is short.
-        self.folder, self.nodes = Path(tempfile.mkdtemp(prefix="lc-", dir="/tmp")), list[Node]()
-        self.host, self.prefix, (self.port, self.dashboard_port) = host, prefix, free_ports(2)
+    Args:
+        environment: Further variables for every node.
+        host: The head's address.
+        prefix: A command to start the head under, such as one that enters a network namespace.
+    """
+
+    def __init__(self, environment: dict[str, str] | None = None, host: str = _LOOPBACK, prefix: Sequence[str] = ()):
+        # Ray's sockets lie far below this folder, and a socket's path must be short.
+        self.folder = Path(tempfile.mkdtemp(prefix="lc-", dir="/tmp"))
+        self.nodes: list[Node] = []
+        self.host = host
+        self.prefix = prefix
+        self.port, self.dashboard_port = free_ports(2)
         self.token_file = self.folder / "token"
         self.token_file.write_text(secrets.token_hex(32))
-        self.environment = os.environ | _SETTINGS | (_ON_LOOPBACK if host == "127.0.0.1" else {}) | (environment or {})
+        self.environment = os.environ | _SETTINGS
+        if host == _LOOPBACK:
+            self.environment |= _LOOPBACK_SETTINGS
+        self.environment |= environment or {}
         self.environment["RAY_AUTH_TOKEN_PATH"] = str(self.token_file)
 
     @property
@@ -81,14 +113,17 @@ class LocalCluster:
         return f"http://{self.host}:{self.dashboard_port}"
 
     def __enter__(self) -> "LocalCluster":
-        head = ["--head", f"--port={self.port}", f"--dashboard-port={self.dashboard_port}", "--num-cpus=0"]
+        options = [
+            "--head",
+            f"--port={self.port}",
+            f"--dashboard-port={self.dashboard_port}",
+            "--num-cpus=0",
+            f"--dashboard-host={self.host}",
+            f"--ray-client-server-port={free_ports(1)[0]}",
+        ]
         try:
-            self._start(
-                [*head, f"--dashboard-host={self.host}", f"--ray-client-server-port={free_ports(1)[0]}"],
-                self.host,
-                self.prefix,
-            )
-            self._wait_for_the_dashboard()
+            head = self._start_node(options, self.host, self.prefix)
+            head.wait_until(self._dashboard_answers)
         except BaseException:
             self.__exit__()
             raise
@@ -102,55 +137,78 @@ class LocalCluster:
     def add_worker(
         self, cpus: int = 1, gpus: int = 0, accelerator: str = "", host: str = "", prefix: Sequence[str] = ()
     ) -> Node:
-        resources = json.dumps({f"accelerator_type:{accelerator}": 1} if accelerator else {})
-        options = [f"--num-cpus={cpus}", f"--num-gpus={gpus}", f"--resources={resources}"]
-        return self._start([f"--address={self.host}:{self.port}", *options], host or self.host, prefix)
+        """Starts a worker node, by default at the head's address. `prefix` is a command to start it under."""
+        resources = {f"accelerator_type:{accelerator}": 1} if accelerator else {}
+        options = [
+            f"--address={self.host}:{self.port}",
+            f"--num-cpus={cpus}",
+            f"--num-gpus={gpus}",
+            f"--resources={json.dumps(resources)}",
+        ]
+        return self._start_node(options, host or self.host, prefix)
 
-    def _start(self, options: list[str], host: str, prefix: Sequence[str]) -> Node:
+    def _start_node(self, options: list[str], host: str, prefix: Sequence[str]) -> Node:
         folder = self.folder / str(len(self.nodes))
-        for name in ("home", "work", "tmp"):
-            (folder / name).mkdir(parents=True)
-        # Without this file, a head asks the clouds' metadata addresses where it runs.
-        (folder / "home" / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
-        ray = ["-c", _RAY_ON_LOOPBACK] if host == "127.0.0.1" else ["-m", "ray.scripts.scripts"]
-        command = [*prefix, sys.executable, *ray, "start", "--block", *options]
-        command += [f"--node-ip-address={host}", f"--temp-dir={folder}/r", f"--object-store-memory={2**29}"]
-        command += ["--min-worker-port=0", "--max-worker-port=0", f"--dashboard-agent-listen-port={free_ports(1)[0]}"]
+        _create_node_folder(folder)
+        command = [*prefix, *_ray_start_command(options, host, folder)]
         private = {"HOME": str(folder / "home"), "TMPDIR": str(folder / "tmp"), "LANDTREE_NODE_FOLDER": str(folder)}
         with (folder / "log").open("w") as log:
-            streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log, "start_new_session": True}
-            process = subprocess.Popen(command, cwd=folder / "work", env=self.environment | private, **streams)
-        self.nodes.append(Node(folder, process))
-        self._wait(lambda: "Ray runtime started" in (folder / "log").read_text())
-        return self.nodes[-1]
+            process = subprocess.Popen(
+                command,
+                cwd=folder / "work",
+                env=self.environment | private,
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
+        node = Node(folder, process)
+        self.nodes.append(node)
+        node.wait_until(node.has_started)
+        return node
 
-    def _wait_for_the_dashboard(self) -> None:
-        def answers() -> bool:
-            with suppress(OSError):
-                connection = HTTPConnection(self.host, self.dashboard_port, timeout=5)
-                connection.request("GET", "/api/version")
-                return connection.getresponse().status in (200, 401)
-            return False
+    def _dashboard_answers(self) -> bool:
+        with suppress(OSError):
+            connection = HTTPConnection(self.host, self.dashboard_port, timeout=5)
+            connection.request("GET", "/api/version")
+            return connection.getresponse().status in (200, 401)
+        return False
 
-        self._wait(answers)
 
-    def _wait(self, is_ready) -> None:
-        node, deadline = self.nodes[-1], time.monotonic() + 180
-        while not is_ready():
-            if node.process.poll() is not None or time.monotonic() > deadline:
-                raise RuntimeError(f"A node did not start:\n{(node.folder / 'log').read_text()[-3000:]}")
-            time.sleep(0.1)
+def _create_node_folder(folder: Path) -> None:
+    for name in ("home", "work", "tmp"):
+        (folder / name).mkdir(parents=True)
+    # Without this file, a head asks the clouds' metadata addresses where it runs.
+    (folder / "home" / "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+
+
+def _ray_start_command(options: list[str], host: str, folder: Path) -> list[str]:
+    program = ["-c", _RAY_ON_LOOPBACK] if host == _LOOPBACK else ["-m", "ray.scripts.scripts"]
+    return [
+        sys.executable,
+        *program,
+        "start",
+        "--block",
+        *options,
+        f"--node-ip-address={host}",
+        f"--temp-dir={folder}/r",
+        f"--object-store-memory={_OBJECT_STORE_BYTES}",
+        "--min-worker-port=0",
+        "--max-worker-port=0",
+        f"--dashboard-agent-listen-port={free_ports(1)[0]}",
+    ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("workers", 2), ("cpus", 1), ("gpus", 0)):
-        parser.add_argument(f"--{name}", type=int, default=default)
-    given = parser.parse_args()
+    parser.add_argument("--workers", type=int, default=2, help="worker nodes")
+    parser.add_argument("--cpus", type=int, default=1, help="CPUs of each worker node")
+    parser.add_argument("--gpus", type=int, default=0, help="declared GPUs of each worker node")
+    arguments = parser.parse_args()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt), LocalCluster() as cluster:
-        for _ in range(given.workers):
-            cluster.add_worker(given.cpus, given.gpus)
+        for _ in range(arguments.workers):
+            cluster.add_worker(arguments.cpus, arguments.gpus)
         print(f"export RAY_API_SERVER_ADDRESS={cluster.url} RAY_AUTH_TOKEN_PATH={cluster.token_file}", flush=True)
         print("The cluster runs until Ctrl-C.", file=sys.stderr)
         signal.pause()

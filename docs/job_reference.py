@@ -5,6 +5,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from pydantic import BaseModel
+from pydantic.fields import FieldInfo
 
 from landtree import Job
 from landtree.config.data import CloudConfig, DataConfig, LabelConfig, ObjectConfig, SplitConfig, StacSearch
@@ -41,31 +42,51 @@ train: {epochs: 20, workers: 2}
 """
 
 
-def table(title: str, settings: type[BaseModel]) -> str:
-    rows = []
-    for name, field in settings.model_fields.items():
-        default = getattr(field.default, "name", field.default)
-        if isinstance(default, list):
-            default = [getattr(item, "name", item) for item in default]
-        if field.description:
-            shown = "" if default is None or isinstance(default, BaseModel) else default
-            shown = "required" if field.is_required() else shown != "" and f"`{json.dumps(shown).strip(chr(34))}`"
-            choices = [f"`{choice}`" for choice in getattr(field.annotation, "__args__", ()) if isinstance(choice, str)]
-            meaning = field.description + (f" One of {', '.join(choices)}." if choices else "")
-            rows.append(f"| `{name}` | {shown or ''} | {meaning} |\n")
-    return f"\n## {title}\n\n| Key | Default | Meaning |\n|---|---|---|\n{''.join(rows)}" if rows else ""
+def _format_default(field: FieldInfo) -> str:
+    """Formats a default as it would be written in a job file. A component is shown by its name."""
+    if field.is_required():
+        return "required"
+    default = getattr(field.default, "name", field.default)
+    if isinstance(default, list):
+        default = [getattr(item, "name", item) for item in default]
+    if default is None or default == "" or isinstance(default, BaseModel):
+        return ""
+    text = json.dumps(default).strip('"')
+    return f"`{text}`"
 
 
-def options_of(catalogue: Registry) -> dict[str, type[BaseModel]]:
-    names = defaultdict(list)
-    for name, kind in sorted(catalogue.entries().items()):
-        if kind.__module__.startswith("landtree."):
-            names[kind.Options].append(f"`{name}`")
-    return {f"Options of the {catalogue.kind} {', '.join(own)}": options for options, own in names.items()}
+def _format_meaning(field: FieldInfo) -> str:
+    choices = [f"`{choice}`" for choice in getattr(field.annotation, "__args__", ()) if isinstance(choice, str)]
+    if not choices:
+        return f"{field.description}"
+    return f"{field.description} One of {', '.join(choices)}."
+
+
+def _format_section(title: str, config: type[BaseModel]) -> str:
+    """Formats a table of the keys that have a description, or nothing if none has."""
+    rows = [
+        f"| `{name}` | {_format_default(field)} | {_format_meaning(field)} |\n"
+        for name, field in config.model_fields.items()
+        if field.description
+    ]
+    if not rows:
+        return ""
+    return f"\n## {title}\n\n| Key | Default | Meaning |\n|---|---|---|\n{''.join(rows)}"
+
+
+def _option_sections(registry: Registry) -> dict[str, type[BaseModel]]:
+    """Returns the options of the built-in components by title. Components with the same options share a section."""
+    names_by_options = defaultdict(list)
+    for name, component in sorted(registry.entries().items()):
+        if component.__module__.startswith("landtree."):
+            names_by_options[component.Options].append(f"`{name}`")
+    return {
+        f"Options of the {registry.kind} {', '.join(names)}": options for options, names in names_by_options.items()
+    }
 
 
 def page() -> str:
-    sections = {
+    sections: dict[str, type[BaseModel]] = {
         "Top level": Job,
         "`data`": DataConfig,
         "A STAC search in `data.images`": StacSearch,
@@ -76,15 +97,15 @@ def page() -> str:
         "`model`": ModelConfig,
         "`model.backbone`": BackboneConfig,
         "Options of timm backbones": TimmOptions,
-        **options_of(BACKBONES),
+        **_option_sections(BACKBONES),
         "Options of `model.decoder`": DecoderOptions,
-        **options_of(METHODS),
+        **_option_sections(METHODS),
         "`train`": TrainConfig,
         "`train.augment`": AugmentConfig,
         "`tune`": TuneConfig,
         "`grid`": GridConfig,
     }
-    return INTRODUCTION + "".join(table(title, settings) for title, settings in sections.items())
+    return INTRODUCTION + "".join(_format_section(title, config) for title, config in sections.items())
 
 
 if __name__ == "__main__":

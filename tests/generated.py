@@ -35,7 +35,7 @@ vegetation,forest,,9,
 vegetation,crops,mixed,4,
 water,,,3,#00ccf2
 """
-BUILT_IN = sorted(name for name, kind in METHODS.entries().items() if kind.__module__.startswith("landtree."))
+BUILT_IN = sorted(name for name, method in METHODS.entries().items() if method.__module__.startswith("landtree."))
 UTM = "EPSG:32633"
 ORIGIN = Affine(10, 0, 500_000, 0, -10, 5_000_000)
 BANDS = ("B02", "B03", "B04", "B08")
@@ -55,8 +55,8 @@ def write_raster(path, values, transform=ORIGIN, crs=UTM, names=None, scales=Non
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     shape = dict(zip(("count", "height", "width"), values.shape, strict=True))
-    place = {"transform": transform, "crs": crs} if crs else {}
-    with rasterio.open(path, "w", dtype=values.dtype, **shape, **place, **options) as dataset:
+    georeference = {"transform": transform, "crs": crs} if crs else {}
+    with rasterio.open(path, "w", dtype=values.dtype, **shape, **georeference, **options) as dataset:
         dataset.write(values)
         for name, value in (("descriptions", names), ("scales", scales), ("offsets", offsets)):
             if value:
@@ -76,12 +76,13 @@ def pixel_box(top, left, height, width, transform=ORIGIN):
 
 
 def fields(height, width, seed=0, side=6):
-    """Squares of the codes 1 to 4."""
+    """Returns a label raster of random squares of the codes 1 to 4."""
     squares = np.random.default_rng(seed).integers(1, 5, (height // side + 1, width // side + 1), dtype=np.uint8)
     return squares.repeat(side, 0).repeat(side, 1)[:height, :width]
 
 
 def image_of(codes, seed=0):
+    """Returns an image in which each code has its spectrum, with a little noise."""
     noise = np.random.default_rng(seed).integers(1, 80, (len(BANDS), *codes.shape))
     return (np.moveaxis(SPECTRA[codes], -1, 0) + noise).astype(np.uint16)
 
@@ -103,6 +104,7 @@ def write_job(folder, task="segmentation", **data):
 
 
 def write_site(folder, height=100, width=120):
+    """Writes an image, its labels, their taxonomy and a segmentation job."""
     codes = fields(height, width)
     write_raster(folder / "image.tif", image_of(codes), names=BANDS, nodata=0, compress="deflate")
     write_raster(folder / "labels.tif", codes)
@@ -111,26 +113,29 @@ def write_site(folder, height=100, width=120):
 
 
 def write_class_folders(folder, per_class=10):
-    """Scenes of uneven sizes in three formats."""
+    """Writes a folder for each class, with scenes of uneven sizes in three formats."""
     folders = {1: "broadleaf", 2: "forest/mixed", 3: "Water", 4: "crops/mixed"}
     for code, name in folders.items():
         for number in range(per_class):
             size = (16, 16) if number % 2 else (13 + number, 20)
             pixels = (image_of(np.full(size, code), seed=number)[1:] // 13).astype(np.uint8)
-            write_raster(folder / name / f"{code}-{number}.{('jpg', 'png', 'tif')[number % 3]}", pixels, crs=None)
+            suffix = ("jpg", "png", "tif")[number % 3]
+            write_raster(folder / name / f"{code}-{number}.{suffix}", pixels, crs=None)
     return folder
 
 
 def with_method(folder, method, *overrides):
-    """The site's job with any method, and the task, options or source that it needs."""
+    """Returns the site's job with any method, and the task, options or source that it needs."""
     job = load_job(folder, *overrides, f"model.method={method}")
     if method in ("autoencoder", "tbae"):
-        still = {"model.method.dropout": 0, "model.method.decoder_dropout": 0, "model.method.classifier": [8]}
-        return job.override({"task": "multilabel", "model.backbone": "pixel"} | still)
+        options = {"model.method.dropout": 0, "model.method.decoder_dropout": 0, "model.method.classifier": [8]}
+        return job.override({"task": "multilabel", "model.backbone": "pixel"} | options)
     if method != "translu":
         return job
-    plain, source = job.override({"model.method": "bhccm"}), folder / f"source-{os.getpid()}"
-    trainer_of(plain, store_of(plain, source), source).model.save(source)
+    source_job = job.override({"model.method": "bhccm"})
+    source = folder / f"source-{os.getpid()}"
+    trainer = trainer_of(source_job, store_of(source_job, source), source)
+    trainer.model.save(source)
     return job.override({"model.method.source": str(source)})
 
 
@@ -152,8 +157,10 @@ def all_chips(store, split):
 
 
 def trainer_of(job, store, run_folder):
-    source, weights = job.model.source and load_pinned(job.model.source, None), None
+    """Returns a trainer on the CPU of this process."""
+    source = load_pinned(job.model.source, None) if job.model.source else None
     metadata = build_metadata(job, job.tree(), store, source)
+    weights = None
     if source:
         weights = run_folder.with_name(f"first-weights-{os.getpid()}")
         write_bytes(weights, dry_run_model(job, job.tree(), metadata.inputs.bands, metadata.chip, source))
@@ -167,6 +174,7 @@ def trained_model(job, folder):
 
 
 def client_of(workspace):
+    """Returns the workspace's MLflow client. Only the tests that call this import MLflow."""
     from landtree.registry.connection import connect
 
     return connect(Workspace.at(workspace)).client
@@ -180,7 +188,7 @@ def assert_tracked_once(client, name, epochs):
 
 
 def write_parcels(folder, side=6, count=12):
-    """A job on square polygons of the codes 1 to 4, each numbered in `parcel`."""
+    """Writes a job on square polygons of the codes 1 to 4, each numbered in `parcel`."""
     codes = fields(side * count, side * count, side=side)
     write_raster(folder / "image.tif", image_of(codes), names=BANDS, nodata=0)
     corners = [(top, left) for top in range(0, len(codes), side) for left in range(0, len(codes), side)]

@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import unquote, urlsplit
@@ -21,69 +22,93 @@ import botocore.exceptions
 from cluster.local import free_ports
 from tests.programs import require_program
 
-BUCKET, PUBLIC_BUCKET = "tiles", "public"
-KEY, SECRET = "AKIALANDTREETEST", "first-secret-of-the-tests"
-SECOND_KEY, SECOND_SECRET = "AKIALANDTREENEXT", "second-secret-of-the-tests"
+BUCKET = "tiles"
+PUBLIC_BUCKET = "public"
+KEY = "AKIALANDTREETEST"
+SECRET = "first-secret-of-the-tests"
+SECOND_KEY = "AKIALANDTREENEXT"
+SECOND_SECRET = "second-secret-of-the-tests"
+_SEAWEED_SERVICES = ("s3", "master", "volume", "filer")
 
 
 @contextmanager
 def seaweed(folder):
+    """Runs an S3 server with both buckets, and yields its endpoint."""
     weed = require_program("weed")
+    _write_identities(folder / "s3.json")
+    flags = [f"{service}.port{protocol}" for service in _SEAWEED_SERVICES for protocol in ("", ".grpc")]
+    ports = dict(zip(flags, free_ports(len(flags)), strict=True))
+    endpoint = f"http://127.0.0.1:{ports['s3.port']}"
+    with _run_server(_seaweed_command(weed, folder, ports), folder) as server:
+        client = boto3.client(
+            "s3",
+            "us-east-1",
+            endpoint_url=endpoint,
+            aws_access_key_id=KEY,
+            aws_secret_access_key=SECRET,
+            config=botocore.config.Config(retries={"total_max_attempts": 1}),
+        )
+        for bucket in (PUBLIC_BUCKET, BUCKET):
+            _wait_until(partial(_try_to_create_bucket, client, bucket), server, folder, seconds=120)
+        yield endpoint
+
+
+@contextmanager
+def mlflow_server(folder, artifacts, environment, database=None):
+    """Runs MLflow's server, and yields its URL. Clients send files through it, so they need no keys to the bucket."""
+    port = free_ports(1)[0]
+    database = database or f"sqlite:///{folder}/mlflow.db"
+    command = [sys.executable, "-m", "mlflow", "server", "--host=127.0.0.1", f"--port={port}", "--workers=1"]
+    command += [f"--backend-store-uri={database}", f"--artifacts-destination={artifacts}"]
+    environment = os.environ | environment | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
+    with _run_server(command, folder, environment) as server:
+        _wait_until(partial(_is_healthy, port), server, folder, seconds=180)
+        yield f"http://127.0.0.1:{port}"
+
+
+@contextmanager
+def _run_server(command, folder, environment=None):
+    with (folder / "log").open("a") as log:
+        server = subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log, start_new_session=True)
+    try:
+        yield server
+    finally:
+        os.killpg(server.pid, signal.SIGKILL)
+        server.wait()
+
+
+def _wait_until(is_ready, server, folder, seconds):
+    deadline = time.monotonic() + seconds
+    while not is_ready():
+        assert server.poll() is None and time.monotonic() < deadline, (folder / "log").read_text()[-2000:]
+        time.sleep(0.2)
+
+
+def _write_identities(file):
     keys = [{"accessKey": KEY, "secretKey": SECRET}, {"accessKey": SECOND_KEY, "secretKey": SECOND_SECRET}]
     identities = [
         {"name": "tests", "credentials": keys, "actions": ["Admin", "Read", "Write", "List"]},
         {"name": "anonymous", "actions": [f"Read:{PUBLIC_BUCKET}", f"List:{PUBLIC_BUCKET}"]},
     ]
-    (folder / "s3.json").write_text(json.dumps({"identities": identities}))
-    names = [f"{part}.port{kind}" for part in ("s3", "master", "volume", "filer") for kind in ("", ".grpc")]
-    ports = dict(zip(names, free_ports(len(names)), strict=True))
+    file.write_text(json.dumps({"identities": identities}))
+
+
+def _seaweed_command(weed, folder, ports):
     command = [weed, "server", f"-dir={folder}", "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-master.telemetry=false"]
     command += ["-master.volumeSizeLimitMB=256", "-volume.max=400", "-volume.preStopSeconds=0"]
-    command += ["-s3", f"-s3.config={folder}/s3.json", *(f"-{name}={port}" for name, port in ports.items())]
+    command += ["-s3", f"-s3.config={folder}/s3.json"]
+    command += [f"-{flag}={port}" for flag, port in ports.items()]
     # Newer releases open further ports by default, and older ones refuse the flags that close them.
     usage = subprocess.run([weed, "server", "-h"], capture_output=True, text=True).stderr
     command += [f"{flag}=0" for flag in ("-s3.port.iceberg", "-s3.port.lance") if flag in usage]
-    endpoint = f"http://127.0.0.1:{ports['s3.port']}"
-    with (folder / "log").open("w") as log:
-        server = subprocess.Popen(command, cwd=folder, stdout=log, stderr=log, start_new_session=True)
-    try:
-        once = botocore.config.Config(retries={"total_max_attempts": 1})
-        client = boto3.client(
-            "s3", "us-east-1", endpoint_url=endpoint, aws_access_key_id=KEY, aws_secret_access_key=SECRET, config=once
-        )
-        deadline, missing = time.monotonic() + 120, [BUCKET, PUBLIC_BUCKET]
-        while missing:
-            try:
-                client.create_bucket(Bucket=missing[-1])
-                missing.pop()
-            except (botocore.exceptions.BotoCoreError, botocore.exceptions.ClientError):
-                assert server.poll() is None and time.monotonic() < deadline, (folder / "log").read_text()[-2000:]
-                time.sleep(0.2)
-        yield endpoint
-    finally:
-        os.killpg(server.pid, signal.SIGKILL)
-        server.wait()
+    return command
 
 
-@contextmanager
-def mlflow_server(folder, artifacts, environment, database=None):
-    """Clients send their files through it, so they need no keys to the bucket."""
-    port = free_ports(1)[0]
-    command = [sys.executable, "-m", "mlflow", "server", "--host=127.0.0.1", f"--port={port}", "--workers=1"]
-    command += [f"--backend-store-uri={database or f'sqlite:///{folder}/mlflow.db'}"]
-    command += [f"--artifacts-destination={artifacts}"]
-    environment = os.environ | environment | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-    with (folder / "log").open("a") as log:
-        server = subprocess.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log, start_new_session=True)
-    try:
-        deadline = time.monotonic() + 180
-        while not _is_healthy(port):
-            assert server.poll() is None and time.monotonic() < deadline, (folder / "log").read_text()[-2000:]
-            time.sleep(0.2)
-        yield f"http://127.0.0.1:{port}"
-    finally:
-        os.killpg(server.pid, signal.SIGKILL)
-        server.wait()
+def _try_to_create_bucket(client, bucket):
+    with suppress(botocore.exceptions.BotoCoreError, botocore.exceptions.ClientError):
+        client.create_bucket(Bucket=bucket)
+        return True
+    return False
 
 
 def _is_healthy(port):
@@ -94,11 +119,18 @@ def _is_healthy(port):
 
 
 def aws_settings(endpoint):
-    settings = {"AWS_ENDPOINT_URL": endpoint, "AWS_REGION": "us-east-1", "AWS_EC2_METADATA_DISABLED": "true"}
-    return settings | {"AWS_ACCESS_KEY_ID": KEY, "AWS_SECRET_ACCESS_KEY": SECRET}
+    return {
+        "AWS_ENDPOINT_URL": endpoint,
+        "AWS_REGION": "us-east-1",
+        "AWS_EC2_METADATA_DISABLED": "true",
+        "AWS_ACCESS_KEY_ID": KEY,
+        "AWS_SECRET_ACCESS_KEY": SECRET,
+    }
 
 
 class Request(BaseHTTPRequestHandler):
+    """What a `WebServer` passes to the test's function, which answers with one of its methods."""
+
     protocol_version = "HTTP/1.1"
 
     def handle_any(self):
@@ -125,27 +157,31 @@ class Request(BaseHTTPRequestHandler):
         file = folder / unquote(urlsplit(self.path).path).lstrip("/")
         if not file.is_file():
             return self.reply(404)
-        content, span = file.read_bytes(), re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
+        content = file.read_bytes()
+        span = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
         if span is None:
             return self.reply(200, content)
-        part = content[int(span[1]) : int(span[2]) + 1]
-        self.reply(206, part, {"Content-Range": f"bytes {span[1]}-{int(span[1]) + len(part) - 1}/{len(content)}"})
+        first = int(span[1])
+        part = content[first : int(span[2]) + 1]
+        last = first + len(part) - 1
+        self.reply(206, part, {"Content-Range": f"bytes {first}-{last}/{len(content)}"})
 
     def relay(self, endpoint, drop_halfway=False):
         connection = HTTPConnection(urlsplit(endpoint).netloc)
         connection.request(self.command, self.path, self.body, dict(self.headers))
-        answer = connection.getresponse()
-        headers = [pair for pair in answer.getheaders() if pair[0].lower() != "transfer-encoding"]
-        self.reply(answer.status, answer.read(), headers, drop_halfway)
+        response = connection.getresponse()
+        headers = {name: value for name, value in response.getheaders() if name.lower() != "transfer-encoding"}
+        self.reply(response.status, response.read(), headers, drop_halfway)
         connection.close()
 
 
 class WebServer(ThreadingHTTPServer):
-    """Answers in a process of its own, since GDAL holds Python's lock during some requests."""
+    """Answers in a separate process, since GDAL holds Python's lock during some requests."""
 
     def __init__(self, answer):
         super().__init__(("127.0.0.1", 0), Request)
-        self.answer, self.url = answer, f"http://127.0.0.1:{self.server_port}"
+        self.answer = answer
+        self.url = f"http://127.0.0.1:{self.server_port}"
         self._log = tempfile.TemporaryFile("a+")  # noqa: SIM115
 
     def __enter__(self):

@@ -18,62 +18,86 @@ from mlflow import MlflowClient
 import landtree
 from cluster.local import LocalCluster
 from tests import generated, servers
-from tests.cluster import network
+from tests.cluster.network import Loopback, Namespaces, Relay, postgres
+
+_RAY_SETTINGS = {
+    # A lost node is noticed in seconds.
+    "RAY_health_check_period_ms": "1000",
+    "RAY_health_check_initial_delay_ms": "0",
+    "RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.3",
+    "RAY_TRAIN_WORKER_GROUP_START_TIMEOUT_S": "5",
+}
 
 
-def until(condition, what, seconds=240):
+def wait_for(poll, explain, seconds=240):
+    """Returns the first true result of `poll`. If none comes in time, it fails with the text from `explain`."""
     deadline = time.monotonic() + seconds
-    while not (found := condition()):
-        assert time.monotonic() < deadline, what()
+    while True:
+        result = poll()
+        if result:
+            return result
+        assert time.monotonic() < deadline, explain()
         time.sleep(0.2)
-    return found
 
 
-class Team:
-    def __init__(self, stack, s3_server, mlflow_url, wires):
-        self.wires, self.client = wires, MlflowClient(mlflow_url, mlflow_url)
-        self.s3, self.mlflow = (network.Relay(wires.host, url) for url in (s3_server, mlflow_url))
+class Deployment:
+    """A Ray cluster, and the relays through which it reaches S3 and MLflow."""
+
+    def __init__(self, stack, s3_url, mlflow_url, network):
+        self.network = network
+        self.client = MlflowClient(mlflow_url, mlflow_url)
+        self.s3 = Relay(network.host, s3_url)
         stack.callback(self.s3.stop)
+        self.mlflow = Relay(network.host, mlflow_url)
         stack.callback(self.mlflow.stop)
-        settings = servers.aws_settings(self.s3.url) | wires.environment | {"MLFLOW_TRACKING_URI": self.mlflow.url}
-        # A lost node is noticed in seconds.
-        settings |= {"RAY_health_check_period_ms": "1000", "RAY_health_check_initial_delay_ms": "0"}
-        settings |= {"RAY_TRAIN_HEALTH_CHECK_INTERVAL_S": "0.3", "RAY_TRAIN_WORKER_GROUP_START_TIMEOUT_S": "5"}
-        self.cluster = stack.enter_context(LocalCluster(settings, **wires.new_machine()))
+        environment = servers.aws_settings(self.s3.url) | network.environment | _RAY_SETTINGS
+        environment["MLFLOW_TRACKING_URI"] = self.mlflow.url
+        self.cluster = stack.enter_context(LocalCluster(environment, **network.new_machine()))
         self.workers = []
 
+    @property
+    def head(self):
+        return self.cluster.nodes[0]
+
     def add_node(self, **resources):
-        self.workers.append(self.cluster.add_worker(**resources, **self.wires.new_machine()))
-        return self.workers[-1]
+        node = self.cluster.add_worker(**resources, **self.network.new_machine())
+        self.workers.append(node)
+        return node
 
     def kill_node(self, folder):
-        (node,) = (own for own in self.workers if str(own.folder) == str(folder))
+        (node,) = (worker for worker in self.workers if str(worker.folder) == str(folder))
         node.kill()
         self.workers.remove(node)
 
 
 @pytest.fixture(scope="module")
-def _team(request, s3_server, tmp_path_factory):
+def _shared_deployment(request, s3_server, tmp_path_factory):
     with ExitStack() as stack:
         if os.environ.get("LANDTREE_TEST_NAMESPACES"):
-            wires, folder = network.Namespaces(), tmp_path_factory.mktemp("mlflow")
-            stack.callback(wires.close)
-            database, keys = stack.enter_context(network.postgres()), servers.aws_settings(s3_server)
-            url = stack.enter_context(servers.mlflow_server(folder, f"s3://{servers.BUCKET}/pg", keys, database))
+            network = Namespaces()
+            stack.callback(network.close)
+            database = stack.enter_context(postgres())
+            folder = tmp_path_factory.mktemp("mlflow")
+            artifacts = f"s3://{servers.BUCKET}/pg"
+            server = servers.mlflow_server(folder, artifacts, servers.aws_settings(s3_server), database)
+            mlflow_url = stack.enter_context(server)
         else:
-            wires, url = network.Loopback(), request.getfixturevalue("mlflow_server")
-        yield Team(stack, s3_server, url, wires)
+            network = Loopback()
+            mlflow_url = request.getfixturevalue("mlflow_server")
+        yield Deployment(stack, s3_server, mlflow_url, network)
 
 
 @pytest.fixture
-def team(_team, bucket, monkeypatch):
-    monkeypatch.setenv("RAY_API_SERVER_ADDRESS", _team.cluster.url)
-    monkeypatch.setenv("RAY_AUTH_TOKEN_PATH", str(_team.cluster.token_file))
-    while len(_team.workers) < 2:
-        _team.add_node()
-    yield _team
-    monkeypatch.setenv("RAY_AUTH_TOKEN_PATH", str(_team.cluster.token_file))
-    for job in landtree.list_jobs(address=_team.cluster.url)["jobs"]:
+def deployment(_shared_deployment, bucket, monkeypatch):
+    """The module's deployment with two worker nodes. Jobs that a test leaves running are stopped."""
+    cluster = _shared_deployment.cluster
+    monkeypatch.setenv("RAY_API_SERVER_ADDRESS", cluster.url)
+    monkeypatch.setenv("RAY_AUTH_TOKEN_PATH", str(cluster.token_file))
+    while len(_shared_deployment.workers) < 2:
+        _shared_deployment.add_node()
+    yield _shared_deployment
+    monkeypatch.setenv("RAY_AUTH_TOKEN_PATH", str(cluster.token_file))
+    for job in landtree.list_jobs(address=cluster.url)["jobs"]:
         if job["exit_code"] is None:
             landtree.stop_job(job["job_id"])
 
@@ -82,7 +106,9 @@ class Project:
     """A job file, its taxonomy and its plug-in on the user's machine, with the data in the bucket."""
 
     def __init__(self, site, bucket):
-        self.site, self.bucket, self.name = site, bucket, f"job-{uuid.uuid4().hex[:6]}"
+        self.site = site
+        self.bucket = bucket
+        self.name = f"job-{uuid.uuid4().hex[:6]}"
         for name in ("image.tif", "labels.tif"):
             (bucket / name).upload(site / name)
             (site / name).unlink()
@@ -95,57 +121,71 @@ class Project:
         self.workspace = bucket / "workspace"
         self.allow(0)
 
-    def landtree(self, *words):
-        command = [sys.executable, "-m", "landtree", *map(str, words)]
+    def cli(self, *arguments):
+        """Runs the `landtree` command in the job's folder."""
+        command = [sys.executable, "-m", "landtree", *map(str, arguments)]
         environment = os.environ | {"LANDTREE_WORKSPACE": str(self.workspace)}
         return subprocess.run(command, cwd=self.site, env=environment, capture_output=True, text=True, timeout=600)
 
-    def start(self, *words, options=()):
-        done = self.landtree("submit", "--detach", "--json", *options, "--", *words)
-        assert done.returncode == 0, done.stderr
-        self.job_id = json.loads(done.stdout)["job_id"]
+    def start(self, *arguments, options=()):
+        """Submits a command without waiting for it. The methods below are about the job that was started last."""
+        process = self.cli("submit", "--detach", "--json", *options, "--", *arguments)
+        assert process.returncode == 0, process.stderr
+        self.job_id = json.loads(process.stdout)["job_id"]
         return self.job_id
 
     def allow(self, epoch):
+        """Lets training go on until this epoch, which may be fractional."""
         (self.site / "gate").write_text(str(epoch))
 
     def steps(self, rank=None):
-        lines = (self.site / "steps").read_text().split("\n")[:-1] if (self.site / "steps").exists() else []
-        return [own for own in map(json.loads, lines) if rank in (None, own["rank"])]
+        """Returns the plug-in's records of the steps that one rank, or any, has begun."""
+        file = self.site / "steps"
+        if not file.exists():
+            return []
+        whole_lines = file.read_text().split("\n")[:-1]
+        return [step for step in map(json.loads, whole_lines) if rank in (None, step["rank"])]
 
     def run_to(self, epoch, size=2):
-        """Returns each rank's step that waits there."""
+        """Lets `size` workers train until an epoch, and returns for each rank the step that waits there."""
         earlier = len(self.steps())
         self.allow(epoch)
 
-        def arrived():
-            held = {own["rank"]: own for own in self.steps()[earlier:] if own["epoch"] >= epoch and own["size"] == size}
-            assert len(held) == size or landtree.job_status(self.job_id)["exit_code"] is None, self.log()
-            return len(held) == size and [held[rank] for rank in range(size)]
+        def waiting_steps():
+            new_steps = self.steps()[earlier:]
+            by_rank = {step["rank"]: step for step in new_steps if step["epoch"] >= epoch and step["size"] == size}
+            if len(by_rank) == size:
+                return [by_rank[rank] for rank in range(size)]
+            assert not self.has_ended(), self.log()
+            return None
 
-        return until(arrived, self.log)
+        return wait_for(waiting_steps, self.log)
 
-    def log(self, job_id=None):
-        return landtree.job_logs(job_id or self.job_id)["logs"]
+    def has_ended(self):
+        return landtree.job_status(self.job_id)["exit_code"] is not None
 
-    def says(self, text, job_id=None):
-        return until(lambda: text in self.log(job_id), lambda: self.log(job_id))
+    def log(self):
+        return landtree.job_logs(self.job_id)["logs"]
+
+    def wait_for_log(self, text):
+        wait_for(lambda: text in self.log(), self.log)
 
     def finish(self):
+        """Lets the job run to its end, and returns its result."""
         self.allow(99)
-        until(lambda: landtree.job_status(self.job_id)["exit_code"] is not None, self.log)
-        ended = landtree.job_status(self.job_id)
-        assert ended["status"] == "SUCCEEDED", self.log()
-        return ended["result"]
+        wait_for(self.has_ended, self.log)
+        status = landtree.job_status(self.job_id)
+        assert status["status"] == "SUCCEEDED", self.log()
+        return status["result"]
 
     def steps_lost(self):
-        """For each restart, the finished steps that were taken again."""
-        epochs = [own["epoch"] for own in self.steps(0)]
-        order = sorted(set(epochs))
-        numbers = list(map(order.index, epochs))
-        return [before - after for before, after in pairwise(numbers) if after <= before]
+        """Returns for each restart how many finished steps were taken again."""
+        epochs = [step["epoch"] for step in self.steps(0)]
+        distinct_epochs = sorted(set(epochs))
+        step_numbers = [distinct_epochs.index(epoch) for epoch in epochs]
+        return [before - after for before, after in pairwise(step_numbers) if after <= before]
 
 
 @pytest.fixture
-def project(team, bucket, tmp_path):
+def project(deployment, bucket, tmp_path):
     return Project(generated.write_site(tmp_path / "site"), bucket)

@@ -5,6 +5,7 @@ import os
 
 import ray
 from ray.core.generated.autoscaler_pb2 import ClusterConfig, NodeGroupConfig
+from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
 
 from landtree import UserError
 from landtree.config.experiments import ConcurrencyConfig
@@ -16,40 +17,66 @@ from landtree.training.launch.ray_train import scaling_config, torch_config
 from landtree.training.launch.resources import resources_for_ray_train, resources_for_runs
 
 
-def refusal(attempt):
+def error_message(function, *arguments):
     try:
-        attempt()
+        function(*arguments)
     except UserError as error:
         return str(error)
+    return None
 
 
-def visible(_=None):
+def visible_gpus(_task=None):
     return os.environ["CUDA_VISIBLE_DEVICES"]
 
 
-seen = {"too many": refusal(lambda: resources_for_ray_train(TrainConfig(workers=3)))}
-seen["other type"] = refusal(lambda: resources_for_ray_train(TrainConfig(accelerator="H100")))
+def assigned_gpus():
+    return [str(gpu) for gpu in ray.get_gpu_ids()]
 
-placement = resources_for_runs(TrainConfig(accelerator="A10G"), 9, ConcurrencyConfig(gpus=0.5))
-with ActorPool(placement) as workers:
-    seen["halves"] = ray.get([actor.run.remote(None, visible) for actor in workers._actors])
-    seen["without cuda"] = refusal(lambda: workers.call(setup_device, 1, True))
 
-executor = RayExecutor(accelerator="A10G")
-seen["prediction"] = list(executor.map(visible, range(4), executor.pool(4)))
+def observe_refusals():
+    return {
+        "too many": error_message(resources_for_ray_train, TrainConfig(workers=3)),
+        "other type": error_message(resources_for_ray_train, TrainConfig(accelerator="H100")),
+    }
 
-settings = TrainConfig(workers=2, accelerator="A10G")
-placement = resources_for_ray_train(settings)
-seen["backend"], scaling = torch_config(placement, "").backend, scaling_config(settings, placement)
-group = ray.util.placement_group([scaling.resources_per_worker] * 2, scaling.placement_strategy)
-ask = ray.remote(num_cpus=0, num_gpus=1)(lambda: list(map(str, ray.get_gpu_ids())))
-strategies = [ray.util.scheduling_strategies.PlacementGroupSchedulingStrategy(group, index) for index in range(2)]
-seen["team"] = ray.get([ask.options(scheduling_strategy=own).remote() for own in strategies], timeout=120)
 
-# As an autoscaler reports its groups.
-client = ray._private.worker.global_worker.gcs_client
-groups = [NodeGroupConfig(name="gpu", max_count=4, resources={"CPU": 8, "GPU": 2})]
-client.report_cluster_config(ClusterConfig(node_group_configs=groups).SerializeToString())
-seen["autoscaled"] = resources_for_runs(TrainConfig(), 100, ConcurrencyConfig()).at_once
-client.report_cluster_config(ClusterConfig().SerializeToString())
-print(json.dumps(seen))
+def observe_actor_pool():
+    resources = resources_for_runs(TrainConfig(accelerator="A10G"), 9, ConcurrencyConfig(gpus=0.5))
+    with ActorPool(resources) as pool:
+        return {
+            "halves": ray.get([actor.run.remote(None, visible_gpus) for actor in pool._actors]),
+            "without cuda": error_message(pool.call, setup_device, 1, True),
+        }
+
+
+def observe_prediction():
+    executor = RayExecutor(accelerator="A10G")
+    return {"prediction": list(executor.map(visible_gpus, range(4), executor.pool(4)))}
+
+
+def observe_ray_train():
+    settings = TrainConfig(workers=2, accelerator="A10G")
+    resources = resources_for_ray_train(settings)
+    scaling = scaling_config(settings, resources)
+    group = ray.util.placement_group([scaling.resources_per_worker] * 2, scaling.placement_strategy)
+    task = ray.remote(num_cpus=0, num_gpus=1)(assigned_gpus)
+    strategies = [PlacementGroupSchedulingStrategy(group, bundle) for bundle in range(2)]
+    answers = [task.options(scheduling_strategy=strategy).remote() for strategy in strategies]
+    return {"backend": torch_config(resources, "").backend, "train workers": ray.get(answers, timeout=120)}
+
+
+def observe_autoscaling():
+    """Reports a group of nodes as an autoscaler does, and withdraws it again."""
+    client = ray._private.worker.global_worker.gcs_client
+    groups = [NodeGroupConfig(name="gpu", max_count=4, resources={"CPU": 8, "GPU": 2})]
+    client.report_cluster_config(ClusterConfig(node_group_configs=groups).SerializeToString())
+    resources = resources_for_runs(TrainConfig(), 100, ConcurrencyConfig())
+    client.report_cluster_config(ClusterConfig().SerializeToString())
+    return {"autoscaled": resources.at_once}
+
+
+if __name__ == "__main__":
+    observed = {}
+    for observe in (observe_refusals, observe_actor_pool, observe_prediction, observe_ray_train, observe_autoscaling):
+        observed |= observe()
+    print(json.dumps(observed))

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import psutil
 import pytest
@@ -16,161 +17,160 @@ import landtree
 from landtree.storage.listing import list_files
 from landtree.training.checkpoints import checkpoints_in
 from tests import servers
-from tests.cluster.conftest import until
+from tests.cluster.conftest import wait_for
 from tests.generated import assert_tracked_once, fields, image_of, write_raster
 
-INTERVAL = 3
+CHECKPOINT_STEPS = 3
 
 
-def checkpoints(project):
+def checkpoint_folder(project):
     return next(file for file in list_files(project.workspace / "runs") if file.suffix == ".pt").parent
 
 
-def test_a_job_on_two_nodes_outlives_workers_a_node_and_its_services(team, project):
+def processes_on(node):
+    return psutil.Process(node.process.pid).children(recursive=True)
+
+
+def find_driver(deployment):
+    alive = [process for process in processes_on(deployment.head) if process.status() != "zombie"]
+    (driver,) = (process for process in alive if "start.py" in " ".join(process.cmdline()[1:2]))
+    return driver
+
+
+def test_a_job_on_two_nodes_outlives_workers_a_node_and_its_services(deployment, project):
     project.start("train", "job.yaml")
     first, second = project.run_to(1.4)
-    assert first["node"] != second["node"] and {first["node"], second["node"]} == {str(n.folder) for n in team.workers}
-    assert all(own["package"].startswith(own["node"]) for own in (first, second))
-    shares = [{chip for own in project.steps(rank) for chip in own["chips"]} for rank in (0, 1)]
+    assert first["node"] != second["node"]
+    assert {first["node"], second["node"]} == {str(node.folder) for node in deployment.workers}
+    assert all(step["package"].startswith(step["node"]) for step in (first, second))
+    shares = [{chip for step in project.steps(rank) for chip in step["chips"]} for rank in (0, 1)]
     assert not shares[0] & shares[1]
 
     os.kill(second["pid"], signal.SIGKILL)
     first, _ = project.run_to(2.05)
 
-    team.s3.stall_once(re.compile(rb"PUT \S+\.pt "))
+    deployment.s3.stall_once(re.compile(rb"PUT \S+\.pt "))
     project.allow(3)
-    assert team.s3.stalled.wait(60)
+    assert deployment.s3.stalled.wait(60)
     os.kill(first["pid"], signal.SIGKILL)
-    assert max(checkpoints_in(checkpoints(project))) == (2, 0)
+    assert max(checkpoints_in(checkpoint_folder(project))) == (2, 0)
     _, second = project.run_to(3.5)
 
-    team.kill_node(second["node"])
-    project.says("Waiting for resources  needs 2 × (1 CPU)")
-    assert "Waiting for resources" in project.landtree("jobs", "status", project.job_id).stdout
-    new = team.add_node()
-    assert str(new.folder) in {own["node"] for own in project.run_to(4.5)}
+    deployment.kill_node(second["node"])
+    project.wait_for_log("Waiting for resources  needs 2 × (1 CPU)")
+    assert "Waiting for resources" in project.cli("jobs", "status", project.job_id).stdout
+    new_node = deployment.add_node()
+    assert str(new_node.folder) in {step["node"] for step in project.run_to(4.5)}
 
-    team.s3.stop()
+    deployment.s3.stop()
     project.allow(5.5)
     time.sleep(20)
-    team.s3.start()
+    deployment.s3.start()
     project.run_to(5.5)
 
-    team.mlflow.stop()
-    away = time.monotonic()
+    deployment.mlflow.stop()
+    outage_start = time.monotonic()
     project.run_to(7.5)
-    (run,) = team.client.search_runs([team.client.get_experiment_by_name(project.name).experiment_id])
-    assert len(team.client.get_metric_history(run.info.run_id, "train.loss")) <= 5
-    time.sleep(max(0, away + 20 - time.monotonic()))
-    team.mlflow.start()
+    (run,) = deployment.client.search_runs([deployment.client.get_experiment_by_name(project.name).experiment_id])
+    assert len(deployment.client.get_metric_history(run.info.run_id, "train.loss")) <= 5
+    time.sleep(max(0, outage_start + 20 - time.monotonic()))
+    deployment.mlflow.start()
 
     result = project.finish()
-    assert_tracked_once(team.client, project.name, epochs=8)
-    assert len(project.steps_lost()) == 3 and max(project.steps_lost()) <= INTERVAL
-    assert [own["chips_fetched"]["train"] for own in result["workers"]] == [len(share) for share in shares]
-    assert len({own["node"] for own in result["workers"]}) == 2 and result["test"]["levels"][-1]["oa"] > 0.95
+    assert_tracked_once(deployment.client, project.name, epochs=8)
+    assert len(project.steps_lost()) == 3 and max(project.steps_lost()) <= CHECKPOINT_STEPS
+    assert [worker["chips_fetched"]["train"] for worker in result["workers"]] == [len(share) for share in shares]
+    assert len({worker["node"] for worker in result["workers"]}) == 2
+    assert result["test"]["levels"][-1]["oa"] > 0.95
 
 
 @pytest.mark.slow
-def test_an_elastic_job_shrinks_and_grows(team, project):
+def test_an_elastic_job_shrinks_and_grows(deployment, project):
     project.start("train", "job.yaml", "train.min_workers=1", options=["--env", "LANDTREE_RESIZE_SECONDS=3"])
-    team.kill_node(project.run_to(2.5)[1]["node"])
+    _, second = project.run_to(2.5)
+    deployment.kill_node(second["node"])
     project.run_to(4.5, size=1)
-    team.add_node()
+    deployment.add_node()
     project.run_to(4.5)
     result = project.finish()
-    sizes = [point.value for point in team.client.get_metric_history(result["run_id"], "train.workers")]
-    assert sizes == [2, 2, 1, 1, 2, 2, 2, 2] and max(project.steps_lost()) <= INTERVAL
-    assert_tracked_once(team.client, project.name, epochs=8)
+    sizes = [point.value for point in deployment.client.get_metric_history(result["run_id"], "train.workers")]
+    assert sizes == [2, 2, 1, 1, 2, 2, 2, 2] and max(project.steps_lost()) <= CHECKPOINT_STEPS
+    assert_tracked_once(deployment.client, project.name, epochs=8)
 
 
 @pytest.mark.slow
-def test_a_grid_and_a_prediction_are_followed_to_their_exit_status(team, project):
+def test_a_grid_and_a_prediction_are_followed_to_their_exit_status(deployment, project):
     grid = "grid={train.lr: [0.03, 1e30], train.seed: [0, 1]}"
-    done = project.landtree("submit", "--", "grid", "job.yaml", "train.workers=1", "train.epochs=4", grid)
-    assert done.returncode == 1 and "2 complete (0 reused), 2 failed" in done.stdout, done.stdout + done.stderr
-    assert "landtree-result" not in done.stdout and done.stdout.endswith("FAILED (exit status 1)\n")
+    process = project.cli("submit", "--", "grid", "job.yaml", "train.workers=1", "train.epochs=4", grid)
+    assert process.returncode == 1, process.stdout + process.stderr
+    assert "2 complete (0 reused), 2 failed" in process.stdout
+    assert "landtree-result" not in process.stdout and process.stdout.endswith("FAILED (exit status 1)\n")
 
-    (project.bucket / "new.tif").upload(write_raster(project.site / "new.tif", image_of(fields(30, 30)), nodata=0))
-    words = [
-        "predict",
-        f"models:/{project.name}/1",
-        project.bucket / "new.tif",
-        "-o",
-        project.bucket / "maps",
-        "--json",
-    ]
-    done = project.landtree("submit", "--plugin", "spy_method.py", "--", *words)
-    assert done.returncode == 0, done.stderr
-    level3 = json.loads(done.stdout)["result"]["outputs"][2]
+    image = project.bucket / "new.tif"
+    image.upload(write_raster(project.site / "new.tif", image_of(fields(30, 30)), nodata=0))
+    command = ["predict", f"models:/{project.name}/1", image, "-o", project.bucket / "maps", "--json"]
+    process = project.cli("submit", "--plugin", "spy_method.py", "--", *command)
+    assert process.returncode == 0, process.stderr
+    level3 = json.loads(process.stdout)["result"]["outputs"][2]
     assert (landtree.open_scene(level3).read()[0] == fields(30, 30)).mean() > 0.9
 
 
-def driver_of(team):
-    family = psutil.Process(team.cluster.nodes[0].process.pid).children(recursive=True)
-    (driver,) = (own for own in family if own.status() != "zombie" and "start.py" in " ".join(own.cmdline()[1:2]))
-    return driver
-
-
 @pytest.mark.slow
-def test_a_job_outlives_its_drivers_a_damaged_checkpoint_and_a_twin(team, project, tmp_path):
-    """After the elastic job, which would wait three minutes for what the killed driver had reserved."""
+def test_a_job_outlives_its_drivers_a_damaged_checkpoint_and_a_twin(deployment, project, tmp_path):
+    """It must run after the elastic job, which would wait three minutes for what the killed driver had reserved."""
     killed = project.start("train", "job.yaml")
-    workers = project.run_to(1.05)
-    driver_of(team).kill()
-    until(lambda: not any(psutil.pid_exists(own["pid"]) for own in workers), lambda: "the workers live on")
-    newest = next(iter(checkpoints_in(checkpoints(project)).values()))
+    steps = project.run_to(1.05)
+    find_driver(deployment).kill()
+    wait_for(lambda: not any(psutil.pid_exists(step["pid"]) for step in steps), lambda: "the workers live on")
+    newest = next(iter(checkpoints_in(checkpoint_folder(project)).values()))
     newest.write_bytes(newest.read_bytes()[:5000])
 
     stopped = project.start("train", "job.yaml")
     project.run_to(3.5)
-    # With its own folder of locks, the twin is as on another machine.
+    # With a separate folder of locks, the twin is as on another machine.
     twin = project.start("train", "job.yaml", options=["--env", f"XDG_STATE_HOME={tmp_path / 'other'}"])
-    project.says("Waiting for another landtree")
-    assert json.loads(project.landtree("jobs", "stop", stopped, "--json").stdout)["status"] == "STOPPED"
+    project.wait_for_log("Waiting for another landtree")
+    assert json.loads(project.cli("jobs", "stop", stopped, "--json").stdout)["status"] == "STOPPED"
 
     assert project.finish()["resumed_from_epoch"] == 3
-    assert_tracked_once(team.client, project.name, epochs=8)
-    assert len(project.steps_lost()) == 2 and max(project.steps_lost()) <= INTERVAL + 1
-    listed = {
-        own["job_id"]: own["exit_code"] for own in json.loads(project.landtree("jobs", "list", "--json").stdout)["jobs"]
-    }
-    assert [listed[job] for job in (killed, stopped, twin)] == [137, 143, 0]
-    assert "Model    models:/" in project.landtree("jobs", "logs", twin).stdout
+    assert_tracked_once(deployment.client, project.name, epochs=8)
+    assert len(project.steps_lost()) == 2 and max(project.steps_lost()) <= CHECKPOINT_STEPS + 1
+    jobs = json.loads(project.cli("jobs", "list", "--json").stdout)["jobs"]
+    exit_codes = {job["job_id"]: job["exit_code"] for job in jobs}
+    assert [exit_codes[job_id] for job_id in (killed, stopped, twin)] == [137, 143, 0]
+    assert "Model    models:/" in project.cli("jobs", "logs", twin).stdout
 
 
-def test_what_would_fail_later_is_refused_at_once_and_no_secret_is_logged(team, project):
+def test_what_would_fail_later_is_refused_at_once_and_no_secret_is_logged(deployment, project):
     signed = "data.labels=https://example.invalid/labels.tif?signature=very-secret"
-    # Each node has its own working folder, so this path names another place on each.
+    # Each node has a different working folder, so this path names another place on each.
     options = [
         "--workspace",
         "/proc/self/cwd/workspace",
         "--env",
         "MLFLOW_TRACKING_URI=http://me:very-secret@127.0.0.1:9",
     ]
-    done = project.landtree(
+    process = project.cli(
         "submit", *options, "--", "train", "job.yaml", "data.images=gone.tif", signed, "train.device=gpu"
     )
-    assert done.returncode == 2 and "Traceback" not in done.stderr
+    assert process.returncode == 2 and "Traceback" not in process.stderr
     for cause in (
         "cannot see .*gone.tif",
         "no shared storage",
         "Cannot reach the MLflow",
         "2 GPUs.*can have 0 at most",
     ):
-        assert re.search(cause, done.stderr), done.stderr
+        assert re.search(cause, process.stderr), process.stderr
     assert not list_files(project.workspace)
-    logs = [file.read_bytes() for file in team.cluster.folder.glob("*/r/session_2*/logs/**/*") if file.is_file()]
-    secrets = ["very-secret", servers.SECRET, team.cluster.token_file.read_text()]
+    logs = [file.read_bytes() for file in deployment.cluster.folder.glob("*/r/session_2*/logs/**/*") if file.is_file()]
+    secrets = ["very-secret", servers.SECRET, deployment.cluster.token_file.read_text()]
     assert len(logs) > 20 and not [secret for secret in secrets for log in logs if secret.encode() in log]
 
 
-def test_the_token_and_the_address_are_checked(team, monkeypatch, tmp_path):
-    family = [
-        own for node in team.workers + team.cluster.nodes[:1] for own in psutil.Process(node.process.pid).children(True)
-    ]
-    pids = {process.pid for process in family}
-    hosts = {own.laddr.ip for own in psutil.net_connections() if own.status == "LISTEN" and own.pid in pids}
+def test_the_token_and_the_address_are_checked(deployment, monkeypatch, tmp_path):
+    pids = {process.pid for node in [deployment.head, *deployment.workers] for process in processes_on(node)}
+    listeners = [connection for connection in psutil.net_connections() if connection.status == "LISTEN"]
+    hosts = {listener.laddr.ip for listener in listeners if listener.pid in pids}
     assert {host.removeprefix("::ffff:") for host in hosts} <= {"127.0.0.1"}
     with pytest.raises(landtree.UserError, match="has no job 'none'"):
         landtree.job_status("none")
@@ -181,22 +181,22 @@ def test_the_token_and_the_address_are_checked(team, monkeypatch, tmp_path):
         patch.setenv("RAY_AUTH_TOKEN_PATH", str(tmp_path / "none"))
         landtree.list_jobs()
     with pytest.raises(landtree.UserError, match="is no Ray dashboard"):
-        landtree.list_jobs(address=team.mlflow.url)
+        landtree.list_jobs(address=deployment.mlflow.url)
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="it counts on GPUs that are only declared")
-def test_scheduling_on_logical_gpus(team, project):
-    node = team.add_node(cpus=1, gpus=2, accelerator="A10G")
-    inside = team.cluster.prefix
-    environment = team.cluster.environment | {"RAY_ADDRESS": f"{team.cluster.host}:{team.cluster.port}"}
+def test_scheduling_on_logical_gpus(deployment, project):
+    node = deployment.add_node(cpus=1, gpus=2, accelerator="A10G")
+    cluster = deployment.cluster
+    environment = cluster.environment | {"RAY_ADDRESS": f"{cluster.host}:{cluster.port}"}
+    command = [*cluster.prefix, sys.executable, Path(__file__).with_name("gpu_driver.py")]
     try:
-        command = [*inside, sys.executable, os.path.join(os.path.dirname(__file__), "gpu_driver.py")]  # noqa: PTH118, PTH120
-        done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
+        process = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
     finally:
-        team.kill_node(node.folder)
-    assert done.returncode == 0, done.stderr[-3000:]
-    seen = json.loads(done.stdout.splitlines()[-1])
-    assert sorted(seen["halves"]) == ["0", "0", "1", "1"] and set(seen["prediction"]) <= {"0", "1"}
-    assert sorted(seen["team"]) == [["0"], ["1"]] and seen["backend"] == "nccl"
-    assert "can have 2 at most" in seen["too many"] and "Its types: A10G" in seen["other type"]
-    assert "torch cannot use CUDA" in seen["without cuda"] and seen["autoscaled"] == 8
+        deployment.kill_node(node.folder)
+    assert process.returncode == 0, process.stderr[-3000:]
+    observed = json.loads(process.stdout.splitlines()[-1])
+    assert sorted(observed["halves"]) == ["0", "0", "1", "1"] and set(observed["prediction"]) <= {"0", "1"}
+    assert sorted(observed["train workers"]) == [["0"], ["1"]] and observed["backend"] == "nccl"
+    assert "can have 2 at most" in observed["too many"] and "Its types: A10G" in observed["other type"]
+    assert "torch cannot use CUDA" in observed["without cuda"] and observed["autoscaled"] == 8

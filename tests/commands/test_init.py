@@ -8,28 +8,28 @@ import landtree
 from tests.generated import UTM, fields, pixel_box, write_class_folders, write_raster
 
 
-def started(tmp_path, *given, **options):
-    """What `init` wrote, and the classes that its job finds."""
-    result = landtree.init(*given, output=tmp_path / "new", **options)
-    job = landtree.Job.load(result["job"], ["model.backbone=pixel"])
-    return result, {"/".join(own["path"]): own["count"] for own in landtree.check(job)["classes"] if own["count"]}
+def init_job(tmp_path, *paths):
+    return landtree.init(*paths, output=tmp_path / "new")
+
+
+def count_classes(init_result):
+    """Returns the number of labels that the new job has in each class."""
+    job = landtree.Job.load(init_result["job"], ["model.backbone=pixel"])
+    return {"/".join(row["path"]): row["count"] for row in landtree.check(job)["classes"] if row["count"]}
 
 
 def test_from_a_label_raster_and_never_over_a_file(site, tmp_path):
-    _, classes = started(tmp_path, site / "image.tif", site / "labels.tif")
+    classes = count_classes(init_job(tmp_path, site / "image.tif", site / "labels.tif"))
     assert classes == {f"class {code}": (fields(100, 120) == code).sum() for code in (1, 2, 3, 4)}
     with pytest.raises(landtree.UserError, match="exists already"):
-        started(tmp_path, site / "image.tif", site / "labels.tif")
+        init_job(tmp_path, site / "image.tif", site / "labels.tif")
 
 
 def test_from_a_colour_mask(site, tmp_path):
     colours = np.array([(0, 0, 0), (255, 0, 0), (9, 9, 200), (0, 0, 0), (1, 2, 3)], dtype="uint8")
     write_raster(site / "mask.tif", np.moveaxis(colours[fields(100, 120)], -1, 0))
-    assert set(started(tmp_path, site / "image.tif", site / "mask.tif")[1]) == {
-        "class ff0000",
-        "class 0909c8",
-        "class 010203",
-    }
+    classes = count_classes(init_job(tmp_path, site / "image.tif", site / "mask.tif"))
+    assert set(classes) == {"class ff0000", "class 0909c8", "class 010203"}
 
 
 def test_from_polygons_whose_names_look_like_formulas(site, tmp_path):
@@ -40,17 +40,18 @@ def test_from_polygons_whose_names_look_like_formulas(site, tmp_path):
         "name": np.array(["=1+1", "a,b", "=1+1"], dtype=object),
     }
     pyogrio.raw.write(site / "l.gpkg", boxes, list(columns.values()), list(columns), crs=UTM, geometry_type="Polygon")
-    assert started(tmp_path, site / "image.tif", site / "l.gpkg")[1] == {"=1+1": 8000, "a,b": 4000}
+    classes = count_classes(init_job(tmp_path, site / "image.tif", site / "l.gpkg"))
+    assert classes == {"=1+1": 8000, "a,b": 4000}
     assert "'=1+1,7" in (tmp_path / "new" / "taxonomy.csv").read_text()
 
 
 def test_from_nested_class_folders(tmp_path):
-    classes = started(tmp_path, write_class_folders(tmp_path / "images"))[1]
+    classes = count_classes(init_job(tmp_path, write_class_folders(tmp_path / "images")))
     assert classes == dict.fromkeys(["Water", "broadleaf", "crops/mixed", "forest/mixed"], 10)
 
 
 @pytest.mark.parametrize(
-    ("given", "taxonomy", "classes"),
+    ("paths", "taxonomy", "classes"),
     [
         (["corine-lanjaron/landsat8_30m.tif", "corine-lanjaron/clc.gpkg"], "corine", 20),
         (["eurosat-ms"], "eurosat", 10),
@@ -58,9 +59,10 @@ def test_from_nested_class_folders(tmp_path):
         (["s2-terramesh/S2L2A", "s2-terramesh/LULC"], "taxonomy.csv", 8),
     ],
 )
-def test_from_real_data(real_data, tmp_path, given, taxonomy, classes):
-    result, found = started(tmp_path, *(real_data / path for path in given))
-    assert result["taxonomy"].endswith(taxonomy) and len(found) == classes
+def test_from_real_data(real_data, tmp_path, paths, taxonomy, classes):
+    result = init_job(tmp_path, *(real_data / path for path in paths))
+    assert result["taxonomy"].endswith(taxonomy)
+    assert len(count_classes(result)) == classes
 
 
 def test_check_draws_sample_chips(site, tmp_path):

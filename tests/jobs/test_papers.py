@@ -6,13 +6,15 @@ from pathlib import Path
 import pytest
 
 from landtree import Job, Taxonomy
-from landtree.experiments.grids.plan import _combinations, is_match
+from landtree.experiments.grids.plan import combinations, is_match
 from landtree.experiments.variants import applicable_changes
 from landtree.models.model import Model
 from landtree.utils.formatting import SEED_KEYS
 from tests.generated import store_of, trainer_of
 from tests.jobs.layouts import SIDE, write_layouts
 from tests.models import tiny
+
+pytestmark = pytest.mark.long
 
 GRIDS = sorted((Path(__file__).parents[2] / "jobs" / "papers").glob("*.yaml"))
 STAGES = {"widths": [8, 16, 32, 64], "depths": [1] * 4}
@@ -40,47 +42,60 @@ def folder(tmp_path_factory):
     return folder
 
 
-def saved_source(path, job, parts, bands):
+def save_untrained_model(path, parts, bands):
     Model(tiny.make_metadata(parts, tree=Taxonomy.load("mm-5b"), bands=bands, chip=SIDE)).save(path)
     return str(path)
 
 
-def shrunk(job, folder):
+def shrink(job, folder):
+    """Returns the job with a tiny network, small chips and few epochs, and with any model that it builds on."""
     model = job.model
     changes = {"data.chip": min(job.data.chip, SIDE), "train.epochs": 1, "train.precision": "float32", "tune": None}
     parts = {"decoder": {"name": model.decoder.name, "width": 8}}
-    if family := next((family for family in TINY if model.backbone.name.startswith(family)), None):
-        parts["backbone"] = TINY[family]
+    families = [family for family in TINY if model.backbone.name.startswith(family)]
+    if families:
+        parts["backbone"] = TINY[families[0]]
     changes |= {f"model.{name}": part for name, part in parts.items()}
     if model.method.name == "autoencoder":
         changes |= {"train.epochs": 2, "model.method.autoencoder_epochs": 1, "model.method.classifier": [8]}
     if model.source:
         bands = job.data.band_names or ["red", "green", "blue"]
-        changes["model.method.source"] = saved_source(
-            folder / f"{parts['backbone']['name']}-{len(bands)}", job, parts, bands
-        )
+        path = folder / f"{parts['backbone']['name']}-{len(bands)}"
+        changes["model.method.source"] = save_untrained_model(path, parts, bands)
     if job.data.objects.scores:
         bands = [f"band{number}" for number in range(1, 5)]
-        changes["data.objects.scores"] = saved_source(folder / "land-cover", job, {"backbone": "pixel"}, bands)
+        changes["data.objects.scores"] = save_untrained_model(folder / "land-cover", {"backbone": "pixel"}, bands)
     return job.varied(changes)
+
+
+def axis_values(grid, params, changes):
+    """Returns the values that a cell exercises. Seeds do not count, and all sizes of a network count as one."""
+    if "network" in params:
+        params = params | {"network": params["network"].rstrip("sbl")}
+    values = {f"{axis}={value}" for axis, value in params.items() if axis in changes or axis in grid.variants}
+    return {value for value in values if not any(seed in value for seed in SEED_KEYS)}
 
 
 @pytest.mark.parametrize("file", GRIDS, ids=lambda file: file.stem)
 def test_every_cell_is_valid_and_each_value_of_each_axis_trains(file, folder):
-    job, seen, stores = Job.load(shutil.copy(file, folder)), set(), {}
-    for number, (params, changes) in enumerate(_combinations(job.grid)):
-        if any(is_match(params, entry) for entry in job.grid.exclude):
+    job = Job.load(shutil.copy(file, folder))
+    trained_values = set()
+    stores = {}
+    for number, cell in enumerate(combinations(job.grid)):
+        if any(is_match(cell.params, entry) for entry in job.grid.exclude):
             continue
-        kept = applicable_changes(job, changes)
-        cell = job.varied(kept)
-        family = {"network": params["network"].rstrip("sbl")} if "network" in params else {}
-        values = {str(pair) for pair in (params | family).items() if pair[0] in (*kept, *job.grid.variants)}
-        if not (values := {own for own in values if not any(seed in own for seed in SEED_KEYS)} - seen):
+        changes = applicable_changes(job, cell.changes)
+        cell_job = job.varied(changes)  # Raises if the cell is invalid.
+        values = axis_values(job.grid, cell.params, changes)
+        if values <= trained_values:
             continue
-        seen, cell = seen | values, shrunk(cell, folder)
-        key = cell.data.model_dump_json()
-        stores[key] = stores.get(key) or store_of(cell, folder / "stores")
-        loop = trainer_of(cell, stores[key], folder / f"{file.stem}-{number}")
-        loop.fit()
-        assert loop.run.read("outcome")["test"]["samples"] > 0
-    assert len(seen) >= 3
+        trained_values |= values
+
+        tiny_job = shrink(cell_job, folder)
+        data = tiny_job.data.model_dump_json()
+        if data not in stores:
+            stores[data] = store_of(tiny_job, folder / "stores")
+        trainer = trainer_of(tiny_job, stores[data], folder / f"{file.stem}-{number}")
+        trainer.fit()
+        assert trainer.run.read("outcome")["test"]["samples"] > 0
+    assert len(trained_values) >= 3

@@ -95,7 +95,8 @@ def _is_excluded(cell: Cell, grid: GridConfig) -> bool:
     return any(is_match(cell.params, entry) for entry in grid.exclude)
 
 
-def _combinations(grid: GridConfig) -> Iterator[Cell]:
+def combinations(grid: GridConfig) -> Iterator[Cell]:
+    """Yields a cell for every combination of the axes' values, excluded and invalid ones too."""
     axes = grid.axes
     for values in product(*axes.values()):
         params = dict(zip(axes, values, strict=True))
@@ -122,7 +123,7 @@ def _plan_valid_jobs(job: Job, grid: GridConfig) -> GridPlan:
         raise ConfigError(f"The grid has {total:,} cells, and the limit is {_MAX_CELLS:,}. Split it, or use `tune`.")
     plan = GridPlan()
     seen = set()
-    for number, combination in enumerate(_combinations(grid)):
+    for number, combination in enumerate(combinations(grid)):
         progress.show("Planning the grid", number, total)
         if _is_excluded(combination, grid):
             plan.excluded += 1
@@ -174,6 +175,6 @@ def _refuse_unknown_options(job: Job, grid: GridConfig, cells: list[Cell]) -> No
     if not cells:
         return
     used_keys = {key for cell in cells for key in cell.changes}
-    for combination in _combinations(grid):
+    for combination in combinations(grid):
         if combination.changes.keys() - used_keys and not _is_excluded(combination, grid):
             job.varied(combination.changes)  # Raises the error that names the option.
