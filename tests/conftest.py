@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from landtree import Taxonomy
+from landtree.distributed.session import is_embedded
 from landtree.storage.paths import to_location
 from landtree.utils.memory import collect_rarely
 from tests import generated, servers
@@ -22,9 +23,18 @@ def _no_outside_services(tmp_path_factory):
         collect_rarely()
         torch.set_num_threads(1)  # The networks are tiny, and threads that wait for a busy core cost far more.
         patch.setenv("PYTHONPATH", str(Path(__file__).with_name("site")), prepend=os.pathsep)
+        patch.setenv("OMP_WAIT_POLICY", "PASSIVE")  # For the same reason, child processes' threads must not spin.
         patch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
         patch.setenv("LANDTREE_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def _ray_only_where_marked(request):
+    was_running = is_embedded()
+    yield
+    if is_embedded() and not was_running:
+        assert request.node.get_closest_marker("ray"), "Mark this test `ray`, so that `make test-fast` leaves it out."
 
 
 @pytest.fixture(scope="session")
@@ -47,8 +57,9 @@ def s3_server(tmp_path_factory):
         yield endpoint
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def mlflow_server(tmp_path_factory, s3_server):
+    """Each file of tests has its own, so that none sees another's models."""
     artifacts = f"s3://{servers.BUCKET}/mlflow"
     with servers.mlflow_server(tmp_path_factory.mktemp("mlflow"), artifacts, servers.aws_settings(s3_server)) as url:
         yield url

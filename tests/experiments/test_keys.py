@@ -62,7 +62,7 @@ def test_the_run_key_covers_the_code_of_a_plugin_only_if_the_job_names_its_class
     def keys_with(score):
         (site / "worst_metric.py").write_text(METRIC_PLUGIN.format(score))
         with monkeypatch.context() as patch:
-            patch.setattr(loader, "_loaded", {})
+            patch.setattr(loader, "_loaded", dict(loader._loaded))
             patch.setattr(sys, "dont_write_bytecode", True)
             try:
                 job = load_job(site, "plugins=worst_metric.py")

@@ -24,8 +24,7 @@ from tests.generated import all_chips, fields, image_of, load_job, store_of, tra
 from tests.products import write_band
 
 PLUGIN = """
-from landtree.imagery.sources.base import Source
-from landtree.plugins.registry import register_source
+from landtree import Source, register_source
 
 
 @register_source("xyz")
@@ -41,8 +40,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from landtree.imagery.scenes.raster import RasterScene
-from landtree.imagery.sources.base import Source
-from landtree.plugins.registry import register_source
+from landtree import Source, register_source
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +69,8 @@ def unload_plugins(monkeypatch):
 
     def unload():
         monkeypatch.setattr(SOURCES, "_classes", dict(built_in))
-        monkeypatch.setattr(loader, "_loaded", {})
+        others = {path: plugin for path, plugin in loader._loaded.items() if path.stem != "xyz_source"}
+        monkeypatch.setattr(loader, "_loaded", others)
         sys.modules.pop("xyz_source", None)
 
     unload()

@@ -18,7 +18,7 @@ def test_loading_the_chips_once_is_no_reason_to_warn():
     [
         ({"streamed": True, "remote": True}, "--object-store-memory"),
         ({"streamed": False, "remote": False}, "train.batch_size"),
-        ({"streamed": True, "remote": True, "direct": True}, "train.workers to 2"),
+        ({"streamed": True, "remote": True, "direct": True}, "train.workers=2"),
     ],
 )
 def test_a_starved_run_is_told_what_to_change(loading, cure):

@@ -8,6 +8,7 @@ import pytest
 from sklearn.metrics import cohen_kappa_score
 
 import landtree
+from landtree.plugins import loader
 from landtree.plugins.registry import METRICS, TRANSFORMS
 from tests.generated import client_of, fields, load_job, write_raster
 from tests.training import plugins
@@ -32,7 +33,7 @@ def plugin(site, monkeypatch):
     """Returns the override that loads the plug-in, and afterwards forgets what it registered."""
     for registry in (TRANSFORMS, METRICS):
         monkeypatch.setattr(registry, "_classes", dict(registry.entries()))
-    monkeypatch.setattr("landtree.plugins.loader._loaded", {})
+    monkeypatch.setattr(loader, "_loaded", dict(loader._loaded))
     (site / "noise_and_kappa.py").write_text(inspect.getsource(plugins) + REGISTRATIONS)
     yield "plugins=[noise_and_kappa.py]"
     del sys.modules["noise_and_kappa"]
