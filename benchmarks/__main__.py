@@ -14,7 +14,7 @@ import psutil
 from benchmarks.harness import Harness
 
 # Only the chosen module is imported, since some need TorchGeo.
-HOMES = {
+BENCHMARKS = {
     "feed": "loading.from_cache",
     "feed-stream": "loading.from_stream",
     "feed-s3": "loading.from_s3",
@@ -35,7 +35,7 @@ HOMES = {
 
 def _parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    parser.add_argument("name", choices=HOMES)
+    parser.add_argument("name", choices=BENCHMARKS)
     parser.add_argument("--json", action="store_true", help="print one JSON document")
     parser.add_argument("--rounds", type=int, default=3, help="turns of each side")
     parser.add_argument("--size", type=int, help="a tile's side, or the number of cells or versions")
@@ -43,7 +43,7 @@ def _parse_arguments() -> argparse.Namespace:
 
 
 def _run(name: str, rounds: int, size: int | None) -> dict:
-    module, function = HOMES[name].split(".")
+    module, function = BENCHMARKS[name].split(".")
     with tempfile.TemporaryDirectory(prefix="landtree-") as folder, redirect_stdout(sys.stderr):
         measure = getattr(import_module(f"benchmarks.{module}"), function)
         psutil.cpu_times_percent()  # The next call reports on the time since this one.

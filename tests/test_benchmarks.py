@@ -3,11 +3,11 @@ from importlib import import_module
 
 import pytest
 
-from benchmarks.__main__ import HOMES
+from benchmarks.__main__ import BENCHMARKS
 
 
-@pytest.mark.parametrize("name", [name for name in HOMES if not name.startswith("feed")])
+@pytest.mark.parametrize("name", [name for name in BENCHMARKS if not name.startswith("feed")])
 def test_a_benchmark_loads_without_torchgeo(name, monkeypatch):
     monkeypatch.setitem(sys.modules, "torchgeo", None)
-    module, function = HOMES[name].split(".")
+    module, function = BENCHMARKS[name].split(".")
     assert callable(getattr(import_module(f"benchmarks.{module}"), function))

@@ -21,6 +21,7 @@ from tests.cluster.conftest import wait_for
 from tests.generated import assert_tracked_once, fields, image_of, write_raster
 
 CHECKPOINT_STEPS = 3
+pytestmark = pytest.mark.ray
 
 
 def checkpoint_folder(project):
