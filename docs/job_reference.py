@@ -14,7 +14,7 @@ from landtree.config.train import AugmentConfig, TrainConfig
 from landtree.models.backbones.timm import TimmOptions
 from landtree.models.config import BackboneConfig, ModelConfig
 from landtree.models.decoders.smp import DecoderOptions
-from landtree.plugins.registry import BACKBONES, METHODS, Registry
+from landtree.plugins.registry import BACKBONES, LOSSES, METHODS, SAMPLERS, TRANSFORMS, Registry
 
 PAGE = Path(__file__).with_name("job-file.md")
 INTRODUCTION = """\
@@ -37,8 +37,8 @@ train: {epochs: 20, workers: 2}
 
 - Relative paths start at the job file, also in overrides.
 - After the job file, `key=value` changes any setting: `landtree train job.yaml train.lr=3e-4 model.method=flat`.
-- `backbone`, `decoder` and `method` are each a name, or a mapping of `name` and options. Overriding one with another
-  name drops its options. `labels` and `clouds` may be only a path.
+- `backbone`, `decoder`, `method`, `sampling`, a loss and a transform are each a name, or a mapping of `name` and
+  options. Overriding one with another name drops its options. `labels` and `clouds` may be only a path.
 """
 
 
@@ -101,7 +101,10 @@ def page() -> str:
         "Options of `model.decoder`": DecoderOptions,
         **_option_sections(METHODS),
         "`train`": TrainConfig,
+        **_option_sections(LOSSES),
+        **_option_sections(SAMPLERS),
         "`train.augment`": AugmentConfig,
+        **_option_sections(TRANSFORMS),
         "`tune`": TuneConfig,
         "`grid`": GridConfig,
     }
