@@ -181,3 +181,16 @@ def test_a_model_never_learns_the_class_that_its_sampler_leaves_out(tmp_path, tr
         model = trained_model(load_job(tmp_path, f"train.sampling={sampling}", "model.method=flat"), tmp_path / name)
         finds_water[name] = model.predict(water_image)["level3"] == 3
     assert finds_water == {"shuffle": True, "without": False}
+
+
+@pytest.mark.parametrize(("strength", "rare_share"), [(0, 0.01), (0.5, 1 / (1 + 99**0.5)), (1, 0.5)])
+def test_the_balanced_sampler_draws_a_class_by_a_power_of_its_count(strength, rare_share):
+    class OneRareChip:
+        label_counts = np.array([[0, 0, 1]] + [[1, 0, 0]] * 99)
+
+        def __len__(self):
+            return 100
+
+    kind = SAMPLERS["balanced"]
+    rows = kind(OneRareChip(), 0, kind.Options(strength=strength)).sample(0, (500, 40), np.random.default_rng(0))
+    assert (rows == 0).mean() == pytest.approx(rare_share, abs=0.01)

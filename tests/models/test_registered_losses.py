@@ -14,6 +14,7 @@ from landtree.models.losses.base import Loss, LossOptions
 from landtree.models.losses.batch_samples import BatchShard
 from landtree.models.losses.build import build_losses, build_targets, dummy_labels
 from landtree.models.losses.cross_entropy import CrossEntropy
+from landtree.models.losses.dice import Dice
 from landtree.models.model import Model
 from landtree.plugins.registry import LOSSES, METHODS, register_loss
 from landtree.tasks import ALL_TASKS, MULTILABEL, SCENE, SEGMENTATION
@@ -42,39 +43,7 @@ class LabelSmoothing(Loss):
         return batch.sum(-(soft_labels * batch.log_probs).sum(1))
 
 
-class Dice(Loss):
-    """A loss of sums over the whole batch."""
-
-    needs_probabilities = True
-
-    def compute(self, batch):
-        return self._dice(batch, batch.log_probs.exp(), batch.one_hot, batch.weights[:, None])
-
-    def compute_multilabel(self, batch):
-        return self._dice(batch, batch.logits.sigmoid(), batch.present, batch.weights)
-
-    def _dice(self, batch, probabilities, truth, weights):
-        overlap = batch.sum_over_workers((weights * probabilities * truth).sum(0))
-        size = batch.sum_over_workers((weights * (probabilities + truth)).sum(0))
-        return batch.as_sum(1 - ((2 * overlap + 1) / (size + 1)).mean())
-
-
-class Lovasz(Loss):
-    """A loss that sorts the samples of the whole batch."""
-
-    needs_probabilities = True
-
-    def compute(self, batch):
-        labelled = batch.gather(batch.weights) > 0
-        truth = batch.gather(batch.one_hot)[labelled]
-        errors, order = (truth - batch.gather(batch.log_probs.exp())[labelled]).abs().sort(0, descending=True)
-        truth = truth.gather(0, order)
-        jaccard = 1 - (truth.sum(0) - truth.cumsum(0)) / (truth.sum(0) + (1 - truth).cumsum(0))
-        steps = jaccard.diff(dim=0, prepend=jaccard.new_zeros(1, jaccard.shape[1]))
-        return batch.as_sum((errors * steps).sum(0).mean())
-
-
-ALL_LOSSES = LOSSES.entries() | {"smoothing": LabelSmoothing, "dice": Dice, "lovasz": Lovasz}
+ALL_LOSSES = LOSSES.entries() | {"smoothing": LabelSmoothing}
 CASES = [
     pytest.param(loss_class, task, id=f"{name}-{task.name}")
     for name, loss_class in ALL_LOSSES.items()
@@ -165,7 +134,6 @@ class TestEveryLoss:
 def _plugin_losses(monkeypatch):
     monkeypatch.setattr(LOSSES, "_classes", dict(LOSSES.entries()))
     register_loss("my-smoothing")(LabelSmoothing)
-    register_loss("my-dice")(Dice)
 
 
 @pytest.mark.usefixtures("_plugin_losses")
@@ -182,7 +150,7 @@ def test_a_loss_of_the_whole_batch_keeps_its_value():
     probabilities = torch.tensor([[0.8, 0.2], [0.4, 0.6], [0.5, 0.5]])
     targets = Targets(TREE, torch.tensor([*TREE.levels[0], UNLABELLED]), losses=[Dice()])
 
-    assert targets.level_loss(0, probabilities.log()).item() == pytest.approx(1 - (2.6 / 3.2 + 2.2 / 2.8) / 2)
+    assert targets.level_loss(0, probabilities.log()).item() == pytest.approx(1 - (1.6 / 2.2 + 1.2 / 1.8) / 2)
 
 
 @pytest.mark.long
@@ -225,7 +193,7 @@ def test_the_dry_run_refuses_a_method_that_would_ignore_the_loss(site):
 
     dry_run("cross-entropy")
     with pytest.raises(ConfigError, match="train.loss would have no effect.* 'hssn'"):
-        dry_run("my-dice")
+        dry_run("dice")
 
 
 def test_a_method_is_not_refused_while_its_classifier_rests():
@@ -245,7 +213,7 @@ def test_a_loss_that_needs_probabilities_gets_them_or_is_refused(name):
     totals = []
     network = network_of(name)
     if name in ("dhrl", "hxe", "lunet-mt", "lunet-c2f", "lunet-f2c"):
-        with pytest.raises(ConfigError, match=f"'my-dice' needs probabilities, and the method '{name}'"):
+        with pytest.raises(ConfigError, match=f"'dice' needs probabilities, and the method '{name}'"):
             network(*batch_for(losses=[Dice()]))
     else:
         network(*batch_for(losses=[CheckedDice()]))

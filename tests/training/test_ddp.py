@@ -9,10 +9,8 @@ import torch
 import torch.multiprocessing
 
 from landtree.chips.loading.loader import LocalChipLoader
-from landtree.plugins.registry import TRANSFORMS
 from landtree.taxonomy import UNLABELLED
 from tests.generated import BUILT_IN, load_job, store_of, trainer_of, with_method, write_site
-from tests.training.plugins import Noise
 
 pytestmark = pytest.mark.long
 
@@ -76,10 +74,9 @@ def run_worker(rank, workers, site, folder):
     store = store_of(load_job(site), stores)
     results = {}
     for name, overrides in (RUNS | {"again": RUNS["whole"]}).items():
-        with patch.dict(TRANSFORMS.entries(), noise=Noise):
-            job = load_job(site, *overrides)
-            trainer = trainer_of(job, store_of(job, stores), folder / f"{name}-{workers}")
-            trainer.fit()
+        job = load_job(site, *overrides)
+        trainer = trainer_of(job, store_of(job, stores), folder / f"{name}-{workers}")
+        trainer.fit()
         losses = [{key: record[key] for key in record if key.startswith("train.loss")} for record in trainer.history]
         results[name] = {"weights": trainer.model.weights(), "losses": losses}
     for method, labelling in STEPS:

@@ -37,10 +37,13 @@ def trainer_on(device, site, *overrides, method="sahc"):
     return Trainer(trainer_of(job, store, site / "run").spec, LocalChipLoader(store), torch.device(device))
 
 
-@pytest.mark.parametrize("method", BUILT_IN)
-def test_a_step_and_decoding_stay_on_the_device_and_never_read_it(site, method):
+EXTRAS = ["train.loss=[cross-entropy, dice, focal, lovasz]", "train.augment.transforms=[gain, band-dropout]"]
+
+
+@pytest.mark.parametrize(("method", "extras"), [*((method, []) for method in BUILT_IN), ("multihead", EXTRAS)])
+def test_a_step_and_decoding_stay_on_the_device_and_never_read_it(site, method, extras):
     recipe = ["train.augment.rotate=30", "train.class_weights=inverse", "train.accumulate=2", "train.clip=null"]
-    trainer = trainer_on("meta", site, *recipe, method=method)
+    trainer = trainer_on("meta", site, *recipe, *extras, method=method)
     augmentation = Augmentation(trainer.settings.augment, trainer.model.metadata.inputs)
     draws = [table.at(0, slice(None)) for table in augmentation.draw_epoch(seed=0, epoch=0, shape=(1, 4))]
     with OneDevice():

@@ -22,7 +22,7 @@ class MinusHits(Metric):
         return -counts.hits.sum(-1)
 
 
-landtree.register_transform("noise")(Noise)
+landtree.register_transform("my-noise")(Noise)
 landtree.register_metric("kappa")(Kappa)
 landtree.register_metric("minus-hits")(MinusHits)
 """
@@ -51,7 +51,11 @@ def test_a_plugins_transform_and_metrics_reach_the_results_and_mlflow(site, plug
     codes[::7] = 1  # Some labels are wrong, so that no model is faultless.
     write_raster(site / "labels.tif", codes)
     recipe = [plugin, "train.epochs=3", "train.lr=0.005"]
-    extras = ["train.augment.transforms=[{name: noise, std: 1}]", "train.metrics=[kappa]", "train.monitor=minus-hits"]
+    extras = [
+        "train.augment.transforms=[{name: my-noise, std: 1}]",
+        "train.metrics=[kappa]",
+        "train.monitor=minus-hits",
+    ]
     job = load_job(site, *recipe, *extras)
 
     result = landtree.train(job, workspace=workspace, local=True)
@@ -84,7 +88,7 @@ def test_a_plugins_transform_and_metrics_reach_the_results_and_mlflow(site, plug
 
 @pytest.mark.ray
 def test_a_plugins_transform_and_metric_reach_two_workers(site, plugin):
-    extras = ["train.augment.transforms=[{name: noise, std: 1}]", "train.monitor=kappa"]
+    extras = ["train.augment.transforms=[{name: my-noise, std: 1}]", "train.monitor=kappa"]
     job = load_job(site, plugin, "train.epochs=1", *extras)
 
     alone = landtree.train(job, workspace=site / "alone", local=True)

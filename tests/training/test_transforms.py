@@ -11,7 +11,6 @@ from landtree.training.build_model import dry_run_model
 from landtree.training.transforms import Augmentation, ChipBatch, Transform
 from landtree.training.transforms.checks import dry_run_transforms, placeholder_band_info
 from tests.generated import BANDS, fields, load_job
-from tests.training.plugins import Noise
 
 BUILT_IN = sorted(name for name, transform in TRANSFORMS.entries().items() if is_built_in(transform))
 # For transforms whose defaults change nothing.
@@ -66,8 +65,7 @@ def test_every_registered_transform_keeps_the_contract(name, kind):
     assert share.labels.equal(whole.labels[lanes])
 
 
-def test_a_listed_transform_has_new_draws_for_each_chip_step_epoch_and_mention(monkeypatch):
-    monkeypatch.setitem(TRANSFORMS.entries(), "noise", Noise)
+def test_a_listed_transform_has_new_draws_for_each_chip_step_epoch_and_mention():
     batch = copies_of(np.zeros((4, 4)), count=3)
     results = [apply(only("noise"), batch, epoch=epoch, step=step).images for epoch in (0, 1) for step in (0, 1)]
     results.append(apply(only({"name": "noise", "std": 0}, "noise"), batch).images)

@@ -22,7 +22,7 @@ class Criterion:
 
     def __init__(self, losses: Sequence[Loss] | None, *, multilabel: bool) -> None:
         self.losses = list(losses or [CrossEntropy()])
-        self.is_default = [type(loss) for loss in self.losses] == [CrossEntropy]
+        self.is_default = len(self.losses) == 1 and _is_plain_cross_entropy(self.losses[0])
         self.was_applied = False
         self._hook = "compute_multilabel" if multilabel else "compute"
         for loss in self.losses:
@@ -47,6 +47,10 @@ class Criterion:
                 raise
             raise PluginError(f"The loss '{loss_name(loss)}' failed: {describe_error(error)}") from error
         return require_scalar(value, f"{type(loss).__name__}.{self._hook}")
+
+
+def _is_plain_cross_entropy(loss: Loss) -> bool:
+    return type(loss) is CrossEntropy and not loss.options.label_smoothing
 
 
 def loss_name(loss: Loss) -> str:

@@ -38,3 +38,11 @@ def focal(log_probs: Tensor, gamma: float) -> Tensor:
 def binary_focal(logits: Tensor, gamma: float) -> Tensor:
     """Returns the focal loss of each sigmoid for a target of 1. Negate a logit for a target of 0."""
     return -focal(logsigmoid(logits), gamma)
+
+
+def mean_over_present_classes(losses: Tensor, is_present: Tensor, class_weights: Tensor | None) -> Tensor:
+    """Averages one loss per class over the classes that have labels in the batch. It is 0 if none has."""
+    weights = is_present.to(losses.dtype)
+    if class_weights is not None:
+        weights = weights * class_weights
+    return (losses * weights).sum() / weights.sum().clamp_min(1e-12)

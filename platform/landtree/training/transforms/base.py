@@ -80,7 +80,7 @@ class Transform(ABC):
     """
 
     Options: ClassVar[type[TransformOptions]] = TransformOptions
-    draws_per_chip: ClassVar[int] = 1
+    draws_per_chip: int = 1
     """How many uniform numbers `apply` gets for each chip."""
 
     def __init__(self, inputs: BandInfo, options: Any = None) -> None:
@@ -98,3 +98,18 @@ class Transform(ABC):
         Returns:
             A batch with tensors of the same shapes and types, such as `batch.replace(images=changed)`.
         """
+
+    def spread_over_channels(self, values: np.ndarray, fill: float) -> np.ndarray:
+        """Repeats a value per band for each date of a series.
+
+        Args:
+            values: Shaped (N, bands of one date).
+            fill: The value for the channels that are not the image's, such as an object's mask.
+
+        Returns:
+            Floats shaped (N, channels).
+        """
+        image_channels = len(self.inputs.image_bands)
+        channels = np.full((len(values), len(self.inputs.bands)), float(fill))
+        channels[:, :image_channels] = values[:, np.arange(image_channels) % values.shape[1]]
+        return channels

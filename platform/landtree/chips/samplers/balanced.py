@@ -1,0 +1,31 @@
+"""A sampler that shows rare classes more often."""
+
+import numpy as np
+from pydantic import Field
+
+from landtree.chips.samplers.base import Sampler, SamplerOptions
+from landtree.plugins.registry import register_sampler
+
+
+class BalancedOptions(SamplerOptions):
+    strength: float = Field(
+        0.5,
+        ge=0,
+        le=1,
+        description="A class is drawn in proportion to its labels to the power 1 − this. At 1, all are equally likely.",
+    )
+
+
+@register_sampler("balanced")
+class BalancedSampler(Sampler):
+    """Draws a class, and then one of its labels, and takes that label's chip. Chips may repeat within an epoch."""
+
+    Options = BalancedOptions
+
+    def sample(self, epoch: int, shape: tuple[int, int], generator: np.random.Generator) -> np.ndarray:
+        counts = self.chips.label_counts
+        class_totals = counts.sum(axis=0).clip(min=1)
+        # A class's chance, divided among its labels.
+        label_weights = class_totals.astype(float) ** -self.options.strength
+        chip_weights = counts @ label_weights
+        return generator.choice(len(self.chips), shape, p=chip_weights / chip_weights.sum())

@@ -1,0 +1,34 @@
+"""The Lovász-softmax loss (Berman, Rannen Triki and Blaschko, 2018), over the whole batch."""
+
+from torch import Tensor
+
+from landtree.models.losses.base import Loss, SingleLabelBatch
+from landtree.models.losses.functional import mean_over_present_classes
+from landtree.plugins.registry import register_loss
+
+
+@register_loss("lovasz")
+class Lovasz(Loss):
+    """A convex stand-in for one minus each class's IoU. It sorts the whole batch's errors, so it is slow."""
+
+    needs_probabilities = True
+
+    def compute(self, batch: SingleLabelBatch) -> Tensor:
+        # An ignored sample gets the error 0, which adds nothing. Leaving it out would make a GPU wait for the shape.
+        labelled = (batch.classes >= 0)[:, None]
+        errors = batch.gather((batch.one_hot - batch.log_probs.exp()).abs() * labelled)
+        truth = batch.gather(batch.one_hot)
+        # Each class's errors lie together, where sorting is faster. A stable order makes all workers break ties alike.
+        sorted_errors, order = errors.T.contiguous().sort(descending=True, stable=True)
+        increments = _jaccard_increments(truth.T.gather(1, order))
+        losses = (sorted_errors * increments).sum(1)
+        return batch.as_sum(mean_over_present_classes(losses, truth.sum(0) > 0, batch.class_weights))
+
+
+def _jaccard_increments(truth: Tensor) -> Tensor:
+    """How much 1 − IoU grows as each sample in turn is counted wrong. `truth` is (K, samples), of 1 and 0."""
+    positives = truth.sum(1, keepdim=True)
+    intersection = positives - truth.cumsum(1)
+    union = positives + (1 - truth).cumsum(1)
+    jaccard_loss = 1 - intersection / union
+    return jaccard_loss.diff(prepend=truth.new_zeros(len(truth), 1))
