@@ -140,6 +140,6 @@ def test_a_batch_in_parts_gives_the_gradients_of_the_whole(site, tmp_path):
             if isinstance(layer, torch.nn.BatchNorm2d):
                 layer.forward = lambda values: values
         by_parts[parts] = gradients(trainer, "uneven")
-        assert max(part.stop - part.start for part in trainer.train_step.parts) == largest_part
+        assert max(part.stop - part.start for part in trainer.train_step.micro_batch_slices) == largest_part
     torch.testing.assert_close(by_parts[2], by_parts[1])
     torch.testing.assert_close(by_parts[5], by_parts[1])
