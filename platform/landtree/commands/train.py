@@ -7,6 +7,7 @@ from landtree.commands.results import TrainResult
 from landtree.distributed.choice import choose_executor
 from landtree.experiments.context import ExperimentContext
 from landtree.storage.workspace import Workspace
+from landtree.training.budget import few_steps_warnings
 from landtree.training.launch.choice import choose_launcher
 from landtree.training.launch.local import check_local_training
 from landtree.training.spec import TrainSpec
@@ -46,6 +47,8 @@ def train(
     run = context.run(job)
     if fresh:
         run.discard()
+    budget_warnings = few_steps_warnings(job.train, run.store.rows("train"))
+    progress.warn(*budget_warnings)
 
     def fit(spec: TrainSpec) -> None:
         with choose_launcher(context.executor, spec.settings) as launcher:
@@ -70,5 +73,5 @@ def train(
         "test": outcome["test"],
         "calibration": outcome["calibration"],
         "reused": result.reused,
-        "warnings": [*run.store.manifest.warnings, *wait_warnings],
+        "warnings": [*run.store.manifest.warnings, *budget_warnings, *wait_warnings],
     }
