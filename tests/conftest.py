@@ -11,6 +11,8 @@ from landtree.storage.paths import to_location
 from landtree.utils.memory import collect_rarely
 from tests import generated, servers
 
+pytest.register_assert_rewrite("tests.release.answers", "tests.release.fixtures")
+
 STARTING_THEIR_OWN_RAY = ("cluster/", "cli/")
 SERVER_FIXTURES = {"s3_server", "mlflow_server"}
 

@@ -2,9 +2,7 @@ import shutil
 
 import pytest
 
-pytest.register_assert_rewrite("tests.release.answers", "tests.release.fixtures")
-
-from tests.release import fixtures  # noqa: E402
+from tests.release import fixtures
 
 
 @pytest.fixture(scope="session")
