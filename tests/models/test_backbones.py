@@ -11,7 +11,7 @@ from landtree.models.backbones.lunet import bounding_box_affines
 from landtree.models.backbones.lwganet import apply_along_diagonals
 from landtree.models.backbones.temporal_swin import SwinBlock
 from landtree.models.config import BackboneConfig, ModelConfig
-from landtree.models.device import memory_format
+from landtree.models.device import guard_narrow_maps, memory_format
 from landtree.models.input_spec import InputSpec
 from landtree.models.network import Network
 from landtree.plugins.registry import BACKBONES
@@ -97,6 +97,7 @@ def test_each_registered_backbone_trains_on_odd_sizes_and_predicts_repeatably(na
             network(name, input_spec)
         return
     net = network(small_config(name), input_spec)
+    guard_narrow_maps(net)  # As the trainer does, since 16-bit gradients of such small maps are otherwise wrong.
     fastest_format = memory_format(net, torch.device("cpu"))
     net.to(memory_format=fastest_format)
     images = torch.randn(2, 44, side, side).contiguous(memory_format=fastest_format)
