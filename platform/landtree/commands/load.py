@@ -43,7 +43,7 @@ def read_lineage(folder: Location) -> dict[str, Any]:
 
 
 def load_or_copy(model: "Model | str | Path", workspace: str | Path | None) -> "Model":
-    """A model of the command's own, on the CPU and in float32, as a worker on Ray would get it.
+    """Loads the model, or copies one that is loaded. The result is on the CPU and in float32, as on a Ray worker.
 
     Work in this process then leaves the caller's model alone: its device, its training mode and its hooks.
     """

@@ -95,7 +95,7 @@ def _pack_landtree(folder: Path) -> None:
 
 
 def _packed_path(folder: Path, number: int, original: Path) -> Path:
-    """Gives each file a folder of its own, since two may have the same name."""
+    """Puts each file in a separate folder, since two may have the same name."""
     return folder / "files" / str(number) / original.name
 
 

@@ -126,7 +126,7 @@ def _check_rows(result: object, shape: tuple[int, int], chips: int, sampler_name
 
 
 def _check_repeatable(batch_sampler: BatchSampler, sampler_name: str) -> None:
-    """Refuses a sampler with randomness of its own, with which the workers would disagree about the batches."""
+    """Refuses a sampler that gives two results for one epoch, since the workers would then disagree."""
     if not np.array_equal(batch_sampler.epoch_rows(0), batch_sampler.epoch_rows(0)):
         raise PluginError(
             f"{sampler_name}.sample gave two different results for one epoch. "

@@ -21,7 +21,7 @@ _CORINE_SEA_CODE = 523
 
 
 def collect_warnings(plan: ChipPlan, job: Job, taxonomy: Taxonomy, inventory: Inventory) -> list[str]:
-    """Returns all warnings about a plan: first on its images, then the planner's own, then on its splits."""
+    """Returns a plan's warnings in this order: about its images, from its planner, and about its splits."""
     images = plan.images
     acquisitions = images.acquisitions
     acquired_scenes = [acquisition.scene for acquisition in acquisitions]

@@ -69,7 +69,7 @@ def plan_grid(context: ExperimentContext, job: Job, grid: GridConfig) -> GridPla
 
 
 def cell_sweep(context: ExperimentContext, job: Job, cell: Cell) -> Sweep:
-    """Returns the sweep that all training seeds of this cell share. Each split has its own, as its test data differ."""
+    """Returns the sweep that this cell's training seeds share. Splits share none, since their test data differ."""
     changes = {key: value for key, value in cell.changes.items() if key != "train.seed"}
     return Sweep(context, job.varied(changes), fixed=cell.changes)
 
