@@ -3,6 +3,7 @@
 import pytest
 import torch
 from segmentation_models_pytorch.losses import LovaszLoss
+from segmentation_models_pytorch.losses.lovasz import _lovasz_softmax_flat
 from sklearn.metrics import f1_score, jaccard_score
 from torch.nn.functional import cross_entropy, one_hot
 from torchvision.ops import sigmoid_focal_loss
@@ -62,6 +63,28 @@ def test_the_lovasz_loss_is_smps(batch):
     logits, classes = batch
     expected = LovaszLoss("multiclass", ignore_index=-1)(logits.float(), classes)
     assert loss_of("lovasz", logits, classes) == pytest.approx(expected.item(), rel=1e-5)
+
+
+def test_the_multilabel_lovasz_loss_is_smps_for_each_class():
+    generator = torch.Generator().manual_seed(0)
+    labels = torch.randint(-1, 2, (40, len(TREE.nodes)), generator=generator)
+    logits = torch.randn(40, LEAVES, generator=generator)
+    targets = build_targets(MULTILABEL, TREE, labels, losses=build_losses(TrainConfig(loss="lovasz").loss))
+    expected = []
+    for class_logits, truth in zip(logits.T, labels[:, TREE.leaves].T, strict=True):
+        known = truth >= 0
+        expected.append(_lovasz_softmax_flat(class_logits[known, None].sigmoid(), 1 - truth[known], classes=[0]))
+    torch.testing.assert_close(targets.level_loss(FINEST, logits), torch.stack(expected).mean())
+
+
+@pytest.mark.parametrize("name", ["dice", "lovasz"])
+def test_right_sets_of_labels_cost_nothing_where_some_stop_early(name):
+    labels = torch.zeros(2, len(TREE.nodes))
+    labels[:, TREE.levels[0][0]] = 1
+    labels[0, [TREE.levels[1][0], TREE.leaves[0]]] = 1
+    logits = [100 * labels[:, nodes] - 50 for nodes in TREE.levels]
+    targets = build_targets(MULTILABEL, TREE, labels, losses=build_losses(TrainConfig(loss=name).loss))
+    assert targets.deepest_loss(logits).item() == pytest.approx(0, abs=1e-6)
 
 
 @pytest.mark.parametrize(("name", "score"), [("dice", f1_score), ("lovasz", jaccard_score)])

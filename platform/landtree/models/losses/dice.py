@@ -19,7 +19,7 @@ class Dice(Loss):
         return _dice_loss(batch, batch.log_probs.exp() * labelled, batch.one_hot)
 
     def compute_multilabel(self, batch: MultilabelBatch) -> Tensor:
-        return _dice_loss(batch, batch.logits.sigmoid() * batch.known, batch.present)
+        return _dice_loss(batch, batch.logits.sigmoid() * batch.known, batch.present * batch.known)
 
 
 def _dice_loss(batch: LevelBatch, probabilities: Tensor, truth: Tensor) -> Tensor:
