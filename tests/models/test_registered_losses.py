@@ -76,7 +76,7 @@ def loss_of_all_levels(targets, logits):
     return deepest + sum(targets.level_loss(level, scores[level]) for level in range(TREE.depth))
 
 
-def mean_over_workers(loss, task, chips_of_workers):
+def mean_over_workers(loss, task, chips_of_workers, compute=loss_of_all_levels):
     """Runs a thread for each worker. Returns the mean loss and its gradients, as data-parallel training has them."""
     logits, labels = random_batch(task)
     class_weights = [torch.rand(size, dtype=torch.float64) + 0.5 for size in TREE.sizes]
@@ -96,11 +96,11 @@ def mean_over_workers(loss, task, chips_of_workers):
         shard = BatchShard(CHIPS, chips, workers, 1, all_reduce)
         targets = build_targets(task, TREE, labels[chips], None, class_weights, shard, [loss])
         targets.totals = all_reduce(targets.totals) / workers
-        return loss_of_all_levels(targets, [level[chips] for level in logits])
+        return compute(targets, [level[chips] for level in logits])
 
     with ThreadPoolExecutor(workers) as pool:
         mean = sum(pool.map(work, range(workers))) / workers
-    return mean, torch.autograd.grad(mean, logits)
+    return mean, torch.autograd.grad(mean, logits, materialize_grads=True)
 
 
 @pytest.mark.parametrize(("loss_class", "task"), CASES)
@@ -204,20 +204,21 @@ def test_a_method_is_not_refused_while_its_classifier_rests():
 
 @pytest.mark.usefixtures("_plugin_losses")
 @pytest.mark.parametrize("name", sorted(name for name in BUILT_IN if METHODS[name].run is Method.run))
-def test_a_loss_that_needs_probabilities_gets_them_or_is_refused(name):
+def test_a_loss_that_needs_probabilities_gets_them(name):
     class CheckedDice(Dice):
         def compute(self, batch):
             totals.append(batch.log_probs.exp().sum(1))
             return super().compute(batch)
 
     totals = []
-    network = network_of(name)
-    if name in ("dhrl", "hxe", "lunet-mt", "lunet-c2f", "lunet-f2c"):
-        with pytest.raises(ConfigError, match=f"'dice' needs probabilities, and the method '{name}'"):
-            network(*batch_for(losses=[Dice()]))
-    else:
-        network(*batch_for(losses=[CheckedDice()]))
-        assert torch.cat(totals).max() < 1 + 1e-5
+    network_of(name)(*batch_for(losses=[CheckedDice()]))
+    assert torch.cat(totals).max() < 1 + 1e-5
+
+
+def test_a_plugins_method_that_withholds_its_probabilities_refuses_dice(monkeypatch):
+    monkeypatch.setattr(METHODS["flat"], "reweights_log_probs", True)
+    with pytest.raises(ConfigError, match="'dice' needs probabilities, and the method 'flat'.*`reweighted`"):
+        network_of("flat")(*batch_for(losses=[Dice()]))
 
 
 @pytest.mark.usefixtures("_plugin_losses")

@@ -123,7 +123,8 @@ class Network(nn.Module):
             if loss.needs_probabilities and self.method.reweights_log_probs:
                 raise ConfigError(
                     f"The loss '{loss_name(loss)}' needs probabilities, and the method '{name}' reweights them for "
-                    "a loss of its own. Change train.loss, or take another method."
+                    "a loss of its own. Change train.loss, or let the method give the targets its true "
+                    "log-probabilities, with its own scores as `reweighted`."
                 )
         self._criterion_checked = True
 

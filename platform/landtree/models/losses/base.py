@@ -89,15 +89,34 @@ class SingleLabelBatch(LevelBatch):
     Attributes:
         scores: The log-probabilities in the method's layout, (samples, K) or (N, K, H, W). Prefer `log_probs`.
         classes: Shaped (samples,). Each sample's class, or -1 for a sample that the loss must ignore.
+        reweighted: What the method's own loss has in place of the log-probabilities, or None. See `cross_entropies`.
     """
 
     scores: Tensor
     classes: Tensor
+    reweighted: Tensor | None = None
 
     @cached_property
     def log_probs(self) -> Tensor:
         """The log-probabilities, shaped (samples, K)."""
         return flatten_samples(self.scores)
+
+    @cached_property
+    def cross_entropies(self) -> Tensor:
+        """Each sample's cross-entropy, or the loss that the method has in its place, shaped (samples,)."""
+        scores = self.log_probs if self.reweighted is None else flatten_samples(self.reweighted)
+        return -self.at_true_class(scores)
+
+    def at_true_class(self, values: Tensor) -> Tensor:
+        """Picks each sample's value for its class.
+
+        Args:
+            values: Shaped (samples, K).
+
+        Returns:
+            A tensor (samples,). An ignored sample reads class 0, and has the weight 0 in `sum`.
+        """
+        return values.gather(1, self.classes.clamp_min(0)[:, None])[:, 0]
 
     @cached_property
     def one_hot(self) -> Tensor:
@@ -150,8 +169,8 @@ class Loss:
 
     Attributes:
         Options: The schema of the loss's options in the job file.
-        needs_probabilities: Set it if the loss exponentiates `log_probs`, as Dice does. Methods that reweight their
-            log-probabilities before the loss, such as `hxe`, are then refused.
+        needs_probabilities: Set it if the loss exponentiates `log_probs`, as Dice does. Without it, a method
+            with a cross-entropy of its own, such as `hxe`, puts its reweighted scores in `log_probs`.
     """
 
     Options: ClassVar[type[LossOptions]] = LossOptions

@@ -1,12 +1,13 @@
 """The sum of the losses that `train.loss` lists."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from landtree.errors import ConfigError, LandtreeError, PluginError, describe_error
-from landtree.models.losses.base import LevelBatch, Loss
+from landtree.models.losses.base import LevelBatch, Loss, SingleLabelBatch
 from landtree.models.losses.cross_entropy import CrossEntropy
 from landtree.models.losses.terms import require_scalar
 from landtree.plugins.registry import LOSSES
@@ -35,7 +36,7 @@ class Criterion:
 
     def __call__(self, batch: LevelBatch) -> Tensor:
         self.was_applied = True
-        values = [self._compute(loss, batch) for loss in self.losses]
+        values = [self._compute(loss, _batch_for(loss, batch)) for loss in self.losses]
         return sum(values[1:], values[0])
 
     def _compute(self, loss: Loss, batch: LevelBatch) -> Tensor:
@@ -47,6 +48,13 @@ class Criterion:
                 raise
             raise PluginError(f"The loss '{loss_name(loss)}' failed: {describe_error(error)}") from error
         return require_scalar(value, f"{type(loss).__name__}.{self._hook}")
+
+
+def _batch_for(loss: Loss, batch: LevelBatch) -> LevelBatch:
+    """Gives the method's reweighted scores to a loss that can take them. That makes cross-entropy the method's loss."""
+    if isinstance(batch, SingleLabelBatch) and batch.reweighted is not None and not loss.needs_probabilities:
+        return replace(batch, scores=batch.reweighted)
+    return batch
 
 
 def _is_plain_cross_entropy(loss: Loss) -> bool:

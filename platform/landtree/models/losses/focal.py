@@ -4,7 +4,7 @@ from pydantic import Field
 from torch import Tensor
 
 from landtree.models.losses.base import Loss, LossOptions, MultilabelBatch, SingleLabelBatch
-from landtree.models.losses.functional import binary_focal, focal
+from landtree.models.losses.functional import binary_focal, focal_weight
 from landtree.plugins.registry import register_loss
 
 
@@ -14,15 +14,17 @@ class FocalOptions(LossOptions):
 
 @register_loss("focal")
 class Focal(Loss):
-    """A cross-entropy in which each sample counts by (1 − p)^γ, where p is its true class's probability."""
+    """A cross-entropy in which each sample counts by (1 − p)^γ, where p is its true class's probability.
+
+    If the method has a loss of its own in place of the cross-entropy, that loss is weighted so.
+    """
 
     Options = FocalOptions
     needs_probabilities = True
 
     def compute(self, batch: SingleLabelBatch) -> Tensor:
-        # An ignored sample reads class 0, and has the weight 0.
-        true_log_probs = batch.log_probs.gather(1, batch.classes.clamp_min(0)[:, None])[:, 0]
-        return batch.sum(-focal(true_log_probs, self.options.gamma))
+        weights = focal_weight(batch.at_true_class(batch.log_probs), self.options.gamma)
+        return batch.sum(weights * batch.cross_entropies)
 
     def compute_multilabel(self, batch: MultilabelBatch) -> Tensor:
         if_present = binary_focal(batch.logits, self.options.gamma)

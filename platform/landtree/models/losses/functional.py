@@ -32,7 +32,12 @@ def log_softmax(logits: Tensor) -> Tensor:
 
 def focal(log_probs: Tensor, gamma: float) -> Tensor:
     """Returns (1 − p)^γ ln p. In place of ln p, that turns a cross-entropy into a focal loss."""
-    return (-log_probs.expm1()).clamp_min(1e-12) ** gamma * log_probs
+    return focal_weight(log_probs, gamma) * log_probs
+
+
+def focal_weight(log_probs: Tensor, gamma: float) -> Tensor:
+    """Returns (1 − p)^γ."""
+    return (-log_probs.expm1()).clamp_min(1e-12) ** gamma
 
 
 def binary_focal(logits: Tensor, gamma: float) -> Tensor:

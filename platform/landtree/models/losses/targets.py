@@ -66,36 +66,51 @@ class Targets:
         stopping = (weighted_counts * self._node_stops).sum(1)
         self.totals = torch.cat([reaching, stopping, self.valid.sum()[None]])
 
-    def level_loss(self, level: int, log_probabilities: Tensor) -> Tensor:
+    def level_loss(self, level: int, log_probabilities: Tensor, reweighted: Tensor | None = None) -> Tensor:
         """Computes the classification loss, `train.loss`, at one level.
 
         Args:
             level: The level. Samples whose label stops above it are ignored.
             log_probabilities: Of that level's classes, shaped (samples, K) or (N, K, H, W).
+            reweighted: For a method with a loss of its own in place of the cross-entropy: minus what that loss would
+                be if each class were the true one, in either shape. `cross-entropy` in `train.loss` then means that
+                loss, and losses such as Dice still get the probabilities.
 
         Returns:
             The mean loss, weighted by the class weights.
         """
-        return _divide(self._sum_loss(level, log_probabilities, self.classes[level]), self.totals[level])
+        loss = self._sum_loss(level, log_probabilities, self.classes[level], reweighted)
+        return _divide(loss, self.totals[level])
 
-    def deepest_loss(self, log_probabilities_at: Callable[[int], Tensor], down_to: int | None = None) -> Tensor:
+    def deepest_loss(
+        self,
+        log_probabilities_at: Callable[[int], Tensor],
+        down_to: int | None = None,
+        reweighted_at: Callable[[int], Tensor] | None = None,
+    ) -> Tensor:
         """Computes the classification loss, `train.loss`, of each sample at the one level where its label stops.
 
         Args:
             log_probabilities_at: Gives a level's log-probabilities. It is called only for levels that are needed.
             down_to: The level at which finer labels are taken. By default the finest.
+            reweighted_at: Gives a level's `reweighted` scores, as `level_loss` takes them.
 
         Returns:
             The mean loss, weighted by the class weights.
         """
+
+        def sum_loss(level: int, classes: Tensor) -> Tensor:
+            reweighted = reweighted_at(level) if reweighted_at else None
+            return self._sum_loss(level, log_probabilities_at(level), classes, reweighted)
+
         depth = len(self.classes)
         last = depth - 1 if down_to is None else down_to
         # The last level always takes part, so that a batch without labels still has a gradient.
-        loss = self._sum_loss(last, log_probabilities_at(last), self.classes[last])
+        loss = sum_loss(last, self.classes[last])
         for level in self._levels_with_stops(above=last):
             stops_here = self._node_stops[level][self._nodes]
             classes = self.classes[level].masked_fill(~stops_here, UNLABELLED)
-            loss = loss + self._sum_loss(level, log_probabilities_at(level), classes)
+            loss = loss + sum_loss(level, classes)
         stopping_above = self.totals[depth : depth + last].sum()
         return _divide(loss, stopping_above + self.totals[last])
 
@@ -158,9 +173,9 @@ class Targets:
         """
         return self.sample_batch(most)
 
-    def _sum_loss(self, level: int, log_probs: Tensor, classes: Tensor) -> Tensor:
+    def _sum_loss(self, level: int, log_probs: Tensor, classes: Tensor, reweighted: Tensor | None) -> Tensor:
         class_weights = self._class_weights[level].to(log_probs) if self._class_weights else None
-        batch = SingleLabelBatch(level, class_weights, self._label_shape, self._shard, log_probs, classes)
+        batch = SingleLabelBatch(level, class_weights, self._label_shape, self._shard, log_probs, classes, reweighted)
         return self.criterion(batch)
 
     def _levels_with_stops(self, above: int) -> list[int]:

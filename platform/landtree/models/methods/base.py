@@ -47,8 +47,8 @@ class Method(nn.Module):
         tasks: The names of the tasks that it serves. With "multilabel" among them, it needs `set_loss`.
         default_decoding: The default of `model.decode`. `usual_decoding` is an alias.
         default_backbone: The default of `model.backbone`, as a mapping. `usual_backbone` is an alias.
-        reweights_log_probs: Whether it gives the targets something other than true log-probabilities, as a focal
-            loss does. Losses that need probabilities are then refused.
+        reweights_log_probs: Set it if the targets never get the method's true log-probabilities. Losses that need
+            them are then refused. To take every loss, pass both kinds of scores, as `Targets.level_loss` describes.
         epoch: How many epochs are trained so far, with a fraction, for losses that change over time.
         epochs: How many epochs will be trained in all.
     """

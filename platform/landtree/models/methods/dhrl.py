@@ -49,7 +49,6 @@ class Dhrl(Flat):
     Options = DhrlOptions
     tasks = SINGLE_LABEL_TASKS
     default_decoding = "bottom-up"
-    reweights_log_probs = True
 
     def __init__(self, features: int, taxonomy: Taxonomy, options: DhrlOptions | None = None) -> None:
         options = options or DhrlOptions()
@@ -107,7 +106,9 @@ class Dhrl(Flat):
 
     def _focal_loss(self, logits: Tensor, targets: Targets) -> Tensor:
         log_probs = self.scores(Outputs([logits]))
-        return targets.deepest_loss(lambda level: focal(log_probs[level], gamma=1))
+        return targets.deepest_loss(
+            lambda level: log_probs[level], reweighted_at=lambda level: focal(log_probs[level], gamma=1)
+        )
 
 
 def _common_space_loss(embeddings: Tensor, leaves: Tensor, halves: list[Tensor]) -> Tensor:

@@ -28,7 +28,6 @@ class Hxe(Flat):
 
     Options = HxeOptions
     tasks = SINGLE_LABEL_TASKS
-    reweights_log_probs = True
 
     @classmethod
     def search_space(cls, options: Any, taxonomy: Taxonomy) -> dict[str, Any]:
@@ -41,7 +40,7 @@ class Hxe(Flat):
         for level in range(1, taxonomy.depth):
             conditional = log_probs[level] - parent_values(taxonomy, log_probs[level - 1], level)
             path_sums.append(parent_values(taxonomy, path_sums[-1], level) + self._weight_at(level + 1) * conditional)
-        loss = targets.deepest_loss(lambda level: path_sums[level])
+        loss = targets.deepest_loss(lambda level: log_probs[level], reweighted_at=lambda level: path_sums[level])
         if not self.options.normalise:
             return loss
         total_weight = self._weight_at(0) + sum(self._weight_at(len(node.path)) for node in taxonomy.nodes)

@@ -10,7 +10,7 @@ from torch.nn.functional import linear, logsigmoid
 from landtree.models.losses.functional import binary_focal, flatten_samples, focal, log_softmax, unflatten_samples
 from landtree.models.losses.targets import Targets
 from landtree.models.losses.terms import LossTerms
-from landtree.models.losses.tree_ops import aggregate_log_probs, membership, parent_values
+from landtree.models.losses.tree_ops import aggregate_log_probs, membership, parent_values, path_scores
 from landtree.models.methods.base import LevelHeads, WeightedOptions, level_term
 from landtree.models.methods.hook_types import Outputs
 from landtree.models.postprocess.tree_decoding import decode
@@ -78,7 +78,6 @@ class MultiTask(LevelHeads):
 
     Options = LunetOptions
     tasks = SINGLE_LABEL_TASKS
-    reweights_log_probs = True
 
     def __init__(self, features: int, taxonomy: Taxonomy, options: LunetOptions | None = None) -> None:
         super().__init__(features, taxonomy, options)
@@ -102,8 +101,16 @@ class MultiTask(LevelHeads):
         return Outputs([level.movedim(-1, 1) for level in final])
 
     def loss_terms(self, outputs: Outputs, targets: Targets) -> LossTerms:
-        focal_scores = [focal(log_softmax(level), self.options.gamma) for level in outputs.logits]
-        return self.weighted_terms(focal_scores, targets)
+        log_probs = [log_softmax(level) for level in outputs.logits]
+        return self._focal_terms(log_probs, log_probs, targets)
+
+    def _focal_terms(self, log_probs: list[Tensor], softmaxes: list[Tensor], targets: Targets) -> LossTerms:
+        """Weighs each level's loss, in which the focal loss of the log-`softmaxes` stands in for the cross-entropy."""
+        terms = {}
+        for level, weight in enumerate(self.level_weights):
+            focal_scores = focal(softmaxes[level], self.options.gamma)
+            terms[level_term(level)] = weight * targets.level_loss(level, log_probs[level], focal_scores)
+        return LossTerms(terms)
 
 
 class MajorityVoting(MultiTask):
@@ -127,8 +134,8 @@ class CoarseToFine(MajorityVoting):
     default_decoding = "top-down"
 
     def loss_terms(self, outputs: Outputs, targets: Targets) -> LossTerms:
-        focal_scores = [focal(level, self.options.gamma) for level in self._conditional_log_probs(outputs)]
-        return self.weighted_terms(focal_scores, targets)
+        conditional = self._conditional_log_probs(outputs)
+        return self._focal_terms(path_scores(self.taxonomy, conditional), conditional, targets)
 
     def scores(self, outputs: Outputs) -> list[Tensor]:
         log_probs = self._conditional_log_probs(outputs)
@@ -154,14 +161,24 @@ class FineToCoarse(MajorityVoting):
 
     def loss_terms(self, outputs: Outputs, targets: Targets) -> LossTerms:
         finest = self.taxonomy.depth - 1
-        leaf_loss = targets.level_loss(finest, focal(log_softmax(outputs.logits[-1]), self.options.gamma))
+        leaves = log_softmax(outputs.logits[-1])
+        leaf_loss = targets.level_loss(finest, leaves, focal(leaves, self.options.gamma))
         terms = LossTerms({level_term(finest): self.level_weights[finest] * leaf_loss})
         for level in range(finest):
-            logits = flatten_samples(outputs.logits[level])
-            is_true = targets.classes[level, :, None] == torch.arange(logits.shape[1], device=logits.device)
-            losses = binary_focal(torch.where(is_true, logits, -logits), self.options.gamma).sum(1)
-            terms += {level_term(level): self.level_weights[level] * targets.mean_at(level, losses)}
+            loss = self._sigmoid_loss(level, flatten_samples(outputs.logits[level]), targets)
+            terms += {level_term(level): self.level_weights[level] * loss}
         return terms
+
+    def _sigmoid_loss(self, level: int, logits: Tensor, targets: Targets) -> Tensor:
+        """Computes a coarse level's loss, in which the sigmoid focal loss stands in for the cross-entropy."""
+        gamma = self.options.gamma
+        if targets.criterion.is_default:  # This needs the loss for the true class alone, which is half the work.
+            is_true = targets.classes[level, :, None] == torch.arange(logits.shape[1], device=logits.device)
+            return targets.mean_at(level, binary_focal(torch.where(is_true, logits, -logits), gamma).sum(1))
+        if_true = binary_focal(logits, gamma)
+        if_false = binary_focal(-logits, gamma)
+        others_false = if_false.sum(1, keepdim=True) - if_false
+        return targets.level_loss(level, log_softmax(logsigmoid(logits)), -(if_true + others_false))
 
     def scores(self, outputs: Outputs) -> list[Tensor]:
         coarse = [log_softmax(logsigmoid(level)) for level in outputs.logits[:-1]]
