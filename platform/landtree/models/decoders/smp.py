@@ -1,4 +1,4 @@
-"""The decoders that a job can name, and how each is built. All but SegNeXt's are segmentation-models-pytorch's."""
+"""The decoders that a job can name, and how each is built. Most are segmentation-models-pytorch's."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from torch import nn
 
 from landtree.errors import ConfigError, did_you_mean
 from landtree.models.decoders.hamburger import Hamburger
+from landtree.models.decoders.light import LightDecoder
 from landtree.utils.settings import Settings
 
 PYRAMID_STRIDES = (4, 8, 16, 32)
@@ -102,6 +103,7 @@ DECODERS = {
     "deeplabv3": DecoderSpec(_build_deeplabv3, 256, output_stride=8),
     "deeplabv3plus": DecoderSpec(_build_deeplabv3plus, 256, output_stride=16),
     "hamburger": DecoderSpec(Hamburger, 256),
+    "light": DecoderSpec(LightDecoder, 96),
     "dpt": DecoderSpec(_build_dpt, 256, takes_tokens=True),
 }
 

@@ -1,0 +1,50 @@
+"""A small decoder, for CPUs and for frozen backbones."""
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+from torch.nn.functional import avg_pool2d, interpolate
+
+_STRIDE = 8
+
+
+class LightDecoder(nn.Module):
+    """Adds up a 1×1 projection of the image and of each deep map at stride 8, and mixes neighbours once.
+
+    Reading the image lets it use the bands for which a frozen backbone has no filter.
+
+    Args:
+        encoder_channels: The channels of the image, of the map of stride 2, which is not read, and of the deep maps.
+        width: The channels of the output.
+    """
+
+    def __init__(self, encoder_channels: Sequence[int], width: int) -> None:
+        super().__init__()
+        bands, _, *deep_channels = encoder_channels
+        # Each has its own batch norm, since a backbone's maps differ widely in scale.
+        self.projections = nn.ModuleList(
+            nn.Sequential(nn.Conv2d(channels, width, 1, bias=False), nn.BatchNorm2d(width))
+            for channels in (bands, *deep_channels)
+        )
+        self.context = nn.Sequential(
+            nn.Conv2d(width, width, 5, padding=2, groups=width, bias=False),
+            nn.Conv2d(width, width, 1, bias=False),
+            nn.BatchNorm2d(width),
+        )
+
+    def forward(self, maps: Sequence[Tensor]) -> Tensor:
+        images, _, *deep_maps = maps
+        size = (images.shape[2] // _STRIDE, images.shape[3] // _STRIDE)
+        inputs = zip(self.projections, (images, *deep_maps), strict=True)
+        projected = [_project(projection, feature_map, size) for projection, feature_map in inputs]
+        features = sum(projected[1:], projected[0]).relu()
+        return (features + self.context(features)).relu()
+
+
+def _project(projection: nn.Module, feature_map: Tensor, size: tuple[int, int]) -> Tensor:
+    """Projects a map at the smaller of its own size and `size`, where that costs least."""
+    factor = feature_map.shape[2] // size[0]
+    if factor > 1:
+        feature_map = avg_pool2d(feature_map, factor)
+    projected = projection(feature_map)
+    return projected if projected.shape[2:] == size else interpolate(projected, size, mode="bilinear")
