@@ -65,7 +65,7 @@ def _format_meaning(field: FieldInfo) -> str:
 def _format_section(title: str, config: type[BaseModel]) -> str:
     """Formats a table of the keys that have a description, or nothing if none has."""
     rows = [
-        f"| `{name}` | {_format_default(field)} | {_format_meaning(field)} |\n"
+        f"| `{field.alias or name}` | {_format_default(field)} | {_format_meaning(field)} |\n"
         for name, field in config.model_fields.items()
         if field.description
     ]

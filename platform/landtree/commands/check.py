@@ -16,7 +16,7 @@ from landtree.commands.results.data import ClassCount, LeftOutObject, SceneSumma
 from landtree.distributed.local import LocalExecutor
 from landtree.imagery.geo.grid import sample_windows
 from landtree.imagery.scenes.base import Scene
-from landtree.registry.files import load_pinned
+from landtree.registry.files import load_source
 from landtree.storage.paths import to_location
 from landtree.taxonomy import Taxonomy
 from landtree.training.build_model import dry_run_model
@@ -52,7 +52,7 @@ def check(
         plan = plan_chips(job, taxonomy, find_inputs(job.data, workspace), LocalExecutor(), exact=exact)
         images = plan.images
         progress.warn(*plan.warnings)
-        source = load_pinned(job.model.source, workspace) if job.model.source else None
+        source = load_source(job.model.source, workspace) if job.model.source else None
         dry_run_model(job, taxonomy, images.chip_bands, plan.chip, source, sensor=images.sensor, time=images.time_steps)
     if picture is not None:
         from landtree.reports.figures import draw_chips

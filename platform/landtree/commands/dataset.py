@@ -3,13 +3,11 @@
 from pathlib import Path
 
 from landtree.chips.loading.dataset import ChipDataset
-from landtree.chips.prepare import ChipCache
 from landtree.chips.splits.assign import check_split_name
 from landtree.commands.common import JobSource, as_job
 from landtree.distributed.choice import choose_executor
-from landtree.registry.files import load_pinned
+from landtree.experiments.context import ExperimentContext
 from landtree.storage.workspace import Workspace
-from landtree.training.build_model import build_metadata
 
 
 def load_dataset(
@@ -34,9 +32,6 @@ def load_dataset(
     """
     check_split_name(split)
     job = as_job(job)
-    cache = ChipCache(job, Workspace.at(workspace), choose_executor(local))
-    # A job that transfers from another model is normalised by that model's statistics.
-    source = load_pinned(job.model.source, workspace) if job.model.source else None
-    store = cache.store()
-    metadata = build_metadata(job, cache.taxonomy, store, source)
-    return ChipDataset(store, split, cache.taxonomy, metadata.inputs, normalise=normalise)
+    # The run knows the normalisation, which may be that of a source model or of pretrained weights.
+    run = ExperimentContext(Workspace.at(workspace), choose_executor(local)).run(job)
+    return ChipDataset(run.store, split, run.taxonomy, run.metadata.inputs, normalise=normalise)

@@ -185,7 +185,9 @@ class Job(Settings):
         if isinstance(model.backbone.pretrained, str):
             backbone = model.backbone.model_copy(update={"pretrained": resolve_path(model.backbone.pretrained, info)})
             model = model.model_copy(update={"backbone": backbone})
-        if model.source:
+        if model.from_:
+            model = model.model_copy(update={"from_": resolve_model_path(model.from_, info)})
+        elif model.source:
             method = model.method.model_copy(update={"source": resolve_model_path(model.source, info)})
             model = model.model_copy(update={"method": method})
         return model

@@ -74,8 +74,17 @@ class TrainConfig(Settings):
     """These do not change what is learnt, so a run resumes when they change."""
 
     epochs: int = Field(20, ge=1, description="Passes over the training chips.")
+    steps: int | None = Field(
+        None,
+        ge=1,
+        description="Optimiser steps in all. They are divided into `epochs`, after each of which the model is "
+        "validated.",
+    )
     batch_size: int = Field(32, ge=1, description="Chips a step, over all workers together.")
     lr: float = Field(1e-3, gt=0, description="The learning rate at the end of the warm-up.")
+    backbone_lr: float | None = Field(
+        None, gt=0, description="The backbone's own learning rate, on the same schedule. By default `lr`."
+    )
     weight_decay: float = Field(0.05, ge=0, description="Not applied to biases, norms and scalars.")
     optimizer: Literal["adamw", "adam", "sgd"] = Field("adamw", description="The optimiser.")
     momentum: float = Field(0.9, ge=0, lt=1, description="For `sgd`.")

@@ -13,13 +13,13 @@ from landtree.errors import UserError
 from landtree.experiments.keys import dry_run_key, network_key, run_key
 from landtree.experiments.run import Run
 from landtree.models.transfer_learning import PinnedModel
-from landtree.registry.files import load_pinned
+from landtree.registry.files import load_source
 from landtree.storage.files import write_bytes
 from landtree.storage.paths import Location
 from landtree.storage.workspace import Workspace
-from landtree.training.build_model import check_options, dry_run_model
+from landtree.training.build_model import check_options, dry_run_model, with_inherited_parts
 from landtree.training.launch.failures import FailureRecord
-from landtree.training.run_folder import RunFolder
+from landtree.training.run_folder import RunFolder, StateFolder
 from landtree.utils import progress
 
 if TYPE_CHECKING:
@@ -53,24 +53,37 @@ class ExperimentContext:
             return self._connection
 
     def source_model(self, job: Job) -> PinnedModel | None:
-        """Returns the model that the job transfers from, if any. An alias is resolved once for all runs."""
+        """Returns the model that the job starts from, if any. An alias is resolved once for all runs."""
         uri = job.model.source
         if not uri:
             return None
         with self._lock:
             if uri not in self._source_models:
                 with torch.random.fork_rng(devices=[]):  # Building a network draws its weights.
-                    self._source_models[uri] = load_pinned(uri, str(self.workspace.root))
+                    self._source_models[uri] = load_source(uri, str(self.workspace.root))
             return self._source_models[uri]
+
+    def resolve(self, job: Job) -> Job:
+        """Returns the job with the backbone, decoder and method that it takes from `model.from`, if it has that."""
+        if not job.model.from_:
+            return job
+        return with_inherited_parts(job, self.chip_caches.for_job(job).taxonomy, self.source_model(job))
 
     def key(self, job: Job) -> str:
         """Returns the name of the job's run folder, which is the same for jobs that train the same model."""
-        return run_key(job, self.chip_caches.for_job(job).fingerprint, self.source_model(job))
+        return run_key(self.resolve(job), self.chip_caches.for_job(job).fingerprint, self.source_model(job))
 
     def folder(self, job: Job) -> RunFolder:
         return RunFolder(self.workspace.run(self.key(job)))
 
-    def run(self, job: Job, folder: RunFolder | None = None, title: str = "", parent_run_id: str | None = None) -> Run:
+    def run(
+        self,
+        job: Job,
+        folder: RunFolder | None = None,
+        title: str = "",
+        parent_run_id: str | None = None,
+        sweep_folder: StateFolder | None = None,
+    ) -> Run:
         """Returns the job's run, without training it. This builds the chip store if there is none."""
         with self._lock:
             cache = self.chip_caches.for_job(job)
@@ -82,11 +95,12 @@ class ExperimentContext:
             taxonomy=cache.taxonomy,
             store=store,
             folder=folder or self.folder(job),
-            title=title or f"{job.model.method.name}-{backbone.name}",
+            title=title or f"{self.resolve(job).model.method.name}-{backbone.name}",
             parent_run_id=parent_run_id,
             source=source,
             connect=self.connection,
             find_initial_weights=partial(self.dry_run, job),
+            sweep_folder=sweep_folder,
         )
 
     def dry_run(self, job: Job) -> Location | None:
@@ -96,9 +110,10 @@ class ExperimentContext:
         """
         with self._lock:
             cache = self.chip_caches.for_job(job)
-            check_options(job, cache.taxonomy)
-            weights_key = network_key(job, cache, self.source_model(job))
-            memo_key = (weights_key, dry_run_key(job, cache))
+            resolved = self.resolve(job)
+            check_options(resolved, cache.taxonomy)
+            weights_key = network_key(resolved, cache, self.source_model(job))
+            memo_key = (weights_key, dry_run_key(resolved, cache))
             if memo_key not in self._dry_runs:
                 self._dry_runs[memo_key] = self._try_network(job, self.workspace.pretrained(weights_key))
             result = self._dry_runs[memo_key]

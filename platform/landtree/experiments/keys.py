@@ -26,7 +26,10 @@ def folder_name(job: Job, identity: Any) -> str:
 
 
 def run_key(job: Job, data_fingerprint: str, source: PinnedModel | None) -> str:
-    """Covers all that decides what a run learns: the data, the settings, the source model and the plug-ins' code."""
+    """Covers all that decides what a run learns: the data, the settings, the source model and the plug-ins' code.
+
+    A job with `model.from` must come through `with_inherited_parts`, here and for the other keys of its run.
+    """
     model = job.model
     identity: list[Any] = [
         data_fingerprint,
@@ -37,6 +40,10 @@ def run_key(job: Job, data_fingerprint: str, source: PinnedModel | None) -> str:
     ]
     if model.flips:
         identity.append("flips")
+    if model.backbone.is_frozen:
+        identity.append("freeze")
+    if model.backbone.pretrained_statistics != "auto":
+        identity.append(model.backbone.model_dump(mode="json", include={"pretrained_statistics"}))
     if source:
         identity.append(source.checksum)
     for cls in _named_classes(job):
@@ -67,7 +74,8 @@ def dry_run_key(job: Job, cache: ChipCache) -> str:
     parts = job.train.model_dump(mode="json", include={"loss": True, "sampling": True, "augment": {"transforms"}})
     # Whether a method applies `train.loss` at all may depend on its options.
     method = job.model.method.complete() if "loss" in job.train.model_fields_set else None
-    return digest([parts, method, job.train.extra_metrics, cache.sensor, repr(cache.time_steps)])
+    is_frozen = job.model.backbone.is_frozen
+    return digest([parts, method, is_frozen, job.train.extra_metrics, cache.sensor, repr(cache.time_steps)])
 
 
 def _named_classes(job: Job) -> list[type]:

@@ -56,14 +56,26 @@ class Run:
     title: str
     parent_run_id: str | None
     source: PinnedModel | None
-    """The model that the job transfers from."""
+    """The model that the job starts from."""
     connect: Callable[[], "Connection"]
     find_initial_weights: Callable[[], Location | None]
     """Builds the network, so it is called only if there is something to train."""
+    sweep_folder: StateFolder | None = None
+    """The folder of the sweep, if the run is a trial."""
+
+    @property
+    def is_from_first_release(self) -> bool:
+        """Whether the first release began the run, or the sweep whose trial it is.
+
+        Such a run keeps that release's rules where they have changed since, so that it ends as it began.
+        """
+        return (self.sweep_folder or self.folder).is_from_first_release()
 
     @cached_property
     def metadata(self) -> ModelMetadata:
-        return build_metadata(self.job, self.taxonomy, self.store, self.source)
+        return build_metadata(
+            self.job, self.taxonomy, self.store, self.source, is_from_first_release=self.is_from_first_release
+        )
 
     def train_spec(self) -> TrainSpec:
         return TrainSpec(self.metadata, self.job.train, self.store, self.folder, self.find_initial_weights())
@@ -85,12 +97,15 @@ class Run:
         with lock(self.folder.path):
             self.folder.forget("outcome", "tracking")  # First, so that what a kill leaves is no finished run.
             remove_folder(self.folder.path)
+        vars(self).pop("metadata", None)  # It may hold the first release's normalisation.
 
     def complete(self, fit: Callable[[TrainSpec], None], *, show_progress: bool = False) -> RunResult:
         """Trains and registers, as far as that is not done yet. `fit` returns when the folder has its outcome."""
         with lock(self.folder.path):
             is_trained = bool(self.folder.read("outcome"))
             spec = None if is_trained else self.train_spec()
+            if self.sweep_folder is None:
+                self.folder.mark_if_new()
             tracked = self.open_tracked_run()
             model_uri = tracked.registered_uri()
             if not is_trained or model_uri is None or not tracked.is_finished():

@@ -3,7 +3,16 @@
 from pathlib import Path
 from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import (
+    ConfigDict,
+    Field,
+    PositiveFloat,
+    SerializeAsAny,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
 from landtree.plugins.component import ComponentConfig
 from landtree.plugins.registry import BACKBONES, METHODS
@@ -45,6 +54,18 @@ class DecoderConfig(ComponentConfig):
         return DecoderOptions
 
 
+def _has_own_freeze_option(backbone: str) -> bool:
+    """A plug-in may declare an option `freeze`. It then gets the value, and decides what that means."""
+    return backbone in BACKBONES.entries() and "freeze" in BACKBONES[backbone].Options.model_fields
+
+
+class BandStatistics(Settings):
+    """The normalisation of pretrained weights in physical values: one number for all their bands, or one for each."""
+
+    mean: float | list[float]
+    std: PositiveFloat | list[PositiveFloat]
+
+
 class BackboneConfig(ComponentConfig):
     registry = BACKBONES
 
@@ -53,11 +74,44 @@ class BackboneConfig(ComponentConfig):
     pretrained_bands: list[str] | None = Field(
         None, description="The bands that the weights were trained on. By default red, green, blue."
     )
+    pretrained_statistics: Literal["auto", "data"] | BandStatistics = Field(
+        "auto",
+        description="How the weights' bands are normalised: `auto` as timm records it, `data` by the training data, "
+        "or by `{mean, std}` in physical values.",
+    )
+    freeze: SerializeAsAny[bool] = Field(
+        False, description="Keep the backbone's weights as they are, and train only what follows it."
+    )
 
     @field_validator("pretrained", mode="before")
     @classmethod
     def _convert_path_to_text(cls, value: Any) -> Any:
         return str(value) if isinstance(value, Path) else value
+
+    @field_validator("pretrained_statistics", mode="before")
+    @classmethod
+    def _check_statistics(cls, given: Any) -> Any:
+        """Gives one message in place of one for each member of the union."""
+        if isinstance(given, dict):
+            return BandStatistics.model_validate(given)
+        if not isinstance(given, BandStatistics) and given not in ("auto", "data"):
+            raise ValueError(f"give `auto`, `data` or a mapping of `mean` and `std`, not {given!r}.")
+        return given
+
+    @field_validator("freeze", mode="wrap")
+    @classmethod
+    def _check_freeze(cls, given: Any, validate: ValidatorFunctionWrapHandler, info: ValidationInfo) -> Any:
+        return given if _has_own_freeze_option(info.data.get("name", "")) else validate(given)
+
+    @property
+    def is_frozen(self) -> bool:
+        """Whether training leaves the backbone as it is."""
+        return self.freeze and not _has_own_freeze_option(self.name)
+
+    def options(self) -> Any:
+        if "freeze" in self.model_fields_set and _has_own_freeze_option(self.name):
+            return self.options_type().model_validate({**(self.model_extra or {}), "freeze": self.freeze})
+        return super().options()
 
     def is_timm(self) -> bool:
         """Tells whether the name is left to timm, as is any that is not registered."""
@@ -73,6 +127,8 @@ class BackboneConfig(ComponentConfig):
 
 
 class ModelConfig(Settings):
+    model_config = ConfigDict(serialize_by_alias=True)
+
     backbone: BackboneConfig = Field(BackboneConfig(), description="Any timm name, or one of ours.")
     decoder: DecoderConfig = Field(DecoderConfig(), description="For segmentation. `pixel` needs none.")
     method: MethodConfig = Field(
@@ -82,6 +138,18 @@ class ModelConfig(Settings):
         "path", description="How scores become classes. Some methods change this: `haf` to `bottom-up`."
     )
     flips: bool = Field(False, description="Predict the mean over an image's four mirrorings, at four times the cost.")
+    from_: str | None = Field(
+        None,
+        alias="from",
+        min_length=1,
+        description="A model to fine-tune, as a URI or a folder. It gives the backbone, and the decoder and the method "
+        "unless the job names them.",
+    )
+
+    @field_validator("from_", mode="before")
+    @classmethod
+    def _convert_path_to_text(cls, value: Any) -> Any:
+        return str(value) if isinstance(value, Path) else value
 
     @field_validator("backbone", "decoder", "method")
     @classmethod
@@ -108,6 +176,15 @@ class ModelConfig(Settings):
                 self._set_default("decoder", DecoderConfig(name=decoder_name))
         return self
 
+    @model_validator(mode="after")
+    def _refuse_two_sources(self) -> Self:
+        if self.from_ and "method" in self.model_fields_set and self.method.transfers():
+            raise ValueError(
+                f"the method '{self.method.name}' starts from the model in model.method.source. "
+                "Leave model.from out, or take another method."
+            )
+        return self
+
     def _set_default(self, key: str, value: Any) -> None:
         """Changes a key that the job leaves out. It stays unset, so it follows an override of what implied it."""
         if key not in self.model_fields_set:
@@ -121,7 +198,9 @@ class ModelConfig(Settings):
 
     @property
     def source(self) -> str | None:
-        """The URI or folder of the model that the method is transferred from, if any."""
+        """The URI or folder of the model that the job starts from, if any: `from`, or the method's `source`."""
+        if self.from_:
+            return self.from_
         source = (self.method.model_extra or {}).get("source")
         # In this order, a job that gives no source does not load the method's class.
         return source if source is not None and self.method.transfers() else None

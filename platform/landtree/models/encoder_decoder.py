@@ -1,7 +1,7 @@
 """A backbone with its decoder: from images to the features that a head reads."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor, nn
 from torch.nn import functional
@@ -36,6 +36,27 @@ class EncoderDecoder(nn.Module):
         needs_decoder = input_spec.dense and self.backbone.strides[-1] > 1
         self.decoder = self._build_decoder() if needs_decoder else None
         self.width = self.backbone.channels[-1] if self.decoder is None else self.decoder.width
+        self._is_backbone_frozen = False
+
+    def freeze_backbone(self) -> None:
+        """Keeps the backbone's weights and batch-norm statistics as they are. Autograd then records nothing in it."""
+        self._is_backbone_frozen = True
+        self.backbone.requires_grad_(False)
+        self.backbone.eval()
+
+    def train(self, mode: bool = True) -> Self:
+        """Sets the training mode of all but a frozen backbone.
+
+        Args:
+            mode: True for training, and False for evaluation.
+
+        Returns:
+            This module.
+        """
+        super().train(mode)
+        if self._is_backbone_frozen:
+            self.backbone.eval()
+        return self
 
     def build_backbone(self, input_spec: InputSpec, **loading: Any) -> Backbone:
         """Builds another backbone of this architecture.

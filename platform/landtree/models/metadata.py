@@ -22,7 +22,8 @@ from landtree.tasks import Task, get_task
 from landtree.taxonomy import Taxonomy
 
 FORMAT = 2
-"""Format 2 added `preprocessing`."""
+"""Format 2 added the fields in `_ADDED_IN_FORMAT_2`."""
+_ADDED_IN_FORMAT_2 = ("preprocessing", "fine_tuned_from")
 METADATA_FILE = "model.json"
 WEIGHTS_FILE = "weights.safetensors"
 
@@ -46,7 +47,7 @@ class BandInfo(BaseModel):
     nodata: float | None
     mean: list[float]
     std: list[float]
-    """The statistics of the physical values in the training split."""
+    """What normalises the physical values: the training split's statistics, or those of the initial weights."""
     resolution: float | None
     """Metres per pixel, if the training images were georeferenced."""
     time: TimeSteps | None = None
@@ -96,6 +97,15 @@ class SourceModel(BaseModel):
         return self.description
 
 
+class ParentModel(BaseModel):
+    """The model that another was fine-tuned from. The new model does not need it to run."""
+
+    model_config = ConfigDict(frozen=True)
+
+    uri: str
+    checksum: str
+
+
 class ModelMetadata(BaseModel):
     """Everything about a model but its weights. The order of the fields is part of a model's checksum.
 
@@ -112,6 +122,7 @@ class ModelMetadata(BaseModel):
         source: The model that it was transferred from, if any.
         calibration: Its temperatures and confidence thresholds, if it had validation data.
         preprocessing: How its training data was opened.
+        fine_tuned_from: The model that its job named in `model.from`, if any.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -128,6 +139,7 @@ class ModelMetadata(BaseModel):
     source: SourceModel | None = None
     calibration: Calibration | None = None
     preprocessing: Preprocessing = Preprocessing()
+    fine_tuned_from: ParentModel | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -145,7 +157,8 @@ class ModelMetadata(BaseModel):
         """Writes a model of format 1 as it was read, since keys of maps, runs and stores include its checksum."""
         content = serialise(self)
         if self.format == 1:
-            content.pop("preprocessing", None)
+            for field in _ADDED_IN_FORMAT_2:
+                content.pop(field, None)
         return content
 
     @classmethod
@@ -185,6 +198,12 @@ class ModelMetadata(BaseModel):
     @cached_property
     def taxonomy(self) -> Taxonomy:
         return Taxonomy.from_json(self.classes)
+
+    @property
+    def source_uri(self) -> str | None:
+        """The model that this one was transferred or fine-tuned from, if any."""
+        source = self.source or self.fine_tuned_from
+        return source.uri if source else None
 
     @property
     def task_spec(self) -> Task:

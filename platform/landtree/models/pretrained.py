@@ -60,15 +60,25 @@ def match_filters(weight: Tensor, matches: Sequence[int | None]) -> Tensor:
     return torch.stack(filters, 1)
 
 
+def match_pretrained_bands(bands: Sequence[str], pretrained_bands: Sequence[str]) -> list[int | None]:
+    """Finds each band's position among the pretrained ones: by name or, for as many unnamed bands, by order."""
+    matches = _match_by_name(bands, pretrained_bands)
+    is_unmatched = all(match is None for match in matches)
+    if is_unmatched and are_placeholder_names(bands) and len(bands) == len(pretrained_bands):
+        return list(range(len(bands)))
+    return matches
+
+
+def _match_by_name(bands: Sequence[str], pretrained_bands: Sequence[str]) -> list[int | None]:
+    return find_bands([band_of_channel(band) for band in bands], pretrained_bands)
+
+
 def _match_bands(bands: Sequence[str], pretrained_bands: Sequence[str]) -> list[int | None]:
-    """Finds each band's position among the pretrained ones, and warns if none has one."""
-    matches = find_bands([band_of_channel(band) for band in bands], pretrained_bands)
-    if any(match is not None for match in matches):
+    """Matches the bands, and warns if no name does."""
+    matches = match_pretrained_bands(bands, pretrained_bands)
+    if any(match is not None for match in _match_by_name(bands, pretrained_bands)):
         return matches
-    outcome = "They all get the same filter"
-    if are_placeholder_names(bands) and len(bands) == len(pretrained_bands):
-        matches = list(range(len(bands)))
-        outcome = "They are taken to be those, in order"
+    outcome = "They all get the same filter" if None in matches else "They are taken to be those, in order"
     progress.warn(
         f"None of the bands ({format_list(bands)}) is named like those of the pretrained weights "
         f"({format_list(pretrained_bands)}). {outcome}. Name them with data.band_names."

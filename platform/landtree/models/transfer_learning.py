@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from landtree.bands import are_placeholder_names, band_of_channel, find_bands
 from landtree.errors import ConfigError, ModelError, format_list
-from landtree.models.config import ModelConfig
+from landtree.models.config import BackboneConfig, ModelConfig
 from landtree.models.metadata import BandInfo, SourceModel
 from landtree.plugins.component import ComponentConfig
 from landtree.utils import progress
@@ -44,11 +44,11 @@ def with_source_parts(architecture: ModelConfig, source: PinnedModel) -> ModelCo
         raise ModelError(f"model.method.source: {source.uri} is for '{metadata.task}', and not for segmentation.")
     source_architecture = ModelConfig.model_validate(metadata.architecture)
     source_parts = {
-        "backbone": source_architecture.backbone.model_copy(update={"pretrained": False}),
+        "backbone": source_backbone(source_architecture.backbone, architecture.backbone),
         "decoder": source_architecture.decoder,
     }
     for key, source_part in source_parts.items():
-        if key in architecture.model_fields_set and _contradicts(getattr(architecture, key), source_part):
+        if key in architecture.model_fields_set and contradicts(getattr(architecture, key), source_part):
             raise ConfigError(
                 f"The method '{architecture.method.name}' takes its {key} from {source.uri}, which has "
                 f"'{source_part.name}' with its own options. Leave model.{key} out."
@@ -56,19 +56,27 @@ def with_source_parts(architecture: ModelConfig, source: PinnedModel) -> ModelCo
     return architecture.model_copy(update=source_parts)
 
 
-def _contradicts(job_part: ComponentConfig, source_part: ComponentConfig) -> bool:
+def source_backbone(in_source: BackboneConfig, in_job: BackboneConfig) -> BackboneConfig:
+    """Returns the source's backbone, without its pretrained weights. The job alone says whether it is frozen."""
+    changes: dict[str, Any] = {"pretrained": False, "pretrained_statistics": "auto"}
+    if in_source.is_frozen or in_job.is_frozen:
+        changes["freeze"] = in_job.freeze
+    return in_source.model_copy(update=changes)
+
+
+def contradicts(job_part: ComponentConfig, source_part: ComponentConfig) -> bool:
     """Tells whether the job names another backbone or decoder, or sets one of its options to another value."""
-    if job_part.name != source_part.name:
+    if "name" in job_part.model_fields_set and job_part.name != source_part.name:
         return True
     job_options = job_part.options().model_dump(mode="json", exclude_unset=True)
     source_options = source_part.complete()
-    return any(source_options[key] != value for key, value in job_options.items())
+    return any(source_options.get(key) != value for key, value in job_options.items())
 
 
 def source_record(source: PinnedModel, bands: list[str]) -> SourceModel:
     """Builds what the new model stores of its source. Refuses a job that lacks one of the source's bands."""
     source_bands = source.model.bands
-    matches = _match_bands(bands, source_bands)
+    matches = match_source_bands(bands, source_bands)
     missing = [band for position, band in enumerate(source_bands) if position not in matches]
     if missing:
         raise ModelError(
@@ -78,7 +86,7 @@ def source_record(source: PinnedModel, bands: list[str]) -> SourceModel:
     return SourceModel(uri=source.uri, checksum=source.checksum, description=source.model.metadata, bands=matches)
 
 
-def _match_bands(bands: list[str], source_bands: list[str]) -> list[int | None]:
+def match_source_bands(bands: list[str], source_bands: list[str]) -> list[int | None]:
     """Finds each band's position among the source's: by name, or by order where either side has no names."""
     source_is_series = any(band != band_of_channel(band) for band in source_bands)
     if not source_is_series:
@@ -92,7 +100,7 @@ def _match_bands(bands: list[str], source_bands: list[str]) -> list[int | None]:
 
 
 def with_source_normalisation(inputs: BandInfo, source: SourceModel) -> BandInfo:
-    """Gives the shared bands the source's statistics, since its frozen network must see values as it was trained to."""
+    """Gives the shared bands the source's statistics, since its weights must see values as they were trained to."""
     shared = [position for position, match in enumerate(source.bands) if match is not None]
     in_source = [match for match in source.bands if match is not None]
     source_mean = np.take(source.metadata.inputs.mean, in_source)
@@ -121,7 +129,7 @@ def source_weights(network: "Network", source: PinnedModel) -> "dict[str, Tensor
     for name, weight in source.model.weights().items():
         shape = frozen_state[name].shape
         if weight.shape != shape and name.endswith(".pos_embed") and weight.ndim == 3:
-            weight = _resize_position_embedding(weight, token_count=shape[1])
+            weight = resize_position_embedding(weight, token_count=shape[1])
         if weight.shape != shape:
             chip = source.model.metadata.chip
             raise ConfigError(f"The source {source.uri} takes chips of {chip} pixels alone. Set data.chip to {chip}.")
@@ -131,7 +139,7 @@ def source_weights(network: "Network", source: PinnedModel) -> "dict[str, Tensor
     return weights
 
 
-def _resize_position_embedding(embedding: "Tensor", token_count: int) -> "Tensor":
+def resize_position_embedding(embedding: "Tensor", token_count: int) -> "Tensor":
     """Fits a vision transformer's embedding to another chip size. Tokens beyond a square are prefix tokens."""
     from timm.layers import resample_abs_pos_embed
 

@@ -42,7 +42,7 @@ def build_card(metadata: ModelMetadata, outcome: Mapping[str, Any]) -> Card:
         "tree": tree_digest(metadata.taxonomy),
         "method": metadata.architecture["method"]["name"],
         "backbone": metadata.architecture["backbone"]["name"],
-        "source": metadata.source.uri if metadata.source else None,
+        "source": metadata.source_uri,
         "sensor": metadata.inputs.sensor,
         "bands": metadata.inputs.bands_per_date,
         "resolution": metadata.inputs.resolution,

@@ -63,3 +63,8 @@ def load_pinned(model: str, workspace: str | Path | None) -> PinnedModel:
     uri = open_registry(workspace).resolve(model).uri if model.startswith("models:") else model
     with model_files(uri, workspace) as folder:
         return PinnedModel(redact_urls(uri), Model.load(folder))
+
+
+def load_source(model: str, workspace: str | Path | None) -> PinnedModel:
+    """Loads the model that a job starts from, by `model.from` or by a method's `source`. Every such use comes here."""
+    return load_pinned(model, workspace)

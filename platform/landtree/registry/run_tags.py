@@ -19,7 +19,8 @@ _SETTING_NAME = re.compile(r"[a-z_][a-z0-9_]{0,39}")
 
 def resolved_settings(metadata: ModelMetadata) -> dict[str, Any]:
     """Returns the settings of a model's job, with the architecture as it was built."""
-    return metadata.job | {"model": metadata.architecture}
+    parent = {"from": metadata.fine_tuned_from.uri} if metadata.fine_tuned_from else {}
+    return metadata.job | {"model": metadata.architecture | parent}
 
 
 def flatten_settings(settings: Mapping[str, Any], prefix: str = "") -> dict[str, str]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from landtree.models.metadata import ModelMetadata
+from landtree.registry.run_tags import resolved_settings
 from landtree.reports import charts
 from landtree.reports.charts import Curve, Picture
 from landtree.reports.class_views import Matrix, TreeCell, confusion_view, learned_matrix, tree_rows
@@ -60,7 +61,7 @@ def build_run_view(folder: RunFolder) -> RunView:
     return RunView(
         metadata=metadata,
         outcome=outcome,
-        job_yaml=dump_yaml(metadata.job | {"model": metadata.architecture}),
+        job_yaml=dump_yaml(resolved_settings(metadata)),
         scores=_build_scores_view(outcome, metadata),
         curves=_plot_history(folder.read("history").get("epochs", []), metadata),
         matrices=[matrix for matrix in matrices if matrix],

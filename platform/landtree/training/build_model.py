@@ -6,15 +6,20 @@ from torch import Tensor
 
 from landtree.chips.store.store import ChipStore
 from landtree.config.job import Job, without_secrets
+from landtree.errors import ConfigError
 from landtree.evaluation.metrics import check_metrics
 from landtree.models.config import ModelConfig
+from landtree.models.fine_tuning.architecture import inherit_architecture, parent_record
+from landtree.models.fine_tuning.weights import fill_gaps, inherited_weights
+from landtree.models.freezing import check_frozen_backbone
 from landtree.models.input_spec import InputSpec, TimeSteps
 from landtree.models.losses.build import build_losses, build_targets, dummy_labels
-from landtree.models.metadata import ModelMetadata
+from landtree.models.metadata import ModelMetadata, ParentModel
 from landtree.models.model import Model
 from landtree.models.network import Network, explain_build_errors, require_task
 from landtree.models.preprocessing import Preprocessing
 from landtree.models.pretrained import pretrained_weights
+from landtree.models.pretrained_statistics import check_statistics, with_pretrained_statistics
 from landtree.models.transfer_learning import (
     PinnedModel,
     source_record,
@@ -32,13 +37,43 @@ from landtree.utils import progress
 _TRANSFORM_TRIAL_CHIPS = 4
 
 
-def build_metadata(job: Job, taxonomy: Taxonomy, store: ChipStore, source: PinnedModel | None = None) -> ModelMetadata:
-    """Describes the model that a job trains on a store. `source` is the model that it is transferred from, if any."""
+def with_inherited_parts(job: Job, taxonomy: Taxonomy, source: PinnedModel | None) -> Job:
+    """Fills in the backbone, decoder and method that a job takes from `model.from`. Other jobs stay as they are."""
+    if source is None or not job.model.from_:
+        return job
+    check_statistics(job.model.backbone)
+    return job.model_copy(update={"model": inherit_architecture(job.model, job.task, taxonomy, source)})
+
+
+def build_metadata(
+    job: Job,
+    taxonomy: Taxonomy,
+    store: ChipStore,
+    source: PinnedModel | None = None,
+    *,
+    is_from_first_release: bool = False,
+) -> ModelMetadata:
+    """Describes the model that a job trains on a store.
+
+    Args:
+        job: The job.
+        taxonomy: Its class tree.
+        store: Its chips.
+        source: The model that it is transferred or fine-tuned from, if any.
+        is_from_first_release: Whether that release began the run. It gave pretrained weights the data's statistics.
+    """
+    job = with_inherited_parts(job, taxonomy, source)
     inputs = store.manifest.inputs
     source_model = None
-    if source is not None:
+    parent = None
+    if source is not None and job.model.from_:
+        parent = ParentModel(uri=source.uri, checksum=source.checksum)
+        inputs = with_source_normalisation(inputs, parent_record(source, inputs.bands))
+    elif source is not None:
         source_model = source_record(source, inputs.bands)
         inputs = with_source_normalisation(inputs, source_model)
+    elif job.model.backbone.pretrained and not is_from_first_release:
+        inputs = with_pretrained_statistics(inputs, job.model.backbone, store.manifest.dtype)
     return ModelMetadata(
         task=job.task,
         classes=taxonomy.to_json(),
@@ -50,6 +85,7 @@ def build_metadata(job: Job, taxonomy: Taxonomy, store: ChipStore, source: Pinne
         patches=store.manifest.patches,
         source=source_model,
         preprocessing=Preprocessing.from_data_section(job.record()["data"]),
+        fine_tuned_from=parent,
     )
 
 
@@ -58,18 +94,35 @@ def build_model(metadata: ModelMetadata, seed: int, weights: bytes | None) -> Mo
     torch.manual_seed(seed)
     model = Model(metadata)
     if weights is not None:
-        model.network.load_state_dict(model.network.state_dict() | safetensors.torch.load(weights))
+        model.network.load_state_dict(fill_gaps(safetensors.torch.load(weights), model.network.state_dict()))
     return model
 
 
 def check_options(job: Job, taxonomy: Taxonomy) -> None:
     """Refuses settings that do not suit the task or the tree. Unlike a dry run, it is cheap enough for every trial."""
     require_task(job.model, job.task)
+    _check_backbone_settings(job)
     check_metrics(job.train.extra_metrics, job.task_spec)
     class_weights(job.train, taxonomy, [0] * len(taxonomy.nodes))
     with torch.random.fork_rng(devices=[]):
         method = METHODS[job.model.method.name](1, taxonomy, job.model.method.options())
         method.plan(job.train.epochs)
+
+
+def _check_backbone_settings(job: Job) -> None:
+    backbone = job.model.backbone
+    check_statistics(backbone)
+    if not backbone.is_frozen:
+        return
+    if not backbone.pretrained and not job.model.source:
+        raise ConfigError(
+            "model.backbone.freeze would keep random weights. Set model.backbone.pretrained or model.from, "
+            "or leave freeze out."
+        )
+    if job.train.backbone_lr is not None:
+        raise ConfigError(
+            "train.backbone_lr has no effect on a frozen backbone. Leave it or model.backbone.freeze out."
+        )
 
 
 def dry_run_model(
@@ -89,7 +142,7 @@ def dry_run_model(
         taxonomy: Its class tree.
         bands: The names of its chips' channels.
         chip: The side of its chips in pixels.
-        source: The model that it is transferred from, if any.
+        source: The model that it is transferred or fine-tuned from, if any.
         sensor: The images' sensor, if it is known.
         time: The steps of the series, if the images are one.
 
@@ -97,6 +150,9 @@ def dry_run_model(
         The pretrained or transferred weights that training starts from, in the safetensors format, or None.
     """
     progress.show("Trying the network")
+    if job.model.from_ and job.model.backbone.pretrained:
+        progress.warn("model.backbone.pretrained is not used, since the weights come from model.from.")
+    job = with_inherited_parts(job, taxonomy, source)
     check_options(job, taxonomy)
     architecture = _resolve_architecture(job, source)
     input_spec = InputSpec.of(job.task, bands, chip, sensor=sensor, time=time)
@@ -107,9 +163,12 @@ def dry_run_model(
             chips = _make_random_chips(job, taxonomy, input_spec, _TRANSFORM_TRIAL_CHIPS)
             dry_run_transforms(job.train.augment, inputs, chips)
         with explain_build_errors(architecture, chip, batch_size):
-            source_model = None if source is None else source_record(source, bands)
+            source_model = None if source is None or job.model.from_ else source_record(source, bands)
             network = Network(architecture, taxonomy, input_spec, source_model)
             weights = _load_initial_weights(network, bands, source)
+            if architecture.backbone.is_frozen:
+                network.trunk.freeze_backbone()
+                check_frozen_backbone(network, bands)
             chips = _make_random_chips(job, taxonomy, input_spec, batch_size)
             losses = build_losses(job.train.loss)
             network(chips.images, build_targets(job.task_spec, taxonomy, chips.labels, losses=losses))
@@ -117,18 +176,20 @@ def dry_run_model(
 
 
 def _resolve_architecture(job: Job, source: PinnedModel | None) -> ModelConfig:
-    return job.model if source is None else with_source_parts(job.model, source)
+    return job.model if source is None or job.model.from_ else with_source_parts(job.model, source)
 
 
 def _load_initial_weights(network: Network, bands: list[str], source: PinnedModel | None) -> dict[str, Tensor]:
     """Loads transferred or pretrained weights. Returns copies, since a forward pass changes batch-norm statistics."""
-    if source is not None:
+    if source is not None and network.architecture.from_:
+        weights = inherited_weights(network, bands, source)
+    elif source is not None:
         weights = source_weights(network, source)
     elif network.architecture.backbone.pretrained:
         weights = pretrained_weights(network, bands)
     else:
         return {}
-    network.load_state_dict(weights, strict=False)
+    network.load_state_dict(fill_gaps(weights, network.state_dict()))
     return {name: tensor.contiguous().clone() for name, tensor in weights.items()}
 
 

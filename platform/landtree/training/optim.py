@@ -5,25 +5,27 @@ from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from torch import Tensor
 from torch.optim import SGD, Adam, AdamW, Optimizer
 from torch.optim.lr_scheduler import LambdaLR
 
 from landtree.config.train import TrainConfig
+from landtree.models.backbones.base import Backbone
 from landtree.models.methods.hook_types import Stage
 
 
 def build_optimizer(stages: Sequence[Stage], settings: TrainConfig, steps_per_epoch: int) -> tuple[Optimizer, LambdaLR]:
-    """Builds two parameter groups for each stage: its weights, which decay, and its biases, norms and scalars."""
+    """Builds two parameter groups for each stage and learning rate: weights, which decay, and all else."""
     parameter_groups: list[dict[str, Any]] = []
     lr_factors = []
     for stage in stages:
         stage_settings = settings.model_copy(update={"epochs": len(stage.epochs), **stage.changes})
-        trained = [tensor for module in stage.modules for tensor in module.parameters() if tensor.requires_grad]
-        decayed = [tensor for tensor in trained if tensor.ndim > 1]
-        undecayed = [tensor for tensor in trained if tensor.ndim <= 1]
-        for parameters, weight_decay in ((decayed, stage_settings.weight_decay), (undecayed, 0.0)):
-            parameter_groups.append({"params": parameters, "lr": stage_settings.lr, "weight_decay": weight_decay})
-            lr_factors.append(_build_stage_schedule(stage_settings, stage.epochs, steps_per_epoch))
+        for trained, lr in _split_by_learning_rate(stage, stage_settings):
+            decayed = [tensor for tensor in trained if tensor.ndim > 1]
+            undecayed = [tensor for tensor in trained if tensor.ndim <= 1]
+            for parameters, weight_decay in ((decayed, stage_settings.weight_decay), (undecayed, 0.0)):
+                parameter_groups.append({"params": parameters, "lr": lr, "weight_decay": weight_decay})
+                lr_factors.append(_build_stage_schedule(stage_settings, stage.epochs, steps_per_epoch))
 
     optimizer: Optimizer
     if settings.optimizer == "sgd":
@@ -34,6 +36,20 @@ def build_optimizer(stages: Sequence[Stage], settings: TrainConfig, steps_per_ep
         on_meta = any(tensor.is_meta for group in parameter_groups for tensor in group["params"])
         optimizer = optimizer_class(parameter_groups, settings.lr, fused=not on_meta)
     return optimizer, LambdaLR(optimizer, lr_factors)
+
+
+def _split_by_learning_rate(stage: Stage, settings: TrainConfig) -> list[tuple[list[Tensor], float]]:
+    """Returns a stage's trained parameters with `lr` and then, if they have their own rate, those of its backbones."""
+    trained: list[Tensor] = [
+        tensor for module in stage.modules for tensor in module.parameters() if tensor.requires_grad
+    ]
+    if settings.backbone_lr is None:
+        return [(trained, settings.lr)]
+    backbones = [part for module in stage.modules for part in module.modules() if isinstance(part, Backbone)]
+    backbone_ids = {id(tensor) for backbone in backbones for tensor in backbone.parameters()}
+    in_backbones = [tensor for tensor in trained if id(tensor) in backbone_ids]
+    others = [tensor for tensor in trained if id(tensor) not in backbone_ids]
+    return [(others, settings.lr), (in_backbones, settings.backbone_lr)]
 
 
 def _build_stage_schedule(settings: TrainConfig, epochs: Sequence[int], steps_per_epoch: int) -> Callable[[int], float]:

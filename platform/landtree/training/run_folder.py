@@ -14,6 +14,9 @@ FORMAT = 1
 REPORT_SAMPLES_FILE = "exhibits.npz"
 # These are rewritten often and are of no use after a crash, so they are not flushed to the disk.
 _TRANSIENT = ("progress", "pace")
+_RECIPE = "recipe"
+# The first release wrote no recipe, so its runs have the version 1 without saying so.
+_RECIPE_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -40,13 +43,25 @@ class StateFolder:
         for name in names:
             (self.path / f"{name}.json").unlink(missing_ok=True)
 
+    def is_from_first_release(self) -> bool:
+        """Tells whether the first release began this run or sweep, which then goes on by that release's rules."""
+        # In this order, a folder that another process begins meanwhile is not mistaken for an old one.
+        has_begun = any(self.read(name) for name in ("tracking", "history", "outcome"))
+        return has_begun and not self.read(_RECIPE)
+
+    def mark_if_new(self) -> None:
+        """Records that this release begins the run or sweep. Call it under the folder's lock, before other writes."""
+        if not self.read(_RECIPE) and not self.is_from_first_release():
+            self.write(_RECIPE, version=_RECIPE_VERSION)
+
 
 @dataclass(frozen=True)
 class RunFolder(StateFolder):
     """The checkpoints, the saved model and the documents of a run.
 
     The workers write `history` after each epoch, `progress` every second, and at the end `outcome` or `failure`. The
-    driver writes `tracking`, which names the MLflow run, and `pace`, which lets a sweep's trial go on.
+    driver writes `recipe`, which tells the run from the first release's, `tracking`, which names the MLflow run, and
+    `pace`, which lets a sweep's trial go on.
     """
 
     @property

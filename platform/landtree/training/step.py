@@ -55,6 +55,8 @@ class TrainStep:
         ]
 
         network = model.network
+        if network.architecture.backbone.is_frozen:
+            network.trunk.freeze_backbone()
         self.dtype = compute_dtype(settings.precision, model.device)
         if model.device.type == "cpu" and self.dtype != torch.float32:
             guard_narrow_maps(network)

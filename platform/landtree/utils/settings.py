@@ -16,9 +16,10 @@ class Settings(BaseModel):
     @classmethod
     def _refuse_unknown_keys(cls, values: Any) -> Any:
         if isinstance(values, dict) and cls.model_config["extra"] == "forbid":
+            known_keys = [field.alias or name for name, field in cls.model_fields.items()]
             for key in values:
-                if key not in cls.model_fields:
-                    raise ValueError(f"unknown key '{key}'. {did_you_mean(str(key), cls.model_fields)}")
+                if key not in known_keys:
+                    raise ValueError(f"unknown key '{key}'. {did_you_mean(str(key), known_keys)}")
         return values
 
 

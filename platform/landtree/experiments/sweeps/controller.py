@@ -123,7 +123,7 @@ class SweepController:
             return None
         trial = Trial(len(trials), without_secrets(optuna_search.values_at(sweep.space, point)), point)
         with suppress(UserError):  # Values that make no valid job are all shown, beside the reason.
-            trial.params = without_secrets(sweep.changes(trial))
+            trial.params = without_secrets(sweep.searched_values(trial))
         return trial
 
     def _end(self, trial: Trial, state: TrialState, *, log: bool = True) -> None:

@@ -86,7 +86,7 @@ def _default_level_weights(job: Job, taxonomy: Taxonomy) -> Any:
 
 def _read_setting(job: Job, key: str) -> Any:
     """Returns the value at a dotted key. A component is given by its name, with the options that the job changes."""
-    settings = job.model_dump(mode="json") | {"model": job.model.complete()}
+    settings: dict[str, Any] = job.model_dump(mode="json") | {"model": job.model.complete() | {"from": job.model.from_}}
     section, *names = key.split(".")
     if section == "model" and len(names) == 1:
         changed = job.model.model_dump(mode="json", exclude_defaults=True).get(names[0])

@@ -24,6 +24,9 @@ class Sweep:
 
     def __init__(self, context: ExperimentContext, job: Job, fixed: Collection[str] | None = None) -> None:
         self.context = context
+        self._inherited = _inherited_method(context, job)
+        if self._inherited:
+            job = job.varied(self._inherited)
         self.job = job
         self.settings = job.tune or TuneConfig()
         self.taxonomy = context.chip_caches.for_job(job).taxonomy
@@ -58,18 +61,22 @@ class Sweep:
         return [getattr(self.job.train, name), *(span.values if span else ())]
 
     def changes(self, trial: Trial) -> dict[str, Any]:
-        """Returns the settings in which a trial differs from the job. The first trial is the job itself."""
+        """Returns the changes that turn the job that was given into a trial's."""
+        return self._inherited | self.searched_values(trial)
+
+    def searched_values(self, trial: Trial) -> dict[str, Any]:
+        """Returns the values that the search chose for a trial. The first trial is the job itself."""
         if trial.number == 0:
             return {}
         # From the point, since the stored `params` have lost their secrets.
         return applicable_changes(self.job, optuna_search.values_at(self.space, trial.point))
 
     def trial_job(self, trial: Trial) -> Job:
-        return self.job.varied(self.changes(trial))
+        return self.job.varied(self.searched_values(trial))
 
     def trial_run(self, trial: Trial) -> Run:
         folder = self.trial_store.trial_folder(trial.number)
-        return self.context.run(self.trial_job(trial), folder, f"trial {trial.number}", self.run_id)
+        return self.context.run(self.trial_job(trial), folder, f"trial {trial.number}", self.run_id, self.folder)
 
     def summarize(self, trial: Trial) -> TrialSummary:
         """Returns the trial as the result of `tune` lists it."""
@@ -83,3 +90,13 @@ class Sweep:
             "run_id": tracking.get("run_id"),
             "error": trial.error,
         }
+
+
+def _inherited_method(context: ExperimentContext, job: Job) -> dict[str, Any]:
+    """Returns the change that names the method of `model.from`, if any, so that its options can be searched."""
+    if not job.model.from_ or "method" in job.model.model_fields_set:
+        return {}
+    searched_keys = (job.tune.space if job.tune else None) or {}
+    if any(key in searched_keys for key in ("model.from", "model.method", "model.method.name")):
+        return {}
+    return {"model.method": context.resolve(job).model.method.model_dump(mode="json")}
