@@ -12,7 +12,7 @@ from landtree.taxonomy import UNLABELLED, Taxonomy
 ACCURACIES = (*(percent / 100 for percent in range(50, 100)), 0.995, 0.999)
 """The accuracies for which a model stores thresholds."""
 RISK = 0.1
-"""The chance that validation data passes a threshold whose true accuracy is too low."""
+"""The chance that validation data passes thresholds whose answers' true accuracy is too low."""
 
 
 class Calibration(BaseModel):
