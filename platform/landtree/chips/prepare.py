@@ -1,16 +1,26 @@
 """A job's chip store: reused from the workspace, or planned and built."""
 
-from landtree.chips.base import ChipPlan
+from dataclasses import replace
+
+import numpy as np
+
+from landtree.chips.base import ChipPlan, Mapper, OpenedImages
 from landtree.chips.planning.inventory import find_inputs
-from landtree.chips.planning.planner import plan_chips
+from landtree.chips.planning.open_images import open_images
+from landtree.chips.planning.planner import PLANNERS, plan_chips
+from landtree.chips.splits.assign import SPLITS
 from landtree.chips.store.builder import build_store, store_key
 from landtree.chips.store.store import ChipStore, Manifest
+from landtree.chips.store.surroundings import Extent, build_surroundings, open_surroundings
 from landtree.config.job import Job
 from landtree.distributed.executor import Executor
+from landtree.distributed.local import LocalExecutor
 from landtree.models.input_spec import TimeSteps
 from landtree.storage.files import digest, lock
 from landtree.storage.workspace import Workspace
 from landtree.utils import progress
+
+_SECONDS_WORTH_A_RAY_TASK = 2
 
 
 class ChipCache:
@@ -33,6 +43,8 @@ class ChipCache:
         """The store, if another command has built it."""
         self._store: ChipStore | None = None
         self._plan: ChipPlan | None = None
+        self._images: OpenedImages | None = None
+        self._views: dict[Extent, ChipStore] = {}
 
     @property
     def shape(self) -> tuple[list[str], int]:
@@ -52,6 +64,23 @@ class ChipCache:
         """How dates became channels, or None unless the images are time series."""
         return self._manifest.inputs.time if self._manifest else self._get_plan().images.time_steps
 
+    @property
+    def counts(self) -> np.ndarray:
+        """The labels by split and node."""
+        if self._manifest:
+            return np.array([self._manifest.counts[split] for split in SPLITS])
+        return self._get_plan().counts
+
+    @property
+    def images(self) -> OpenedImages:
+        """The job's images, of which only the headers have been read."""
+        self.check_data()
+        if self._images is None:
+            refs = PLANNERS[self._job.task_spec.sample](self._job, self.taxonomy, self._inventory).select_images()
+            images = open_images(refs, self._job.data, self._inventory, self._executor.map)
+            self._images = replace(images, time_mode=self._job.data.time)
+        return self._images
+
     def check_data(self) -> None:
         """Plans the chips unless a store exists, and so raises any mistake in the data."""
         if self._manifest is None:
@@ -64,6 +93,23 @@ class ChipCache:
             self._plan = None  # It can be large.
         return self._store
 
+    def store_with_surroundings(self, extent: Extent) -> ChipStore:
+        """Returns the store with the ground around its chips, which is cut on first use. Only segmentation has that."""
+        store = self.store()
+        if not store.manifest.task_spec.dense:
+            return store
+        if extent not in self._views:
+            self._views[extent] = open_surroundings(store, extent) or self._build_surroundings(store, extent)
+        return self._views[extent]
+
+    def _build_surroundings(self, store: ChipStore, extent: Extent) -> ChipStore:
+        def choose_mapper(share_of_pixels: float) -> Mapper:
+            seconds = share_of_pixels * self.images.read_seconds
+            return (LocalExecutor() if seconds < _SECONDS_WORTH_A_RAY_TASK else self._executor.for_work(seconds)).map
+
+        with lock(self._folder):
+            return open_surroundings(store, extent) or build_surroundings(store, extent, self.images, choose_mapper)
+
     @property
     def _manifest(self) -> Manifest | None:
         store = self._store or self.existing
@@ -73,6 +119,7 @@ class ChipCache:
         if self._plan is None:
             exact = False if self._dry else None
             self._plan = plan_chips(self._job, self.taxonomy, self._inventory, self._executor, exact=exact)
+            self._images = self._plan.images
             progress.warn(*self._plan.warnings)
         return self._plan
 

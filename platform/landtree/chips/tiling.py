@@ -84,6 +84,17 @@ def group_by_size(items: Iterable[Item], size: Callable[[Item], int], limit: int
     return packs
 
 
+def mask_and_pad(values: np.ndarray, keep: np.ndarray, side: int, fill: int) -> np.ndarray:
+    """Pads (..., H, W) to (..., side, side) with `fill`, which also replaces the pixels that are not kept."""
+    keeps_all = keep.all()
+    if keeps_all and keep.shape == (side, side):
+        return values
+    height, width = keep.shape
+    padded = np.full((*values.shape[:-2], side, side), fill, dtype=values.dtype)
+    np.copyto(padded[..., :height, :width], values, where=True if keeps_all else keep)
+    return padded
+
+
 def ceil_div(length: int, step: int) -> int:
     """Divides and rounds up."""
     return -(-length // step)

@@ -60,8 +60,13 @@ def predict(
     model: ModelUri,
     images: Annotated[list[str], typer.Argument(metavar="IMAGES...", help="Files, folders or globs.")],
     output: Annotated[str, typer.Option("--output", "-o", metavar="DIR", help="Where the maps go.")],
-    window: Annotated[int | None, typer.Option(help="The side of a window. Default: the training chip.")] = None,
-    overlap: Annotated[float, typer.Option(help="The share of a window that its neighbour covers too.")] = 0.25,
+    window: Annotated[
+        int | None, typer.Option(help="The side of a window. Default: the training chip for most models.")
+    ] = None,
+    overlap: Annotated[
+        float | None,
+        typer.Option(help="The share of a window that its neighbour covers too. Default: 0.25 for most models."),
+    ] = None,
     decode: Annotated[str | None, typer.Option(help="path, top-down, bottom-up or independent.")] = None,
     min_accuracy: MinAccuracy = None,
     flips: Annotated[bool | None, typer.Option(help="Take the mean over four mirrorings. Default: as trained.")] = None,

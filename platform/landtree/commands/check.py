@@ -13,10 +13,13 @@ from landtree.chips.splits.assign import SPLITS
 from landtree.commands.common import JobSource, as_job
 from landtree.commands.results import CheckResult
 from landtree.commands.results.data import ClassCount, LeftOutObject, SceneSummary
+from landtree.config.job import Job
 from landtree.distributed.local import LocalExecutor
+from landtree.experiments.auto.fingerprint import take_fingerprint
+from landtree.experiments.auto.plan import AutoPlan, make_plan, to_ensemble_job
 from landtree.imagery.geo.grid import sample_windows
 from landtree.imagery.scenes.base import Scene
-from landtree.registry.files import load_source
+from landtree.registry.files import load_pinned, load_source
 from landtree.storage.paths import to_location
 from landtree.taxonomy import Taxonomy
 from landtree.training.build_model import dry_run_model
@@ -52,8 +55,7 @@ def check(
         plan = plan_chips(job, taxonomy, find_inputs(job.data, workspace), LocalExecutor(), exact=exact)
         images = plan.images
         progress.warn(*plan.warnings)
-        source = load_source(job.model.source, workspace) if job.model.source else None
-        dry_run_model(job, taxonomy, images.chip_bands, plan.chip, source, sensor=images.sensor, time=images.time_steps)
+        auto_plan = _try_models(job, taxonomy, plan, workspace)
     if picture is not None:
         from landtree.reports.figures import draw_chips
 
@@ -74,8 +76,35 @@ def check(
         "skipped": images.skipped,
         "conflicts": plan.conflicts,
         "left_out": cast(list[LeftOutObject], plan.left_out),
+        "plan": auto_plan,
         "warnings": warnings,
     }
+
+
+def _try_models(job: Job, taxonomy: Taxonomy, plan: ChipPlan, workspace: str | Path | None) -> AutoPlan | None:
+    """Dry-runs each model that the job would train. Returns the plan, if the job is `auto`."""
+    images = plan.images
+
+    def dry_run(model_job: Job) -> None:
+        source = load_source(model_job.model.source, workspace) if model_job.model.source else None
+        dry_run_model(
+            model_job, taxonomy, images.chip_bands, plan.chip, source, sensor=images.sensor, time=images.time_steps
+        )
+
+    auto_plan = None
+    if job.is_auto:
+        gpus = LocalExecutor().count_gpus(job.train.device, job.train.accelerator)
+        auto_plan = make_plan(job, take_fingerprint(images, plan.chip, plan.counts, gpus), dry_run)
+        progress.warn(*auto_plan["warnings"])
+        job = to_ensemble_job(job, auto_plan)
+    if job.ensemble is None:
+        dry_run(job)
+    for name, member in job.ensemble.members.items() if job.ensemble else ():
+        if isinstance(member.model, str):
+            load_pinned(member.model, workspace)
+        else:
+            dry_run(job.member(name))
+    return auto_plan
 
 
 def _count_class(plan: ChipPlan, taxonomy: Taxonomy, node: int) -> ClassCount:

@@ -5,6 +5,7 @@ from pathlib import Path
 from landtree.chips.loading.dataset import ChipDataset
 from landtree.chips.splits.assign import check_split_name
 from landtree.commands.common import JobSource, as_job
+from landtree.config.job import DEFAULT_NETWORK
 from landtree.distributed.choice import choose_executor
 from landtree.experiments.context import ExperimentContext
 from landtree.storage.workspace import Workspace
@@ -32,6 +33,8 @@ def load_dataset(
     """
     check_split_name(split)
     job = as_job(job)
+    if job.is_auto or job.ensemble:  # Their members differ, and all start from the data's own statistics.
+        job = job.varied({"model": DEFAULT_NETWORK})
     # The run knows the normalisation, which may be that of a source model or of pretrained weights.
     run = ExperimentContext(Workspace.at(workspace), choose_executor(local)).run(job)
     return ChipDataset(run.store, split, run.taxonomy, run.metadata.inputs, normalise=normalise)

@@ -14,6 +14,7 @@ from landtree.distributed.executor import Executor
 from landtree.errors import ConfigError, ModelError
 from landtree.evaluation.calibration import reliability
 from landtree.evaluation.evaluator import Evaluator, build_evaluator
+from landtree.evaluation.map_scores import map_batches
 from landtree.evaluation.matching import match_bands, match_nodes
 from landtree.evaluation.top_k import compare_top_k
 from landtree.evaluation.worker import EvaluationWorker
@@ -115,7 +116,11 @@ def _run_on_test_split(
     if not chips:
         raise ConfigError("The job has no test split. Set data.split.test.")
 
-    batches = evaluation_batches(chips, side)
+    if model.metadata.scored_on_maps:
+        store = cache.store_with_surroundings("held-out")
+        batches = map_batches(model, store, "test")
+    else:
+        batches = evaluation_batches(chips, side)
     task_count = min(len(batches), _MAX_TASKS)
     tasks = [batches[first::task_count] for first in range(task_count)]
     executor = executor_for(executor, [NetworkWork(model, chips, side)], len(batches) * seconds_per_read(store.folder))

@@ -83,6 +83,7 @@ def grid(
             "The job has no grid. Add one, such as grid: {model.method: [flat, sahc], train.seed: [0, 1]}."
         )
     context = ExperimentContext(Workspace.at(workspace), choose_executor(local or dry_run), dry=dry_run)
+    context.keeps_default_network = not fresh and grid_folder(context, job, job.grid).is_from_first_release()
     with progress.collected_warnings() as warnings:
         plan = plan_grid(context, job, job.grid)
         if local:
@@ -100,6 +101,7 @@ def _run_plan(
     with lock(folder.path):
         if fresh:
             folder.forget("tracking")
+        folder.mark_if_new()
         tracked = open_tracked_run(context.connection(), folder, job.name, "grid")
         with end_on_exit(tracked):
             tracked.reopen()

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from landtree.chips.planning.given_splits import SPLIT_FOLDERS, list_folder_names
 from landtree.commands.results import InitResult
+from landtree.config.job import AUTO
 from landtree.errors import ConfigError, DataError, StorageError, format_list
 from landtree.imagery.labels.infer_classes import classes_in_polygons, classes_in_rasters
 from landtree.imagery.labels.raster import LabelRaster
@@ -17,7 +18,6 @@ from landtree.imagery.labels.readers import LABEL_SUFFIXES
 from landtree.imagery.labels.vector import VECTOR_SUFFIXES, PolygonLayer, layer_names
 from landtree.imagery.sources.base import SceneRef
 from landtree.imagery.sources.discovery import find_scenes
-from landtree.models.config import MethodConfig
 from landtree.storage.files import write_bytes
 from landtree.storage.listing import find_files
 from landtree.storage.paths import Location, Url, local_path, to_location
@@ -108,18 +108,7 @@ def _refuse_to_replace(file: Path) -> None:
 
 
 def _starter_job(name: str, task: Task, taxonomy: str, data: dict[str, Any]) -> dict[str, Any]:
-    model = {"backbone": "resnet18"}
-    if task.dense:
-        model["decoder"] = "unet"
-    model["method"] = MethodConfig().name
-    return {
-        "name": name,
-        "task": task.name,
-        "taxonomy": taxonomy,
-        "data": data,
-        "model": model,
-        "train": {"epochs": 20, "batch_size": 32, "lr": 0.001},
-    }
+    return {"name": name, "task": task.name, "taxonomy": taxonomy, "data": data, "model": AUTO}
 
 
 def _job_name(scenes: Sequence[SceneRef]) -> str:

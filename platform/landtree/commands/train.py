@@ -1,13 +1,17 @@
 """`landtree train`."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from landtree.commands.common import JobSource, as_job
 from landtree.commands.results import TrainResult
+from landtree.config.experiments import ConcurrencyConfig
 from landtree.distributed.choice import choose_executor
 from landtree.experiments.context import ExperimentContext
+from landtree.experiments.ensemble_run import CHOSEN_JOB_FILE, EnsembleRun
+from landtree.experiments.run import Fit, Run
 from landtree.storage.workspace import Workspace
-from landtree.training.budget import few_steps_warnings
 from landtree.training.launch.choice import choose_launcher
 from landtree.training.launch.local import check_local_training
 from landtree.training.spec import TrainSpec
@@ -29,7 +33,8 @@ def train(
         local: Train in this process, without Ray. The job must have one worker.
 
     Returns:
-        The registered model's URI, its MLflow run, and its validation and test scores.
+        The registered model's URI, its MLflow run, and its validation and test scores. For `auto` and
+        ensembles also the `candidates`, the forest's test scores as `baseline`, and the `chosen_job`.
 
     Raises:
         ConfigError: The job is invalid, or needs Ray although `local` is set.
@@ -44,21 +49,18 @@ def train(
     context = ExperimentContext(Workspace.at(workspace), choose_executor(local))
     if not context.chip_caches.for_job(job).existing:
         context.dry_run(job)  # Cutting the chips takes long, so an impossible network is refused first.
-    run = context.run(job)
     if fresh:
-        run.discard()
-    budget_warnings = few_steps_warnings(job.train, run.store.rows("train"))
-    progress.warn(*budget_warnings)
+        context.run(job).discard()
+    run = context.run(job)
+    advice = [*context.notes(job), *run.budget_warnings()]
+    progress.warn(*advice)
 
-    def fit(spec: TrainSpec) -> None:
-        with choose_launcher(context.executor, spec.settings) as launcher:
-            launcher.fit(spec)
-
-    result = run.complete(fit, show_progress=True)
+    with _open_launcher(context, run) as (fit, concurrency):
+        result = run.complete(fit, show_progress=True, concurrency=concurrency)
     wait_warnings = run.data_wait_warnings()
     progress.warn(*wait_warnings)
     outcome = result.outcome
-    return {
+    trained: TrainResult = {
         "run_id": result.run_id,
         "model_uri": result.model_uri,
         "epochs": outcome["epochs"],
@@ -73,5 +75,28 @@ def train(
         "test": outcome["test"],
         "calibration": outcome["calibration"],
         "reused": result.reused,
-        "warnings": [*run.store.manifest.warnings, *budget_warnings, *wait_warnings],
+        "warnings": [*run.store.manifest.warnings, *advice, *wait_warnings],
     }
+    if isinstance(run, EnsembleRun):
+        trained["candidates"] = outcome["candidates"]
+        trained["selection"] = outcome["selection"]
+        trained["baseline"] = outcome["baseline"]
+        trained["chosen_job"] = str(run.folder.path / CHOSEN_JOB_FILE)
+        trained["plan"] = run.plan
+    return trained
+
+
+@contextmanager
+def _open_launcher(context: ExperimentContext, run: Run) -> Iterator[tuple[Fit, int]]:
+    """Yields what trains, and how many threads may call it. A finished run starts no workers."""
+    if run.folder.read("outcome") or run.parallel_runs is None:
+
+        def fit(spec: TrainSpec) -> None:
+            with choose_launcher(context.executor, spec.settings) as launcher:
+                launcher.fit(spec)
+
+        yield fit, 1
+        return
+    run.prepare()
+    with choose_launcher(context.executor, run.job.train, ConcurrencyConfig(), run.parallel_runs) as launcher:
+        yield launcher.fit, launcher.concurrency

@@ -44,7 +44,7 @@ def tune(
     sweep = Sweep(context, job)
     if local:
         check_local_sweep(sweep)
-    context.dry_run(job)
+    context.dry_run(sweep.job)
     if fresh:
         discard_sweep(sweep)
 

@@ -11,6 +11,7 @@ from landtree.errors import did_you_mean
 from landtree.utils.settings import Settings
 
 _VARIABLE_SECTIONS = ("task", "taxonomy", "data", "model", "train")
+_GRID_SECTIONS = (*_VARIABLE_SECTIONS, "auto", "ensemble")
 
 
 def _check_gpu_share(gpus: float) -> float:
@@ -85,7 +86,7 @@ class GridConfig(ConcurrencyConfig):
     @model_validator(mode="after")
     def _check_axes(self) -> "GridConfig":
         for key, values in self.listed.items():
-            _check_can_vary(key, _VARIABLE_SECTIONS, GridConfig.model_fields)
+            _check_can_vary(key, _GRID_SECTIONS, GridConfig.model_fields)
             if isinstance(values, dict):
                 raise ValueError(f"{key} takes a list of values. Write dotted keys, as in model.method: [flat, sahc].")
         for name, variants in self.variants.items():
@@ -93,7 +94,7 @@ class GridConfig(ConcurrencyConfig):
                 raise ValueError(f"'{name}' is a setting. Give the variants another name, such as 'dataset'.")
             for changes in variants.values():
                 for key in changes or {}:
-                    _check_can_vary(key, _VARIABLE_SECTIONS)
+                    _check_can_vary(key, _GRID_SECTIONS)
         for key, values in self.axes.items():
             if len({json.dumps(value, sort_keys=True) for value in values}) < len(values) or not values:
                 raise ValueError(f"{key} must list at least one value, and each once.")

@@ -10,6 +10,7 @@ from typing import Any
 from pydantic import Field, PrivateAttr, ValidationError, ValidationInfo, field_validator, model_validator
 
 from landtree.config.data import DataConfig, LabelConfig, ObjectConfig
+from landtree.config.ensemble import AutoConfig, EnsembleConfig
 from landtree.config.experiments import GridConfig, TuneConfig
 from landtree.config.overrides import parse_overrides, with_override
 from landtree.config.paths import PathListSetting, resolve_model_path, resolve_path
@@ -24,7 +25,11 @@ from landtree.taxonomy import Taxonomy
 from landtree.taxonomy.files import find_built_in
 from landtree.utils.settings import Settings, format_validation_error
 
+AUTO = "auto"
 BACKGROUND = "background"
+DEFAULT_NETWORK = {"flips": False}
+"""A `model` section that changes no default. It gives what the first release gave a job without one."""
+_MODEL_CHOICES = {"model", AUTO, "ensemble"}
 Overrides = Mapping[str, Any] | Iterable[str]
 _NAME = re.compile(r"\w([\w .+-]{0,198}\w)?")
 _CHIP_KINDS = {"pixels": "dense", "patch": "patches", "image": "pictures", "object": "objects"}
@@ -48,6 +53,8 @@ class Job(Settings):
     )
     data: DataConfig
     model: ModelConfig = ModelConfig()
+    auto: AutoConfig | None = Field(None, description="For `model: auto`, which a job without `model` gets too.")
+    ensemble: EnsembleConfig | None = Field(None, description="In place of `model`: several models as one.")
     train: TrainConfig = TrainConfig()
     tune: TuneConfig | None = Field(None, description="What `landtree tune` searches. `train` does not read it.")
     grid: GridConfig | None = Field(None, description="What `landtree grid` combines. `train` does not read it.")
@@ -134,6 +141,25 @@ class Job(Settings):
         return get_task(self.task, patches=has_spatial_labels)
 
     @property
+    def is_auto(self) -> bool:
+        """Whether landtree chooses the model. `model` then holds only defaults, which training does not use."""
+        return not self.model.model_fields_set and self.ensemble is None
+
+    def member(self, name: str) -> "Job":
+        """Returns the job that trains one member of the job's `ensemble`.
+
+        Args:
+            name: The member's name. It must not be a model that is trained already.
+        """
+        assert self.ensemble is not None
+        member = self.ensemble.members[name]
+        assert isinstance(member.model, ModelConfig)
+        shared_keys = set(TrainConfig.READ_BY_FORESTS) if member.model.is_forest else None
+        train = self.train.model_dump(mode="json", exclude_unset=True, include=shared_keys) | member.train
+        model = member.model.model_dump(mode="json", exclude_unset=True) or DEFAULT_NETWORK
+        return self.varied({"model": model, "train": train})
+
+    @property
     def chips(self) -> str:
         """`task_spec.sample` in other words: `dense`, `patches`, `pictures` or `objects`."""
         return _CHIP_KINDS[self.task_spec.sample]
@@ -141,6 +167,7 @@ class Job(Settings):
     @classmethod
     def _build(cls, settings: dict[str, Any], overrides: Overrides, folder: Location, origin: str) -> "Job":
         changes = overrides if isinstance(overrides, Mapping) else parse_overrides(overrides)
+        settings = _without_replaced_choice(settings, changes)
         for key, value in changes.items():
             settings = with_override(settings, key, value)
         try:
@@ -149,6 +176,16 @@ class Job(Settings):
             raise _error_kind(error)(f"{origin}: {format_validation_error(error)}") from None
         job._origin = _Origin(folder)
         return job
+
+    @model_validator(mode="before")
+    @classmethod
+    def _expand_auto(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or not isinstance(given.get("model"), str):
+            return given
+        if given["model"] != AUTO:
+            raise ValueError(f"model: give `auto` or a mapping, such as {{backbone: {given['model']}}}.")
+        settings = {key: value for key, value in given.items() if key != "model"}
+        return settings | {"auto": given.get("auto") or {}}
 
     @field_validator("name")
     @classmethod
@@ -182,15 +219,33 @@ class Job(Settings):
     @field_validator("model")
     @classmethod
     def _resolve_model_files(cls, model: ModelConfig, info: ValidationInfo) -> ModelConfig:
-        if isinstance(model.backbone.pretrained, str):
-            backbone = model.backbone.model_copy(update={"pretrained": resolve_path(model.backbone.pretrained, info)})
-            model = model.model_copy(update={"backbone": backbone})
-        if model.from_:
-            model = model.model_copy(update={"from_": resolve_model_path(model.from_, info)})
-        elif model.source:
-            method = model.method.model_copy(update={"source": resolve_model_path(model.source, info)})
-            model = model.model_copy(update={"method": method})
-        return model
+        return _with_resolved_paths(model, info)
+
+    @field_validator("ensemble")
+    @classmethod
+    def _resolve_member_files(cls, ensemble: EnsembleConfig | None, info: ValidationInfo) -> EnsembleConfig | None:
+        if ensemble is None:
+            return None
+        members = {}
+        for name, member in ensemble.members.items():
+            given = member.model
+            model = resolve_model_path(given, info) if isinstance(given, str) else _with_resolved_paths(given, info)
+            members[name] = member.model_copy(update={"model": model})
+        return ensemble.model_copy(update={"members": members})
+
+    @model_validator(mode="after")
+    def _check_choice_of_model(self) -> "Job":
+        if self.ensemble is not None and (self.model.model_fields_set or self.auto is not None):
+            raise ValueError("`ensemble` takes the place of `model` and `auto`. Give each member its own `model`.")
+        if self.auto is not None and self.model.model_fields_set:
+            raise ValueError("`auto` is for `model: auto`, and this job names its model.")
+        shared_train = self.train.model_dump(mode="json", exclude_unset=True)
+        for name, member in self.ensemble.members.items() if self.ensemble else ():
+            try:
+                TrainConfig.model_validate(shared_train | member.train)
+            except ValidationError as error:
+                raise ValueError(f"ensemble.members.{name}.train: {format_validation_error(error)}") from None
+        return self
 
     @model_validator(mode="after")
     def _set_default_multilabel_method(self) -> "Job":
@@ -209,6 +264,7 @@ class Job(Settings):
         # Whether the job uses a setting, whether the task allows it, and the rule in words.
         rules = [
             (data.stride, task.dense, "data.stride is for segmentation"),
+            (self.train.window, task.dense, "train.window is for segmentation"),
             (data.time, not task.whole_images, "data.time is not for whole images"),
             (data.split.block, not task.whole_images, "data.split.block is not for whole images"),
             (data.split.by == "dominant-class", task.dense, "`by: dominant-class` is for segmentation"),
@@ -225,6 +281,31 @@ class Job(Settings):
             if is_used and not is_allowed:
                 raise ValueError(f"{rule}, and this job's task is {task.name}.")
         return self
+
+
+def _with_resolved_paths(model: ModelConfig, info: ValidationInfo) -> ModelConfig:
+    if isinstance(model.backbone.pretrained, str):
+        backbone = model.backbone.model_copy(update={"pretrained": resolve_path(model.backbone.pretrained, info)})
+        model = model.model_copy(update={"backbone": backbone})
+    if model.from_:
+        return model.model_copy(update={"from_": resolve_model_path(model.from_, info)})
+    if model.source:
+        method = model.method.model_copy(update={"source": resolve_model_path(model.source, info)})
+        return model.model_copy(update={"method": method})
+    return model
+
+
+def _without_replaced_choice(settings: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A job has one of `model`, `auto` and `ensemble`. A change to one of them replaces the others."""
+    chosen = {
+        AUTO if (key, value) == ("model", AUTO) else key.partition(".")[0]
+        for key, value in changes.items()
+        if value is not None
+    }
+    replaced = _MODEL_CHOICES - chosen if chosen & _MODEL_CHOICES else set()
+    if chosen & _MODEL_CHOICES == {AUTO} and "model" not in changes:
+        replaced -= {"model"}  # `auto.effort` alone does not give a named model up.
+    return {key: value for key, value in settings.items() if key not in replaced}
 
 
 def _error_kind(error: ValidationError) -> type[UserError]:

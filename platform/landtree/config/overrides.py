@@ -33,7 +33,7 @@ def parse_overrides(texts: Iterable[str]) -> dict[str, Any]:
 def with_override(settings: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
     """A copy of the settings, in which the dotted key has this value."""
     # In these sections, the dotted key of a setting is one name.
-    match = re.fullmatch(r"(grid|grid\.baseline|tune\.space)\.((?:data|model|train)\..+)", key)
+    match = re.fullmatch(r"(grid|grid\.baseline|tune\.space)\.((?:data|model|auto|ensemble|train)\..+)", key)
     path = [*match[1].split("."), match[2]] if match else key.split(".")
     return _with_value(settings, path, value)
 

@@ -1,5 +1,6 @@
 """The `train` section of a job."""
 
+import math
 from typing import Annotated, Any, ClassVar, Literal, get_args
 
 from pydantic import AfterValidator, Field, PositiveFloat, field_validator, model_validator
@@ -72,6 +73,18 @@ class TrainConfig(Settings):
         "keep_checkpoints",
     )
     """These do not change what is learnt, so a run resumes when they change."""
+    READ_BY_FORESTS: ClassVar[tuple[str, ...]] = (
+        "seed",
+        "class_weights",
+        "metrics",
+        "monitor",
+        "workers",
+        "min_workers",
+        "device",
+        "accelerator",
+        "retries",
+    )
+    """The others are for networks."""
 
     epochs: int = Field(20, ge=1, description="Passes over the training chips.")
     steps: int | None = Field(
@@ -79,6 +92,9 @@ class TrainConfig(Settings):
         ge=1,
         description="Optimiser steps in all. They are divided into `epochs`, after each of which the model is "
         "validated.",
+    )
+    window: int | None = Field(
+        None, ge=2, description="For segmentation: train on windows of this side at random places near the labels."
     )
     batch_size: int = Field(32, ge=1, description="Chips a step, over all workers together.")
     lr: float = Field(1e-3, gt=0, description="The learning rate at the end of the warm-up.")
@@ -164,6 +180,14 @@ class TrainConfig(Settings):
     @classmethod
     def _null_is_none(cls, given: Any) -> Any:
         return "none" if given is None else given
+
+    @model_validator(mode="after")
+    def _drop_empty_epochs(self) -> "TrainConfig":
+        """All epochs but the last are equally long, so the steps may run out before the epochs do."""
+        if self.steps is not None:
+            steps_per_epoch = math.ceil(self.steps / self.epochs)
+            self.__dict__["epochs"] = math.ceil(self.steps / steps_per_epoch)
+        return self
 
     @model_validator(mode="after")
     def _check_combinations(self) -> "TrainConfig":

@@ -58,6 +58,10 @@ class Executor(ABC):
         return self
 
     @abstractmethod
+    def count_gpus(self, device: str, accelerator: str | None) -> int:
+        """How many GPUs training with these settings could use."""
+
+    @abstractmethod
     def pool(self, tasks: int, max_workers: int | None = None) -> WorkerPool:
         """The workers for this many tasks that run a model."""
 

@@ -26,6 +26,12 @@ class LocalExecutor(Executor):
     def is_one_machine(self) -> bool:
         return True
 
+    def count_gpus(self, device: str, accelerator: str | None) -> int:
+        """A job that demands a GPU is taken to have one, since it may be checked here and trained elsewhere."""
+        import torch
+
+        return int(device == "gpu" or bool(accelerator) or (device == "auto" and torch.cuda.is_available()))
+
     def pool(self, tasks: int, max_workers: int | None = None) -> WorkerPool:
         import torch
 

@@ -35,6 +35,10 @@ class RayExecutor(Executor):
     def is_one_machine(self) -> bool:
         return session.is_embedded()
 
+    def count_gpus(self, device: str, accelerator: str | None) -> int:
+        session.ensure_ray()
+        return resources.usable_gpus(device, accelerator, needed=1)
+
     def pool(self, tasks: int, max_workers: int | None = None) -> WorkerPool:
         session.ensure_ray()
         gpus = resources.usable_gpus(self.device, self.accelerator, 1)

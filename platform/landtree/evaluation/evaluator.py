@@ -40,7 +40,7 @@ class Evaluator(ABC):
     def update(self, batch: Batch) -> None:
         """Runs the model on a batch of a chip store, and takes in its predictions."""
         images = to_tensors(batch, self.model)[0]
-        self._add(batch, self.model.score(images))
+        self.add(batch, self.model.score(images))
 
     def merge(self, other: "Evaluator") -> None:
         """Takes in what another evaluator of the same model has collected."""
@@ -55,7 +55,8 @@ class Evaluator(ABC):
         """Computes the metrics. `with_intervals` also adds `subsets` and `trusted`, where those apply."""
 
     @abstractmethod
-    def _add(self, batch: Batch, scores: list[Tensor]) -> None: ...
+    def add(self, batch: Batch, scores: list[Tensor]) -> None:
+        """Takes in the scores of a batch, which need not have its images."""
 
 
 class _SingleLabelCounts:
@@ -101,7 +102,7 @@ class PixelEvaluator(Evaluator):
     def compute(self, with_intervals: bool = True) -> Metrics:
         return self._counts.compute(self.model, self.extra_metrics, with_intervals)
 
-    def _add(self, batch: Batch, scores: list[Tensor]) -> None:
+    def add(self, batch: Batch, scores: list[Tensor]) -> None:
         groups = batch["unit"] if self.pixels_per_chip else None
         self._counts.add(self.model, scores, batch["label"], groups)
         if self.pixels_per_chip:
@@ -123,7 +124,7 @@ class ChipEvaluator(Evaluator):
                 metrics["trusted"] = trusted
         return metrics
 
-    def _add(self, batch: Batch, scores: list[Tensor]) -> None:
+    def add(self, batch: Batch, scores: list[Tensor]) -> None:
         self._kept.append(keep_chips(batch, scores))
 
     def _score(self, samples: Samples, with_intervals: bool) -> Metrics:

@@ -124,3 +124,33 @@ class FinalScores(TypedDict):
     val: Metrics | None
     test: Metrics | None
     calibration: CalibrationResult | None
+
+
+class Candidate(TypedDict):
+    """One model that an ensemble, or `auto`, had to choose from."""
+
+    name: str
+    val: Metrics
+    """Its scores on the validation split, or pooled over the folds."""
+    score: float
+    """The one number by which the candidates were compared."""
+    weight: float
+    """Its share in the registered model. At 0 it is not run."""
+    seconds_per_tile: float
+    """How long one worker of this run would compute for 10,980 × 10,980 pixels, without reading and writing."""
+
+
+class Selection(TypedDict):
+    """How the candidates were judged, and what came of it."""
+
+    metrics: list[str]
+    """A `score` is the mean of these, at the finest level."""
+    score: float
+    """That of the weighted candidates together."""
+    folds: int
+    """1 means the job's validation split."""
+    refitted: bool
+    """Whether the registered model was then trained on the validation labels too."""
+    prior_correction: float
+    """The probabilities are divided by each class's share of the training labels, to this power."""
+    seconds_per_tile: float

@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from landtree.chips.store.store import Batch, ChipStore
 from landtree.evaluation.evaluator import Evaluator, build_evaluator
+from landtree.evaluation.map_scores import MapScorer
 from landtree.evaluation.samples import pixels_per_chip
 from landtree.models.device import setup_device
 from landtree.models.model import Model
@@ -37,16 +39,22 @@ class EvaluationWorker:
         model = to_worker_device(self.model, self.threads, self.gpu)
         evaluator = build_evaluator(model, pixels_per_chip=pixels_per_chip(self.store, "test"))
         for rows in batches:
-            evaluator.update(self._read(rows))
+            if model.metadata.scored_on_maps:
+                batch, scores = self._map_scorer.score(model, rows)
+                evaluator.add(self._relabel(batch), scores)
+            else:
+                evaluator.update(self._relabel(self._select_bands(self.store.read("test", rows))))
         return evaluator
 
-    def _read(self, rows: np.ndarray) -> Batch:
-        batch = self.store.read("test", rows)
-        return batch | {
-            "image": batch["image"][:, self.bands],
-            "units": batch["units"][..., self.bands],
-            "label": self._to_model_nodes(batch["label"]),
-        }
+    @cached_property
+    def _map_scorer(self) -> MapScorer:
+        return MapScorer(self.store, "test", self._select_bands)
+
+    def _select_bands(self, batch: Batch) -> Batch:
+        return batch | {"image": batch["image"][:, self.bands], "units": batch["units"][..., self.bands]}
+
+    def _relabel(self, batch: Batch) -> Batch:
+        return batch | {"label": self._to_model_nodes(batch["label"])}
 
     def _to_model_nodes(self, labels: np.ndarray) -> np.ndarray:
         if not self.store.manifest.task_spec.multilabel:

@@ -1,19 +1,25 @@
 """What the runs of one command share: chip stores, dry runs of networks and the connection to MLflow."""
 
 import threading
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import torch
 
 from landtree.chips.prepare import ChipCaches
-from landtree.config.job import Job
+from landtree.chips.store.store import ChipStore
+from landtree.chips.store.surroundings import Extent
+from landtree.config.job import DEFAULT_NETWORK, Job
 from landtree.distributed.executor import Executor
 from landtree.errors import UserError
-from landtree.experiments.keys import dry_run_key, network_key, run_key
+from landtree.experiments.auto.fingerprint import take_fingerprint
+from landtree.experiments.auto.plan import AutoPlan, make_plan, to_ensemble_job
+from landtree.experiments.ensemble_run import EnsembleRun
+from landtree.experiments.keys import auto_key, dry_run_key, ensemble_key, network_key, run_key
 from landtree.experiments.run import Run
 from landtree.models.transfer_learning import PinnedModel
-from landtree.registry.files import load_source
+from landtree.registry.files import load_pinned, load_source
 from landtree.storage.files import write_bytes
 from landtree.storage.paths import Location
 from landtree.storage.workspace import Workspace
@@ -24,6 +30,11 @@ from landtree.utils import progress
 
 if TYPE_CHECKING:
     from landtree.registry.connection import Connection
+
+STORED_NETWORK_NOTE = (
+    "This job names no model, and an earlier release has begun it with its default network, so that is kept. "
+    "Write `model: auto` for a better map."
+)
 
 
 class ExperimentContext:
@@ -36,9 +47,12 @@ class ExperimentContext:
         self.workspace = workspace
         self.executor = executor
         self.chip_caches = ChipCaches(workspace, executor, dry=dry)
+        self.keeps_default_network = False
+        """Whether jobs without `model` get the first release's network, as in a grid which that release began."""
         self._dry = dry
+        self._plans: dict[str, AutoPlan] = {}
         self._dry_runs: dict[tuple[str, str], Location | FailureRecord | None] = {}
-        self._source_models: dict[str, PinnedModel] = {}
+        self._models: dict[tuple[object, str], PinnedModel] = {}
         self._connection: Connection | None = None
         self._lock = threading.RLock()
 
@@ -57,11 +71,7 @@ class ExperimentContext:
         uri = job.model.source
         if not uri:
             return None
-        with self._lock:
-            if uri not in self._source_models:
-                with torch.random.fork_rng(devices=[]):  # Building a network draws its weights.
-                    self._source_models[uri] = load_source(uri, str(self.workspace.root))
-            return self._source_models[uri]
+        return self._load(load_source, uri)
 
     def resolve(self, job: Job) -> Job:
         """Returns the job with the backbone, decoder and method that it takes from `model.from`, if it has that."""
@@ -71,10 +81,37 @@ class ExperimentContext:
 
     def key(self, job: Job) -> str:
         """Returns the name of the job's run folder, which is the same for jobs that train the same model."""
+        job = self._with_stored_network(job)
+        if job.is_auto:
+            return auto_key(job, self.chip_caches.for_job(job).fingerprint)
+        if job.ensemble:
+            members = self._members(job).values()
+            keys = [self.key(member) if isinstance(member, Job) else member.checksum for member in members]
+            return ensemble_key(job, self.chip_caches.for_job(job).fingerprint, keys)
         return run_key(self.resolve(job), self.chip_caches.for_job(job).fingerprint, self.source_model(job))
 
     def folder(self, job: Job) -> RunFolder:
         return RunFolder(self.workspace.run(self.key(job)))
+
+    def plan(self, job: Job) -> AutoPlan:
+        """Returns the plan of an `auto` job. A run that has begun keeps its plan, whatever the hardware is now."""
+        key = auto_key(job, self.chip_caches.for_job(job).fingerprint)
+        stored = RunFolder(self.workspace.run(key)).read("plan")
+        if stored:
+            return cast(AutoPlan, stored)
+        with self._lock:
+            if key not in self._plans:
+                cache = self.chip_caches.for_job(job)
+                gpus = self.executor.count_gpus(job.train.device, job.train.accelerator)
+                fingerprint = take_fingerprint(cache.images, cache.shape[1], cache.counts, gpus)
+                self._plans[key] = make_plan(job, fingerprint, self.dry_run)
+            return self._plans[key]
+
+    def notes(self, job: Job) -> list[str]:
+        """Tells the user if a job without `model` does not get all that `auto` stands for."""
+        if not job.is_auto:
+            return []
+        return self.plan(job)["warnings"] if self._with_stored_network(job).is_auto else [STORED_NETWORK_NOTE]
 
     def run(
         self,
@@ -85,12 +122,13 @@ class ExperimentContext:
         sweep_folder: StateFolder | None = None,
     ) -> Run:
         """Returns the job's run, without training it. This builds the chip store if there is none."""
+        job = self._with_stored_network(job)
         with self._lock:
             cache = self.chip_caches.for_job(job)
             store = cache.store()
         source = self.source_model(job)
         backbone = source.model.network.architecture.backbone if source else job.model.backbone
-        return Run(
+        run = Run(
             job=job,
             taxonomy=cache.taxonomy,
             store=store,
@@ -100,14 +138,31 @@ class ExperimentContext:
             source=source,
             connect=self.connection,
             find_initial_weights=partial(self.dry_run, job),
+            find_surroundings=partial(self._find_surroundings, job),
             sweep_folder=sweep_folder,
         )
+        if not job.is_auto and not job.ensemble:
+            return run
+        plan = self.plan(job) if job.is_auto else None
+        ensemble_job = self._as_ensemble(job)
+        members = {
+            name: self.run(member) if isinstance(member, Job) else member
+            for name, member in self._members(ensemble_job).items()
+        }
+        run.title = title or ("auto" if plan else "ensemble")
+        return EnsembleRun(**vars(run), ensemble_job=ensemble_job, plan=plan, members=members)
 
     def dry_run(self, job: Job) -> Location | None:
         """Refuses a job whose network cannot take its chips. Returns the file of its initial weights, if it has any.
 
         Jobs that differ only in what a dry run does not see, such as the seed, share one.
         """
+        job = self._with_stored_network(job)
+        if job.is_auto or job.ensemble:
+            for member in self._members(self._as_ensemble(job)).values():
+                if isinstance(member, Job):
+                    self.dry_run(member)
+            return None
         with self._lock:
             cache = self.chip_caches.for_job(job)
             resolved = self.resolve(job)
@@ -120,6 +175,38 @@ class ExperimentContext:
         if isinstance(result, FailureRecord):
             raise result.to_error()
         return result
+
+    def _with_stored_network(self, job: Job) -> Job:
+        """A job without `model` stays with the first release's network if that release began its run."""
+        if not job.is_auto or job.auto is not None:
+            return job
+        named = job.varied({"model": DEFAULT_NETWORK})
+        has_auto_run = RunFolder(self.workspace.run(auto_key(job, self.chip_caches.for_job(job).fingerprint))).read(
+            "plan"
+        )
+        is_stored = not has_auto_run and self.folder(named).is_from_first_release()
+        return named if is_stored or self.keeps_default_network else job
+
+    def _as_ensemble(self, job: Job) -> Job:
+        return to_ensemble_job(job, self.plan(job)) if job.is_auto else job
+
+    def _members(self, job: Job) -> dict[str, Job | PinnedModel]:
+        assert job.ensemble is not None
+        return {
+            name: self._load(load_pinned, member.model) if isinstance(member.model, str) else job.member(name)
+            for name, member in job.ensemble.members.items()
+        }
+
+    def _load(self, load: Callable[[str, str], PinnedModel], uri: str) -> PinnedModel:
+        with self._lock:
+            if (load, uri) not in self._models:
+                with torch.random.fork_rng(devices=[]):  # Building a network draws its weights.
+                    self._models[load, uri] = load(uri, str(self.workspace.root))
+            return self._models[load, uri]
+
+    def _find_surroundings(self, job: Job, extent: Extent) -> ChipStore:
+        with self._lock:
+            return self.chip_caches.for_job(job).store_with_surroundings(extent)
 
     def _try_network(self, job: Job, weights_file: Location) -> Location | FailureRecord | None:
         cache = self.chip_caches.for_job(job)

@@ -7,6 +7,7 @@ lets a release that adds a setting still find earlier runs.
 from typing import Any
 
 from landtree.chips.prepare import ChipCache
+from landtree.config.ensemble import AutoConfig
 from landtree.config.experiments import GridConfig
 from landtree.config.job import Job
 from landtree.models.transfer_learning import PinnedModel
@@ -51,6 +52,30 @@ def run_key(job: Job, data_fingerprint: str, source: PinnedModel | None) -> str:
     return folder_name(job, [job.name, identity])
 
 
+def ensemble_key(job: Job, data_fingerprint: str, member_keys: list[str]) -> str:
+    """`member_keys` has each member's run key or, if it is trained already, its checksum."""
+    assert job.ensemble is not None
+    members = [[name, member.weight] for name, member in job.ensemble.members.items()]
+    settings = [job.ensemble.folds, job.ensemble.is_refitted, job.ensemble.prior_correction]
+    scoring = job.train.model_dump(mode="json", exclude_unset=True, include={"monitor", "metrics"})
+    return folder_name(job, [job.name, "ensemble", data_fingerprint, members, member_keys, settings, scoring])
+
+
+def auto_key(job: Job, data_fingerprint: str) -> str:
+    """Covers what the job says, and not the plan, which depends on the machine and is kept in the run's folder.
+
+    A setting counts even at its default, since giving it binds the candidates.
+    """
+    identity: list[Any] = [
+        data_fingerprint,
+        (job.auto or AutoConfig()).effort,
+        job.train.model_dump(mode="json", exclude_unset=True, exclude=set(job.train.OPERATIONAL)),
+    ]
+    for cls in job.train.named_classes():
+        identity += plugin_code(cls)
+    return folder_name(job, [job.name, "auto", identity])
+
+
 def grid_key(job: Job, grid: GridConfig) -> str:
     """Covers the job and the names of the axes, so it stays the same while values are added to them."""
     settings = job.record(defaults=False)
@@ -71,7 +96,9 @@ def network_key(job: Job, cache: ChipCache, source: PinnedModel | None) -> str:
 
 def dry_run_key(job: Job, cache: ChipCache) -> str:
     """Covers what a dry run tries beyond `network_key`. It is never stored, so it may change."""
-    parts = job.train.model_dump(mode="json", include={"loss": True, "sampling": True, "augment": {"transforms"}})
+    parts = job.train.model_dump(
+        mode="json", include={"loss": True, "sampling": True, "window": True, "augment": {"transforms"}}
+    )
     # Whether a method applies `train.loss` at all may depend on its options.
     method = job.model.method.complete() if "loss" in job.train.model_fields_set else None
     is_frozen = job.model.backbone.is_frozen

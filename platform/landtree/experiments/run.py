@@ -2,13 +2,14 @@
 
 import threading
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from landtree.chips.store.store import ChipStore
+from landtree.chips.store.surroundings import Extent
 from landtree.config.job import Job
 from landtree.errors import StorageError
 from landtree.evaluation.metrics import flatten_metrics
@@ -17,7 +18,9 @@ from landtree.models.transfer_learning import PinnedModel
 from landtree.storage.files import lock, remove_folder
 from landtree.storage.paths import Location
 from landtree.taxonomy import Taxonomy
+from landtree.training.budget import few_steps_warnings
 from landtree.training.build_model import build_metadata
+from landtree.training.forest_settings import forest_train_settings
 from landtree.training.history import History, data_wait_warnings
 from landtree.training.run_folder import REPORT_SAMPLES_FILE, RunFolder, StateFolder
 from landtree.training.spec import TrainSpec
@@ -31,6 +34,9 @@ if TYPE_CHECKING:
 _ARTIFACTS = ("outcome.json", "history.json", REPORT_SAMPLES_FILE)
 _FOREGROUND_POLL_SECONDS = 0.5
 _BACKGROUND_POLL_SECONDS = 5
+
+Fit = Callable[[TrainSpec], None]
+"""Returns when the folder of the run has its outcome."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,8 @@ class Run:
     connect: Callable[[], "Connection"]
     find_initial_weights: Callable[[], Location | None]
     """Builds the network, so it is called only if there is something to train."""
+    find_surroundings: Callable[[Extent], ChipStore]
+    """Gives the store with the ground around its chips, which it may have to cut."""
     sweep_folder: StateFolder | None = None
     """The folder of the sweep, if the run is a trial."""
 
@@ -73,12 +81,35 @@ class Run:
 
     @cached_property
     def metadata(self) -> ModelMetadata:
+        is_old = self.is_from_first_release
+        on_maps = self.job.task_spec.dense and not is_old
         return build_metadata(
-            self.job, self.taxonomy, self.store, self.source, is_from_first_release=self.is_from_first_release
+            self.job, self.taxonomy, self.store, self.source, is_from_first_release=is_old, scored_on_maps=on_maps
         )
 
+    @property
+    def training_store(self) -> ChipStore:
+        """The store as training needs it."""
+        return self.find_surroundings(self._extent) if self.metadata.scored_on_maps else self.store
+
+    @property
+    def parallel_runs(self) -> int | None:
+        """How many trainings could run side by side, or None if the run is a single one."""
+        return None
+
+    def prepare(self) -> None:
+        """Cuts what the store still lacks. Call it before a launcher takes the cores that this needs."""
+        if self.metadata.scored_on_maps:
+            self.find_surroundings(self._extent)
+
     def train_spec(self) -> TrainSpec:
-        return TrainSpec(self.metadata, self.job.train, self.store, self.folder, self.find_initial_weights())
+        settings = forest_train_settings(self.job.train) if self.job.model.is_forest else self.job.train
+        initial_weights = self.find_initial_weights()
+        return TrainSpec(self.metadata, settings, self.training_store, self.folder, initial_weights)
+
+    def budget_warnings(self) -> list[str]:
+        """Says what to change, if a network gets too few steps to learn."""
+        return [] if self.job.model.is_forest else few_steps_warnings(self.job.train, self.store.rows("train"))
 
     def history(self) -> History:
         return self.folder.read("history").get("epochs", [])
@@ -99,8 +130,8 @@ class Run:
             remove_folder(self.folder.path)
         vars(self).pop("metadata", None)  # It may hold the first release's normalisation.
 
-    def complete(self, fit: Callable[[TrainSpec], None], *, show_progress: bool = False) -> RunResult:
-        """Trains and registers, as far as that is not done yet. `fit` returns when the folder has its outcome."""
+    def complete(self, fit: Fit, *, show_progress: bool = False, concurrency: int = 1) -> RunResult:
+        """Trains and registers, as far as that is not done yet. Up to `concurrency` threads may call `fit`."""
         with lock(self.folder.path):
             is_trained = bool(self.folder.read("outcome"))
             spec = None if is_trained else self.train_spec()
@@ -113,7 +144,7 @@ class Run:
                     tracked.start(self.metadata)
                     if spec is not None:
                         with self._follow_training(tracked, show_progress):
-                            fit(spec)
+                            self._train(fit, spec, concurrency)
                     if show_progress:
                         progress.show("Registering the model")
                     model_uri = self._register(tracked)
@@ -125,6 +156,21 @@ class Run:
         streamed = any(worker.get("streamed") for worker in outcome["workers"])
         direct = any(worker.get("direct") for worker in outcome["workers"])
         return data_wait_warnings(outcome["training"], streamed, not self.store.is_local, direct)
+
+    @property
+    def _extent(self) -> Extent:
+        return "all" if self.job.train.window or self.job.model.is_forest else "held-out"
+
+    @property
+    def _artifacts(self) -> list[Location]:
+        return [self.folder.path / name for name in _ARTIFACTS]
+
+    def _train(self, fit: Fit, spec: TrainSpec, concurrency: int) -> None:
+        fit(spec)
+
+    def _before_registering(self, outcome: Mapping[str, Any]) -> ModelMetadata:
+        """Returns the metadata that the model's card is made from."""
+        return self.metadata
 
     @contextmanager
     def _follow_training(self, tracked: "TrackedRun", show_progress: bool) -> Iterator[None]:
@@ -143,9 +189,9 @@ class Run:
                 progress.show(**state)
 
         if show_progress:
-            polling = _poll_in_threads([log_new_epochs, show_new_progress], _FOREGROUND_POLL_SECONDS)
+            polling = poll_in_threads([log_new_epochs, show_new_progress], _FOREGROUND_POLL_SECONDS)
         else:
-            polling = _poll_in_threads([log_new_epochs], _BACKGROUND_POLL_SECONDS)
+            polling = poll_in_threads([log_new_epochs], _BACKGROUND_POLL_SECONDS)
         with polling:
             yield
 
@@ -156,12 +202,12 @@ class Run:
             raise missing_results_error(self.folder)
         tracked.log_epochs(self.history())
         scores = {"best_epoch": outcome["best_epoch"], "parameters": outcome["parameters"]}
-        for split, prefix in (("val", "best.val"), ("test", "test")):
-            if outcome[split]:
+        for split, prefix in (("val", "best.val"), ("test", "test"), ("baseline", "baseline.test")):
+            if outcome.get(split):
                 scores |= flatten_metrics(outcome[split], prefix)
         tracked.log_scores(scores, outcome["best_epoch"])
-        files = [self.folder.path / name for name in _ARTIFACTS]
-        return tracked.register(self.folder.model, files, self.metadata, outcome)
+        metadata = self._before_registering(outcome)
+        return tracked.register(self.folder.model, self._artifacts, metadata, outcome)
 
 
 def missing_results_error(folder: RunFolder) -> StorageError:
@@ -200,7 +246,7 @@ def end_on_exit(tracked: "TrackedRun") -> Iterator[None]:
 
 
 @contextmanager
-def _poll_in_threads(callbacks: list[Callable[[], None]], seconds: float) -> Iterator[None]:
+def poll_in_threads(callbacks: list[Callable[[], None]], seconds: float) -> Iterator[None]:
     """Calls each function again and again while the block runs. Each has a thread, so a slow one delays no other."""
     stopped = threading.Event()
 

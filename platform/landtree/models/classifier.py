@@ -5,23 +5,24 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import torch
-from pydantic import ValidationError
 from torch import Tensor
 
 from landtree.errors import ModelError
-from landtree.models.config import Decoding, ModelConfig
+from landtree.models.config import Decoding
 from landtree.models.device import autocast, compute_dtype, memory_format
+from landtree.models.ensemble import build_network
 from landtree.models.metadata import ModelMetadata
-from landtree.models.network import Network
+from landtree.models.network import score_with_flips
 from landtree.models.normalisation import normalise
 from landtree.models.postprocess.calibration import answered_levels, trusted_nodes
 from landtree.models.postprocess.prediction import LABEL_DECODERS, LabelDecoder, Prediction
+from landtree.models.postprocess.sliding_window import DEFAULT_OVERLAP, MAX_OVERLAP
 from landtree.models.predict_options import PredictOptions
 from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.legend import Legend
-from landtree.utils.settings import format_validation_error
 
-_FLIP_AXES = ((2,), (3,), (2, 3))
+# Large enough that the margins, which are computed twice, are a small part.
+_WINDOW_OF_LIMITED_REACH = 384
 
 
 class Expansion(NamedTuple):
@@ -36,13 +37,9 @@ class ChipClassifier:
     """The part of a `Model` that works on tensors of chips. `Model` adds whole images, options and files."""
 
     def __init__(self, metadata: ModelMetadata) -> None:
-        try:
-            architecture = ModelConfig.model_validate(metadata.architecture)
-        except ValidationError as error:
-            raise ModelError(f"Cannot build this model: {format_validation_error(error)}") from None
         self.metadata = metadata
-        self.options = PredictOptions(architecture.decode, architecture.flips)
-        self.network = Network(architecture, self.taxonomy, metadata.input_spec, metadata.source)
+        self.network = build_network(metadata)
+        self.options = PredictOptions(metadata.architecture["decode"], metadata.architecture["flips"])
         self.legend = Legend(self.taxonomy)
         self.to(torch.device("cpu"))
 
@@ -59,6 +56,23 @@ class ChipClassifier:
     def decoding(self) -> Decoding:
         """How scores become classes."""
         return self.options.decoding
+
+    @property
+    def window(self) -> int:
+        """The side of the windows in which it maps an area by default: its chip, unless its reach is limited."""
+        return self.metadata.chip if self.network.reach is None else _WINDOW_OF_LIMITED_REACH
+
+    def overlap(self, window: int) -> float:
+        """Chooses how far neighbouring windows overlap by default.
+
+        Args:
+            window: Their side in pixels.
+
+        Returns:
+            The share of that side. With a limited reach, it is just enough for every pixel to get its whole context.
+        """
+        reach = self.network.reach
+        return DEFAULT_OVERLAP if reach is None else min(MAX_OVERLAP, 2 * reach / window)
 
     @property
     def temperatures(self) -> list[float]:
@@ -126,15 +140,7 @@ class ChipClassifier:
         Returns:
             Log-probabilities for each level: (N, classes, H, W) for segmentation, and otherwise (N, classes).
         """
-        scores = self.network(images)
-        if not self.options.flips:
-            return scores
-        views = [scores, *(self._score_flipped(images, axes) for axes in _FLIP_AXES)]
-        return [(torch.stack(level) - np.log(len(views))).logsumexp(0) for level in zip(*views, strict=True)]
-
-    def _score_flipped(self, images: Tensor, axes: tuple[int, ...]) -> list[Tensor]:
-        scores = self.network(images.flip(axes))
-        return [level.flip(axes) if level.ndim == 4 else level for level in scores]
+        return score_with_flips(self.network, images) if self.options.flips else self.network(images)
 
     @torch.inference_mode()
     def score(self, images: Tensor) -> list[Tensor]:
@@ -147,7 +153,7 @@ class ChipClassifier:
             Log-probabilities for each level, shaped as those of `forward`.
         """
         self.network.eval()
-        batch_size = max(1, self.network.backbone.pixels_at_once // (images.shape[2] * images.shape[3]))
+        batch_size = max(1, self.network.pixels_at_once // (images.shape[2] * images.shape[3]))
         with autocast(self.device, compute_dtype(self.options.precision, self.device)):
             batches = [
                 self.forward(batch.contiguous(memory_format=self.memory_format)) for batch in images.split(batch_size)

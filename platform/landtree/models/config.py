@@ -15,11 +15,15 @@ from pydantic import (
 )
 
 from landtree.plugins.component import ComponentConfig
-from landtree.plugins.registry import BACKBONES, METHODS
+from landtree.plugins.registry import BACKBONES, METHODS, is_built_in
 from landtree.utils.settings import Settings
 
 Decoding = Literal["path", "top-down", "bottom-up", "independent"]
 Precision = Literal["auto", "float32", "bfloat16", "float16"]
+
+FOREST = "forest"
+"""The backbone whose head is a forest of trees."""
+FOREST_METHOD = "flat"
 
 _DEFAULT_METHOD = "haf"
 # Repeated here, since asking the method's class would load torch.
@@ -177,6 +181,17 @@ class ModelConfig(Settings):
         return self
 
     @model_validator(mode="after")
+    def _apply_forest_defaults(self) -> Self:
+        if self.is_forest:
+            self._set_default("method", MethodConfig(name=FOREST_METHOD))
+        return self
+
+    @property
+    def is_forest(self) -> bool:
+        """Whether the model is trees, which are grown in one go, and not a network."""
+        return self.backbone.name == FOREST and is_built_in(self.backbone.registered_class())
+
+    @model_validator(mode="after")
     def _refuse_two_sources(self) -> Self:
         if self.from_ and "method" in self.model_fields_set and self.method.transfers():
             raise ValueError(
@@ -193,6 +208,8 @@ class ModelConfig(Settings):
     def for_label_sets(self) -> "ModelConfig":
         """Returns this section for a multi-label job, whose default method differs."""
         config = self.model_copy()
+        if self.is_forest:
+            return config
         config._set_default("method", MethodConfig(name=_DEFAULT_MULTILABEL_METHOD))
         return config
 

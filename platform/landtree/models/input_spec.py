@@ -10,6 +10,8 @@ from landtree.bands import band_of_channel, placeholder_names
 from landtree.models.wavelengths import centre_wavelength
 from landtree.tasks import Task, get_task
 
+MAX_REACH = 32
+"""The furthest that a backbone with a limited reach may look, in pixels. A chip store keeps that much around."""
 _MIDDLE_OF_MONTH = 15
 
 

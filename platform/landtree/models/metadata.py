@@ -23,7 +23,7 @@ from landtree.taxonomy import Taxonomy
 
 FORMAT = 2
 """Format 2 added the fields in `_ADDED_IN_FORMAT_2`."""
-_ADDED_IN_FORMAT_2 = ("preprocessing", "fine_tuned_from")
+_ADDED_IN_FORMAT_2 = ("preprocessing", "fine_tuned_from", "scored_on_maps", "ensemble")
 METADATA_FILE = "model.json"
 WEIGHTS_FILE = "weights.safetensors"
 
@@ -106,6 +106,27 @@ class ParentModel(BaseModel):
     checksum: str
 
 
+class MemberRecord(BaseModel):
+    """One model of an ensemble. One without weight is not run: it is kept for jobs that start from a network."""
+
+    model_config = ConfigDict(frozen=True)
+
+    name: str
+    weight: float
+    metadata: "ModelMetadata"
+
+
+class EnsembleRecord(BaseModel):
+    """What an ensemble is made of."""
+
+    model_config = ConfigDict(frozen=True)
+
+    members: list[MemberRecord]
+    """The heaviest first."""
+    offsets: list[float]
+    """Added to each leaf's logit. They correct for how common the classes were in training."""
+
+
 class ModelMetadata(BaseModel):
     """Everything about a model but its weights. The order of the fields is part of a model's checksum.
 
@@ -123,6 +144,8 @@ class ModelMetadata(BaseModel):
         calibration: Its temperatures and confidence thresholds, if it had validation data.
         preprocessing: How its training data was opened.
         fine_tuned_from: The model that its job named in `model.from`, if any.
+        scored_on_maps: Whether its segmentation scores come from its map. The first release scored lone chips.
+        ensemble: Its members, if it is an ensemble. `architecture` then only names them, and cannot be built.
     """
 
     model_config = ConfigDict(frozen=True)
@@ -140,6 +163,8 @@ class ModelMetadata(BaseModel):
     calibration: Calibration | None = None
     preprocessing: Preprocessing = Preprocessing()
     fine_tuned_from: ParentModel | None = None
+    scored_on_maps: bool = False
+    ensemble: EnsembleRecord | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -233,4 +258,5 @@ class ModelMetadata(BaseModel):
         return self.task_spec.multilabel
 
 
-SourceModel.model_rebuild()
+for _record in (SourceModel, MemberRecord, EnsembleRecord):
+    _record.model_rebuild()

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from landtree.models import predictors, serialisation
 from landtree.models.classifier import ChipClassifier
+from landtree.models.ensemble import Ensemble
 from landtree.models.metadata import ModelMetadata
 from landtree.models.postprocess.prediction import Prediction
 from landtree.models.postprocess.sliding_window import Seams, Starts
@@ -52,6 +53,20 @@ class Model(ChipClassifier):
         model.__dict__.update(self.__dict__)
         model.options = options
         return model
+
+    def first_network(self) -> "Model | None":
+        """Finds the network that another job can start from.
+
+        Returns:
+            This model or, if it is an ensemble, its heaviest network. None if it has only forests.
+        """
+        if not isinstance(self.network, Ensemble):
+            return None if self.network.architecture.is_forest else self
+        assert self.metadata.ensemble is not None
+        for record, member in zip(self.metadata.ensemble.members, self.network.members, strict=True):
+            if network := _restore(record.metadata, member.get_submodule("network").state_dict()).first_network():
+                return network
+        return None
 
     # Prediction
 

@@ -5,25 +5,33 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
+from pydantic import ValidationError
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
-from landtree.errors import ConfigError, UserError, format_list
+from landtree.errors import ConfigError, ModelError, UserError, format_list
 from landtree.models.backbones.base import Backbone
-from landtree.models.config import ModelConfig
+from landtree.models.config import FOREST_METHOD, ModelConfig
 from landtree.models.device import autocast
 from landtree.models.encoder_decoder import EncoderDecoder
+from landtree.models.forest.head import ForestHead
 from landtree.models.input_spec import InputSpec
 from landtree.models.losses.criterion import Criterion, loss_name
 from landtree.models.losses.multilabel_targets import LabelSets
 from landtree.models.losses.targets import Targets
 from landtree.models.losses.terms import split_loss
-from landtree.models.metadata import SourceModel
+from landtree.models.metadata import ModelMetadata, SourceModel
 from landtree.models.methods.base import Method
 from landtree.models.methods.hook_types import Outputs
 from landtree.plugins.registry import METHODS
 from landtree.taxonomy import Taxonomy
+from landtree.utils.settings import format_validation_error
+
+# These heads read one pixel's features at a time.
+_POINTWISE_METHODS = ("flat", "multihead", "haf", "hxe")
+_FLIP_AXES = ((2,), (3,), (2, 3))
 
 
 class Network(nn.Module):
@@ -46,7 +54,7 @@ class Network(nn.Module):
         # A transferred trunk keeps the source's bands, and the method maps the images to those.
         trunk_spec = replace(source.metadata.input_spec, chip=input_spec.chip) if source else input_spec
         self.trunk = EncoderDecoder(architecture, trunk_spec)
-        self.method = METHODS[architecture.method.name](self.trunk.width, taxonomy, architecture.method.options())
+        self.method = head_class(architecture)(self.trunk.width, taxonomy, architecture.method.options())
         self.method.attach(self.trunk, source)
         self._compiled_outputs: Callable[[Tensor], Outputs] | None = None
         self._criterion_checked = False
@@ -68,6 +76,23 @@ class Network(nn.Module):
     def fixed_size(self) -> bool:
         """Whether it takes only chips of the size that it was trained on."""
         return bool(getattr(self.backbone, "fixed_size", False)) or not self.input_spec.dense
+
+    @property
+    def reach(self) -> int | None:
+        """How many pixels far a segmentation's answer looks, if that is limited. Its map needs no blending then."""
+        is_pointwise = self.architecture.method.name in _POINTWISE_METHODS
+        return self.backbone.reach_in_pixels if self.input_spec.dense and is_pointwise else None
+
+    @property
+    def pixels_at_once(self) -> int:
+        """The most pixels that it gets in one pass of prediction."""
+        return self.backbone.pixels_at_once
+
+    def count_parameters(self) -> int:
+        """Counts the weights or, for a forest, the nodes of its trees."""
+        if isinstance(self.method, ForestHead):
+            return len(self.method.trees.features)
+        return sum(parameter.numel() for parameter in self.parameters())
 
     def forward(self, images: Tensor, targets: Targets | LabelSets | None = None, with_terms: bool = False) -> Any:
         """Scores a batch or, given its targets, computes its loss.
@@ -160,6 +185,34 @@ def _crop_padding(values: Tensor, images: Tensor, padded: Tensor) -> Tensor:
 
 def _divide_rounding_up(dividend: int, divisor: int) -> int:
     return -(-dividend // divisor)
+
+
+def score_with_flips(network: Network, images: Tensor) -> list[Tensor]:
+    """Returns each level's log-probabilities, averaged as probabilities over the images' four mirrorings."""
+    views = [network(images)]
+    for axes in _FLIP_AXES:
+        views.append([level.flip(axes) if level.ndim == 4 else level for level in network(images.flip(axes))])
+    return [(torch.stack(level) - np.log(len(views))).logsumexp(0) for level in zip(*views, strict=True)]
+
+
+def parse_architecture(metadata: ModelMetadata) -> ModelConfig:
+    """Returns the `model` section that a saved model carries."""
+    try:
+        return ModelConfig.model_validate(metadata.architecture)
+    except ValidationError as error:
+        raise ModelError(f"Cannot build this model: {format_validation_error(error)}") from None
+
+
+def head_class(architecture: ModelConfig) -> type[Method]:
+    """Returns the class of the method or, for a forest, that of its trees."""
+    if not architecture.is_forest:
+        return METHODS[architecture.method.name]
+    if architecture.method.name != FOREST_METHOD:
+        raise ConfigError(
+            f"A forest's trees vote for the leaves, so it cannot take the method '{architecture.method.name}'. "
+            "Leave model.method out, or take the backbone `context`."
+        )
+    return ForestHead
 
 
 def require_task(architecture: ModelConfig, task: str) -> None:

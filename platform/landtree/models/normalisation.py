@@ -39,6 +39,11 @@ def normalise(
     return normalised if valid is None else normalised.masked_fill_(~valid.unsqueeze(-3), 0)
 
 
+def has_data(images: Tensor) -> Tensor:
+    """Finds the pixels (N, 1, H, W) with data in normalised images, where all others are 0 in every band."""
+    return images.abs().amax(1, keepdim=True) > 0
+
+
 def _scale_in_chunks(values: Tensor, valid: Tensor | None, gain: Tensor, bias: Tensor) -> Tensor:
     """Takes a few images at a time, which stay in the cache. That is faster on one core than a whole batch on two."""
     normalised = torch.empty(values.shape, dtype=torch.float32)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from landtree.errors import ConfigError, ModelError, describe_error
+from landtree.models.forest.head import ForestHead
 from landtree.models.model import Model
 from landtree.models.postprocess.prediction import apply_temperature
 from landtree.models.postprocess.tree_decoding import decode
@@ -144,8 +145,12 @@ def _compare_with_torch(graph: _Graph, file: Path, image_count: int) -> float:
     pairs = list(zip(torch_outputs, onnx_outputs, strict=True))
     depth = graph.model.taxonomy.depth
     agreement = min((expected == actual).mean() for expected, actual in pairs[:depth])
-    difference = float(np.max([np.abs(expected - actual).max() for expected, actual in pairs[depth:]]))
-    if np.isnan(difference) or difference > TOLERANCE or agreement < _MIN_AGREEMENT:
+    differences = np.concatenate([np.abs(expected - actual).ravel() for expected, actual in pairs[depth:]])
+    difference = float(differences.max())
+    # Rounding sends the odd sample down the other branch of a tree.
+    has_trees = any(isinstance(module, ForestHead) for module in graph.modules())
+    usual_difference = np.quantile(differences, _MIN_AGREEMENT) if has_trees else difference
+    if np.isnan(difference) or usual_difference > TOLERANCE or agreement < _MIN_AGREEMENT:
         raise ModelError(
             f"The ONNX graph disagrees with torch: probabilities differ by up to {difference:.2g}, and "
             f"{1 - agreement:.1%} of the classes. Nothing was written. Export the folder instead."

@@ -1,6 +1,6 @@
 """From arrays of physical values to predictions, for each kind of sample."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from landtree.errors import DataError, format_list
 from landtree.models.classifier import ChipClassifier
 from landtree.models.normalisation import normalise
 from landtree.models.postprocess.prediction import Prediction
-from landtree.models.postprocess.sliding_window import DEFAULT_OVERLAP, Seams, Starts, blend_windows, window_starts
+from landtree.models.postprocess.sliding_window import Seams, Starts, blend_windows, window_starts
 from landtree.models.postprocess.tree_decoding import decode
 from landtree.tasks import SampleKind
 from landtree.utils.resize import resize
@@ -74,9 +74,11 @@ class PixelPredictor(Predictor):
     takes_any_size = True
 
     def predict_batch(self, images: np.ndarray) -> Prediction:
-        tops = window_starts(images.shape[2], self.chip, DEFAULT_OVERLAP)
-        lefts = window_starts(images.shape[3], self.chip, DEFAULT_OVERLAP)
-        return Prediction.concatenate([self.predict_area(image, self.chip, (tops, lefts))[None] for image in images])
+        window = self.classifier.window
+        overlap = self.classifier.overlap(window)
+        tops = window_starts(images.shape[2], window, overlap)
+        lefts = window_starts(images.shape[3], window, overlap)
+        return Prediction.concatenate([self.predict_area(image, window, (tops, lefts))[None] for image in images])
 
     def predict_area(self, values: np.ndarray, window: int, starts: Starts, seams: Seams | None = None) -> Prediction:
         """Maps an area (bands, H, W) by blending the windows that start at these rows and columns."""
@@ -84,7 +86,7 @@ class PixelPredictor(Predictor):
         image, valid = _normalise_area(classifier, values)
         strips = []
         top = 0
-        for scores in blend_windows(classifier.score, image, valid, window, starts, classifier.taxonomy.sizes, seams):
+        for scores in blend_scores(classifier, image, valid, window, starts, seams):
             rows, columns = scores[0].shape[2:]
             strips.append(classifier.decide(scores, valid[None, top : top + rows, :columns])[0])
             top += rows
@@ -127,8 +129,16 @@ def score_area(
 ) -> tuple[list[Tensor], Tensor]:
     """Returns an area's blended scores (1, K, H, W) for each level, and its mask (1, H, W) of pixels with data."""
     image, valid = _normalise_area(classifier, values)
-    strips = blend_windows(classifier.score, image, valid, window, starts, classifier.taxonomy.sizes)
+    strips = blend_scores(classifier, image, valid, window, starts)
     return [torch.cat(level, 2) for level in zip(*strips, strict=True)], valid[None]
+
+
+def blend_scores(
+    classifier: ChipClassifier, image: Tensor, valid: Tensor, window: int, starts: Starts, seams: Seams | None = None
+) -> Iterator[list[Tensor]]:
+    """Runs `blend_windows` on a normalised area, with this model's scores."""
+    sizes = classifier.taxonomy.sizes
+    return blend_windows(classifier.score, image, valid, window, starts, sizes, seams, reach=classifier.network.reach)
 
 
 def _normalise_area(classifier: ChipClassifier, values: np.ndarray) -> tuple[Tensor, Tensor]:

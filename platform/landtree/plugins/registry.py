@@ -9,6 +9,9 @@ from landtree.errors import ConfigError, PluginError, did_you_mean
 
 Registered = TypeVar("Registered", bound=type)
 
+# Plug-ins may have taken these names before they were built in.
+_FREE_IN_FIRST_RELEASE = (("backbone", "context"), ("backbone", "forest"))
+
 
 class Registry:
     """The classes of one kind of part, by name."""
@@ -26,7 +29,7 @@ class Registry:
         def add(cls: Registered) -> Registered:
             if not is_built_in(cls):
                 taken_by = self.entries().get(name)
-                if taken_by is not None and is_built_in(taken_by):
+                if taken_by is not None and is_built_in(taken_by) and (self.kind, name) not in _FREE_IN_FIRST_RELEASE:
                     raise PluginError(f"The {self.kind} name '{name}' is built in. Choose another.")
             self._classes[name] = cls
             return cls

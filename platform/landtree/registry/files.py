@@ -66,5 +66,14 @@ def load_pinned(model: str, workspace: str | Path | None) -> PinnedModel:
 
 
 def load_source(model: str, workspace: str | Path | None) -> PinnedModel:
-    """Loads the model that a job starts from, by `model.from` or by a method's `source`. Every such use comes here."""
-    return load_pinned(model, workspace)
+    """Loads the model that a job starts from, by `model.from` or by a method's `source`.
+
+    Of an ensemble, that is its heaviest network.
+    """
+    pinned = load_pinned(model, workspace)
+    if pinned.model.metadata.ensemble is None and not pinned.model.network.architecture.is_forest:
+        return pinned
+    network = pinned.model.first_network()
+    if network is None:
+        raise ModelError(f"{pinned.uri} has only trees, and no network to start from. Give another model.")
+    return PinnedModel(pinned.uri, network)

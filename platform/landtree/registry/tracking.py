@@ -42,8 +42,8 @@ class TrackedRun:
         self._status = run.info.status
         self._logged_params = set(run.data.params)
         self._logged_metrics = set(run.data.metrics)
-        losses = self.client.get_metric_history(self.run_id, "train.loss") if self._logged_metrics else []
-        self._logged_epochs = {loss.step for loss in losses}
+        durations = self.client.get_metric_history(self.run_id, "train.seconds") if self._logged_metrics else []
+        self._logged_epochs = {duration.step for duration in durations}
 
     @classmethod
     def find(cls, connection: Connection, name: str, run_id: str | None, token: str | None) -> "TrackedRun | None":

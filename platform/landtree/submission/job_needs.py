@@ -72,8 +72,11 @@ def _path_settings(job: Job) -> Iterator[Any]:
     data = job.data
     yield from data.images
     yield data.dem
-    yield job.model.backbone.pretrained
-    for model in (job.model.source, data.objects.scores):
+    members = [member.model for member in job.ensemble.members.values()] if job.ensemble else []
+    sections = [job.model, *(member for member in members if not isinstance(member, str))]
+    trained_members = [member for member in members if isinstance(member, str)]
+    yield from (section.backbone.pretrained for section in sections)
+    for model in (*(section.source for section in sections), *trained_members, data.objects.scores):
         if model and not is_model_uri(model):
             yield model
 

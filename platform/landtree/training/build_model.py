@@ -1,10 +1,13 @@
 """A job's untrained model, and the dry run that tries it before any worker starts."""
 
+from dataclasses import replace
+
 import safetensors.torch
 import torch
 from torch import Tensor
 
 from landtree.chips.store.store import ChipStore
+from landtree.chips.store.surroundings import surroundings_width
 from landtree.config.job import Job, without_secrets
 from landtree.errors import ConfigError
 from landtree.evaluation.metrics import check_metrics
@@ -16,7 +19,7 @@ from landtree.models.input_spec import InputSpec, TimeSteps
 from landtree.models.losses.build import build_losses, build_targets, dummy_labels
 from landtree.models.metadata import ModelMetadata, ParentModel
 from landtree.models.model import Model
-from landtree.models.network import Network, explain_build_errors, require_task
+from landtree.models.network import Network, explain_build_errors, head_class, require_task
 from landtree.models.preprocessing import Preprocessing
 from landtree.models.pretrained import pretrained_weights
 from landtree.models.pretrained_statistics import check_statistics, with_pretrained_statistics
@@ -27,9 +30,9 @@ from landtree.models.transfer_learning import (
     with_source_normalisation,
     with_source_parts,
 )
-from landtree.plugins.registry import METHODS
 from landtree.taxonomy import Taxonomy
 from landtree.training.class_weights import class_weights
+from landtree.training.forest_settings import check_forest_job
 from landtree.training.transforms import ChipBatch
 from landtree.training.transforms.checks import dry_run_transforms, placeholder_band_info
 from landtree.utils import progress
@@ -52,6 +55,7 @@ def build_metadata(
     source: PinnedModel | None = None,
     *,
     is_from_first_release: bool = False,
+    scored_on_maps: bool = False,
 ) -> ModelMetadata:
     """Describes the model that a job trains on a store.
 
@@ -61,6 +65,7 @@ def build_metadata(
         store: Its chips.
         source: The model that it is transferred or fine-tuned from, if any.
         is_from_first_release: Whether that release began the run. It gave pretrained weights the data's statistics.
+        scored_on_maps: Whether its scores will come from its map, for which the store needs its surroundings.
     """
     job = with_inherited_parts(job, taxonomy, source)
     inputs = store.manifest.inputs
@@ -86,6 +91,7 @@ def build_metadata(
         source=source_model,
         preprocessing=Preprocessing.from_data_section(job.record()["data"]),
         fine_tuned_from=parent,
+        scored_on_maps=scored_on_maps,
     )
 
 
@@ -105,7 +111,7 @@ def check_options(job: Job, taxonomy: Taxonomy) -> None:
     check_metrics(job.train.extra_metrics, job.task_spec)
     class_weights(job.train, taxonomy, [0] * len(taxonomy.nodes))
     with torch.random.fork_rng(devices=[]):
-        method = METHODS[job.model.method.name](1, taxonomy, job.model.method.options())
+        method = head_class(job.model)(1, taxonomy, job.model.method.options())
         method.plan(job.train.epochs)
 
 
@@ -156,6 +162,9 @@ def dry_run_model(
     check_options(job, taxonomy)
     architecture = _resolve_architecture(job, source)
     input_spec = InputSpec.of(job.task, bands, chip, sensor=sensor, time=time)
+    if architecture.is_forest:
+        check_forest_job(job, source)
+        return None
     batch_size = min(2, job.train.batchnorm_batch_size)
     with torch.random.fork_rng(devices=[]), torch.no_grad():
         if job.train.augment.transforms:
@@ -166,13 +175,26 @@ def dry_run_model(
             source_model = None if source is None or job.model.from_ else source_record(source, bands)
             network = Network(architecture, taxonomy, input_spec, source_model)
             weights = _load_initial_weights(network, bands, source)
+            _check_window(job.train.window, network)
             if architecture.backbone.is_frozen:
                 network.trunk.freeze_backbone()
                 check_frozen_backbone(network, bands)
-            chips = _make_random_chips(job, taxonomy, input_spec, batch_size)
+            trained_spec = replace(input_spec, chip=job.train.window or chip)
+            chips = _make_random_chips(job, taxonomy, trained_spec, batch_size)
             losses = build_losses(job.train.loss)
             network(chips.images, build_targets(job.task_spec, taxonomy, chips.labels, losses=losses))
     return safetensors.torch.save(weights) if weights else None
+
+
+def _check_window(window: int | None, network: Network) -> None:
+    chip = network.input_spec.chip
+    if window in (None, chip):
+        return
+    if network.fixed_size:
+        raise ConfigError(f"This backbone takes one size alone. Set train.window to the chips' side, {chip}.")
+    widest = surroundings_width(chip)
+    if window is not None and window > widest:
+        raise ConfigError(f"With chips of {chip} pixels, train.window can be {widest} at most. Raise data.chip.")
 
 
 def _resolve_architecture(job: Job, source: PinnedModel | None) -> ModelConfig:

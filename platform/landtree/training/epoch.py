@@ -67,7 +67,7 @@ class EpochLoop:
         self._model = train_step.model
         self._settings = train_step.settings
         self._group = train_step.process_group
-        self._steps = batch_sampler.steps
+        self._batch_sampler = batch_sampler
         self._batch_size = batch_sampler.lanes
         self._save_checkpoint = save_checkpoint
         self._report = report
@@ -76,7 +76,8 @@ class EpochLoop:
 
     def run(self, epoch: int, batches: Iterator[dict[str, Any]], progress: EpochProgress) -> dict[str, float]:
         """Takes the epoch's remaining steps, keeping `progress` up to date. Returns its record for the history."""
-        draws = self._augmentation.draw_epoch(self._settings.seed, epoch, (self._steps, self._batch_size))
+        steps = self._batch_sampler.steps_in(epoch)
+        draws = self._augmentation.draw_epoch(self._settings.seed, epoch, (steps, self._batch_size))
         lanes = slice(self._group.rank, None, self._group.size)
         sums = _LossSums(progress, self._group, self._model.device)
         mean_loss = 0.0
@@ -91,7 +92,7 @@ class EpochLoop:
             sums.add(loss, self._train_step.last_terms)
             progress.steps = step + 1
 
-            is_last = progress.steps == self._steps
+            is_last = progress.steps == steps
             is_saving = self._is_checkpoint_due(progress.steps) and not is_last
             if is_last or is_saving or step % _STEPS_BETWEEN_LOSS_CHECKS == 0:
                 progress.loss = sums.read_loss()
@@ -104,7 +105,7 @@ class EpochLoop:
                 self._synchronise(epoch, progress, sums)
                 self._save_checkpoint()
             detail = f"epoch {epoch + 1}/{self._settings.epochs}  loss {mean_loss:.3f}"
-            self._report(epoch * self._steps + progress.steps, detail)
+            self._report(epoch * self._batch_sampler.steps + progress.steps, detail)
             started = time.perf_counter()
 
         self._synchronise(epoch, progress, sums)
@@ -138,7 +139,7 @@ class EpochLoop:
             "train.lr": lr,
             "train.workers": self._group.size,
             "train.seconds": progress.seconds,
-            "train.chips_per_second": self._steps * self._batch_size / progress.seconds,
+            "train.chips_per_second": progress.steps * self._batch_size / progress.seconds,
             "train.share_waiting_for_data": waiting_share,
         }
 

@@ -66,6 +66,8 @@ def _build_stage_schedule(settings: TrainConfig, epochs: Sequence[int], steps_pe
 def lr_factor(settings: TrainConfig, steps_per_epoch: int, step: int) -> float:
     """Returns the share of `lr` that a step uses. Steps count from 0."""
     total_steps = settings.epochs * steps_per_epoch
+    if settings.steps is not None:  # The last epoch may be short.
+        total_steps = min(total_steps, settings.steps)
     warmup_steps = round(settings.warmup * total_steps)
     if step < warmup_steps:
         return (step + 1) / warmup_steps

@@ -8,15 +8,18 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from landtree.chips.loading.sampler import build_batch_sampler
+from landtree.chips.loading.windows import WindowLoader
 from landtree.training.build_model import build_model
-from landtree.training.checkpoints import Position
+from landtree.training.checkpoints import Position, prune_checkpoints
 from landtree.training.ddp import ProcessGroup
 from landtree.training.epoch import EpochLoop
 from landtree.training.history import History, is_finished
-from landtree.training.outcome import write_outcome
+from landtree.training.input_fitting import fit_backbone_to_pixels
+from landtree.training.outcome import summarise_training, write_outcome
 from landtree.training.prefetch import on_device
 from landtree.training.progress_writer import ProgressWriter
 from landtree.training.spec import TrainSpec
+from landtree.training.split_evaluator import SplitEvaluator
 from landtree.training.state import Checkpointer, EpochProgress, TrainingState
 from landtree.training.step import TrainStep
 from landtree.training.validation import Validator
@@ -46,6 +49,7 @@ class Trainer:
 
         initial_weights = None if spec.initial_weights is None else spec.initial_weights.read_bytes()
         self.model = build_model(spec.metadata, self.settings.seed, initial_weights).to(device)
+        fit_backbone_to_pixels(self.model, self.store)
         torch.manual_seed(self.settings.seed * 1000 + self.process_group.rank + 1)  # Dropout must differ by worker.
         self.batch_sampler = build_batch_sampler(self.store, self.settings, self.process_group.size)
         label_counts = self.store.manifest.counts["train"]
@@ -53,7 +57,8 @@ class Trainer:
 
         self.state = TrainingState()
         self._checkpointer = Checkpointer(self.run, self.state, self.train_step)
-        self._validator = Validator(self.train_step, self.store, loader)
+        self._evaluator = SplitEvaluator(self.store, loader, self.process_group, self.settings.extra_metrics)
+        self._validator = Validator(self.train_step, self._evaluator)
         self._progress_writer = ProgressWriter(self.run)
 
     @property
@@ -82,7 +87,7 @@ class Trainer:
         for epoch in epochs:
             if is_finished(self.settings, self.history) or not self._wait_for_permission(epoch + 1):
                 return
-            remaining_steps = self.batch_sampler.steps - self.state.progress.steps
+            remaining_steps = self.batch_sampler.steps_in(epoch) - self.state.progress.steps
             record = loop.run(epoch, islice(batches, remaining_steps), self.state.progress)
             self.state.progress = EpochProgress()
             self._validator.end_epoch(self.state, record)
@@ -91,9 +96,15 @@ class Trainer:
 
     def _load_batches(self, epochs: range) -> Iterator[dict[str, Any]]:
         """Opens one stream for all epochs, so that the loader reads ahead across their ends."""
-        rows = [batch for epoch in epochs for batch in self.batch_sampler.batches(epoch, self.process_group.rank)]
-        remaining_rows = rows[self.state.progress.steps :]
-        return on_device(self.loader.batches("train", remaining_rows), self.model.device)
+        rank = self.process_group.rank
+        steps_done = self.state.progress.steps
+        if self.settings.window is None:
+            rows = [batch for epoch in epochs for batch in self.batch_sampler.batches(epoch, rank)]
+            batches = self.loader.batches("train", rows[steps_done:])
+        else:
+            windows = WindowLoader(self.store, self.loader, self.batch_sampler, self.settings.window)
+            batches = windows.batches(epochs, rank, steps_done)
+        return on_device(batches, self.model.device)
 
     def _wait_for_permission(self, epoch_number: int) -> bool:
         """Waits until a paced run may train this epoch, counted from 1. Returns False if the driver stops the run."""
@@ -116,26 +127,26 @@ class Trainer:
         self.model.network.load_state_dict(self.state.best.weights)
         if self.process_group.is_main:
             self._send_progress("Testing", self._total_steps)
-        val = self._validator.evaluate_split(self.model, "val", with_intervals=True)
-        test = self._validator.evaluate_split(self.model, "test", with_intervals=True)
+        on_maps = self.model.metadata.scored_on_maps
+        val = self._evaluator.evaluate(self.model, "val", on_maps=on_maps)
+        test = self._evaluator.evaluate(self.model, "test", on_maps=on_maps)
         workers = self.process_group.gather(self.loader.summary())
         if not self.process_group.is_main:
             return
         self._progress_writer.wait()
-        write_outcome(
-            self.spec,
-            self.model,
-            self.state,
-            val=val,
-            test=test,
-            resumed_from_epoch=resumed_from_epoch,
+        training = summarise_training(
+            self.history,
+            best_epoch=self.state.best.epoch,
             dtype=self.train_step.dtype,
             workers=workers,
+            resumed_from_epoch=resumed_from_epoch,
         )
+        write_outcome(self.spec, self.model, training, val=val, test=test)
+        prune_checkpoints(self.run.checkpoints, Position(len(self.history)), keep=1)
 
     @property
     def _total_steps(self) -> int:
-        return self.settings.epochs * self.batch_sampler.steps
+        return self.settings.steps or self.settings.epochs * self.batch_sampler.steps
 
     def _report_training(self, steps_done: int, detail: str) -> None:
         if self.process_group.is_main and self._progress_writer.is_due():

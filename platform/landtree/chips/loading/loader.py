@@ -11,6 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from landtree.chips.store.store import Batch, ChipStore
+from landtree.chips.store.view import POOL
 from landtree.distributed.ray_data import task_dataset
 from landtree.storage.aws import DriverSettings
 from landtree.utils.memory import keep_freed_memory
@@ -29,6 +30,9 @@ class ChipLoader(Protocol):
     def batches(self, split: str, rows: Sequence[np.ndarray]) -> Iterator[Batch]:
         """Yields a batch for each array of rows, in order."""
 
+    def keep(self, split: str, rows: np.ndarray) -> None:
+        """Announces the ascending rows that later calls will ask for, so that they can be cached."""
+
     def summary(self) -> dict[str, Any]:
         """Tells where this worker ran and what it fetched, for the run's record."""
 
@@ -44,6 +48,9 @@ class LocalChipLoader:
         if self.store.is_local and self.store.chip_bytes < _MIN_READ_AHEAD_CHIP_BYTES:
             return map(read, rows)
         return _read_ahead(read, rows)
+
+    def keep(self, split: str, rows: np.ndarray) -> None:
+        """Caches nothing."""
 
     def summary(self) -> dict[str, Any]:
         return {"streamed": True, "direct": True}
@@ -99,8 +106,7 @@ class RayChipLoader:
         if not len(rows):
             return iter(())
         distinct_rows = np.unique(np.concatenate(rows))
-        if split not in self._caches:
-            self._cache_if_room(split, distinct_rows)
+        self.keep(split, distinct_rows)
         cache = self._caches.get(split)
         if cache and cache.holds(distinct_rows):
             return map(cache.gather, rows)
@@ -110,12 +116,12 @@ class RayChipLoader:
         return {
             "node": self._node_id,
             "chips_fetched": dict(self._chips_fetched),
-            "streamed": "train" not in self._caches,
+            "streamed": "train" not in self._caches and POOL not in self._caches,
         }
 
-    def _cache_if_room(self, split: str, rows: np.ndarray) -> None:
+    def keep(self, split: str, rows: np.ndarray) -> None:
         needed_bytes = len(rows) * self.store.chip_bytes
-        if needed_bytes > self._free_bytes:
+        if split in self._caches or needed_bytes > self._free_bytes:
             return
         self._free_bytes -= needed_bytes
         block_rows = np.split(rows, range(self._chips_per_block, len(rows), self._chips_per_block))

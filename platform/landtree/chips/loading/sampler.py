@@ -10,6 +10,7 @@ import numpy as np
 from landtree.chips.samplers.base import Sampler, TrainingChips
 from landtree.chips.samplers.shuffle import shuffle_within_lanes
 from landtree.chips.store.store import ChipStore
+from landtree.chips.tiling import ceil_div
 from landtree.config.train import TrainConfig
 from landtree.errors import PluginError
 from landtree.plugins.registry import is_built_in
@@ -36,18 +37,30 @@ class BatchSampler:
     """The full size of an elastic run, whose batches must not change while it has fewer workers."""
     make_sampler: Callable[[], Sampler] | None = None
     """None gives the batches of the sampler `shuffle`, which needs no store."""
+    total_steps: int | None = None
+    """The job's `train.steps`. With it, an epoch is no longer one pass over the chips."""
+    epochs: int = 1
+    """How many epochs `total_steps` is divided into."""
+    fills_batches: bool = False
+    """Whether a batch has `batch_size` samples even if there are fewer chips, since each gives many windows."""
 
     @property
     def lanes(self) -> int:
         """The chips of a batch over all workers: `batch_size`, unless the data set is smaller."""
+        if self.fills_batches:
+            return self.batch_size
         # Batch normalisation needs two chips on a worker, even if the data set has fewer.
         min_lanes = 2 * self.micro_batches * max(self.workers, self.max_workers)
         return min(self.batch_size, max(self.chips, min_lanes))
 
     @property
     def steps(self) -> int:
-        """The batches of an epoch."""
-        return -(-self.chips // self.lanes)
+        """The batches of an epoch. With `total_steps`, the last epoch may have fewer."""
+        return self._steps_per_pass if self.total_steps is None else ceil_div(self.total_steps, self.epochs)
+
+    def steps_in(self, epoch: int) -> int:
+        """Returns the number of batches in this epoch."""
+        return self.steps if self.total_steps is None else min(self.steps, self.total_steps - epoch * self.steps)
 
     def batches(self, epoch: int, rank: int) -> np.ndarray:
         """Returns the rows of the training split that a worker takes, shaped (steps, the worker's lanes)."""
@@ -55,13 +68,29 @@ class BatchSampler:
 
     def epoch_rows(self, epoch: int) -> np.ndarray:
         """Returns the rows that all workers take together, shaped (steps, lanes)."""
-        shape = (self.steps, self.lanes)
-        generator = np.random.default_rng([self.seed, 1, epoch])
+        first_pass, skipped_steps = divmod(epoch * self.steps, self._steps_per_pass)
+        end = skipped_steps + self.steps_in(epoch)
+        passes = range(first_pass, first_pass + ceil_div(end, self._steps_per_pass))
+        return np.concatenate([self._pass_rows(number) for number in passes])[skipped_steps:end]
+
+    def label_weights(self) -> np.ndarray:
+        """Returns the sampler's weight for the labels of each node."""
+        assert self.make_sampler is not None
+        return self.make_sampler().label_weights()
+
+    @property
+    def _steps_per_pass(self) -> int:
+        return ceil_div(self.chips, self.lanes)
+
+    def _pass_rows(self, number: int) -> np.ndarray:
+        """Returns the rows of one pass over the chips, which is what a `Sampler` calls an epoch."""
+        shape = (self._steps_per_pass, self.lanes)
+        generator = np.random.default_rng([self.seed, 1, number])
         if self.make_sampler is None:
             return shuffle_within_lanes(self.chips, self.seed, shape, generator)
         # A new sampler carries no state over from earlier epochs, which a resumed run would lack.
         sampler = self.make_sampler()
-        rows = sampler.sample(epoch, shape, generator)
+        rows = sampler.sample(number, shape, generator)
         return _check_rows(rows, shape, self.chips, type(sampler).__name__)
 
     def micro_batch_slices(self, rank: int) -> list[slice]:
@@ -93,6 +122,9 @@ def build_batch_sampler(store: ChipStore, settings: TrainConfig, workers: int) -
         micro_batches=settings.accumulate,
         max_workers=settings.workers,
         make_sampler=partial(sampler_class, chips, settings.seed, settings.sampling.options()),
+        total_steps=settings.steps,
+        epochs=settings.epochs,
+        fills_batches=settings.window is not None,
     )
     if not is_built_in(sampler_class):
         _check_repeatable(batch_sampler, sampler_class.__name__)

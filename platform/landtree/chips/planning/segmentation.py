@@ -3,14 +3,12 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from landtree.chips.base import Chip, ChipPlan, Mapper, OpenedImages
 from landtree.chips.planning.base import NodataScan, Planner
 from landtree.chips.planning.region_plan import RegionPlanner
 from landtree.chips.planning.regions import Region, RegionContext
 from landtree.chips.splits.assign import TEST, TRAIN, VAL
-from landtree.chips.tiling import choose_chip, iter_tiles
+from landtree.chips.tiling import choose_chip, iter_tiles, mask_and_pad
 from landtree.imagery.geo.grid import Window
 from landtree.taxonomy import UNLABELLED
 
@@ -73,9 +71,9 @@ class SegmentationReader:
                 first_target_cell = cells[rows, columns].flat[is_target.argmax()]
                 yield Chip(
                     split,
-                    image=_mask_and_pad(values[:, rows, columns], is_shown, side, fill=0),
-                    valid=_mask_and_pad(is_shown, is_shown, side, fill=False),
-                    label=_mask_and_pad(nodes[rows, columns], is_target, side, fill=UNLABELLED),
+                    image=mask_and_pad(values[:, rows, columns], is_shown, side, fill=0),
+                    valid=mask_and_pad(is_shown, is_shown, side, fill=False),
+                    label=mask_and_pad(nodes[rows, columns], is_target, side, fill=UNLABELLED),
                     scale_offset=scale_offset,
                     origin=(region.scene_number, top, left),
                     group=int(region.find_blocks(first_target_cell, top, left, context)),
@@ -88,14 +86,3 @@ class SegmentationReader:
         margin = context.chip - context.stride
         grid = self.region.scene.grid
         return Window(top, left, height + margin, width + margin).clipped(grid.height, grid.width)
-
-
-def _mask_and_pad(values: np.ndarray, keep: np.ndarray, side: int, fill: int) -> np.ndarray:
-    """Pads (..., H, W) to (..., side, side) with `fill`, which also replaces the pixels that are not kept."""
-    keeps_all = keep.all()
-    if keeps_all and keep.shape == (side, side):
-        return values
-    height, width = keep.shape
-    padded = np.full((*values.shape[:-2], side, side), fill, dtype=values.dtype)
-    np.copyto(padded[..., :height, :width], values, where=True if keeps_all else keep)
-    return padded

@@ -22,10 +22,11 @@ class BalancedSampler(Sampler):
 
     Options = BalancedOptions
 
-    def sample(self, epoch: int, shape: tuple[int, int], generator: np.random.Generator) -> np.ndarray:
-        counts = self.chips.label_counts
-        class_totals = counts.sum(axis=0).clip(min=1)
+    def label_weights(self) -> np.ndarray:
         # A class's chance, divided among its labels.
-        label_weights = class_totals.astype(float) ** -self.options.strength
-        chip_weights = counts @ label_weights
+        class_totals = self.chips.label_counts.sum(axis=0).clip(min=1)
+        return class_totals.astype(float) ** -self.options.strength
+
+    def sample(self, epoch: int, shape: tuple[int, int], generator: np.random.Generator) -> np.ndarray:
+        chip_weights = self.chips.label_counts @ self.label_weights()
         return generator.choice(len(self.chips), shape, p=chip_weights / chip_weights.sum())

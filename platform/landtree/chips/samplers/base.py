@@ -21,6 +21,11 @@ class TrainingChips:
     def __len__(self) -> int:
         return self._store.rows("train")
 
+    @property
+    def node_count(self) -> int:
+        """The number of nodes in the taxonomy."""
+        return self._store.manifest.node_count
+
     @cached_property
     def label_counts(self) -> np.ndarray:
         """A read-only array (chips, nodes): how many of each chip's labels are each node of the taxonomy.
@@ -56,6 +61,14 @@ class Sampler(ABC):
         self.chips = chips
         self.seed = seed
         self.options: Any = options or self.Options()
+
+    def label_weights(self) -> np.ndarray:
+        """Weighs the labels within a chip, when `train.window` places a window near one. By default all are equal.
+
+        Returns:
+            A positive weight for each node of the taxonomy.
+        """
+        return np.ones(self.chips.node_count)
 
     @abstractmethod
     def sample(self, epoch: int, shape: tuple[int, int], generator: np.random.Generator) -> np.ndarray:

@@ -144,3 +144,23 @@ def assign_by_dominant_class(counts: csr_array, per_class: int, seed: int) -> np
         splits[patches[:train_count]] = TRAIN
         splits[patches[train_count : train_count + val_count]] = VAL
     return splits
+
+
+def assign_folds(counts: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    """Chooses a fold for each group, from its labels per class (groups, classes), so that each class is spread out.
+
+    The groups with the rarest classes choose first. Each goes to the fold that has least of its classes so far.
+    """
+    shares = counts / counts.sum(0).clip(min=1)
+    shuffled = np.random.default_rng(seed).permutation(len(counts))
+    order = shuffled[np.argsort(-shares[shuffled].max(1), kind="stable")]
+    fold_shares = np.zeros((folds, counts.shape[1]))
+    fold_sizes = np.zeros(folds, dtype=int)
+    fold_of_group = np.empty(len(counts), dtype=int)
+    for group in order:
+        # Among equals the smallest fold wins, so none stays empty.
+        fold = np.lexsort([fold_sizes, fold_shares @ shares[group]])[0]
+        fold_of_group[group] = fold
+        fold_shares[fold] += shares[group]
+        fold_sizes[fold] += 1
+    return fold_of_group

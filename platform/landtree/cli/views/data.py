@@ -6,6 +6,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.tree import Tree
 
+from landtree.cli.views.auto import print_plan
 from landtree.cli.views.common import format_number, new_table, print_lines
 from landtree.commands.results import CheckResult, InitResult, PrepareResult, TaxonomyResult
 
@@ -40,7 +41,10 @@ def print_check(console: Console, result: CheckResult) -> None:
         lines.append("The counts include cloud and no data. Add --exact for those of training.")
     if result["picture"]:
         lines.append(f"Sample chips: {result['picture']}")
-    print_lines(console, *lines, "The job is valid.")
+    print_lines(console, *lines)
+    if plan := result.get("plan"):
+        print_plan(console, plan)
+    console.print("The job is valid.")
 
 
 def _scene_table(result: CheckResult) -> Table:

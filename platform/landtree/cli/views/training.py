@@ -2,6 +2,7 @@
 
 from rich.console import Console
 
+from landtree.cli.views.auto import print_choice
 from landtree.cli.views.common import print_lines
 from landtree.cli.views.scores import print_scores
 from landtree.commands.results import DemoResult, TrainResult
@@ -12,8 +13,18 @@ def print_train(console: Console, result: TrainResult) -> None:
         console.print("This job was trained before. Add --fresh to train it again.")
     elif result["resumed_from_epoch"]:
         console.print(f"Resumed after epoch {result['resumed_from_epoch']}.")
+    if "candidates" in result:
+        print_choice(console, result)
     calibration = result.get("calibration")
     print_scores(console, result["test"], reliability=calibration.get("test") if calibration else None)
+    if "chosen_job" in result:
+        print_lines(
+            console,
+            f"Model    {result['model_uri']}",
+            f"Choice   {result['chosen_job']}",
+            f"Run      {result['run_id']}",
+        )
+        return
     speed = result["training"]["chips_per_second"]
     waiting = result["training"]["share_waiting_for_data"]
     print_lines(

@@ -2,6 +2,8 @@
 
 from typing import Any, TypedDict
 
+from landtree.experiments.auto.plan import AutoPlan
+
 
 class InitResult(TypedDict):
     """What `init` wrote."""
@@ -83,6 +85,8 @@ class CheckResult(DataProblems):
     """False if the counts still include pixels under cloud or without data."""
     picture: str | None
     """The path of the picture of sample chips, if one was asked for."""
+    plan: AutoPlan | None
+    """What `auto` would train on this machine. None if the job names its model."""
 
 
 class PrepareResult(DataProblems):

@@ -2,7 +2,8 @@
 
 from typing import NotRequired, TypedDict
 
-from landtree.evaluation.results import FinalScores, Metrics, Reliability, SelectiveMetrics
+from landtree.evaluation.results import Candidate, FinalScores, Metrics, Reliability, Selection, SelectiveMetrics
+from landtree.experiments.auto.plan import AutoPlan
 
 
 class Throughput(TypedDict):
@@ -48,6 +49,15 @@ class TrainResult(FinalScores):
     chips_per_second: float | None
     """The speed of prediction, on a sample of the test split."""
     warnings: list[str]
+    candidates: NotRequired[list[Candidate]]
+    """This and the following are only for `auto` and ensembles, whose epochs and speed are those of one member."""
+    selection: NotRequired[Selection]
+    baseline: NotRequired[Metrics | None]
+    """The test scores of the first forest among the candidates, if there is one."""
+    chosen_job: NotRequired[str]
+    """A job file that trains the chosen model."""
+    plan: NotRequired[AutoPlan | None]
+    """None for an ensemble that the job spells out."""
 
 
 class DemoResult(TrainResult):

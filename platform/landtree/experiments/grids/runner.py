@@ -3,7 +3,6 @@
 import logging
 import threading
 from collections import defaultdict, deque
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,7 +14,7 @@ from landtree.experiments.context import ExperimentContext
 from landtree.experiments.grids.plan import Cell, cell_sweep
 from landtree.experiments.keys import grid_key
 from landtree.experiments.results import GridCell
-from landtree.experiments.run import Run, RunResult
+from landtree.experiments.run import Fit, Run, RunResult
 from landtree.experiments.sweeps.local import check_local_sweep
 from landtree.experiments.sweeps.runner import discard_sweep, run_sweep
 from landtree.experiments.sweeps.sweep import Sweep
@@ -28,8 +27,6 @@ from landtree.training.run_folder import StateFolder
 from landtree.training.spec import TrainSpec
 from landtree.utils import progress
 from landtree.utils.formatting import SEED_KEYS, format_params
-
-Fit = Callable[[TrainSpec], None]
 
 
 def grid_folder(context: ExperimentContext, job: Job, grid: GridConfig) -> StateFolder:
@@ -103,18 +100,22 @@ class GridRun:
     def _sort_cells(self) -> tuple[list[int], dict[_Hardware, list[int]]]:
         """Returns the cells that are trained already, and the others by their hardware. Builds the chip stores."""
         trained = []
+        notes: list[str] = []
         untrained = defaultdict(list)
         for index in range(len(self.cells)):
             if index in self._results:  # Its sweep failed.
                 continue
-            run = self.context.run(self._cell_job(index))
             if self.fresh:
-                run.discard()
+                self.context.run(self._cell_job(index)).discard()
+            run = self.context.run(self._cell_job(index))
+            notes += self.context.notes(self._cell_job(index))
             if run.folder.read("outcome"):
                 trained.append(index)
             else:
+                run.prepare()
                 train = run.job.train
                 untrained[_Hardware(train.workers, train.min_workers, train.device, train.accelerator)].append(index)
+        progress.warn(*dict.fromkeys(notes))
         return trained, untrained
 
     def _run_sweeps(self) -> None:

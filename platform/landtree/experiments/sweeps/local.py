@@ -7,11 +7,11 @@ from contextlib import closing
 from landtree.errors import ConfigError
 from landtree.experiments.sweeps.controller import SweepController
 from landtree.experiments.sweeps.sweep import Sweep
+from landtree.training.build_trainer import EpochTrainer
 from landtree.training.history import History, is_finished, monitored_scores
 from landtree.training.launch.failures import FailureRecord
 from landtree.training.launch.local import InProcessLauncher, check_local_concurrency, check_local_training
 from landtree.training.spec import TrainSpec
-from landtree.training.trainer import Trainer
 
 
 def check_local_sweep(sweep: Sweep) -> None:
@@ -48,8 +48,9 @@ def _train_or_fail(
         yield FailureRecord.from_error(error)
 
 
-def train_by_epoch(trainer: Trainer, reported_epochs: int) -> Generator[History, None, None]:
+def train_by_epoch(trainer: object, reported_epochs: int) -> Generator[History, None, None]:
     """Resumes a trial, and yields its history after each epoch that the sweep has not yet heard of."""
+    assert isinstance(trainer, EpochTrainer)  # A sweep refuses an ensemble.
     trainer.resume()
     if len(trainer.history) > reported_epochs or is_finished(trainer.settings, trainer.history):
         yield trainer.history  # A kill came between the checkpoint and the trial's record.

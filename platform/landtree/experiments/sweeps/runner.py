@@ -38,6 +38,7 @@ def run_sweep(sweep: Sweep, title: str = "sweep", parent_run_id: str | None = No
         if not sweep.trial_store.trial_folder(0).read("trial"):
             remove_folder(sweep.folder.path / "trials")  # What an interrupted `discard_sweep` left.
         sweep.folder.mark_if_new()
+        sweep.context.run(job, sweep_folder=sweep.folder).prepare()
         tracked = open_tracked_run(sweep.context.connection(), sweep.folder, job.name, title, parent_run_id)
         with end_on_exit(tracked):
             tracked.reopen()

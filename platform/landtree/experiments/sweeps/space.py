@@ -9,6 +9,7 @@ from landtree.config.job import Job
 from landtree.config.space import SearchRange
 from landtree.errors import ConfigError, UserError
 from landtree.experiments.variants import applicable_changes, rejection_reason
+from landtree.models.network import head_class
 from landtree.plugins.registry import METHODS
 from landtree.taxonomy import Taxonomy
 
@@ -23,7 +24,7 @@ def search_space(job: Job, taxonomy: Taxonomy, fixed: Collection[str] | None = N
     """
     user_ranges = job.tune.space if job.tune else None
     method = job.model.method
-    ranges = user_ranges or METHODS[method.name].search_space(method.options(), taxonomy)
+    ranges = user_ranges or head_class(job.model).search_space(method.options(), taxonomy)
     if fixed is not None:
         ranges = {
             key: span for key, span in ranges.items() if key not in fixed and applicable_changes(job, {key: None})

@@ -4,7 +4,8 @@ from collections.abc import Collection
 from typing import Any
 
 from landtree.config.experiments import TuneConfig
-from landtree.config.job import Job, without_secrets
+from landtree.config.job import DEFAULT_NETWORK, Job, without_secrets
+from landtree.errors import ConfigError
 from landtree.experiments.context import ExperimentContext
 from landtree.experiments.keys import folder_name
 from landtree.experiments.results import TrialSummary
@@ -13,6 +14,7 @@ from landtree.experiments.sweeps import optuna_search
 from landtree.experiments.sweeps.space import search_space
 from landtree.experiments.sweeps.trials import Trial, TrialStore
 from landtree.experiments.variants import SPLIT_PRESERVING_KEYS, applicable_changes
+from landtree.models.config import FOREST
 from landtree.training.run_folder import StateFolder
 
 # The settings of `tune` that decide which trials run and how far. The others may change while a sweep goes on.
@@ -24,7 +26,11 @@ class Sweep:
 
     def __init__(self, context: ExperimentContext, job: Job, fixed: Collection[str] | None = None) -> None:
         self.context = context
-        self._inherited = _inherited_method(context, job)
+        if job.ensemble:
+            raise ConfigError(
+                "A sweep tunes one model. Tune a member as a job of its own, or compare ensembles in a grid."
+            )
+        self._inherited = _network_of_auto(context, job, fixed) if job.is_auto else _inherited_method(context, job)
         if self._inherited:
             job = job.varied(self._inherited)
         self.job = job
@@ -100,3 +106,23 @@ def _inherited_method(context: ExperimentContext, job: Job) -> dict[str, Any]:
     if any(key in searched_keys for key in ("model.from", "model.method", "model.method.name")):
         return {}
     return {"model.method": context.resolve(job).model.method.model_dump(mode="json")}
+
+
+def _network_of_auto(context: ExperimentContext, job: Job, fixed: Collection[str] | None) -> dict[str, Any]:
+    """Returns the changes that give a job without a model one network to tune: the first that `auto` would train.
+
+    The default network is kept if the space varies the model, or if the first release began this sweep.
+    """
+    default_network = {"model": DEFAULT_NETWORK}
+    searched_keys = (job.tune.space if job.tune else None) or {}
+    if any(key.partition(".")[0] == "model" for key in searched_keys):
+        return default_network
+    is_stored = Sweep(context, job.varied(default_network), fixed).folder.is_from_first_release()
+    if job.auto is None and (is_stored or context.keeps_default_network):
+        return default_network
+    candidates = context.plan(job)["candidates"]
+    network = next(entry for entry in candidates if entry["model"]["backbone"]["name"] != FOREST)
+    settings = {f"train.{key}": value for key, value in network["train"].items()}
+    if "train.epochs" in searched_keys:
+        settings.pop("train.steps", None)
+    return {"model": network["model"], **settings}

@@ -60,6 +60,8 @@ class Backbone(nn.Module):
     """Whether it tells the steps of a series apart, rather than taking them as more bands."""
     pixels_at_once: int = 2**18
     """The most pixels that it gets in one pass of prediction, which bounds its memory."""
+    reach_in_pixels: int | None = None
+    """How far it looks from a pixel, if that is limited and it treats gaps as it does the ground beyond the edge."""
     channels: list[int]
     """The number of channels of each map."""
     strides: list[int]
@@ -92,6 +94,13 @@ class Backbone(nn.Module):
             A map (N, channels, H / stride, W / stride) for each entry of `channels` and `strides`.
         """
         raise NotImplementedError
+
+    def fit_to_pixels(self, pixels: Tensor) -> None:
+        """Adapts to the training data once, before the first step. By default it does nothing.
+
+        Args:
+            pixels: A sample of normalised training pixels, (N, bands). It is the same on every worker.
+        """
 
     def feature_taps(self) -> list[FeatureTap]:
         """Names the places at which TransLU joins its frozen encoder to the trained one.

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 DEFAULT_OVERLAP = 0.25
+MAX_OVERLAP = 0.9
 
 # A CPU rearranges the weights for every batch, and is no faster with more than this.
 _PIXELS_PER_CPU_BATCH = 2**18
@@ -74,6 +75,7 @@ def blend_windows(
     sizes: Sequence[int],
     seams: Seams | None = None,
     name: str = "scores",
+    reach: int | None = None,
 ) -> Iterator[list[Tensor]]:
     """Averages the windows' probabilities, with weights that fall towards a window's edges, where it sees least.
 
@@ -86,18 +88,20 @@ def blend_windows(
         sizes: The number of classes at each level.
         seams: Given for a part of a larger area. Only its finished pixels are then yielded.
         name: The key of these sums in `seams`, which may carry those of several networks.
+        reach: How far the network looks, if that is limited. A pixel is then taken from a window that holds all that.
 
     Yields:
         Log-probabilities (1, K, rows, W) for each level, strip by strip from the top.
     """
     seams = seams or Seams()
     height, width = valid.shape
-    if min(height, width) < window:
+    if min(height, width) < window and reach is None:
         image = pad(image, (0, max(0, window - width), 0, max(0, window - height)))
     # A plane for each class of each level, and a last one for the weights.
     sums = image.new_zeros(sum(sizes) + 1, *image.shape[1:])
     seams.add_carried(name, sums)
-    _add_windows(sums, score, image, valid, window, starts, sizes)
+    weights = _window_weights(window, like=image) if reach is None else _margin_weights(window, reach, like=image)
+    _add_windows(sums, score, image, valid, weights, starts, sizes)
     finished = seams.carry_unfinished(name, sums[:, :height, :width])
 
     rows_per_strip = max(1, _CACHED_VALUES // finished[:, 0].numel()) if finished.is_cpu else height
@@ -108,11 +112,12 @@ def blend_windows(
 
 
 def _add_windows(
-    sums: Tensor, score: Scorer, image: Tensor, valid: Tensor, window: int, starts: Starts, sizes: Sequence[int]
+    sums: Tensor, score: Scorer, image: Tensor, valid: Tensor, weights: Tensor, starts: Starts, sizes: Sequence[int]
 ) -> None:
     """Scores the windows, and adds their weighted probabilities and their weights to `sums`."""
     *level_sums, weight_sums = sums.split([*sizes, 1])
-    weights = _window_weights(window, like=image)
+    window = len(weights)
+    weights = weights[: image.shape[1], : image.shape[2]]  # An area that was not padded may be smaller.
     for batch in _batch_windows(valid, window, starts):
         scores = score(torch.stack([image[:, rows, columns] for rows, columns in batch]))
         probabilities = [_exp(level) for level in scores]
@@ -126,6 +131,17 @@ def _window_weights(window: int, like: Tensor) -> Tensor:
     """Computes weights (window, window) that rise linearly from each edge to the centre."""
     ramp = torch.minimum(torch.arange(1, window + 1), torch.arange(window, 0, -1)).to(like)
     return ramp[:, None] * ramp / window**2
+
+
+def _margin_weights(window: int, reach: int, like: Tensor) -> Tensor:
+    """Computes weights (window, window) that are 1 where a pixel has its whole context, and next to nothing elsewhere.
+
+    They keep falling towards the edge, so that along the edge of a scene the window that sees most still decides.
+    """
+    distances = torch.minimum(torch.arange(window), torch.arange(window - 1, -1, -1)).to(like)
+    exponents = -4 - 8 * (reach - distances) / max(1, reach)
+    ramp = torch.where(distances >= reach, 1.0, 10**exponents)
+    return ramp[:, None] * ramp
 
 
 def _batch_windows(valid: Tensor, window: int, starts: Starts) -> list[list[tuple[slice, slice]]]:

@@ -12,9 +12,10 @@ from landtree.config.train import TrainConfig
 from landtree.distributed.local import LocalExecutor
 from landtree.errors import ConfigError
 from landtree.models.device import setup_device
+from landtree.training.build_trainer import EpochTrainer, build_trainer
+from landtree.training.ensemble.builder import EnsembleBuilder
 from landtree.training.launch.launcher import Launcher
 from landtree.training.spec import TrainSpec
-from landtree.training.trainer import Trainer
 
 
 class InProcessLauncher(Launcher):
@@ -31,7 +32,7 @@ class InProcessLauncher(Launcher):
             trainer.fit()
 
     @contextmanager
-    def open_trainer(self, spec: TrainSpec) -> Iterator[Trainer]:
+    def open_trainer(self, spec: TrainSpec) -> Iterator[EpochTrainer | EnsembleBuilder]:
         """Yields the run's trainer. Afterwards torch has the caller's random state and thread count again."""
         if self._has_trained:
             gc.collect()  # The last run's optimiser and schedule refer to each other, and hold the model's memory.
@@ -44,9 +45,9 @@ class InProcessLauncher(Launcher):
             gc.collect()  # The caller may want the GPU's memory next.
 
 
-def build_local_trainer(spec: TrainSpec, threads: int, use_gpu: bool) -> Trainer:
+def build_local_trainer(spec: TrainSpec, threads: int, use_gpu: bool) -> EpochTrainer | EnsembleBuilder:
     """Builds a trainer that needs no other process. This seeds torch and sets its thread count."""
-    return Trainer(spec, LocalChipLoader(spec.store), setup_device(threads, use_gpu))
+    return build_trainer(spec, LocalChipLoader(spec.store), setup_device(threads, use_gpu))
 
 
 @contextmanager

@@ -24,6 +24,7 @@ from landtree.errors import ExecutionError, LandtreeError
 from landtree.models.device import setup_device
 from landtree.plugins.payload import PluginPayload
 from landtree.storage.aws import DriverSettings
+from landtree.training.build_trainer import build_trainer
 from landtree.training.checkpoints import checkpoints_in
 from landtree.training.launch.failures import FailureRecord
 from landtree.training.launch.launcher import Launcher
@@ -31,7 +32,6 @@ from landtree.training.launch.loopback import LoopbackConfig
 from landtree.training.launch.resources import RunResources
 from landtree.training.run_folder import RunFolder
 from landtree.training.spec import TrainSpec
-from landtree.training.trainer import Trainer
 from landtree.utils.memory import SINGLE_HEAP_ENVIRONMENT, keep_freed_memory
 
 # The share of a node's object store in which workers may keep their chips.
@@ -128,7 +128,7 @@ def _train_in_worker(config: dict[str, Any]) -> None:
         return  # Ray Train started the workers again, and they would only fail in the same way.
     loader = RayChipLoader(spec.store, _chip_cache_bytes(resources))
     try:
-        Trainer(spec, loader, _setup_worker_device(resources)).fit()
+        build_trainer(spec, loader, _setup_worker_device(resources)).fit()
     except LandtreeError as error:
         try:
             FailureRecord.from_error(error).save(spec.run)

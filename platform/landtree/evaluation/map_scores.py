@@ -1,0 +1,96 @@
+"""A segmentation model's scores on stored chips as its map has them: with the ground around each chip in view."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from landtree.chips.loading.areas import cover, group_nearby
+from landtree.chips.loading.collate import to_tensors
+from landtree.chips.loading.mosaic import Area, Mosaic
+from landtree.chips.store.store import Batch, ChipStore
+from landtree.imagery.geo.grid import Window
+from landtree.models.model import Model
+from landtree.models.postprocess.sliding_window import overlapping_starts, window_starts
+from landtree.models.predictors import blend_scores
+from landtree.taxonomy import UNLABELLED
+
+# Chips within a square of this side are scored together, so that they share their margins or their windows.
+_GROUP_SIDE = 256
+_GROUP_SIDE_OF_WINDOWS = 512
+_LABEL_COLUMNS = ("label", "unit", "compound", "origin")
+
+
+def map_batches(model: Model, store: ChipStore, split: str) -> list[np.ndarray]:
+    """Divides a split's rows into the batches of nearby chips that a `MapScorer` takes."""
+    origins = store.read(split, np.arange(store.rows(split)), ["origin"])["origin"]
+    side = _GROUP_SIDE_OF_WINDOWS if model.network.reach is None else _GROUP_SIDE
+    return group_nearby(origins, store.manifest.chip, side)
+
+
+class MapScorer:
+    """Scores the labelled pixels of a split. Other pixels of its chips get scores that mean nothing.
+
+    Args:
+        store: A store with its surroundings.
+        split: Whose chips are scored.
+        select_bands: Brings a batch's `image` and `units` into the model's order of bands, if that differs.
+    """
+
+    def __init__(self, store: ChipStore, split: str, select_bands: Callable[[Batch], Batch] = dict) -> None:
+        self._store = store
+        self._split = split
+        self._side = store.manifest.chip
+        self._mosaic = Mosaic(store, split)
+        self._select_bands = select_bands
+
+    @torch.inference_mode()
+    def score(self, model: Model, rows: np.ndarray) -> tuple[Batch, list[Tensor]]:
+        """Returns these chips without their images, and log-probabilities (chips, classes, H, W) for each level."""
+        batch = self._store.read(self._split, rows, _LABEL_COLUMNS)
+        chip_windows = [Window(top, left, self._side, self._side) for _, top, left in batch["origin"].tolist()]
+        shape = (len(rows), sum(model.taxonomy.sizes), self._side, self._side)
+        scores = torch.zeros(shape, device=model.device)
+
+        reach = model.network.reach
+        if reach is None:
+            area, area_scores = self._blend(model, int(batch["origin"][0, 0]), chip_windows)
+            for chip_scores, window in zip(scores, chip_windows, strict=True):
+                _copy_shared_pixels(area_scores, area.window, chip_scores, window)
+        else:
+            for area, chips in cover(self._mosaic, batch["origin"], batch["label"] != UNLABELLED, reach):
+                area_scores = torch.cat(model.score(self._read(model, area)), 1)[0]
+                for chip in chips:
+                    _copy_shared_pixels(area_scores, area.window, scores[chip], chip_windows[chip])
+        return batch, list(scores.split(list(model.taxonomy.sizes), 1))
+
+    def _blend(self, model: Model, scene: int, chip_windows: list[Window]) -> tuple[Area, Tensor]:
+        """Blends those of `predict`'s windows over the whole scene that touch the chips."""
+        side = self._side
+        whole = self._mosaic.scene_window(scene)
+        overlap = model.overlap(side)
+        tops = _starts_touching({chip.top for chip in chip_windows}, whole.height, side, overlap)
+        lefts = _starts_touching({chip.left for chip in chip_windows}, whole.width, side, overlap)
+        span = Window.spanning(tops, lefts, side).shared_with(whole)
+        area = Area(scene, span)
+
+        is_wanted = torch.zeros(span.shape, dtype=torch.bool, device=model.device)
+        for chip in chip_windows:
+            is_wanted[chip.shared_with(span).within(span)] = True
+        starts = ([top - span.top for top in tops], [left - span.left for left in lefts])
+        strips = blend_scores(model, self._read(model, area)[0], is_wanted, side, starts)
+        return area, torch.cat([torch.cat(strip, 1) for strip in strips], 2)[0]
+
+    def _read(self, model: Model, area: Area) -> Tensor:
+        return to_tensors(self._select_bands(self._mosaic.read(area)), model).images
+
+
+def _starts_touching(chip_starts: set[int], length: int, side: int, overlap: float) -> list[int]:
+    lattice = window_starts(length, side, overlap)
+    return sorted({start for chip in chip_starts for start in overlapping_starts(chip, side, lattice, side)})
+
+
+def _copy_shared_pixels(source: Tensor, source_window: Window, target: Tensor, target_window: Window) -> None:
+    shared = source_window.shared_with(target_window)
+    target[:, *shared.within(target_window)] = source[:, *shared.within(source_window)]

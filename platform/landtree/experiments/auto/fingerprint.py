@@ -1,0 +1,54 @@
+"""The few facts about a job's data and hardware from which `auto` plans. None comes from the test split."""
+
+from typing import TypedDict
+
+import numpy as np
+
+from landtree.bands import RGB, are_placeholder_names, band_of_channel, find_bands
+from landtree.chips.base import OpenedImages
+from landtree.chips.splits.assign import TRAIN, VAL
+
+
+class Fingerprint(TypedDict):
+    """Labels are pixels in segmentation, and otherwise images, patches or objects."""
+
+    labels: int
+    """Those of the training and validation splits."""
+    validation_labels: int
+    classes: int
+    """How many classes have such labels."""
+    median_class_labels: int
+    """The labels of the median class."""
+    labels_per_pixel: float
+    """`labels` over all pixels of the images."""
+    chip: int
+    bands: int
+    """Those of one date."""
+    dates: int
+    has_colours: bool
+    """Whether red, green and blue are among the bands, as pretrained weights need."""
+    pixel_metres: float | None
+    gpus: int
+
+
+def take_fingerprint(images: OpenedImages, chip: int, counts: np.ndarray, gpus: int) -> Fingerprint:
+    """`counts` has the labels by split and node."""
+    class_labels = counts[TRAIN] + counts[VAL]
+    class_labels = class_labels[class_labels > 0]
+    time_steps = images.time_steps
+    bands = time_steps.bands if time_steps else images.bands
+    is_unnamed_picture = len(bands) == len(RGB) and are_placeholder_names(bands)
+    pixels = sum(scene.grid.height * scene.grid.width for scene in images.scenes)
+    return {
+        "labels": int(class_labels.sum()),
+        "validation_labels": int(counts[VAL].sum()),
+        "classes": len(class_labels),
+        "median_class_labels": int(np.median(class_labels)),
+        "labels_per_pixel": float(class_labels.sum() / pixels),
+        "chip": chip,
+        "bands": len(bands),
+        "dates": len(time_steps.steps) if time_steps else 1,
+        "has_colours": is_unnamed_picture or None not in find_bands(RGB, [band_of_channel(band) for band in bands]),
+        "pixel_metres": images.scenes[0].grid.resolution,
+        "gpus": gpus,
+    }

@@ -1,0 +1,99 @@
+"""The plan of an `auto` job: its candidates, fitted to the job's own settings and to what can be downloaded."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypedDict
+
+from landtree.config.ensemble import AutoConfig
+from landtree.config.job import Job
+from landtree.errors import ModelError
+from landtree.experiments.auto.fingerprint import Fingerprint
+from landtree.experiments.auto.rules import Recipe, Rules
+
+# A job that gives the first of these takes the second out of the rules' hands too.
+_BOUND_WITH = {"epochs": "steps", "lr": "backbone_lr"}
+
+
+class PlannedCandidate(TypedDict):
+    """One model that `auto` trains."""
+
+    name: str
+    model: dict[str, Any]
+    """As in a job file."""
+    train: dict[str, Any]
+    """Its settings beyond the job's own."""
+    reason: str
+
+
+class AutoPlan(TypedDict):
+    """What `auto` will do, and why."""
+
+    effort: str
+    fingerprint: Fingerprint
+    candidates: list[PlannedCandidate]
+    folds: int
+    """1 means the job's validation split."""
+    refit: bool
+    """Whether the candidates are then trained on the validation labels too."""
+    reason: str
+    """Why they are judged in this way."""
+    warnings: list[str]
+
+
+def make_plan(job: Job, fingerprint: Fingerprint, dry_run: Callable[[Job], object]) -> AutoPlan:
+    """Applies the rules. `dry_run` tries a candidate's job, and raises ModelError if its weights cannot be had."""
+    rules = Rules(job.task_spec, fingerprint, (job.auto or AutoConfig()).effort)
+    recipes = rules.candidates()
+    plan = _describe(job, rules, recipes)
+    pretrained = [name for name, recipe in recipes.items() if recipe.is_pretrained]
+    failures = {}
+    for name in pretrained:
+        try:
+            dry_run(to_ensemble_job(job, plan).member(name))
+        except ModelError as error:
+            failures[name] = error
+    if not failures:
+        return plan
+
+    if len(failures) == len(pretrained):
+        recipes = replace(rules, may_download=False).candidates()
+    else:
+        recipes = {name: recipe for name, recipe in recipes.items() if name not in failures}
+    plan = _describe(job, rules, recipes)
+    plan["warnings"].append(
+        f"The pretrained weights for {', '.join(failures)} cannot be had from the Hugging Face hub, so auto goes on "
+        "without them. The map may be worse. Once the hub can be reached, or HF_HOME holds them, add --fresh."
+    )
+    return plan
+
+
+def to_ensemble_job(job: Job, plan: AutoPlan) -> Job:
+    """Returns the ordinary job that carries the plan out."""
+    members = {entry["name"]: {"model": entry["model"], "train": entry["train"]} for entry in plan["candidates"]}
+    return job.varied({"ensemble": {"members": members, "folds": plan["folds"], "refit": plan["refit"]}})
+
+
+def _describe(job: Job, rules: Rules, recipes: dict[str, Recipe]) -> AutoPlan:
+    judging = rules.judging()
+    return {
+        "effort": rules.effort,
+        "fingerprint": rules.facts,
+        "candidates": [
+            {"name": name, "model": recipe.model, "train": _unbound_settings(job, recipe), "reason": recipe.reason}
+            for name, recipe in recipes.items()
+        ],
+        "folds": judging.folds,
+        "refit": judging.refit,
+        "reason": judging.reason,
+        "warnings": [],
+    }
+
+
+def _unbound_settings(job: Job, recipe: Recipe) -> dict[str, Any]:
+    """Returns the recipe's `train` settings without those that the job gives."""
+    given = job.train.model_fields_set
+    bound = given | {follower for key, follower in _BOUND_WITH.items() if key in given}
+    settings = {key: value for key, value in recipe.train.items() if key not in bound}
+    if "batch_size" in settings:  # Each worker needs two chips at a time.
+        settings["batch_size"] = max(settings["batch_size"], 2 * job.train.workers * job.train.accumulate)
+    return settings

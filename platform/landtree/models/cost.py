@@ -1,0 +1,41 @@
+"""What it costs to map with a model."""
+
+import time
+
+import torch
+from torch import Tensor
+from torch.utils.flop_counter import FlopCounterMode
+
+from landtree.models.forest.head import ForestHead
+from landtree.models.model import Model
+
+TILE_PIXELS = 10_980**2
+"""Those of a Sentinel-2 tile."""
+# What a CPU could compute in the time that one sample takes to walk one tree, and to pass through any model.
+_OPERATIONS_PER_TREE = 5000
+_OPERATIONS_PER_SAMPLE = 50_000
+
+
+def operations_per_pixel(model: Model) -> float:
+    """Estimates the arithmetic of a map. Unlike a time, it is the same on every machine, so choices can rest on it."""
+    side = model.metadata.chip
+    with FlopCounterMode(display=False) as counter, torch.no_grad():
+        model.network.eval()
+        model.forward(torch.ones(1, len(model.bands), side, side, device=model.device))
+    trees = sum(len(module.trees.roots) for module in model.network.modules() if isinstance(module, ForestHead))
+    samples = side**2 if model.metadata.task_spec.dense else 1
+    operations = counter.get_total_flops() + samples * (trees * _OPERATIONS_PER_TREE + _OPERATIONS_PER_SAMPLE)
+    return operations / side**2 * _repeats(model)
+
+
+def seconds_per_tile(model: Model, images: Tensor) -> float:
+    """Times the model on some normalised chips, and scales that to a tile. Reading and writing are not included."""
+    model.score(images[:1])  # The first pass also sets up kernels and trees.
+    started = time.perf_counter()
+    model.score(images)[-1].cpu()
+    return (time.perf_counter() - started) * TILE_PIXELS / images[:, 0].numel() * _repeats(model)
+
+
+def _repeats(model: Model) -> float:
+    """Returns how many windows cover a pixel, on average."""
+    return (1 - model.overlap(model.window)) ** -2 if model.metadata.task_spec.dense else 1.0

@@ -1,0 +1,1 @@
+"""Weighing trained models against each other, and joining them into one."""
