@@ -4,6 +4,7 @@ import argparse
 import json
 import sys
 import tempfile
+from collections.abc import Sequence
 from contextlib import redirect_stdout
 from importlib import import_module
 from importlib.metadata import version
@@ -30,6 +31,8 @@ BENCHMARKS = {
     "shuffle": "shuffling.measure",
     "grid": "grid_overhead.measure",
     "lookups": "lookups.measure",
+    "quality": "quality.compare.measure",
+    "quality-time": "quality.compare.measure_time",
 }
 
 
@@ -39,15 +42,16 @@ def _parse_arguments() -> argparse.Namespace:
     parser.add_argument("--json", action="store_true", help="print one JSON document")
     parser.add_argument("--rounds", type=int, default=3, help="turns of each side")
     parser.add_argument("--size", type=int, help="a tile's side, or the number of cells or versions")
+    parser.add_argument("--only", nargs="+", default=(), metavar="SET", help="the data sets of `quality`")
     return parser.parse_args()
 
 
-def _run(name: str, rounds: int, size: int | None) -> dict:
-    module, function = BENCHMARKS[name].split(".")
+def _run(name: str, rounds: int, size: int | None, only: Sequence[str]) -> dict:
+    module, function = BENCHMARKS[name].rsplit(".", 1)
     with tempfile.TemporaryDirectory(prefix="landtree-") as folder, redirect_stdout(sys.stderr):
         measure = getattr(import_module(f"benchmarks.{module}"), function)
         psutil.cpu_times_percent()  # The next call reports on the time since this one.
-        result = measure(Harness(Path(folder), rounds, size))
+        result = measure(Harness(Path(folder), rounds, size, only))
     # On a virtual machine, the time that the host gave to others. It makes every figure noisy.
     percent_stolen = getattr(psutil.cpu_times_percent(), "steal", 0)
     versions = {package: version(package) for package in ("torch", "ray", "rasterio")}
@@ -56,7 +60,7 @@ def _run(name: str, rounds: int, size: int | None) -> dict:
 
 def main() -> None:
     arguments = _parse_arguments()
-    result = _run(arguments.name, arguments.rounds, arguments.size)
+    result = _run(arguments.name, arguments.rounds, arguments.size, arguments.only)
     if arguments.json:
         print(json.dumps(result))
         return

@@ -3,7 +3,7 @@
 import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -20,6 +20,8 @@ class Harness:
     rounds: int
     size: int | None
     """A tile's side, or the number of cells or versions. None leaves it to the benchmark."""
+    only: Sequence[str] = ()
+    """The data sets to run, if not all."""
 
     def alternate(self, **sides: Measurement) -> dict[str, list[float]]:
         """Measures each side once a round, so that a drift in the machine's speed affects all alike."""

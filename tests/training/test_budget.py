@@ -1,5 +1,7 @@
 """The warning that a run has too few steps to learn."""
 
+import re
+
 import pytest
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
@@ -10,18 +12,20 @@ from tests.generated import load_job
 
 
 @pytest.mark.parametrize(
-    ("chips", "settings", "steps", "advice"),
+    ("chips", "settings", "steps"),
     [
-        (18, {}, 20, "train.epochs=600 to take 600"),
-        (200, {}, 140, "train.epochs=86 to take 602"),
-        (200, {"workers": 4, "accumulate": 2}, 140, "train.epochs=86 to take 602"),
-        (32, {"epochs": 199}, 199, "train.epochs=600 to take 600"),
+        (18, {}, 20),
+        (200, {}, 140),
+        (200, {"workers": 4, "accumulate": 2}, 140),
+        (32, {"epochs": 199}, 199),
+        (10_000, {"steps": 150}, 150),
     ],
 )
-def test_too_few_steps_are_counted_and_the_cure_is_named(chips, settings, steps, advice):
+def test_too_few_steps_are_counted_and_the_cure_works(chips, settings, steps):
     (warning,) = few_steps_warnings(TrainConfig(**settings), chips)
     assert f"this run has {steps}." in warning
-    assert advice in warning
+    advised = int(re.search(r"train\.steps=(\d+)", warning)[1])
+    assert few_steps_warnings(TrainConfig(**settings | {"steps": advised}), chips) == []
 
 
 @pytest.mark.parametrize(("chips", "settings"), [(32, {"epochs": 200}), (289, {}), (200, {"batch_size": 8})])

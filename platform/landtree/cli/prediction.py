@@ -63,10 +63,7 @@ def predict(
     window: Annotated[
         int | None, typer.Option(help="The side of a window. Default: the training chip for most models.")
     ] = None,
-    overlap: Annotated[
-        float | None,
-        typer.Option(help="The share of a window that its neighbour covers too. Default: 0.25 for most models."),
-    ] = None,
+    overlap: Annotated[float, typer.Option(help="The share of a window that its neighbour covers too.")] = 0.25,
     decode: Annotated[str | None, typer.Option(help="path, top-down, bottom-up or independent.")] = None,
     min_accuracy: MinAccuracy = None,
     flips: Annotated[bool | None, typer.Option(help="Take the mean over four mirrorings. Default: as trained.")] = None,

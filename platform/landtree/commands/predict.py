@@ -15,7 +15,7 @@ from landtree.inference.spec import ObjectInputs, PredictOutput, PredictSpec
 from landtree.inference.table import predict_table
 from landtree.models.config import Decoding, Precision
 from landtree.models.model import Model
-from landtree.models.postprocess.sliding_window import MAX_OVERLAP
+from landtree.models.postprocess.sliding_window import DEFAULT_OVERLAP
 from landtree.storage.files import make_folder
 from landtree.storage.paths import to_location
 from landtree.tasks import OutputKind
@@ -37,7 +37,7 @@ def predict(
     *,
     workspace: str | Path | None = None,
     window: int | None = None,
-    overlap: float | None = None,
+    overlap: float = DEFAULT_OVERLAP,
     decode: Decoding | None = None,
     band_names: Sequence[str] | None = None,
     offset: float | None = None,
@@ -69,8 +69,8 @@ def predict(
         workspace: Where the registry is. By default LANDTREE_WORKSPACE, or ./landtree-workspace.
         window: The side of what the network sees at once, in pixels. By default the side of its training chips,
             or more for a model whose reach is limited.
-        overlap: The share of a window that its neighbour covers too, from 0 to 0.9. By default 0.25, or twice the
-            reach of such a model.
+        overlap: The share of a window that its neighbour covers too, from 0 to 0.9. Such a model takes no more
+            than it needs.
         decode: How scores become classes. By default as in training.
         band_names: Names for the bands of files that carry none.
         offset: Sentinel-2's offset in DN, 0 or -1000, for images that do not state it.
@@ -141,7 +141,7 @@ def predict(
         versions=inputs.versions,
         folder=folder,
         window=window,
-        overlap=loaded.overlap(window) if overlap is None else overlap,
+        overlap=loaded.overlap(window, overlap),
         objects=object_inputs,
         fresh=fresh,
         executor=choose_executor(local, device, accelerator),
@@ -160,8 +160,8 @@ def predict(
     return result
 
 
-def _check_arguments(window: int | None, overlap: float | None, device: str) -> None:
-    if not 0 <= (overlap or 0) <= MAX_OVERLAP or (window is not None and not 4 <= window <= 4096):
+def _check_arguments(window: int | None, overlap: float, device: str) -> None:
+    if not 0 <= overlap <= 0.9 or (window is not None and not 4 <= window <= 4096):
         raise ConfigError("The overlap is a fraction from 0 to 0.9, and the window is 4 to 4096 pixels.")
     if device not in ("auto", "cpu", "gpu"):
         raise ConfigError(f"The device is auto, cpu or gpu, not '{device}'.")

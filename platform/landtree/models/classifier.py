@@ -16,7 +16,7 @@ from landtree.models.network import score_with_flips
 from landtree.models.normalisation import normalise
 from landtree.models.postprocess.calibration import answered_levels, trusted_nodes
 from landtree.models.postprocess.prediction import LABEL_DECODERS, LabelDecoder, Prediction
-from landtree.models.postprocess.sliding_window import DEFAULT_OVERLAP, MAX_OVERLAP
+from landtree.models.postprocess.sliding_window import DEFAULT_OVERLAP
 from landtree.models.predict_options import PredictOptions
 from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.legend import Legend
@@ -62,17 +62,18 @@ class ChipClassifier:
         """The side of the windows in which it maps an area by default: its chip, unless its reach is limited."""
         return self.metadata.chip if self.network.reach is None else _WINDOW_OF_LIMITED_REACH
 
-    def overlap(self, window: int) -> float:
-        """Chooses how far neighbouring windows overlap by default.
+    def overlap(self, window: int, wanted: float = DEFAULT_OVERLAP) -> float:
+        """Chooses how far neighbouring windows overlap.
 
         Args:
             window: Their side in pixels.
+            wanted: The share of that side that was asked for.
 
         Returns:
-            The share of that side. With a limited reach, it is just enough for every pixel to get its whole context.
+            That share. With a limited reach, no more than gives every pixel its whole context, as more changes nothing.
         """
         reach = self.network.reach
-        return DEFAULT_OVERLAP if reach is None else min(MAX_OVERLAP, 2 * reach / window)
+        return wanted if reach is None else min(wanted, 2 * reach / window)
 
     @property
     def temperatures(self) -> list[float]:

@@ -11,7 +11,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 DEFAULT_OVERLAP = 0.25
-MAX_OVERLAP = 0.9
 
 # A CPU rearranges the weights for every batch, and is no faster with more than this.
 _PIXELS_PER_CPU_BATCH = 2**18
