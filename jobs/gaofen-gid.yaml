@@ -14,4 +14,4 @@ model:
   backbone: {name: resnet18.a1_in1k, pretrained: true, freeze: true}
   decoder: light
   method: flat
-train: {epochs: 6, batch_size: 8, lr: 5e-3}
+train: {epochs: 10, batch_size: 16, lr: 1e-2}

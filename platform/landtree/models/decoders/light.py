@@ -6,10 +6,13 @@ from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate
 
 _STRIDE = 8
+_COARSE_STRIDE = 32
+# In cells of the coarse stride. A mean over the whole window would make maps depend on the window's size.
+_SURROUNDINGS = 7
 
 
 class LightDecoder(nn.Module):
-    """Adds up a 1×1 projection of the image and of each deep map at stride 8, and mixes neighbours once.
+    """Adds up a 1×1 projection of the image and of each deep map at stride 8, and then near and far context.
 
     Reading the image lets it use the bands for which a frozen backbone has no filter.
 
@@ -26,10 +29,15 @@ class LightDecoder(nn.Module):
             nn.Sequential(nn.Conv2d(channels, width, 1, bias=False), nn.BatchNorm2d(width))
             for channels in (bands, *deep_channels)
         )
-        self.context = nn.Sequential(
+        self.near = nn.Sequential(
             nn.Conv2d(width, width, 5, padding=2, groups=width, bias=False),
             nn.Conv2d(width, width, 1, bias=False),
             nn.BatchNorm2d(width),
+        )
+        self.far = nn.Sequential(
+            nn.AvgPool2d(_COARSE_STRIDE // _STRIDE),
+            nn.AvgPool2d(_SURROUNDINGS, stride=1, padding=_SURROUNDINGS // 2, count_include_pad=False),
+            nn.Conv2d(width, width, 1),
         )
 
     def forward(self, maps: Sequence[Tensor]) -> Tensor:
@@ -38,7 +46,8 @@ class LightDecoder(nn.Module):
         inputs = zip(self.projections, (images, *deep_maps), strict=True)
         projected = [_project(projection, feature_map, size) for projection, feature_map in inputs]
         features = sum(projected[1:], projected[0]).relu()
-        return (features + self.context(features)).relu()
+        far = interpolate(self.far(features), size, mode="bilinear")
+        return (features + self.near(features) + far).relu()
 
 
 def _project(projection: nn.Module, feature_map: Tensor, size: tuple[int, int]) -> Tensor:
