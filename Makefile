@@ -6,7 +6,7 @@ RUN ?=
 PYTEST := PYTHONDONTWRITEBYTECODE= $(RUN) $(BIN)/python -m pytest
 IN_PARALLEL := --numprocesses 2 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: install tools demo test test-fast test-slow test-cluster lint
+.PHONY: install tools weights demo test test-fast test-slow test-cluster lint
 
 install: .venv/installed
 
@@ -25,6 +25,11 @@ tools: .tools/bin/weed .tools/bin/dockerfile-utils
 
 .tools/bin/dockerfile-utils:
 	npm install --silent --global --prefix "$(CURDIR)/.tools" dockerfile-utils@0.16
+
+# Pretrained weights from the Hugging Face hub, kept in HF_HOME. Without them, their test is skipped.
+weights: install
+	HF_HUB_DISABLE_TELEMETRY=1 $(BIN)/python -c \
+		"from huggingface_hub import hf_hub_download; hf_hub_download('timm/resnet18.a1_in1k', 'model.safetensors')"
 
 demo: install
 	$(RUN) $(BIN)/landtree demo

@@ -1,9 +1,12 @@
 """Pretrained backbones: their normalisation, freezing them, and their own learning rate."""
 
+import numpy as np
 import pytest
 import safetensors.torch
 import timm
 import torch
+from huggingface_hub import try_to_load_from_cache
+from PIL import Image
 
 import landtree
 from landtree.errors import ConfigError
@@ -13,9 +16,9 @@ from landtree.models.metadata import BandInfo
 from landtree.models.model import Model
 from landtree.models.pretrained_statistics import with_pretrained_statistics
 from landtree.plugins.registry import BACKBONES
-from landtree.training.build_model import dry_run_model
+from landtree.training.build_model import build_metadata, build_model, dry_run_model
 from landtree.utils import progress
-from tests.generated import BANDS, load_job
+from tests.generated import BANDS, load_job, store_of, write_class_folders, write_job
 from tests.models.tiny import build_train_step, make_metadata, small_set, step
 
 IMAGENET_MEAN = torch.tensor([0.485, 0.456, 0.406])
@@ -66,6 +69,27 @@ def test_given_statistics_go_to_every_date_of_their_band():
     given = {"pretrained_bands": ["B04", "B08"], "pretrained_statistics": {"mean": [1, 2], "std": 4}}
     means, stds = normalised(["nir@1", "B11@1", "red@1", "nir@2"], 50, "uint16", **given)
     assert (means.tolist(), stds.tolist()) == ([2, 50, 1, 2], [4, 5, 4, 4])
+
+
+@pytest.mark.long
+def test_the_hubs_weights_give_a_picture_the_features_that_timm_gives_it(tmp_path, monkeypatch):
+    name = "resnet18.a1_in1k"
+    if not isinstance(try_to_load_from_cache(f"timm/{name}", "model.safetensors"), str):
+        pytest.skip(f"timm/{name} is not in HF_HOME. `make weights` fetches it.")
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    write_class_folders(tmp_path / "scenes")
+    write_job(tmp_path, "scene", images="scenes")
+    job = load_job(tmp_path, f"model.backbone={{name: {name}, pretrained: true}}")
+    metadata = build_metadata(job, job.tree(), store_of(job, tmp_path / "stores"))
+    model = build_model(metadata, 0, dry_run_model(job, job.tree(), metadata.inputs.bands, metadata.chip))
+    reference = timm.create_model(name, pretrained=True, num_classes=0).eval()
+    transform = timm.data.create_transform(**timm.data.resolve_model_data_config(reference) | {"crop_pct": 1})
+    picture = np.random.default_rng(0).integers(0, 256, (224, 224, 3), dtype=np.uint8)
+
+    values = torch.tensor(picture).movedim(-1, 0)[None].float()
+    features = model.network.eval().trunk(model.normalise(values, torch.ones(1, 224, 224, dtype=torch.bool)))
+
+    torch.testing.assert_close(features, reference(transform(Image.fromarray(picture))[None]), atol=1e-4, rtol=1e-3)
 
 
 def changes_after_a_step(backbone, **settings):
