@@ -15,6 +15,7 @@ from landtree import Job
 from landtree.chips.loading.loader import LocalChipLoader
 from landtree.chips.planning.inventory import find_inputs
 from landtree.chips.planning.planner import plan_chips
+from landtree.chips.prepare import ChipCache
 from landtree.chips.store.builder import build_store, store_key
 from landtree.distributed.local import LocalExecutor
 from landtree.models.model import Model
@@ -197,3 +198,31 @@ def write_parcels(folder, side=6, count=12):
     pyogrio.raw.write(folder / "parcels.gpkg", geometry, columns, ["code", "parcel"], crs=UTM, geometry_type="Polygon")
     write_job(folder, "object", labels={"path": "parcels.gpkg", "field": "code"}, chip=8)
     return folder
+
+
+def surrounded_store_of(job, folder, extent="all"):
+    """Returns the job's store with the ground around its chips."""
+    return ChipCache(job, Workspace.at(folder), LocalExecutor()).store_with_surroundings(extent)
+
+
+def keep_few_labels(site, count=40, seed=0):
+    """Leaves a site with some squares of 2 × 2 labelled pixels, so that many chips have none."""
+    with rasterio.open(site / "labels.tif") as labels:
+        codes = labels.read(1)
+    kept = np.zeros_like(codes)
+    generator = np.random.default_rng(seed)
+    for top, left in generator.integers(0, np.subtract(codes.shape, 2), (count, 2)):
+        kept[top : top + 2, left : left + 2] = codes[top : top + 2, left : left + 2]
+    write_raster(site / "labels.tif", kept, nodata=0)
+    return site
+
+
+def label_map(store, split, shape):
+    """Returns the labels of one split as a raster of nodes."""
+    side = store.manifest.chip
+    labels = np.full(np.add(shape, side), -1)
+    chips = all_chips(store, split)
+    for (_, top, left), chip_labels in zip(chips["origin"], chips["label"], strict=True):
+        place = labels[top : top + side, left : left + side]
+        np.maximum(place, chip_labels, out=place)
+    return labels[: shape[0], : shape[1]]

@@ -57,8 +57,8 @@ def train(
 
     with _open_launcher(context, run) as (fit, concurrency):
         result = run.complete(fit, show_progress=True, concurrency=concurrency)
-    wait_warnings = run.data_wait_warnings()
-    progress.warn(*wait_warnings)
+    final_warnings = run.final_warnings()
+    progress.warn(*final_warnings)
     outcome = result.outcome
     trained: TrainResult = {
         "run_id": result.run_id,
@@ -75,7 +75,7 @@ def train(
         "test": outcome["test"],
         "calibration": outcome["calibration"],
         "reused": result.reused,
-        "warnings": [*run.store.manifest.warnings, *advice, *wait_warnings],
+        "warnings": [*run.store.manifest.warnings, *advice, *final_warnings],
     }
     if isinstance(run, EnsembleRun):
         trained["candidates"] = outcome["candidates"]

@@ -50,7 +50,7 @@ def tune(
 
     best = run_sweep(sweep)
     winner = register_best(sweep, best)
-    wait_warnings = sweep.trial_run(best).data_wait_warnings()
+    wait_warnings = sweep.trial_run(best).final_warnings()
     progress.warn(*wait_warnings)
     page = report_sweep(sweep.folder)
     open_tracked_run(context.connection(), sweep.folder, job.name, "sweep").log_files([page])

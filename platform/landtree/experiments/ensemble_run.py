@@ -99,6 +99,10 @@ class EnsembleRun(Run):
         is_users_budget = self.plan is None or bool(self.job.train.model_fields_set & {"epochs", "steps"})
         return list(dict.fromkeys(text for run in runs for text in run.budget_warnings() if is_users_budget))
 
+    def final_warnings(self) -> list[str]:
+        reasons = self.folder.read("left-out").get("reasons", {})
+        return [f"The candidate {name} is left out. {reason}" for name, reason in reasons.items()]
+
     @property
     def _extent(self) -> Extent:
         return "all"
@@ -187,8 +191,9 @@ class EnsembleRun(Run):
             _run_each(train_or_give_up, trainings, concurrency)
         if len(failures) == len(self.members):
             raise next(iter(failures.values()))
-        progress.warn(*(f"The candidate {name} is left out. {error}" for name, error in failures.items()))
-        return set(failures)
+        left_out = {name: str(error) for name, error in failures.items()}
+        self.folder.write("left-out", reasons=left_out)
+        return set(left_out)
 
     def _train_member(self, training: _Training, fit: Fit) -> None:
         member = self.members[training.member]

@@ -150,7 +150,7 @@ class Run:
                     model_uri = self._register(tracked)
             return RunResult(tracked.run_id, model_uri, self.folder.read("outcome"), reused=is_trained)
 
-    def data_wait_warnings(self) -> list[str]:
+    def final_warnings(self) -> list[str]:
         """Says what to change, if the finished run spent much of its time waiting for data."""
         outcome = self.folder.read("outcome")
         streamed = any(worker.get("streamed") for worker in outcome["workers"])

@@ -1,5 +1,6 @@
 """What a page shows of one run."""
 
+from landtree.reports.choice import describe_choice, format_duration
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -36,10 +37,19 @@ class ScoresView:
 
 
 @dataclass(frozen=True)
+class ChoiceView:
+    """What `auto` or an ensemble chose."""
+
+    explanation: str
+    candidates: Table
+
+
+@dataclass(frozen=True)
 class RunView:
     metadata: ModelMetadata
     outcome: dict[str, Any]
     job_yaml: str
+    choice: ChoiceView | None
     scores: ScoresView | None
     curves: list[Picture]
     matrices: list[Matrix]
@@ -62,12 +72,24 @@ def build_run_view(folder: RunFolder) -> RunView:
         metadata=metadata,
         outcome=outcome,
         job_yaml=dump_yaml(resolved_settings(metadata)),
+        choice=_build_choice_view(outcome) if "candidates" in outcome else None,
         scores=_build_scores_view(outcome, metadata),
         curves=_plot_history(folder.read("history").get("epochs", []), metadata),
         matrices=[matrix for matrix in matrices if matrix],
         matrices_left_out=matrices.count(None),
         samples=build_samples_view(arrays, metadata.taxonomy, metadata.task_spec),
     )
+
+
+def _build_choice_view(outcome: dict[str, Any]) -> ChoiceView:
+    columns = plain_columns("Candidate", "Validation OA", "Validation mIoU", "Weight", "A full tile")
+    rows: list[list[Cell]] = []
+    for candidate in outcome["candidates"]:
+        finest = candidate["val"]["levels"][-1]
+        scores = [optional_score(finest["oa"]), optional_score(finest["miou"])]
+        tile = format_duration(candidate["seconds_per_tile"])
+        rows.append([candidate["name"], *scores, f"{candidate['weight']:.2f}", tile])
+    return ChoiceView(describe_choice(outcome["candidates"], outcome["selection"]), Table(columns, rows))
 
 
 def _build_scores_view(outcome: dict[str, Any], metadata: ModelMetadata) -> ScoresView | None:
@@ -94,6 +116,8 @@ def _build_scores_view(outcome: dict[str, Any], metadata: ModelMetadata) -> Scor
 
 def _summary_table(outcome: dict[str, Any]) -> Table:
     by_title = {title: outcome[split] for split, title in _SPLIT_TITLES.items() if outcome.get(split)}
+    if outcome.get("baseline"):
+        by_title["Test, forest alone"] = outcome["baseline"]
     levels = next(iter(by_title.values()))["levels"]
     names = list_metrics(levels)
     columns = plain_columns("Split", "Samples")
@@ -147,7 +171,10 @@ def _plot_history(history: History, metadata: ModelMetadata) -> list[Picture]:
     keys = dict.fromkeys(key for record in history for key in record)
     term_keys = [key for key in keys if key.startswith(_LOSS_TERM_PREFIX)]
     terms = {key.removeprefix(_LOSS_TERM_PREFIX): _curve(history, key) for key in term_keys}
-    pictures = [Picture("Training loss", charts.plot_losses(_curve(history, "train.loss"), terms, "Training loss"))]
+    pictures = []
+    if "train.loss" in keys:  # A forest has none.
+        losses = charts.plot_losses(_curve(history, "train.loss"), terms, "Training loss")
+        pictures.append(Picture("Training loss", losses))
 
     train_settings = metadata.job["train"]
     for metric in dict.fromkeys([train_settings["monitor"], *train_settings.get("metrics", [])]):

@@ -17,8 +17,6 @@ class Fingerprint(TypedDict):
     validation_labels: int
     classes: int
     """How many classes have such labels."""
-    median_class_labels: int
-    """The labels of the median class."""
     labels_per_pixel: float
     """`labels` over all pixels of the images."""
     chip: int
@@ -43,7 +41,6 @@ def take_fingerprint(images: OpenedImages, chip: int, counts: np.ndarray, gpus: 
         "labels": int(class_labels.sum()),
         "validation_labels": int(counts[VAL].sum()),
         "classes": len(class_labels),
-        "median_class_labels": int(np.median(class_labels)),
         "labels_per_pixel": float(class_labels.sum() / pixels),
         "chip": chip,
         "bands": len(bands),

@@ -174,7 +174,7 @@ class GridRun:
             run = self.context.run(self._cell_job(index), title=title, parent_run_id=self.parent_run_id)
             result = run.complete(fit)
             if not self._has_warned_of_waiting:
-                warnings = run.data_wait_warnings()
+                warnings = run.final_warnings()
                 self._has_warned_of_waiting = bool(warnings)
                 progress.warn(*warnings)
             self._record_success(index, run, result)

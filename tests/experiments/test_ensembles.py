@@ -1,0 +1,255 @@
+"""`auto` and ensembles from the job to the map, in this process."""
+
+import numpy as np
+import pytest
+import rasterio
+import torch
+
+import landtree
+from landtree import Job
+from landtree.errors import ConfigError, ModelError
+from landtree.models.model import Model
+from landtree.training.launch.local import InProcessLauncher
+from landtree.training.run_folder import StateFolder
+from tests.generated import (
+    client_of,
+    fields,
+    load_job,
+    pixel_box,
+    write_class_folders,
+    write_job,
+    write_parcels,
+    write_polygons,
+    write_raster,
+    write_site,
+)
+
+pytestmark = pytest.mark.long
+
+AUTO = ["model=auto", "auto.effort=quick", "train={steps: 20, epochs: 2, precision: float32}"]
+FOREST = {"model": {"backbone": {"name": "forest", "trees": 4, "windows": [3]}}}
+NETWORK = {"model": {"backbone": {"name": "pixel", "width": 8}, "method": "sahc"}, "train": {"epochs": 1}}
+
+
+def small_site(folder):
+    """Its last 16 columns are the test split."""
+    site = write_site(folder, 48, 64)
+    write_polygons(site / "test.gpkg", [pixel_box(0, 48, 48, 16)], [1])
+    write_job(site, split={"test": "test.gpkg"})
+    return site
+
+
+def train(job, site, **options):
+    return landtree.train(job, workspace=site / "workspace", local=True, **options)
+
+
+def load(result, site):
+    return landtree.load_model(result["model_uri"], workspace=site / "workspace")
+
+
+def assert_same_weights(first, second):
+    assert first.weights().keys() == second.weights().keys()
+    assert all(torch.equal(tensor, second.weights()[name]) for name, tensor in first.weights().items())
+
+
+@pytest.fixture(scope="module")
+def auto(tmp_path_factory):
+    site = small_site(tmp_path_factory.mktemp("auto"))
+    job = load_job(site, *AUTO)
+    return site, job, train(job, site)
+
+
+@pytest.fixture
+def fits(monkeypatch):
+    """The specs of all that is trained."""
+    specs = []
+    fit = InProcessLauncher.fit
+    monkeypatch.setattr(InProcessLauncher, "fit", lambda launcher, spec: (fit(launcher, spec), specs.append(spec)))
+    return specs
+
+
+def test_auto_registers_one_model_and_says_what_it_chose(auto):
+    site, job, result = auto
+
+    assert [candidate["name"] for candidate in result["candidates"]] == ["forest", "context"]
+    assert sum(candidate["weight"] for candidate in result["candidates"]) == pytest.approx(1)
+    assert all(candidate["val"]["samples"] == 48 * 48 for candidate in result["candidates"])
+    assert (result["selection"]["folds"], result["selection"]["refitted"], result["epochs"]) == (2, True, 2)
+    assert result["test"]["samples"] == result["baseline"]["samples"] == 48 * 16
+    assert result["test"]["levels"][-1]["oa"] > 0.95 and result["test"]["inconsistent"] == 0
+    assert len(client_of(site / "workspace").search_model_versions()) == 1
+    assert landtree.evaluate(result["model_uri"], job, workspace=site / "workspace")["test"] == result["test"]
+    assert train(job, site) == result | {"reused": True}
+
+
+def test_the_choice_and_the_model_do_not_depend_on_the_test_labels(auto, tmp_path):
+    site, _, result = auto
+    other_site = small_site(tmp_path)
+    codes = fields(48, 64)
+    codes[:, 48:] = codes[:, 48:] % 4 + 1
+    write_raster(other_site / "labels.tif", codes)
+
+    other = train(load_job(other_site, *AUTO), other_site)
+
+    assert other["test"]["levels"][-1]["oa"] < 0.1
+    assert (other["val"], other["plan"]) == (result["val"], result["plan"])
+    assert_same_weights(load(other, other_site), load(result, site))
+    assert load(other, other_site).metadata.calibration == load(result, site).metadata.calibration
+
+
+def test_the_chosen_job_gives_the_same_scores_and_trains_no_member_again(auto, fits):
+    site, _, result = auto
+
+    again = train(Job.load(result["chosen_job"]), site)
+
+    assert again["test"] == result["test"] and len(fits) == 1
+
+
+def test_its_model_maps_exports_reports_and_is_a_source(auto, tmp_path):
+    site, _, result = auto
+    workspace = site / "workspace"
+    uri = result["model_uri"]
+
+    maps = landtree.predict(uri, site / "image.tif", tmp_path / "maps", workspace=workspace, min_accuracy=0.5)
+    with rasterio.open(maps["outputs"][2]) as level3:
+        assert (level3.read(1) == fields(48, 64)).mean() > 0.95
+    assert landtree.export_model(uri, tmp_path / "model.onnx", workspace=workspace)["outputs"]
+    page = landtree.report(uri, output=tmp_path / "report.html", workspace=workspace)["report"]
+    assert "The model is" in (tmp_path / "report.html").read_text() and page
+    for model in ({"method": {"name": "translu", "source": uri}}, {"from": uri}):
+        started = train(load_job(site).override({"name": "next", "model": model, "train.epochs": 1}), site)
+        assert load(started, site).metadata.source_uri == uri
+        assert load(started, site).metadata.architecture["backbone"]["name"] == "context"
+
+
+def test_an_interrupted_run_goes_on_with_the_members_that_are_left(auto, tmp_path, fits, monkeypatch):
+    site = small_site(tmp_path)
+    job = load_job(site, *AUTO)
+    fit = InProcessLauncher.fit
+
+    def fit_four(launcher, spec):
+        if len(fits) == 4:
+            raise KeyboardInterrupt
+        fit(launcher, spec)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(InProcessLauncher, "fit", fit_four)
+        train(job, site)
+    result = train(job, site)
+
+    assert len(fits) == len({spec.run.path for spec in fits}) == 7
+    assert_same_weights(load(result, site), load(auto[2], auto[0]))
+    assert all(spec.store.rows("test") == 0 for spec in fits[:-1])
+    train(job, site, fresh=True)
+    assert len(fits) == 14
+
+
+def test_a_candidate_that_diverges_is_left_out(tmp_path):
+    site = small_site(tmp_path)
+
+    result = train(load_job(site, *AUTO, "train.lr=1e30", "train.clip=null"), site)
+
+    assert [candidate["name"] for candidate in result["candidates"]] == ["forest"]
+    assert any("The candidate context is left out. The loss went NaN" in text for text in result["warnings"])
+
+
+def test_a_run_that_the_first_release_stored_for_a_job_without_a_model_is_found(tmp_path, monkeypatch):
+    site = small_site(tmp_path)
+    job = load_job(site, "model={}", "train={epochs: 1, batch_size: 16}")
+    with monkeypatch.context() as patch:
+        patch.setattr(StateFolder, "mark_if_new", lambda folder: None)  # That release marked no folder.
+        stored = train(job.override({"model.backbone": "resnet18"}), site)
+
+    found = train(job, site)
+
+    assert (found["model_uri"], found["reused"]) == (stored["model_uri"], True)
+    assert any("an earlier release" in text for text in found["warnings"])
+    assert "candidates" in train(job.override(["model=auto"]), site)
+
+
+def test_an_ensemble_of_trained_models_averages_their_probabilities(tmp_path):
+    site = small_site(tmp_path)
+    network = train(load_job(site), site)
+    members = {"old": {"model": network["model_uri"], "weight": 3}, "forest": FOREST | {"weight": 1}}
+    result = train(load_job(site).override({"ensemble": {"members": members, "prior_correction": 0}}), site)
+    forest = train(load_job(site).override(FOREST), site)
+
+    images = torch.randn(2, 4, 16, 16)
+    old, trees, both = (load(run, site).score(images)[-1].exp() for run in (network, forest, result))
+    assert torch.allclose(both, 0.75 * old + 0.25 * trees, atol=1e-5)
+    assert result["baseline"] == forest["test"] and not result["selection"]["refitted"]
+
+    other_bands = load_job(site, "data.bands=[B02, B03]").override({"ensemble.members.old": network["model_uri"]})
+    with pytest.raises(ModelError, match="another list of bands"):
+        train(other_bands, site)
+    with pytest.raises(ModelError, match="only trees"):
+        train(load_job(site).override({"model": {"from": forest["model_uri"]}}), site)
+
+
+def test_a_member_keeps_its_own_normalisation(tmp_path):
+    site = small_site(tmp_path)
+    trained = load(train(load_job(site), site), site)
+    inputs = trained.metadata.inputs.model_copy(update={"mean": [100.0] * 4, "std": [900.0] * 4})
+    trained.metadata = trained.metadata.model_copy(update={"inputs": inputs})
+    trained.save(tmp_path / "shifted")
+    ensemble = {"members": {"only": str(tmp_path / "shifted")}, "prior_correction": 0}
+
+    result = train(load_job(site).override({"ensemble": ensemble}), site)
+
+    values = landtree.open_scene(site / "image.tif").read()
+    expected = Model.load(tmp_path / "shifted").with_options(decoding="bottom-up").predict(values)["level3"]
+    assert np.array_equal(load(result, site).predict(values)["level3"], expected)
+    assert landtree.report(result["model_uri"], output=tmp_path / "report.html", workspace=site / "workspace")
+
+
+@pytest.mark.parametrize("kind", ["images", "patches", "multilabel", "objects"])
+def test_auto_serves_every_other_task(tmp_path, kind):
+    site = write_site(tmp_path / "site", 48, 64)
+    overrides = {"patches": ["task=scene", "data.chip=3"], "multilabel": ["task=multilabel", "data.chip=4"]}
+    if kind == "images":
+        site = write_job(tmp_path / "job", "scene", images=str(write_class_folders(tmp_path / "scenes"))).parent
+    if kind == "objects":
+        site = write_parcels(tmp_path / "parcels")
+
+    result = train(load_job(site, *AUTO, *overrides.get(kind, ())), site)
+
+    assert result["test"]["levels"][-1]["mf1"] > 0.85
+    assert len(result["candidates"]) == 2 and result["calibration"]["units"] > 1
+
+
+def test_a_grid_compares_auto_and_ensembles_with_other_models(auto):
+    site, job, result = auto
+    variants = {"auto": {}, "forest": FOREST, "pair": {"ensemble": {"members": {"a": FOREST, "b": NETWORK}}}}
+
+    grid = landtree.grid(job.override({"grid.variants.kind": variants}), workspace=site / "workspace", local=True)
+
+    assert [cell["state"] for cell in grid["cells"]] == ["complete"] * 3
+    assert grid["cells"][0]["model_uri"] == result["model_uri"]
+
+
+def test_a_sweep_tunes_the_network_of_auto_and_refuses_an_ensemble(auto):
+    site, job, _ = auto
+    job = job.override({"name": "tuned", "tune.trials": 2})
+
+    result = landtree.tune(job, workspace=site / "workspace", local=True)
+
+    assert Job.load(result["job"]).model.backbone.name == "context"
+    with pytest.raises(ConfigError, match="A sweep tunes one model"):
+        landtree.tune(job.override({"ensemble.members.a": FOREST}), workspace=site / "workspace", local=True)
+
+
+@pytest.mark.ray
+@pytest.mark.parametrize("workers", [1, 2])
+def test_ray_gives_the_same_ensemble_on_any_number_of_workers(tmp_path, workers):
+    site = small_site(tmp_path)
+    network = {"model": {"backbone": {"name": "context", "width": 4}, "method": "flat"}}
+    members = {"forest": FOREST, "network": network | {"train": {"steps": 4, "window": 8, "optimizer": "sgd"}}}
+    job = load_job(site).override({"ensemble.members": members})
+    alone = train(job, site)
+
+    on_ray = landtree.train(job.override({"train.workers": workers}), workspace=tmp_path / "ray")
+
+    weights = landtree.load_model(on_ray["model_uri"], workspace=tmp_path / "ray").weights()
+    for name, expected in load(alone, site).weights().items():
+        assert torch.allclose(weights[name], expected, atol=1e-4), name
+    assert on_ray["test"] == alone["test"] and len(on_ray["workers"]) == workers
