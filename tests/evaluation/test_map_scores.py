@@ -57,11 +57,12 @@ def test_train_and_evaluate_score_the_map(noisy_site, model, is_sparse):
 
 
 @pytest.mark.parametrize("model", ["forest", "context"])
-def test_with_a_limited_reach_the_map_does_not_depend_on_the_window(noisy_site, model):
+def test_with_a_limited_reach_the_map_does_not_depend_on_the_window(noisy_site, model, monkeypatch):
     job = load_job(noisy_site, f"model={MODELS[model]}", "train={steps: 30, epochs: 1, lr: 0.02}")
     result = landtree.train(job, workspace=noisy_site / "ws", local=True)
 
     whole = map_of(result, noisy_site, "whole", window=512)
+    monkeypatch.setattr("landtree.inference.raster.worker._TILE_BYTES", 2**18)  # Then seams join the windows.
     pieced = map_of(result, noisy_site, "pieced", window=64, overlap=0.9)
 
-    assert (whole != pieced).mean() < 0.001
+    assert (whole != pieced).sum() <= 3

@@ -16,6 +16,7 @@ FACTS = {
     "classes": 4,
     "labels_per_pixel": 0.85,
     "chip": 64,
+    "image_side": 5000,
     "bands": 10,
     "dates": 1,
     "has_colours": True,

@@ -46,8 +46,11 @@ class MapScorer:
         self._select_bands = select_bands
 
     @torch.inference_mode()
-    def score(self, model: Model, rows: np.ndarray) -> tuple[Batch, list[Tensor]]:
-        """Returns these chips without their images, and log-probabilities (chips, classes, H, W) for each level."""
+    def score(self, model: Model, rows: np.ndarray, *, everywhere: bool = False) -> tuple[Batch, list[Tensor]]:
+        """Returns these chips without their images, and log-probabilities (chips, classes, H, W) for each level.
+
+        With `everywhere`, the unlabelled pixels are scored too.
+        """
         batch = self._store.read(self._split, rows, _LABEL_COLUMNS)
         chip_windows = [Window(top, left, self._side, self._side) for _, top, left in batch["origin"].tolist()]
         shape = (len(rows), sum(model.taxonomy.sizes), self._side, self._side)
@@ -59,7 +62,8 @@ class MapScorer:
             for chip_scores, window in zip(scores, chip_windows, strict=True):
                 _copy_shared_pixels(area_scores, area.window, chip_scores, window)
         else:
-            for area, chips in cover(self._mosaic, batch["origin"], batch["label"] != UNLABELLED, reach):
+            is_wanted = (batch["label"] != UNLABELLED) | everywhere
+            for area, chips in cover(self._mosaic, batch["origin"], is_wanted, reach):
                 area_scores = torch.cat(model.score(self._read(model, area)), 1)[0]
                 for chip in chips:
                     _copy_shared_pixels(area_scores, area.window, scores[chip], chip_windows[chip])

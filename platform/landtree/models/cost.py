@@ -1,5 +1,6 @@
 """What it costs to map with a model."""
 
+import math
 import time
 
 import torch
@@ -31,6 +32,10 @@ def operations_per_pixel(model: Model) -> float:
 def seconds_per_tile(model: Model, images: Tensor) -> float:
     """Times the model on some normalised chips, and scales that to a tile. Reading and writing are not included."""
     model.score(images[:1])  # The first pass also sets up kernels and trees.
+    if model.network.reach is not None:  # It maps in large windows, whose margins count for less.
+        per_side = math.isqrt(len(images))
+        square = images[: per_side**2].unflatten(0, (per_side, per_side))
+        images = square.permute(2, 0, 3, 1, 4).flatten(3, 4).flatten(1, 2)[None]
     started = time.perf_counter()
     model.score(images)[-1].cpu()
     return (time.perf_counter() - started) * TILE_PIXELS / images[:, 0].numel() * _repeats(model)

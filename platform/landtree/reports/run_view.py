@@ -1,6 +1,5 @@
 """What a page shows of one run."""
 
-from landtree.reports.choice import describe_choice, format_duration
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from landtree.models.metadata import ModelMetadata
 from landtree.registry.run_tags import resolved_settings
 from landtree.reports import charts
 from landtree.reports.charts import Curve, Picture
+from landtree.reports.choice import describe_choice, format_duration
 from landtree.reports.class_views import Matrix, TreeCell, confusion_view, learned_matrix, tree_rows
 from landtree.reports.metric_names import list_metrics, metric_title
 from landtree.reports.sample_views import SamplesView, build_samples_view

@@ -10,6 +10,7 @@ import numpy as np
 from landtree.bands import visible_bands
 from landtree.chips.loading.collate import to_tensors
 from landtree.chips.store.store import Batch, ChipStore
+from landtree.evaluation.map_scores import MapScorer
 from landtree.models.model import Model
 from landtree.tasks import SampleKind
 from landtree.taxonomy import UNLABELLED
@@ -39,6 +40,7 @@ def collect_report_samples(model: Model, store: ChipStore) -> ReportSamples:
         return ReportSamples(arrays, None)
 
     layout = _LAYOUTS[store.manifest.task_spec.sample]
+    map_scorer = MapScorer(store, "test") if model.metadata.scored_on_maps else None
     chips = 0
     seconds = 0.0
     for number, rows in enumerate(layout.choose_rows(store)):
@@ -48,6 +50,8 @@ def collect_report_samples(model: Model, store: ChipStore) -> ReportSamples:
         classes = model.decide(model.score(images)).classes.swapaxes(0, 1)
         seconds += time.perf_counter() - started
         chips += len(rows)
+        if map_scorer:
+            classes = model.decide(map_scorer.score(model, rows, everywhere=True)[1]).classes.swapaxes(0, 1)
         for name, array in layout.arrange(batch, _render(batch, store), classes).items():
             arrays[f"{name}-{number}"] = array
     return ReportSamples(arrays, chips / seconds)

@@ -20,6 +20,8 @@ class Fingerprint(TypedDict):
     labels_per_pixel: float
     """`labels` over all pixels of the images."""
     chip: int
+    image_side: int
+    """The longest side of any image, in pixels."""
     bands: int
     """Those of one date."""
     dates: int
@@ -43,6 +45,7 @@ def take_fingerprint(images: OpenedImages, chip: int, counts: np.ndarray, gpus: 
         "classes": len(class_labels),
         "labels_per_pixel": float(class_labels.sum() / pixels),
         "chip": chip,
+        "image_side": max(max(scene.grid.whole.shape) for scene in images.scenes),
         "bands": len(bands),
         "dates": len(time_steps.steps) if time_steps else 1,
         "has_colours": is_unnamed_picture or None not in find_bands(RGB, [band_of_channel(band) for band in bands]),

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from landtree.chips.store.surroundings import surroundings_width
 from landtree.config.ensemble import Effort
 from landtree.experiments.auto.fingerprint import Fingerprint
 from landtree.tasks import Task
@@ -27,7 +26,9 @@ _CHIP_LIMITS = _LabelLimits(few_for_validation=200, many=3000)
 _BUDGETS: dict[Effort, _Budget] = {"quick": _Budget(2, 0.4), "standard": _Budget(3, 1), "thorough": _Budget(5, 3)}
 _SPARSE_LABELS_PER_PIXEL = 0.02
 _FINE_PIXEL_METRES = 5
-_MIN_PRETRAINED_CHIP = 32
+_MIN_DEEP_SCENE = 32
+_MIN_DEEP_CHIP = 64
+_MAX_SMALL_SCENE = 128
 _MAX_CONTEXT_CHIP = 16
 _EPOCHS = 5
 
@@ -110,7 +111,7 @@ class Rules:
 
     @property
     def _suits_deep_networks(self) -> bool:
-        return self.facts["chip"] >= _MIN_PRETRAINED_CHIP
+        return self.facts["chip"] >= (_MIN_DEEP_CHIP if self.task.dense else _MIN_DEEP_SCENE)
 
     @property
     def _suits_pretraining(self) -> bool:
@@ -147,12 +148,21 @@ class Rules:
 
     def _pretrained_network(self) -> Recipe:
         model: dict[str, Any] = {"backbone": {"name": "resnet18", "pretrained": True}, "method": "flat"}
-        train: dict[str, Any] = {"lr": 2e-3, "backbone_lr": 1e-3, "warmup": 0.1}
-        train |= self._steps(600 if self._has_many_labels else 200)
+        reason = "ImageNet's weights, since the images have colours and texture to learn from."
+        train: dict[str, Any]
         if self.task.dense:
+            model["backbone"]["freeze"] = True
             model["decoder"] = "light"
-            train |= {"window": min(128, self.facts["chip"]), "batch_size": 16, "sampling": "balanced"}
-        return Recipe(model, "ImageNet's weights, since the images have colours and texture to learn from.", train)
+            train = self._steps(300 if self._has_many_labels else 150) | self._moving_windows()
+            return Recipe(model, f"{reason} They stay frozen.", train | {"batch_size": 16, "lr": 1e-2})
+        if not self._has_many_labels:
+            return Recipe(model, reason, self._steps(150) | {"batch_size": 32, "lr": 1e-3})
+        batch_size = 64 if self.facts["chip"] <= _MAX_SMALL_SCENE else 32
+        return Recipe(model, reason, self._steps(450) | {"batch_size": batch_size, "lr": 3e-3})
+
+    def _moving_windows(self) -> dict[str, int]:
+        """Windows as large as the chips, unless an image is one chip and leaves them no room to move."""
+        return {"window": self.facts["chip"]} if self.facts["image_side"] > self.facts["chip"] else {}
 
     def _large_networks(self) -> dict[str, Recipe]:
         """HieraRS's pairing of ConvNeXt and UPerNet, and a ResNet, with flat and hierarchical heads."""
@@ -162,7 +172,7 @@ class Rules:
         if is_pretrained:
             train["backbone_lr"] = 1e-4
         if self.task.dense:
-            train |= {"window": surroundings_width(self.facts["chip"]), "loss": ["cross-entropy", "dice"]}
+            train |= self._moving_windows() | {"loss": ["cross-entropy", "dice"]}
         heads = ("multihead", "multihead") if self.task.multilabel else ("bhccm", "haf")
         pairs = [("convnext_small", "upernet", "flat"), ("convnext_small", "upernet", heads[0])]
         pairs.append(("resnet50", "unet", heads[1]))

@@ -22,6 +22,8 @@ _SAMPLES_AT_ONCE = 2**14
 # The probabilities of a class that no tree votes for, and of one that had no training label.
 _SEEN_FLOOR = 1e-3
 _UNSEEN_FLOOR = 1e-6
+# Votes often tie. The earlier class then wins by this share, so that rounding does not decide.
+_TIE_BREAK = 2e-5
 
 
 class ForestHead(Method):
@@ -86,7 +88,7 @@ class ForestHead(Method):
         """Returns the trees' mean vote for each label, (samples, labels)."""
         trees = self.trees
         if torch.compiler.is_exporting():
-            rows = trees.vote_rows[trees.walk(samples)]
+            rows = trees.vote_rows[trees.walk(samples)].long()
             return reduce(torch.add, (trees.votes[tree_rows] for tree_rows in rows.unbind(1))) / len(trees.roots)
         if samples.is_cpu and self._compiled is None:
             self._compiled = CompiledTrees(trees, self._feature_count)
@@ -100,7 +102,8 @@ class ForestHead(Method):
         floor = _UNSEEN_FLOOR + _SEEN_FLOOR * names_leaf.amax(0)
         leaf_votes = votes @ names_leaf + floor
         votes_per_leaf_vote = votes / (leaf_votes @ self.covers.T)
-        return leaf_votes * (votes_per_leaf_vote @ self.covers) + floor
+        tilt = 1 - _TIE_BREAK * torch.arange(len(floor), device=floor.device)
+        return (leaf_votes * (votes_per_leaf_vote @ self.covers) + floor) * tilt
 
 
 def _take_stored_trees(head: ForestHead, state: dict[str, Tensor], prefix: str, *_: Any) -> None:

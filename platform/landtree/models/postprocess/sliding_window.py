@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,11 +18,23 @@ _PIXELS_PER_CPU_BATCH = 2**18
 _PIXELS_PER_GPU_BATCH = 2**20
 # A strip of this many scores stays in a CPU's cache while it is decoded.
 _CACHED_VALUES = 2**20
+# Not 0, since with too little overlap a pixel may lie in margins alone.
+_MARGIN_WEIGHT = 1e-8
 
 Starts = tuple[Sequence[int], Sequence[int]]
 """The rows, and the columns, at which windows start."""
 SeamSums = dict[str, Tensor]
 Scorer = Callable[[Tensor], list[Tensor]]
+_Weigher = Callable[[int, int], Tensor]
+"""Gives the weights of the window with this top and left."""
+
+
+class _Axis(NamedTuple):
+    """An area's rows or columns, and whether no other area comes before them or after."""
+
+    length: int
+    is_first: bool
+    is_last: bool
 
 
 def window_starts(length: int, window: int, overlap: float) -> list[int]:
@@ -98,9 +111,13 @@ def blend_windows(
         image = pad(image, (0, max(0, window - width), 0, max(0, window - height)))
     # A plane for each class of each level, and a last one for the weights.
     sums = image.new_zeros(sum(sizes) + 1, *image.shape[1:])
+    rows = _Axis(height, is_first=name not in seams.below, is_last=seams.rows is None)
+    columns = _Axis(width, is_first=name not in seams.beside, is_last=seams.columns is None)
+    weigh = (
+        _blending_weigher(window, image) if reach is None else _cropping_weigher(window, reach, rows, columns, image)
+    )
     seams.add_carried(name, sums)
-    weights = _window_weights(window, like=image) if reach is None else _margin_weights(window, reach, like=image)
-    _add_windows(sums, score, image, valid, weights, starts, sizes)
+    _add_windows(sums, score, image, valid, window, weigh, starts, sizes)
     finished = seams.carry_unfinished(name, sums[:, :height, :width])
 
     rows_per_strip = max(1, _CACHED_VALUES // finished[:, 0].numel()) if finished.is_cpu else height
@@ -111,36 +128,47 @@ def blend_windows(
 
 
 def _add_windows(
-    sums: Tensor, score: Scorer, image: Tensor, valid: Tensor, weights: Tensor, starts: Starts, sizes: Sequence[int]
+    sums: Tensor,
+    score: Scorer,
+    image: Tensor,
+    valid: Tensor,
+    window: int,
+    weigh: _Weigher,
+    starts: Starts,
+    sizes: Sequence[int],
 ) -> None:
     """Scores the windows, and adds their weighted probabilities and their weights to `sums`."""
     *level_sums, weight_sums = sums.split([*sizes, 1])
-    window = len(weights)
-    weights = weights[: image.shape[1], : image.shape[2]]  # An area that was not padded may be smaller.
     for batch in _batch_windows(valid, window, starts):
         scores = score(torch.stack([image[:, rows, columns] for rows, columns in batch]))
         probabilities = [_exp(level) for level in scores]
         for index, (rows, columns) in enumerate(batch):
+            weights = weigh(rows.start, columns.start)
             for level_sum, level in zip(level_sums, probabilities, strict=True):
                 level_sum[:, rows, columns].addcmul_(level[index], weights)
             weight_sums[:, rows, columns] += weights
 
 
-def _window_weights(window: int, like: Tensor) -> Tensor:
-    """Computes weights (window, window) that rise linearly from each edge to the centre."""
+def _blending_weigher(window: int, like: Tensor) -> _Weigher:
+    """Every window's weights rise linearly from each edge to the centre."""
     ramp = torch.minimum(torch.arange(1, window + 1), torch.arange(window, 0, -1)).to(like)
-    return ramp[:, None] * ramp / window**2
+    weights = ramp[:, None] * ramp / window**2
+    return lambda top, left: weights
 
 
-def _margin_weights(window: int, reach: int, like: Tensor) -> Tensor:
-    """Computes weights (window, window) that are 1 where a pixel has its whole context, and next to nothing elsewhere.
+def _cropping_weigher(window: int, reach: int, rows: _Axis, columns: _Axis, like: Tensor) -> _Weigher:
+    """The weights are 1 where a pixel has all its context in the window, and next to nothing elsewhere."""
 
-    They keep falling towards the edge, so that along the edge of a scene the window that sees most still decides.
-    """
-    distances = torch.minimum(torch.arange(window), torch.arange(window - 1, -1, -1)).to(like)
-    exponents = -4 - 8 * (reach - distances) / max(1, reach)
-    ramp = torch.where(distances >= reach, 1.0, 10**exponents)
-    return ramp[:, None] * ramp
+    def weigh_axis(start: int, axis: _Axis) -> Tensor:
+        length = min(window, axis.length - start)
+        weights = like.new_ones(length)
+        if start > 0 or not axis.is_first:
+            weights[:reach] = _MARGIN_WEIGHT
+        if start + length < axis.length or not axis.is_last:
+            weights[max(0, length - reach) :] = _MARGIN_WEIGHT
+        return weights
+
+    return lambda top, left: weigh_axis(top, rows)[:, None] * weigh_axis(left, columns)
 
 
 def _batch_windows(valid: Tensor, window: int, starts: Starts) -> list[list[tuple[slice, slice]]]:
