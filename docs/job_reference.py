@@ -9,6 +9,7 @@ from pydantic.fields import FieldInfo
 
 from landtree import Job
 from landtree.config.data import CloudConfig, DataConfig, LabelConfig, ObjectConfig, SplitConfig, StacSearch
+from landtree.config.ensemble import AutoConfig, EnsembleConfig, MemberConfig
 from landtree.config.experiments import GridConfig, TuneConfig
 from landtree.config.train import AugmentConfig, TrainConfig
 from landtree.models.backbones.timm import TimmOptions
@@ -100,6 +101,9 @@ def page() -> str:
         **_option_sections(BACKBONES),
         "Options of `model.decoder`": DecoderOptions,
         **_option_sections(METHODS),
+        "`auto`": AutoConfig,
+        "`ensemble`": EnsembleConfig,
+        "A member in `ensemble.members`": MemberConfig,
         "`train`": TrainConfig,
         **_option_sections(LOSSES),
         **_option_sections(SAMPLERS),

@@ -12,9 +12,10 @@ ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.ray
-def test_the_demo_learns_on_ray_train_maps_and_draws(tmp_path):
+def test_the_demo_chooses_on_ray_maps_and_draws(tmp_path):
     result = landtree.demo(workspace=tmp_path)
-    assert result["workers"][0]["chips_fetched"]["train"] and not result["workers"][0].get("direct")
+    assert result["workers"][0]["chips_fetched"]["train"] and result["workers"][0]["node"] != "local"
+    assert [candidate["name"] for candidate in result["candidates"]] == ["forest", "context"]
     # Always answering the commonest class is right for about a quarter of the labels.
     assert result["test"]["levels"][2]["oa"] > 0.55 and result["test"]["inconsistent"] == 0
     assert [Path(output).name for output in result["outputs"]] == [

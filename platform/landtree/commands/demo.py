@@ -9,11 +9,13 @@ from landtree.commands.predict import predict
 from landtree.commands.results import DemoResult, TrainResult
 from landtree.commands.train import train
 from landtree.errors import DataError
+from landtree.evaluation.results import Metrics
 from landtree.imagery.formats.gdal import with_raster
 from landtree.imagery.formats.tiff_writer import write_strips
 from landtree.imagery.labels.mapping import LabelMapping
 from landtree.imagery.labels.raster import LabelRaster
-from landtree.reports.figures import draw_maps
+from landtree.models.model import Model
+from landtree.reports.figures import MapRow, draw_maps
 from landtree.storage.files import atomic_write
 from landtree.storage.workspace import Workspace
 from landtree.taxonomy import Taxonomy
@@ -31,17 +33,12 @@ taxonomy: indian-pines
 data:
   images: indian-pines.tif
   labels: labels.tif
-  chip: 16
-  stride: 8
-model:
-  backbone: {{name: pixel, context: 2}}
-  method: sahc
-train: {{epochs: 25, batch_size: 16, lr: 3e-3, class_weights: inverse-sqrt}}
+model: auto
 """
 
 
 def demo(*, workspace: str | Path | None = None, fresh: bool = False, local: bool = False) -> DemoResult:
-    """Trains and registers a model on the Indian Pines scene, maps the scene, and draws the maps.
+    """Runs `auto` on the Indian Pines scene, maps the scene, and draws the maps beside those of the forest.
 
     Args:
         workspace: Where all is written. By default LANDTREE_WORKSPACE, or `./landtree-workspace`.
@@ -69,7 +66,7 @@ def demo(*, workspace: str | Path | None = None, fresh: bool = False, local: boo
     predicted = predict(
         trained["model_uri"], image, folder / "maps", workspace=workspace, fresh=fresh, local=local or None
     )
-    _draw_picture(picture, labels, predicted["outputs"], trained)
+    _draw_picture(picture, image, labels, predicted["outputs"], trained)
     return {**trained, "job": str(job), "outputs": predicted["outputs"], "picture": str(picture), "credit": CREDIT}
 
 
@@ -87,13 +84,20 @@ def _write_as_tiff(array_name: str, path: Path) -> None:
         write_strips(partial, [bands], dtype=bands.dtype, count=count, height=height, width=width)
 
 
-def _draw_picture(picture: Path, labels: Path, outputs: list[str], trained: TrainResult) -> None:
-    """Draws the labels beside the map of each level."""
+def _draw_picture(picture: Path, image: Path, labels: Path, outputs: list[str], trained: TrainResult) -> None:
+    """Draws the labels, the maps and the forest's maps of each level."""
     taxonomy = Taxonomy.load("indian-pines")
-    maps = [with_raster(Path(output), lambda dataset: dataset.read(1)) for output in outputs[: taxonomy.depth]]
     raster = LabelRaster.open(labels)
     true_nodes = raster.read(raster.grid, raster.grid.whole, LabelMapping(taxonomy))
-    test = trained["test"]
-    assert test is not None  # The demo's job has a test split.
-    titles = [f"Map: {level['oa']:.0%} right on the test blocks" for level in test["levels"]]
-    draw_maps(picture, Legend(taxonomy), true_nodes, maps, titles, CREDIT)
+    test, baseline, forest_folder = trained["test"], trained["baseline"], trained["baseline_model"]
+    assert test and baseline and forest_folder  # The demo's job has a test split, and `auto` always has a forest.
+
+    maps = [with_raster(Path(output), lambda dataset: dataset.read(1)) for output in outputs[: taxonomy.depth]]
+    answers = Model.load(forest_folder).predict(with_raster(image, lambda dataset: dataset.read()))
+    forest_maps = [answers[f"level{number}"] for number in range(1, taxonomy.depth + 1)]
+    rows = [MapRow(maps, _titles("auto", test)), MapRow(forest_maps, _titles("Forest alone", baseline))]
+    draw_maps(picture, Legend(taxonomy), true_nodes, rows, CREDIT)
+
+
+def _titles(name: str, test: Metrics) -> list[str]:
+    return [f"{name}: {level['oa']:.0%} right on the test blocks" for level in test["levels"]]

@@ -11,6 +11,7 @@ from landtree.distributed.choice import choose_executor
 from landtree.experiments.context import ExperimentContext
 from landtree.experiments.ensemble_run import CHOSEN_JOB_FILE, EnsembleRun
 from landtree.experiments.run import Fit, Run
+from landtree.models.metadata import METADATA_FILE
 from landtree.storage.workspace import Workspace
 from landtree.training.launch.choice import choose_launcher
 from landtree.training.launch.local import check_local_training
@@ -81,6 +82,8 @@ def train(
         trained["candidates"] = outcome["candidates"]
         trained["selection"] = outcome["selection"]
         trained["baseline"] = outcome["baseline"]
+        has_forest = (run.folder.baseline / METADATA_FILE).is_file()
+        trained["baseline_model"] = str(run.folder.baseline) if has_forest else None
         trained["chosen_job"] = str(run.folder.path / CHOSEN_JOB_FILE)
         trained["plan"] = run.plan
     return trained

@@ -52,8 +52,8 @@ class Job(Settings):
         None, description="Python files or packages that register parts, such as a method."
     )
     data: DataConfig
-    model: ModelConfig = ModelConfig()
-    auto: AutoConfig | None = Field(None, description="For `model: auto`, which a job without `model` gets too.")
+    model: ModelConfig = Field(ModelConfig(), description="`auto`, which is the default, or the section below.")
+    auto: AutoConfig | None = Field(None, description="The options of `model: auto`.")
     ensemble: EnsembleConfig | None = Field(None, description="In place of `model`: several models as one.")
     train: TrainConfig = TrainConfig()
     tune: TuneConfig | None = Field(None, description="What `landtree tune` searches. `train` does not read it.")

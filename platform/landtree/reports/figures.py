@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import rc_context
@@ -27,24 +27,28 @@ _NO_DATA_COLOUR = (1, 0, 1)
 _STYLE: Any = {"text.parse_math": False}
 
 
-@rc_context(_STYLE)
-def draw_maps(
-    path: Location, legend: Legend, labels: np.ndarray, maps: Sequence[np.ndarray], titles: Sequence[str], credit: str
-) -> None:
-    """Draws a column for each level, with its labels, its map and its legend.
+class MapRow(NamedTuple):
+    """One model's maps, with an entry for each level."""
 
-    `labels` holds nodes of the taxonomy, and `maps` the class codes of each level.
-    """
+    codes: Sequence[np.ndarray]
+    titles: Sequence[str]
+
+
+@rc_context(_STYLE)
+def draw_maps(path: Location, legend: Legend, labels: np.ndarray, rows: Sequence[MapRow], credit: str) -> None:
+    """Draws a column for each level, with its labels, each model's map and its legend. `labels` holds nodes."""
     taxonomy = legend.taxonomy
-    figure = Figure(figsize=(3.6 * taxonomy.depth, 9), layout="constrained")
-    panels = figure.subplots(3, taxonomy.depth, squeeze=False, height_ratios=[3, 3, 1.6])
-    for level, (nodes, predicted_codes) in enumerate(zip(taxonomy.levels, maps, strict=True)):
-        label_panel, map_panel, legend_panel = panels[:, level]
+    heights = [3] * (1 + len(rows)) + [1.6]
+    figure = Figure(figsize=(3.6 * taxonomy.depth, 1.18 * sum(heights)), layout="constrained")
+    panels = figure.subplots(len(heights), taxonomy.depth, squeeze=False, height_ratios=heights)
+    for level, nodes in enumerate(taxonomy.levels):
+        label_panel, *map_panels, legend_panel = panels[:, level]
         label_codes = legend.encode(level, taxonomy.classes_of_label[labels, level])
         _show_image(label_panel, _colour_codes(label_codes, legend, nodes))
         label_panel.set_title(f"Labels, level {level + 1}")
-        _show_image(map_panel, _colour_codes(predicted_codes, legend, nodes))
-        map_panel.set_title(titles[level])
+        for map_panel, row in zip(map_panels, rows, strict=True):
+            _show_image(map_panel, _colour_codes(row.codes[level], legend, nodes))
+            map_panel.set_title(row.titles[level])
         patches = _legend_patches(legend, nodes)
         legend_panel.axis("off")
         legend_panel.legend(handles=patches, loc="upper center", ncols=1 + len(nodes) // 9, frameon=False, fontsize=8)

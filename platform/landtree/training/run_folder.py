@@ -72,6 +72,11 @@ class RunFolder(StateFolder):
     def model(self) -> Location:
         return self.path / "model"
 
+    @property
+    def baseline(self) -> Location:
+        """The saved forest that an ensemble is compared with."""
+        return self.path / "baseline"
+
     def write_report_samples(self, arrays: dict[str, Any]) -> None:
         content = BytesIO()
         np.savez_compressed(content, format=FORMAT, **arrays)

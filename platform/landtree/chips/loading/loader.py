@@ -1,10 +1,11 @@
 """Delivering a worker's batches from the store: directly, or through Ray Data."""
 
 import pickle
+import sys
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Protocol
 
@@ -42,8 +43,10 @@ class LocalChipLoader:
     """Reads the store in this process. Where a read takes long, threads read ahead."""
 
     store: ChipStore
+    _chips_fetched: Counter[str] = field(default_factory=Counter, init=False)
 
     def batches(self, split: str, rows: Sequence[np.ndarray]) -> Iterator[Batch]:
+        self._chips_fetched[split] += sum(map(len, rows))
         read = partial(self.store.read, split)
         if self.store.is_local and self.store.chip_bytes < _MIN_READ_AHEAD_CHIP_BYTES:
             return map(read, rows)
@@ -53,7 +56,17 @@ class LocalChipLoader:
         """Caches nothing."""
 
     def summary(self) -> dict[str, Any]:
-        return {"streamed": True, "direct": True}
+        ray = sys.modules.get("ray")
+        node = ray.get_runtime_context().get_node_id() if ray and ray.is_initialized() else "local"
+        return {"node": node, "chips_fetched": _by_split(self._chips_fetched), "streamed": True, "direct": True}
+
+
+def _by_split(chips_fetched: Counter[str]) -> dict[str, int]:
+    """Only training fetches from the pool."""
+    counts = Counter[str]()
+    for split, count in chips_fetched.items():
+        counts["train" if split == POOL else split] += count
+    return dict(counts)
 
 
 def _read_ahead(read: Callable[[np.ndarray], Batch], rows: Sequence[np.ndarray]) -> Iterator[Batch]:
@@ -115,7 +128,7 @@ class RayChipLoader:
     def summary(self) -> dict[str, Any]:
         return {
             "node": self._node_id,
-            "chips_fetched": dict(self._chips_fetched),
+            "chips_fetched": _by_split(self._chips_fetched),
             "streamed": "train" not in self._caches and POOL not in self._caches,
         }
 

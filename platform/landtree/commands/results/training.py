@@ -22,9 +22,9 @@ class WorkerSummary(TypedDict):
     direct: NotRequired[bool]
     """Whether it read the chip store itself, and not through Ray Data."""
     node: NotRequired[str]
-    """Ray's id of its node."""
+    """Ray's id of its node, or `local` without Ray."""
     chips_fetched: NotRequired[dict[str, int]]
-    """By split, how many chips Ray Data delivered."""
+    """By split, how many chips its loader delivered."""
 
 
 class TrainResult(FinalScores):
@@ -54,6 +54,8 @@ class TrainResult(FinalScores):
     selection: NotRequired[Selection]
     baseline: NotRequired[Metrics | None]
     """The test scores of the first forest among the candidates, if there is one."""
+    baseline_model: NotRequired[str | None]
+    """The folder of that forest."""
     chosen_job: NotRequired[str]
     """A job file that trains the chosen model."""
     plan: NotRequired[AutoPlan | None]

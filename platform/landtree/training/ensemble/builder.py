@@ -67,6 +67,8 @@ class EnsembleBuilder:
         baseline = None if forest is None else self._test(forest)
         if not self._group.is_main:
             return
+        if forest is not None:
+            forest.save(spec.run.baseline)
         candidates: list[Candidate] = [
             {
                 "name": name,
