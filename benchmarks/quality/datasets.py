@@ -100,6 +100,18 @@ def sparse_lanjaron(seed: int, scratch: Path, *, count: int, side: int) -> Job:
     return _job(name, "corine", seed, images=dense.data.images, labels=labels_file, split=split)
 
 
+def lanjaron_apart(seed: int, scratch: Path) -> Job:
+    """Tests on one whole quarter of the scene, as if it were new ground. The seed says which."""
+    dense = lanjaron(seed, scratch)
+    area_file = scratch / f"quarter-{seed % 4}.gpkg"
+    if not area_file.exists():
+        with rasterio.open(dense.data.images[0]) as image:
+            rows, columns = np.indices(image.shape)
+            quarters = 2 * (2 * rows // image.height) + 2 * columns // image.width
+            _write_area(area_file, quarters == seed % 4, image)
+    return dense.override({"name": "lanjaron-apart", "data.split.test": str(area_file)})
+
+
 def _write_labels(file: Path, nodes: np.ndarray, legend: Legend, like: rasterio.DatasetReader) -> None:
     codes = legend.encode_nodes(nodes)
     with rasterio.open(file, "w", **like.profile | {"count": 1, "dtype": codes.dtype, "nodata": legend.nodata}) as out:
@@ -119,6 +131,7 @@ DATASETS: dict[str, Callable[[int, Path], Job]] = {
     "terramesh": terramesh,
     "lanjaron-40-polygons": partial(sparse_lanjaron, count=40, side=5),
     "lanjaron-300-pixels": partial(sparse_lanjaron, count=300, side=1),
+    "lanjaron-apart": lanjaron_apart,
     "gaofen-gid": gaofen_gid,
     "eurosat-rgb": eurosat,
 }

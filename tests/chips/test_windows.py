@@ -151,7 +151,7 @@ def test_folds_spread_a_rare_class_and_none_is_empty():
 
 @pytest.mark.parametrize(("steps", "epochs"), [(50, 20), (7, 20), (600, 7), (1, 1)])
 def test_the_steps_are_exact_and_the_schedule_ends_with_them(steps, epochs):
-    settings = TrainConfig(steps=steps, epochs=epochs, warmup=0)
+    settings = TrainConfig(steps=steps, epochs=epochs, warmup=0).without_empty_epochs()
     sampler = BatchSampler(100, 8, 1, seed=0, total_steps=steps, epochs=settings.epochs)
 
     lengths = [len(sampler.epoch_rows(epoch)) for epoch in range(settings.epochs)]

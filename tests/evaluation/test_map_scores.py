@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import rasterio
+import yaml
 
 import landtree
 from tests.generated import BANDS, fields, keep_few_labels, label_map, load_job, store_of, write_raster, write_site
@@ -56,6 +57,26 @@ def test_train_and_evaluate_score_the_map(noisy_site, model, is_sparse):
     assert landtree.evaluate(result["model_uri"], job, workspace=site / "ws")["test"] == result["test"]
 
 
+def test_a_forest_keeps_its_context_beside_a_network_that_needs_small_windows(noisy_site, monkeypatch):
+    site = noisy_site
+    forest = {"model": yaml.safe_load(MODELS["forest"])}
+    members = {"forest": forest | {"weight": 999}, "network": {"model": yaml.safe_load(MODELS["blended"]), "weight": 1}}
+    job = load_job(site, "train.epochs=1").override({"ensemble": {"members": members, "prior_correction": 0}})
+    result = landtree.train(job, workspace=site / "ws", local=True)
+    alone = map_of({"model_uri": result["baseline_model"]}, site, "alone")
+
+    whole = map_of(result, site, "whole")
+    monkeypatch.setattr("landtree.inference.raster.worker._TILE_BYTES", 2**17)
+    pieced = map_of(result, site, "pieced")
+
+    assert (whole != pieced).sum() <= 3
+    assert (whole != alone).mean() < 0.1  # The network still breaks the ties of four trees.
+    oa, forest_oa = (result[key]["levels"][-1]["oa"] for key in ("test", "baseline"))
+    labels = label_map(store_of(job, site / "store"), "test", SHAPE)
+    assert oa == pytest.approx((whole == fields(*SHAPE))[labels >= 0].mean(), abs=0.001)
+    assert oa > forest_oa - 0.01
+
+
 @pytest.mark.parametrize("model", ["forest", "context"])
 def test_with_a_limited_reach_the_map_does_not_depend_on_the_window(noisy_site, model, monkeypatch):
     job = load_job(noisy_site, f"model={MODELS[model]}", "train={steps: 30, epochs: 1, lr: 0.02}")
@@ -63,6 +84,6 @@ def test_with_a_limited_reach_the_map_does_not_depend_on_the_window(noisy_site, 
 
     whole = map_of(result, noisy_site, "whole", window=512)
     monkeypatch.setattr("landtree.inference.raster.worker._TILE_BYTES", 2**18)  # Then seams join the windows.
-    pieced = map_of(result, noisy_site, "pieced", window=64, overlap=0.9)
+    pieced = map_of(result, noisy_site, "pieced", window=16)
 
     assert (whole != pieced).sum() <= 3

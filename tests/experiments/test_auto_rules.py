@@ -13,6 +13,7 @@ from tests.generated import load_job
 FACTS = {
     "labels": 200_000,
     "validation_labels": 35_000,
+    "is_validation_given": False,
     "classes": 4,
     "labels_per_pixel": 0.85,
     "chip": 64,
@@ -45,6 +46,7 @@ def refuse_download(job):
     [
         ({}, ["forest", "context"], 1, True),
         ({"labels": 300, "validation_labels": 45}, ["forest", "context"], 3, True),
+        ({"validation_labels": 45, "is_validation_given": True}, ["forest", "context"], 1, True),
         ({"validation_labels": 0}, ["forest", "context"], 3, True),
         (MANY, ["forest", "resnet18", "context"], 1, False),
         (MANY | {"pixel_metres": 1.0}, ["forest", "resnet18"], 1, False),
@@ -90,8 +92,22 @@ def test_the_jobs_train_settings_bind_the_networks(site):
     for name in ("resnet18", "context"):
         train = job.member(name).train
         assert (train.epochs, train.steps, train.lr, train.backbone_lr, train.seed) == (3, None, 0.02, None, 7)
-        assert [loss.name for loss in train.loss] == ["focal"] and train.batch_size >= 16
+        assert [loss.name for loss in train.loss] == ["focal"]
     assert job.member("forest").train.model_fields_set == {"seed", "workers"}
+
+
+def test_a_backbones_own_rate_thaws_it(site):
+    _, job = plan_of(site, "train.backbone_lr=1e-4", **MANY)
+
+    check_options(job.member("resnet18"), job.tree())
+    assert not job.member("resnet18").model.backbone.freeze
+
+
+def test_workers_change_the_batches_only_where_they_must_and_then_say_so(site):
+    (one, _), (twelve, _), (many, job) = (plan_of(site, f"train.workers={workers}") for workers in (1, 12, 16))
+
+    assert one == twelve
+    assert job.member("context").train.batch_size == 16 and "batches of 16" in many["warnings"][0]
 
 
 def test_a_job_without_a_model_is_auto_until_it_names_one(site):

@@ -103,6 +103,7 @@ def test_the_chosen_job_gives_the_same_scores_and_trains_no_member_again(auto, f
     again = train(Job.load(result["chosen_job"]), site)
 
     assert again["test"] == result["test"] and len(fits) == 1
+    assert_same_weights(load(again, site), load(result, site))
 
 
 def test_its_model_maps_exports_reports_and_is_a_source(auto, tmp_path):
@@ -119,7 +120,49 @@ def test_its_model_maps_exports_reports_and_is_a_source(auto, tmp_path):
     for model in ({"method": {"name": "translu", "source": uri}}, {"from": uri}):
         started = train(load_job(site).override({"name": "next", "model": model, "train.epochs": 1}), site)
         assert load(started, site).metadata.source_uri == uri
+        assert any("has learnt from this job's validation split" in text for text in started["warnings"])
+        assert started["calibration"] is None
         assert load(started, site).metadata.architecture["backbone"]["name"] == "context"
+
+
+def test_a_model_that_learnt_the_validation_labels_cannot_be_judged_on_them(auto):
+    site, _, result = auto
+    uri = result["model_uri"]
+
+    with pytest.raises(ConfigError, match="has learnt from the labels that would weigh"):
+        train(load_job(site).override({"ensemble.members": {"old": uri, "new": FOREST}}), site)
+    child = load_job(site).override({"name": "child", "model": {"from": uri}, "train.epochs": 1, "tune.trials": 1})
+    sweep = landtree.tune(child, workspace=site / "workspace", local=True)
+    assert any("has learnt from this job's validation split" in text for text in sweep["warnings"])
+
+    cured = train(Job.load(result["chosen_job"], ["ensemble.folds=1", "ensemble.refit=false"]), site)
+    assert train(child.override({"model.from": cured["model_uri"]}), site)["calibration"]
+
+
+def test_programs_find_the_usual_settings_in_its_model(auto):
+    site, job, result = auto
+
+    shown = landtree.show_model(result["model_uri"], workspace=site / "workspace")
+    params = client_of(site / "workspace").get_run(result["run_id"]).data.params
+
+    assert shown["job"]["model"]["backbone"]["name"] in ("forest", "context") and shown["val_folds"] == 2
+    assert "decoder" in load(result, site).metadata.architecture
+    assert params["model.backbone.name"] == shown["backbone"] and params["train.steps"] == "20"
+    assert Job.model_validate(job.model_dump()).is_auto
+    assert landtree.check(job, workspace=site / "workspace")["plan"] == result["plan"]
+
+
+@pytest.mark.parametrize("model", [FOREST, {"ensemble.members.forest": FOREST}])
+def test_a_class_with_coarse_labels_alone_does_not_lose_to_its_many_leaves(tmp_path, model):
+    site = small_site(tmp_path)
+    leaves = "".join(f"land,kind {number},{10 + number}\n" for number in range(8))
+    (site / "classes.csv").write_text(f"level1,level2,code\nland,,1\n{leaves}water,,2\n")
+    generator = np.random.default_rng(0)
+    write_raster(site / "labels.tif", generator.choice(np.uint8([1, 2]), (48, 64), p=[0.75, 0.25]))
+
+    result = train(load_job(site, "train={}").override(model), site)
+
+    assert result["test"]["levels"][0]["oa"] > 0.65  # The image says nothing, so "land" is the best answer.
 
 
 def test_an_interrupted_run_goes_on_with_the_members_that_are_left(auto, tmp_path, fits, monkeypatch):
@@ -164,7 +207,10 @@ def test_a_run_that_the_first_release_stored_for_a_job_without_a_model_is_found(
 
     assert (found["model_uri"], found["reused"]) == (stored["model_uri"], True)
     assert any("an earlier release" in text for text in found["warnings"])
-    assert "candidates" in train(job.override(["model=auto"]), site)
+    assert landtree.check(job, workspace=site / "workspace")["plan"] is None
+    assert landtree.check(job.override(["model=auto"]), workspace=site / "workspace")["plan"]
+    grid = landtree.grid(job.override({"grid.train.seed": [0, 1]}), workspace=site / "workspace", local=True)
+    assert [load(cell, site).metadata.architecture["backbone"]["name"] for cell in grid["cells"]] == ["resnet18"] * 2
 
 
 def test_an_ensemble_of_trained_models_averages_their_probabilities(tmp_path):

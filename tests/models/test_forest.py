@@ -17,7 +17,7 @@ from landtree.errors import ConfigError, ModelError
 from landtree.models.backbones.forest import ForestFeatures, ForestOptions
 from landtree.models.forest.grow import leaves_covered
 from landtree.models.forest.head import ForestHead
-from landtree.models.forest.trees import MAX_DEPTH, CompiledTrees, Trees
+from landtree.models.forest.trees import MAX_DEPTH, CompiledTrees, Trees, compile_trees
 from landtree.models.input_spec import InputSpec
 from landtree.models.model import Model
 from landtree.plugins.registry import BACKBONES
@@ -43,6 +43,16 @@ def test_both_walks_give_scikit_learns_probabilities():
     expected = np.stack([estimator.predict_proba(samples) for estimator in estimators], 1)
     for walker in (trees, CompiledTrees(trees, 5)):
         assert np.allclose(trees.votes[trees.vote_rows[walker.walk(torch.tensor(samples))]], expected)
+
+
+def test_a_forest_still_runs_if_scikit_learn_changes_its_trees(monkeypatch):
+    (estimator,) = fitted_estimators(np.eye(4), range(4), count=1)
+    trees = Trees.from_sklearn([estimator.tree_])
+    assert isinstance(compile_trees(trees, 4), CompiledTrees)
+
+    monkeypatch.delattr("sklearn.tree.DecisionTreeRegressor")
+
+    assert compile_trees(trees, 4) is trees
 
 
 def test_window_features_are_means_and_deviations_of_the_pixels_with_data():

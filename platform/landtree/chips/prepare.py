@@ -36,8 +36,8 @@ class ChipCache:
         self._job = job
         self._executor = executor
         self._dry = dry
-        self._inventory = find_inputs(job.data, str(workspace.root))
-        self.fingerprint = store_key(job, self.taxonomy, self._inventory)
+        self.inventory = find_inputs(job.data, str(workspace.root))
+        self.fingerprint = store_key(job, self.taxonomy, self.inventory)
         self._folder = workspace.store(self.fingerprint)
         self.existing = ChipStore.open(self._folder)
         """The store, if another command has built it."""
@@ -76,8 +76,8 @@ class ChipCache:
         """The job's images, of which only the headers have been read."""
         self.check_data()
         if self._images is None:
-            refs = PLANNERS[self._job.task_spec.sample](self._job, self.taxonomy, self._inventory).select_images()
-            images = open_images(refs, self._job.data, self._inventory, self._executor.map)
+            refs = PLANNERS[self._job.task_spec.sample](self._job, self.taxonomy, self.inventory).select_images()
+            images = open_images(refs, self._job.data, self.inventory, self._executor.map)
             self._images = replace(images, time_mode=self._job.data.time)
         return self._images
 
@@ -118,7 +118,7 @@ class ChipCache:
     def _get_plan(self) -> ChipPlan:
         if self._plan is None:
             exact = False if self._dry else None
-            self._plan = plan_chips(self._job, self.taxonomy, self._inventory, self._executor, exact=exact)
+            self._plan = plan_chips(self._job, self.taxonomy, self.inventory, self._executor, exact=exact)
             self._images = self._plan.images
             progress.warn(*self._plan.warnings)
         return self._plan

@@ -7,7 +7,7 @@ from typing import cast
 import pyproj
 
 from landtree.chips.base import ChipPlan
-from landtree.chips.planning.inventory import find_inputs
+from landtree.chips.planning.inventory import Inventory, find_inputs
 from landtree.chips.planning.planner import plan_chips
 from landtree.chips.splits.assign import SPLITS
 from landtree.commands.common import JobSource, as_job
@@ -17,10 +17,12 @@ from landtree.config.job import Job
 from landtree.distributed.local import LocalExecutor
 from landtree.experiments.auto.fingerprint import take_fingerprint
 from landtree.experiments.auto.plan import AutoPlan, make_plan, to_ensemble_job
+from landtree.experiments.context import ExperimentContext
 from landtree.imagery.geo.grid import sample_windows
 from landtree.imagery.scenes.base import Scene
 from landtree.registry.files import load_pinned, load_source
 from landtree.storage.paths import to_location
+from landtree.storage.workspace import Workspace
 from landtree.taxonomy import Taxonomy
 from landtree.training.build_model import dry_run_model
 from landtree.utils import progress
@@ -52,10 +54,11 @@ def check(
     with progress.collected_warnings() as warnings:
         job = as_job(job)
         taxonomy = job.tree()
-        plan = plan_chips(job, taxonomy, find_inputs(job.data, workspace), LocalExecutor(), exact=exact)
+        inventory = find_inputs(job.data, workspace)
+        plan = plan_chips(job, taxonomy, inventory, LocalExecutor(), exact=exact)
         images = plan.images
         progress.warn(*plan.warnings)
-        auto_plan = _try_models(job, taxonomy, plan, workspace)
+        auto_plan = _try_models(job, taxonomy, inventory, plan, workspace)
     if picture is not None:
         from landtree.reports.figures import draw_chips
 
@@ -81,7 +84,9 @@ def check(
     }
 
 
-def _try_models(job: Job, taxonomy: Taxonomy, plan: ChipPlan, workspace: str | Path | None) -> AutoPlan | None:
+def _try_models(
+    job: Job, taxonomy: Taxonomy, inventory: Inventory, plan: ChipPlan, workspace: str | Path | None
+) -> AutoPlan | None:
     """Dry-runs each model that the job would train. Returns the plan, if the job is `auto`."""
     images = plan.images
 
@@ -92,9 +97,13 @@ def _try_models(job: Job, taxonomy: Taxonomy, plan: ChipPlan, workspace: str | P
         )
 
     auto_plan = None
-    if job.is_auto:
-        gpus = LocalExecutor().count_gpus(job.train.device, job.train.accelerator)
-        auto_plan = make_plan(job, take_fingerprint(images, plan.chip, plan.counts, gpus), dry_run)
+    context = ExperimentContext(Workspace.at(workspace), LocalExecutor(), dry=True)
+    if context.has_stored_network(job) or not job.is_auto:
+        progress.warn(*context.notes(job))
+    else:
+        gpus = context.executor.count_gpus(job.train.device, job.train.accelerator)
+        fingerprint = take_fingerprint(inventory, images, plan.chip, plan.counts, gpus)
+        auto_plan = context.stored_plan(job) or make_plan(job, fingerprint, dry_run)
         progress.warn(*auto_plan["warnings"])
         job = to_ensemble_job(job, auto_plan)
     if job.ensemble is None:

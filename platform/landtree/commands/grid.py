@@ -86,6 +86,9 @@ def grid(
     context.keeps_default_network = not fresh and grid_folder(context, job, job.grid).is_from_first_release()
     with progress.collected_warnings() as warnings:
         plan = plan_grid(context, job, job.grid)
+        # Cells are compared, so if one keeps the first release's network, all do.
+        if not fresh and any(context.has_stored_network(job.varied(cell.changes)) for cell in plan.cells):
+            context.keeps_default_network = True
         if local:
             check_local_grid(context, job, job.grid, plan.cells)
         if dry_run:

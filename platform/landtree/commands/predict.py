@@ -69,8 +69,8 @@ def predict(
         workspace: Where the registry is. By default LANDTREE_WORKSPACE, or ./landtree-workspace.
         window: The side of what the network sees at once, in pixels. By default the side of its training chips,
             or more for a model whose reach is limited.
-        overlap: The share of a window that its neighbour covers too, from 0 to 0.9. Such a model takes no more
-            than it needs.
+        overlap: The share of a window that its neighbour covers too, from 0 to 0.9. Such a model takes just
+            what it needs.
         decode: How scores become classes. By default as in training.
         band_names: Names for the bands of files that carry none.
         offset: Sentinel-2's offset in DN, 0 or -1000, for images that do not state it.
@@ -107,7 +107,7 @@ def predict(
     metadata = loaded.metadata
     if window not in (None, metadata.chip) and loaded.network.fixed_size:
         raise ConfigError(f"This model takes windows of {metadata.chip} pixels alone. Leave --window out.")
-    window = window or loaded.window
+    window, overlap = loaded.choose_windows(window, overlap)
 
     task = metadata.task_spec
     image_specs, polygon_files = _as_list(images), _as_list(objects)
@@ -141,7 +141,7 @@ def predict(
         versions=inputs.versions,
         folder=folder,
         window=window,
-        overlap=loaded.overlap(window, overlap),
+        overlap=overlap,
         objects=object_inputs,
         fresh=fresh,
         executor=choose_executor(local, device, accelerator),

@@ -53,7 +53,7 @@ def train(
     if fresh:
         context.run(job).discard()
     run = context.run(job)
-    advice = [*context.notes(job), *run.budget_warnings()]
+    advice = [*context.notes(job), *run.advice()]
     progress.warn(*advice)
 
     with _open_launcher(context, run) as (fit, concurrency):
@@ -72,6 +72,7 @@ def train(
         "training": outcome["training"],
         "parameters": outcome["parameters"],
         "chips_per_second": outcome["chips_per_second"],
+        "seconds_per_tile": outcome.get("selection", outcome).get("seconds_per_tile"),
         "val": outcome["val"],
         "test": outcome["test"],
         "calibration": outcome["calibration"],

@@ -7,7 +7,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from pydantic import Field, PrivateAttr, ValidationError, ValidationInfo, field_validator, model_validator
+from pydantic import (
+    Field,
+    PrivateAttr,
+    SerializerFunctionWrapHandler,
+    ValidationError,
+    ValidationInfo,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
 from landtree.config.data import DataConfig, LabelConfig, ObjectConfig
 from landtree.config.ensemble import AutoConfig, EnsembleConfig
@@ -27,8 +36,8 @@ from landtree.utils.settings import Settings, format_validation_error
 
 AUTO = "auto"
 BACKGROUND = "background"
-DEFAULT_NETWORK = {"flips": False}
-"""A `model` section that changes no default. It gives what the first release gave a job without one."""
+DEFAULT_NETWORK = {"from": None}
+"""Gives what the first release gave a job without `model`. It changes no default, but an empty section is `auto`."""
 _MODEL_CHOICES = {"model", AUTO, "ensemble"}
 Overrides = Mapping[str, Any] | Iterable[str]
 _NAME = re.compile(r"\w([\w .+-]{0,198}\w)?")
@@ -186,6 +195,13 @@ class Job(Settings):
             raise ValueError(f"model: give `auto` or a mapping, such as {{backbone: {given['model']}}}.")
         settings = {key: value for key, value in given.items() if key != "model"}
         return settings | {"auto": given.get("auto") or {}}
+
+    @field_serializer("model", mode="wrap")
+    def _dump_model(self, model: ModelConfig, dump: SerializerFunctionWrapHandler) -> Any:
+        """The defaults that `model` holds beside `auto` or `ensemble` would be read back as a choice."""
+        if self.ensemble is not None:
+            return None
+        return dump(model) if self.auto is None else AUTO
 
     @field_validator("name")
     @classmethod

@@ -166,6 +166,13 @@ class TrainConfig(Settings):
         wanted = dict.fromkeys([*self.metrics, self.monitor])
         return [name for name in wanted if name not in STANDARD_METRICS]
 
+    def without_empty_epochs(self) -> "TrainConfig":
+        """Returns the settings that a run takes. Its epochs are equally long, so `steps` may run out before they do."""
+        if self.steps is None:
+            return self
+        steps_per_epoch = math.ceil(self.steps / self.epochs)
+        return self.model_copy(update={"epochs": math.ceil(self.steps / steps_per_epoch)})
+
     def named_classes(self) -> list[type]:
         """The registered classes that these settings name beyond the defaults. A run's key covers their plug-ins."""
         components: list[ComponentConfig] = [*self.augment.transforms]
@@ -180,14 +187,6 @@ class TrainConfig(Settings):
     @classmethod
     def _null_is_none(cls, given: Any) -> Any:
         return "none" if given is None else given
-
-    @model_validator(mode="after")
-    def _drop_empty_epochs(self) -> "TrainConfig":
-        """All epochs but the last are equally long, so the steps may run out before the epochs do."""
-        if self.steps is not None:
-            steps_per_epoch = math.ceil(self.steps / self.epochs)
-            self.__dict__["epochs"] = math.ceil(self.steps / steps_per_epoch)
-        return self
 
     @model_validator(mode="after")
     def _check_combinations(self) -> "TrainConfig":

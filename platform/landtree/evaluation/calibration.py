@@ -169,7 +169,7 @@ def calibrate_and_score(model: Model, val: Evaluator | None, test: Evaluator | N
         "test": None if test is None else test.compute(),
         "calibration": None,
     }
-    if val is None:
+    if val is None or not model.metadata.has_honest_val:
         return scores
 
     val_samples = val.samples()

@@ -6,10 +6,14 @@ from functools import cache
 import numpy as np
 import torch
 from scipy.sparse import csr_array
+from torch import Tensor
 
 from landtree.evaluation.metrics.base import ClassCounts
 from landtree.evaluation.samples import Samples
+from landtree.models.config import Decoding
 from landtree.models.ensemble import combine_leaves
+from landtree.models.losses.tree_ops import log_probs_per_level
+from landtree.models.postprocess.tree_decoding import decode
 from landtree.plugins.registry import METRICS
 from landtree.taxonomy import Taxonomy
 
@@ -19,10 +23,10 @@ _PICKS = 8
 _RESAMPLES = 64
 _MAX_GROUPS = 512
 _CORRECTIONS = (0.125, 0.25, 0.5, -0.125, -0.25)
-# A correction is taken only if it wins on this share of the resamples.
-_MIN_WINNING_SHARE = 0.8
+# What holds on this share of the resamples is taken to be no luck.
+_CLEAR_SHARE = 0.8
 _MIN_WEIGHT = 0.1
-_MIN_GAIN_OF_COSTLY_MEMBER = 0.002
+_SMALL_GAIN = 0.005
 
 
 def prior_offsets(taxonomy: Taxonomy, label_counts: Sequence[int], correction: float) -> list[float]:
@@ -42,18 +46,26 @@ class EnsembleSearch:
         taxonomy: The class tree.
         members: Each member's scores of the same validation samples.
         label_counts: How often each node is a training label.
-        metrics: The registered metrics whose mean, at the finest level that has labels, is the score.
+        metrics: The registered metrics whose mean is the score. A level counts by the share of labels that end there.
+        decoding: How the ensemble will choose its classes.
     """
 
     def __init__(
-        self, taxonomy: Taxonomy, members: Sequence[Samples], label_counts: Sequence[int], metrics: Sequence[str]
+        self,
+        taxonomy: Taxonomy,
+        members: Sequence[Samples],
+        label_counts: Sequence[int],
+        metrics: Sequence[str],
+        decoding: Decoding = "bottom-up",
     ) -> None:
         self._taxonomy = taxonomy
         self._label_counts = label_counts
+        self._decoding = decoding
         self._metrics = [METRICS[name]() for name in metrics]
         self._probabilities = [member.scores[-1].exp() for member in members]
         samples = members[0]
         self._labels = samples.labels
+        self._sample_weights = samples.weights
         self._is_multilabel = samples.labels.ndim == 2
 
         groups = np.unique(samples.groups, return_inverse=True)[1] % _MAX_GROUPS
@@ -77,13 +89,14 @@ class EnsembleSearch:
         return _normalised(np.where(weights >= min(_MIN_WEIGHT, weights.max()), weights, 0))
 
     def without_costly_members(self, weights: Weights, costs: Sequence[float]) -> Weights:
-        """Drops a member that has less than half of the weight and more than half of the cost, if it adds little."""
+        """Drops a member with under half of the weight and over half of the cost, if it clearly adds little."""
         paid = np.where(np.array(weights) > 0, costs, 0)
         costliest = int(paid.argmax())
         if weights[costliest] >= 0.5 or paid[costliest] <= paid.sum() / 2:
             return weights
         others = _normalised(np.where(np.arange(len(weights)) == costliest, 0, weights))
-        if self.score(weights) - self.score(others) >= _MIN_GAIN_OF_COSTLY_MEMBER:
+        gains = self._scores(weights, 0.0)[1:] - self._scores(others, 0.0)[1:]
+        if np.mean(gains < _SMALL_GAIN) < _CLEAR_SHARE:
             return weights
         return self.without_costly_members(others, costs)
 
@@ -93,7 +106,7 @@ class EnsembleSearch:
         winners = [
             correction
             for correction in _CORRECTIONS
-            if np.mean(self._scores(weights, correction)[1:] > uncorrected[1:]) >= _MIN_WINNING_SHARE
+            if np.mean(self._scores(weights, correction)[1:] > uncorrected[1:]) >= _CLEAR_SHARE
         ]
         return max([0.0, *winners], key=lambda correction: self.score(weights, correction))
 
@@ -111,26 +124,37 @@ class EnsembleSearch:
     def _compute_scores(self, weights: Weights, correction: float) -> np.ndarray:
         """Returns the score on all samples, and then on each resample."""
         offsets = torch.tensor(prior_offsets(self._taxonomy, self._label_counts, correction))
-        logits = combine_leaves(self._probabilities, weights, offsets, multilabel=self._is_multilabel).numpy()
-        known, true, predicted = self._mark_classes(logits)
+        logits = combine_leaves(self._probabilities, weights, offsets, multilabel=self._is_multilabel)
+        if self._is_multilabel:
+            marks = self._labels[:, self._taxonomy.levels[-1]]
+            return self._score_marks(marks >= 0, marks > 0, (logits.numpy() > 0) & (marks >= 0))
+
+        true_classes = self._taxonomy.classes_of_label[self._labels]
+        predicted_classes = self._decode(logits)
+        last_levels = (true_classes >= 0).sum(1) - 1
+        shares = np.bincount(last_levels, self._sample_weights) / self._sample_weights.sum()
+        scores = np.zeros(len(self._draws))
+        for level in np.flatnonzero(shares):
+            classes = np.arange(self._taxonomy.sizes[level])
+            true = true_classes[:, level, None] == classes
+            known = np.broadcast_to(true.any(1, keepdims=True), true.shape)
+            scores += shares[level] * self._score_marks(
+                known, true, (predicted_classes[:, level, None] == classes) & known
+            )
+        return scores
+
+    def _decode(self, logits: Tensor) -> np.ndarray:
+        """Returns each sample's class at each level."""
+        is_from_leaves = self._decoding == "bottom-up"
+        scores = [logits] if is_from_leaves else log_probs_per_level(self._taxonomy, logits.log_softmax(1))
+        return decode(self._taxonomy, scores, self._decoding).numpy()
+
+    def _score_marks(self, known: np.ndarray, true: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        """Scores three masks (samples, classes): where the truth is known, what is true, and what is predicted."""
         sums = [self._draws @ (self._group_sums @ marks) for marks in (true & predicted, true, predicted, known)]
         with np.errstate(divide="ignore", invalid="ignore"):
             scores = [metric.compute(ClassCounts(*sums)) for metric in self._metrics]
         return np.nan_to_num(np.mean(scores, 0))
-
-    def _mark_classes(self, logits: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Returns three masks (samples, classes): where the truth is known, what is true, and what is predicted."""
-        taxonomy = self._taxonomy
-        if self._is_multilabel:
-            marks = self._labels[:, taxonomy.levels[-1]]
-            return marks >= 0, marks > 0, (logits > 0) & (marks >= 0)
-        true_classes = taxonomy.classes_of_label[self._labels]
-        level = int(np.flatnonzero((true_classes >= 0).any(0))[-1])
-        predicted_classes = taxonomy.ancestors(taxonomy.depth - 1, level)[logits.argmax(1)]
-        classes = np.arange(taxonomy.sizes[level])
-        true = true_classes[:, level, None] == classes
-        known = np.broadcast_to(true.any(1, keepdims=True), true.shape)
-        return known, true, (predicted_classes[:, None] == classes) & known
 
 
 def _normalised(weights: np.ndarray) -> Weights:

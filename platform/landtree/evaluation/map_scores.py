@@ -10,10 +10,11 @@ from landtree.chips.loading.areas import cover, group_nearby
 from landtree.chips.loading.collate import to_tensors
 from landtree.chips.loading.mosaic import Area, Mosaic
 from landtree.chips.store.store import Batch, ChipStore
+from landtree.chips.store.surroundings import surroundings_width
 from landtree.imagery.geo.grid import Window
 from landtree.models.model import Model
 from landtree.models.postprocess.sliding_window import overlapping_starts, window_starts
-from landtree.models.predictors import blend_scores
+from landtree.models.predictors import blend_scores, with_local_votes
 from landtree.taxonomy import UNLABELLED
 
 # Chips within a square of this side are scored together, so that they share their margins or their windows.
@@ -71,28 +72,29 @@ class MapScorer:
 
     def _blend(self, model: Model, scene: int, chip_windows: list[Window]) -> tuple[Area, Tensor]:
         """Blends those of `predict`'s windows over the whole scene that touch the chips."""
-        side = self._side
+        side, overlap = model.choose_windows()
+        side = min(side, surroundings_width(self._side))  # A larger window would reach past the stored ground.
         whole = self._mosaic.scene_window(scene)
-        overlap = model.overlap(side)
-        tops = _starts_touching({chip.top for chip in chip_windows}, whole.height, side, overlap)
-        lefts = _starts_touching({chip.left for chip in chip_windows}, whole.width, side, overlap)
+        tops = self._starts_touching({chip.top for chip in chip_windows}, whole.height, side, overlap)
+        lefts = self._starts_touching({chip.left for chip in chip_windows}, whole.width, side, overlap)
         span = Window.spanning(tops, lefts, side).shared_with(whole)
-        area = Area(scene, span)
+        widened = self._mosaic.widen(Area(scene, span), model.network.margin)
+        inner = span.within(widened.window)
 
-        is_wanted = torch.zeros(span.shape, dtype=torch.bool, device=model.device)
+        is_wanted = torch.zeros(widened.window.shape, dtype=torch.bool, device=model.device)
         for chip in chip_windows:
-            is_wanted[chip.shared_with(span).within(span)] = True
+            is_wanted[chip.shared_with(span).within(widened.window)] = True
+        image = with_local_votes(model, self._read(model, widened)[0], is_wanted)
         starts = ([top - span.top for top in tops], [left - span.left for left in lefts])
-        strips = blend_scores(model, self._read(model, area)[0], is_wanted, side, starts)
-        return area, torch.cat([torch.cat(strip, 1) for strip in strips], 2)[0]
+        strips = blend_scores(model, image[:, *inner], is_wanted[inner], side, starts)
+        return Area(scene, span), torch.cat([torch.cat(strip, 1) for strip in strips], 2)[0]
+
+    def _starts_touching(self, chip_starts: set[int], length: int, side: int, overlap: float) -> list[int]:
+        lattice = window_starts(length, side, overlap)
+        return sorted({start for chip in chip_starts for start in overlapping_starts(chip, self._side, lattice, side)})
 
     def _read(self, model: Model, area: Area) -> Tensor:
         return to_tensors(self._select_bands(self._mosaic.read(area)), model).images
-
-
-def _starts_touching(chip_starts: set[int], length: int, side: int, overlap: float) -> list[int]:
-    lattice = window_starts(length, side, overlap)
-    return sorted({start for chip in chip_starts for start in overlapping_starts(chip, side, lattice, side)})
 
 
 def _copy_shared_pixels(source: Tensor, source_window: Window, target: Tensor, target_window: Window) -> None:

@@ -96,22 +96,37 @@ class ExperimentContext:
     def plan(self, job: Job) -> AutoPlan:
         """Returns the plan of an `auto` job. A run that has begun keeps its plan, whatever the hardware is now."""
         key = auto_key(job, self.chip_caches.for_job(job).fingerprint)
-        stored = RunFolder(self.workspace.run(key)).read("plan")
-        if stored:
-            return cast(AutoPlan, stored)
+        if stored := self.stored_plan(job):
+            return stored
         with self._lock:
             if key not in self._plans:
                 cache = self.chip_caches.for_job(job)
                 gpus = self.executor.count_gpus(job.train.device, job.train.accelerator)
-                fingerprint = take_fingerprint(cache.images, cache.shape[1], cache.counts, gpus)
+                fingerprint = take_fingerprint(cache.inventory, cache.images, cache.shape[1], cache.counts, gpus)
                 self._plans[key] = make_plan(job, fingerprint, self.dry_run)
             return self._plans[key]
 
+    def stored_plan(self, job: Job) -> AutoPlan | None:
+        """Returns the plan of an `auto` job whose run has begun."""
+        key = auto_key(job, self.chip_caches.for_job(job).fingerprint)
+        return cast(AutoPlan, RunFolder(self.workspace.run(key)).read("plan")) or None
+
+    def has_stored_network(self, job: Job) -> bool:
+        """Tells whether a job without `model` stays with the network with which the first release began it."""
+        if not job.is_auto or job.auto is not None:
+            return False
+        if self.keeps_default_network:
+            return True
+        return self.folder(job.varied({"model": DEFAULT_NETWORK})).is_from_first_release() and not self.stored_plan(job)
+
     def notes(self, job: Job) -> list[str]:
-        """Tells the user if a job without `model` does not get all that `auto` stands for."""
-        if not job.is_auto:
-            return []
-        return self.plan(job)["warnings"] if self._with_stored_network(job).is_auto else [STORED_NETWORK_NOTE]
+        """Tells the user if a job that names no network does not get all that `auto` stands for."""
+        if self.has_stored_network(job):
+            return [STORED_NETWORK_NOTE]
+        given = job.model.model_fields_set
+        if given and given <= {"decode", "flips"}:
+            return [f"The job sets model.{min(given)}, so it gets ResNet-18 and not `auto`. Leave that out for `auto`."]
+        return self.plan(job)["warnings"] if job.is_auto else []
 
     def run(
         self,
@@ -177,15 +192,7 @@ class ExperimentContext:
         return result
 
     def _with_stored_network(self, job: Job) -> Job:
-        """A job without `model` stays with the first release's network if that release began its run."""
-        if not job.is_auto or job.auto is not None:
-            return job
-        named = job.varied({"model": DEFAULT_NETWORK})
-        has_auto_run = RunFolder(self.workspace.run(auto_key(job, self.chip_caches.for_job(job).fingerprint))).read(
-            "plan"
-        )
-        is_stored = not has_auto_run and self.folder(named).is_from_first_release()
-        return named if is_stored or self.keeps_default_network else job
+        return job.varied({"model": DEFAULT_NETWORK}) if self.has_stored_network(job) else job
 
     def _as_ensemble(self, job: Job) -> Job:
         return to_ensemble_job(job, self.plan(job)) if job.is_auto else job

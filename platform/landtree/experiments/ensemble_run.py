@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from landtree.chips.store.store import ChipStore
 from landtree.chips.store.surroundings import Extent
@@ -20,12 +20,15 @@ from landtree.models.transfer_learning import PinnedModel
 from landtree.storage.files import lock, remove_folder, write_bytes
 from landtree.storage.paths import Location
 from landtree.storage.text import dump_yaml
-from landtree.training.build_model import build_metadata
-from landtree.training.ensemble.assemble import ENSEMBLE, describe_architecture
+from landtree.training.build_model import build_metadata, leaf_decoding
+from landtree.training.ensemble.assemble import ENSEMBLE
 from landtree.training.ensemble.spec import EnsembleSpec, TrainedMember
 from landtree.training.run_folder import RunFolder
 from landtree.training.spec import TrainSpec
 from landtree.utils import progress
+
+if TYPE_CHECKING:
+    from landtree.registry.tracking import TrackedRun
 
 CHOSEN_JOB_FILE = "chosen.yaml"
 _FINAL = "final"
@@ -64,8 +67,18 @@ class EnsembleRun(Run):
     def metadata(self) -> ModelMetadata:
         """Describes the task and the inputs. The members are added when they are chosen."""
         metadata = build_metadata(self.ensemble_job, self.taxonomy, self.store, scored_on_maps=self.job.task_spec.dense)
+        # MLflow takes a setting only once, so those that a member will decide are left out until then.
         job = {key: value for key, value in metadata.job.items() if key != "model"}
-        return metadata.model_copy(update={"architecture": describe_architecture(ENSEMBLE, ENSEMBLE), "job": job})
+        job["train"] = self.job.train.model_dump(mode="json", exclude_unset=True)
+        decoding = leaf_decoding(self.taxonomy, self.store)
+        architecture = {
+            "backbone": {"name": ENSEMBLE},
+            "method": {"name": ENSEMBLE},
+            "decode": decoding,
+            "flips": False,
+        }
+        changes = {"architecture": architecture, "job": job, "trained_on_val": self.settings.is_refitted}
+        return metadata.model_copy(update=changes)
 
     def train_spec(self) -> TrainSpec:
         """Checks what can be checked before any member trains. `_train` then adds the members."""
@@ -74,6 +87,7 @@ class EnsembleRun(Run):
                 self._check_trained_member(name, member)
             else:
                 member.find_initial_weights()
+            self._refuse_learnt_val(name, member if isinstance(member, PinnedModel) else member.source)
         return EnsembleSpec(
             self.metadata,
             self.job.train,
@@ -93,11 +107,11 @@ class EnsembleRun(Run):
                 remove_folder(folder.path)
         super().discard()
 
-    def budget_warnings(self) -> list[str]:
+    def advice(self) -> list[str]:
         runs = [member for member in self.members.values() if isinstance(member, Run)]
         # The rules' own budgets need no advice.
         is_users_budget = self.plan is None or bool(self.job.train.model_fields_set & {"epochs", "steps"})
-        return list(dict.fromkeys(text for run in runs for text in run.budget_warnings() if is_users_budget))
+        return list(dict.fromkeys(text for run in runs for text in run.advice() if is_users_budget))
 
     def final_warnings(self) -> list[str]:
         reasons = self.folder.read("left-out").get("reasons", {})
@@ -120,9 +134,11 @@ class EnsembleRun(Run):
         self.folder.write("progress", stage="Weighing and testing the candidates", done=0, total=None, detail="")
         fit(replace(spec, members=members))
 
-    def _before_registering(self, outcome: Mapping[str, Any]) -> ModelMetadata:
-        write_bytes(self.folder.path / CHOSEN_JOB_FILE, dump_yaml(self._chosen_job(outcome)).encode())
-        return ModelMetadata.load(self.folder.model)
+    def _before_registering(self, tracked: "TrackedRun", outcome: Mapping[str, Any]) -> ModelMetadata:
+        metadata = ModelMetadata.load(self.folder.model)
+        write_bytes(self.folder.path / CHOSEN_JOB_FILE, dump_yaml(self._chosen_job(outcome, metadata)).encode())
+        tracked.start(metadata)  # Adds the settings and tags that were not known at first.
+        return metadata
 
     # Which labels each member learns from
 
@@ -205,7 +221,8 @@ class EnsembleRun(Run):
             folder.mark_if_new()
             # Its folder decides the recipe, since the first release may have trained the same job on its own.
             spec = replace(member, folder=folder).train_spec()
-            fit(replace(spec, store=self._stores[training.labels]))
+            metadata = spec.metadata.model_copy(update={"trained_on_val": self.settings.is_refitted})
+            fit(replace(spec, metadata=metadata, store=self._stores[training.labels]))
             if not folder.read("outcome"):
                 raise missing_results_error(folder)
 
@@ -252,16 +269,27 @@ class EnsembleRun(Run):
                 "ground, its weight and the scores are too high."
             )
 
-    def _chosen_job(self, outcome: Mapping[str, Any]) -> dict[str, Any]:
-        """Returns the job of the members that have weight, with all that was chosen spelt out."""
+    def _refuse_learnt_val(self, name: str, trained: PinnedModel | None) -> None:
+        if trained is None:
+            return
+        theirs = trained.model.metadata
+        is_same_data = theirs.data_fingerprint == self.store.manifest.fingerprint
+        # Folds validate on training labels too.
+        if is_same_data and (theirs.trained_on_val or self.settings.folds > 1):
+            raise ConfigError(
+                f"ensemble.members.{name}: {trained.uri} has learnt from the labels that would weigh the members. "
+                "List its members here in its place, as its chosen job does."
+            )
+
+    def _chosen_job(self, outcome: Mapping[str, Any], metadata: ModelMetadata) -> dict[str, Any]:
+        """Returns the job of the members that the model holds, with all that was chosen spelt out."""
         job = self.ensemble_job.model_dump(mode="json", exclude_unset=True, exclude={"tune", "grid", "auto", "model"})
+        assert metadata.ensemble is not None
         members = {}
-        for candidate in outcome["candidates"]:
-            name = candidate["name"]
-            member = self.members[name]
+        for record in metadata.ensemble.members:
+            member = self.members[record.name]
             pinned = {"model": member.uri} if isinstance(member, PinnedModel) else {}
-            if candidate["weight"]:
-                members[name] = job["ensemble"]["members"][name] | pinned | {"weight": candidate["weight"]}
+            members[record.name] = job["ensemble"]["members"][record.name] | pinned | {"weight": record.weight}
         job["ensemble"] |= {"members": members, "prior_correction": outcome["selection"]["prior_correction"]}
         return without_secrets(job)
 

@@ -103,13 +103,17 @@ class Run:
             self.find_surroundings(self._extent)
 
     def train_spec(self) -> TrainSpec:
-        settings = forest_train_settings(self.job.train) if self.job.model.is_forest else self.job.train
+        train = self.job.train
+        settings = forest_train_settings(train) if self.job.model.is_forest else train.without_empty_epochs()
         initial_weights = self.find_initial_weights()
         return TrainSpec(self.metadata, settings, self.training_store, self.folder, initial_weights)
 
-    def budget_warnings(self) -> list[str]:
-        """Says what to change, if a network gets too few steps to learn."""
-        return [] if self.job.model.is_forest else few_steps_warnings(self.job.train, self.store.rows("train"))
+    def advice(self) -> list[str]:
+        """Says what is wrong with the run before it starts."""
+        warnings = [] if self.job.model.is_forest else few_steps_warnings(self.job.train, self.store.rows("train"))
+        if self.source and self.metadata.trained_on_val:
+            warnings.append(learnt_val_warning(self.source))
+        return warnings
 
     def history(self) -> History:
         return self.folder.read("history").get("epochs", [])
@@ -168,7 +172,7 @@ class Run:
     def _train(self, fit: Fit, spec: TrainSpec, concurrency: int) -> None:
         fit(spec)
 
-    def _before_registering(self, outcome: Mapping[str, Any]) -> ModelMetadata:
+    def _before_registering(self, tracked: "TrackedRun", outcome: Mapping[str, Any]) -> ModelMetadata:
         """Returns the metadata that the model's card is made from."""
         return self.metadata
 
@@ -206,8 +210,17 @@ class Run:
             if outcome.get(split):
                 scores |= flatten_metrics(outcome[split], prefix)
         tracked.log_scores(scores, outcome["best_epoch"])
-        metadata = self._before_registering(outcome)
+        metadata = self._before_registering(tracked, outcome)
         return tracked.register(self.folder.model, self._artifacts, metadata, outcome)
+
+
+def learnt_val_warning(source: PinnedModel) -> str:
+    """Returns the warning for a job that starts from a model which was trained on the job's validation split."""
+    return (
+        f"{source.uri} has learnt from this job's validation split. So the validation scores are too high, they are a "
+        "poor guide to the best epoch or trial, and the model is not calibrated. The test scores hold. To avoid that, "
+        "train the source from its chosen job with ensemble.folds=1 and ensemble.refit=false."
+    )
 
 
 def missing_results_error(folder: RunFolder) -> StorageError:

@@ -22,7 +22,7 @@ from landtree.taxonomy import UNLABELLED, Taxonomy
 from landtree.taxonomy.legend import Legend
 
 # Large enough that the margins, which are computed twice, are a small part.
-_WINDOW_OF_LIMITED_REACH = 384
+WINDOW_OF_LIMITED_REACH = 384
 
 
 class Expansion(NamedTuple):
@@ -57,23 +57,23 @@ class ChipClassifier:
         """How scores become classes."""
         return self.options.decoding
 
-    @property
-    def window(self) -> int:
-        """The side of the windows in which it maps an area by default: its chip, unless its reach is limited."""
-        return self.metadata.chip if self.network.reach is None else _WINDOW_OF_LIMITED_REACH
+    def choose_windows(self, window: int | None = None, overlap: float = DEFAULT_OVERLAP) -> tuple[int, float]:
+        """Chooses the windows in which it maps an area.
 
-    def overlap(self, window: int, wanted: float = DEFAULT_OVERLAP) -> float:
-        """Chooses how far neighbouring windows overlap.
+        With a limited reach, every pixel gets its whole context, so the map is the same whatever is asked for.
 
         Args:
-            window: Their side in pixels.
-            wanted: The share of that side that was asked for.
+            window: The side in pixels that was asked for. By default its chip, or more with a limited reach.
+            overlap: The share of that side that neighbouring windows were asked to have in common.
 
         Returns:
-            That share. With a limited reach, no more than gives every pixel its whole context, as more changes nothing.
+            The side and the overlap to use.
         """
         reach = self.network.reach
-        return wanted if reach is None else min(wanted, 2 * reach / window)
+        if reach is None:
+            return window or self.metadata.chip, overlap
+        window = max(window or WINDOW_OF_LIMITED_REACH, 4 * reach)
+        return window, 2 * reach / window
 
     @property
     def temperatures(self) -> list[float]:

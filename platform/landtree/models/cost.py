@@ -38,9 +38,14 @@ def seconds_per_tile(model: Model, images: Tensor) -> float:
         images = square.permute(2, 0, 3, 1, 4).flatten(3, 4).flatten(1, 2)[None]
     started = time.perf_counter()
     model.score(images)[-1].cpu()
-    return (time.perf_counter() - started) * TILE_PIXELS / images[:, 0].numel() * _repeats(model)
+    return scale_to_tile(model, time.perf_counter() - started, images[:, 0].numel())
+
+
+def scale_to_tile(model: Model, seconds: float, pixels: int) -> float:
+    """Scales the time that the model took for some pixels to a whole tile, with its overlapping windows."""
+    return seconds * TILE_PIXELS / pixels * _repeats(model)
 
 
 def _repeats(model: Model) -> float:
     """Returns how many windows cover a pixel, on average."""
-    return (1 - model.overlap(model.window)) ** -2 if model.metadata.task_spec.dense else 1.0
+    return (1 - model.choose_windows()[1]) ** -2 if model.metadata.task_spec.dense else 1.0

@@ -1,6 +1,7 @@
 """Several networks or forests as one module, which averages their probabilities."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor, nn
@@ -104,11 +105,29 @@ class Ensemble(Network):
     def count_parameters(self) -> int:
         return sum(member.network.count_parameters() for member in self._voters)
 
+    @property
+    def margin(self) -> int:
+        reaches = [member.network.reach or 0 for member in self._voters]
+        return max(reaches) if self.reach is None else 0
+
+    def local_votes(self, images: Tensor) -> Tensor:
+        """Sums the weighted probabilities of the leaves over the members with a limited reach."""
+        voters = zip(self._weights, self._voters, strict=True)
+        return reduce(torch.add, (weight * member(images) for weight, member in voters if member.network.reach))
+
     def _scores(self, images: Tensor) -> list[Tensor]:
+        """In a map, windows come with `local_votes` as further channels, since those need more than a window."""
         multilabel = self.input_spec.task_spec.multilabel
-        probabilities = [member(images) for member in self._voters]
+        images, votes = images[:, : self.input_spec.bands], images[:, self.input_spec.bands :]
+        has_votes = votes.shape[1] > 0
+        weights = [1.0] if has_votes else []
+        probabilities = [votes] if has_votes else []
+        for weight, member in zip(self._weights, self._voters, strict=True):
+            if not (has_votes and member.network.reach):
+                weights.append(weight)
+                probabilities.append(member(images))
         with autocast(images.device, torch.float32):
-            logits = combine_leaves(probabilities, self._weights, self.offsets, multilabel=multilabel)
+            logits = combine_leaves(probabilities, weights, self.offsets, multilabel=multilabel)
             if multilabel:
                 return [logsigmoid(level) for level in self.method.greatest_leaves(logits)]
             return log_probs_per_level(self.method.taxonomy, log_softmax(logits))

@@ -23,7 +23,7 @@ from landtree.taxonomy import Taxonomy
 
 FORMAT = 2
 """Format 2 added the fields in `_ADDED_IN_FORMAT_2`."""
-_ADDED_IN_FORMAT_2 = ("preprocessing", "fine_tuned_from", "scored_on_maps", "ensemble")
+_ADDED_IN_FORMAT_2 = ("preprocessing", "fine_tuned_from", "scored_on_maps", "trained_on_val", "ensemble")
 METADATA_FILE = "model.json"
 WEIGHTS_FILE = "weights.safetensors"
 
@@ -122,7 +122,7 @@ class EnsembleRecord(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     members: list[MemberRecord]
-    """The heaviest first."""
+    """By falling weight."""
     offsets: list[float]
     """Added to each leaf's logit. They correct for how common the classes were in training."""
 
@@ -145,6 +145,7 @@ class ModelMetadata(BaseModel):
         preprocessing: How its training data was opened.
         fine_tuned_from: The model that its job named in `model.from`, if any.
         scored_on_maps: Whether its segmentation scores come from its map. The first release scored lone chips.
+        trained_on_val: Whether it, or the model that it started from, learnt from its validation split.
         ensemble: Its members, if it is an ensemble. `architecture` then only names them, and cannot be built.
     """
 
@@ -164,6 +165,7 @@ class ModelMetadata(BaseModel):
     preprocessing: Preprocessing = Preprocessing()
     fine_tuned_from: ParentModel | None = None
     scored_on_maps: bool = False
+    trained_on_val: bool = False
     ensemble: EnsembleRecord | None = None
 
     @model_validator(mode="before")
@@ -229,6 +231,19 @@ class ModelMetadata(BaseModel):
         """The model that this one was transferred or fine-tuned from, if any."""
         source = self.source or self.fine_tuned_from
         return source.uri if source else None
+
+    def has_learnt_val_of(self, data_fingerprint: str) -> bool:
+        """Tells whether it is known to have learnt from the validation split of some data.
+
+        Args:
+            data_fingerprint: That of the data.
+        """
+        return self.trained_on_val and self.data_fingerprint == data_fingerprint
+
+    @property
+    def has_honest_val(self) -> bool:
+        """Whether its validation scores are of unseen labels. An ensemble's come from models that had not seen them."""
+        return not self.trained_on_val or self.ensemble is not None
 
     @property
     def task_spec(self) -> Task:

@@ -58,7 +58,7 @@ class Model(ChipClassifier):
         """Finds the network that another job can start from.
 
         Returns:
-            This model or, if it is an ensemble, its heaviest network. None if it has only forests.
+            This model or, if it is an ensemble, its network with the largest weight. None if it has only forests.
         """
         if not isinstance(self.network, Ensemble):
             return None if self.network.architecture.is_forest else self
@@ -110,7 +110,14 @@ class Model(ChipClassifier):
         return predictors.classify_images(self, images)
 
     @torch.inference_mode()
-    def predict_area(self, values: np.ndarray, window: int, starts: Starts, seams: Seams | None = None) -> Prediction:
+    def predict_area(
+        self,
+        values: np.ndarray,
+        window: int,
+        starts: Starts,
+        seams: Seams | None = None,
+        inner: predictors.Inner = predictors.WHOLE,
+    ) -> Prediction:
         """Maps an area. A model of patches cuts it into chips without overlap, and needs only `values`.
 
         Args:
@@ -118,11 +125,12 @@ class Model(ChipClassifier):
             window: The side of the sliding window in pixels.
             starts: The rows, and the columns, at which windows start.
             seams: What neighbouring areas have left unfinished, if this is a part of a larger one.
+            inner: The rows and columns to map, from which `starts` count. The rest is only context.
 
         Returns:
             An answer per pixel. With `seams`, only for the pixels that no later window touches.
         """
-        return self._make_predictor().predict_area(values, window, starts, seams)
+        return self._make_predictor().predict_area(values, window, starts, seams, inner)
 
     @torch.inference_mode()
     def score_area(self, values: np.ndarray, window: int, starts: Starts) -> tuple[list[Tensor], Tensor]:

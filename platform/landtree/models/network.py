@@ -84,6 +84,11 @@ class Network(nn.Module):
         return self.backbone.reach_in_pixels if self.input_spec.dense and is_pointwise else None
 
     @property
+    def margin(self) -> int:
+        """How many pixels it needs around the windows of an area. Only an ensemble of unlike members needs any."""
+        return 0
+
+    @property
     def pixels_at_once(self) -> int:
         """The most pixels that it gets in one pass of prediction."""
         return self.backbone.pixels_at_once

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from landtree.errors import DataError, format_list
-from landtree.models.classifier import ChipClassifier
+from landtree.models.classifier import WINDOW_OF_LIMITED_REACH, ChipClassifier
+from landtree.models.ensemble import Ensemble
 from landtree.models.normalisation import normalise
 from landtree.models.postprocess.prediction import Prediction
 from landtree.models.postprocess.sliding_window import Seams, Starts, blend_windows, window_starts
@@ -18,6 +19,10 @@ from landtree.tasks import SampleKind
 from landtree.utils.resize import resize
 
 _IMAGES_PER_BATCH = 64
+
+Inner = tuple[slice, slice]
+"""The rows and columns of an area that lie within its margin."""
+WHOLE: Inner = (slice(None), slice(None))
 
 
 class Predictor:
@@ -47,7 +52,9 @@ class Predictor:
         batches = (list(images[start : start + _IMAGES_PER_BATCH]) for start in starts)
         return Prediction.concatenate([classify_images(self.classifier, batch) for batch in batches])
 
-    def predict_area(self, values: np.ndarray, window: int, starts: Starts, seams: Seams | None = None) -> Prediction:
+    def predict_area(
+        self, values: np.ndarray, window: int, starts: Starts, seams: Seams | None = None, inner: Inner = WHOLE
+    ) -> Prediction:
         """Maps an area (bands, H, W). Each pixel gets the answer of its chip, counted from the top left corner."""
         image, valid = _normalise_area(self.classifier, values)
         height, width = valid.shape
@@ -74,16 +81,19 @@ class PixelPredictor(Predictor):
     takes_any_size = True
 
     def predict_batch(self, images: np.ndarray) -> Prediction:
-        window = self.classifier.window
-        overlap = self.classifier.overlap(window)
+        window, overlap = self.classifier.choose_windows()
         tops = window_starts(images.shape[2], window, overlap)
         lefts = window_starts(images.shape[3], window, overlap)
         return Prediction.concatenate([self.predict_area(image, window, (tops, lefts))[None] for image in images])
 
-    def predict_area(self, values: np.ndarray, window: int, starts: Starts, seams: Seams | None = None) -> Prediction:
+    def predict_area(
+        self, values: np.ndarray, window: int, starts: Starts, seams: Seams | None = None, inner: Inner = WHOLE
+    ) -> Prediction:
         """Maps an area (bands, H, W) by blending the windows that start at these rows and columns."""
         classifier = self.classifier
         image, valid = _normalise_area(classifier, values)
+        image = with_local_votes(classifier, image, valid)[:, *inner]
+        valid = valid[inner]
         strips = []
         top = 0
         for scores in blend_scores(classifier, image, valid, window, starts, seams):
@@ -129,8 +139,24 @@ def score_area(
 ) -> tuple[list[Tensor], Tensor]:
     """Returns an area's blended scores (1, K, H, W) for each level, and its mask (1, H, W) of pixels with data."""
     image, valid = _normalise_area(classifier, values)
-    strips = blend_scores(classifier, image, valid, window, starts)
+    strips = blend_scores(classifier, with_local_votes(classifier, image, valid), valid, window, starts)
     return [torch.cat(level, 2) for level in zip(*strips, strict=True)], valid[None]
+
+
+def with_local_votes(classifier: ChipClassifier, image: Tensor, valid: Tensor) -> Tensor:
+    """Adds to a normalised area the votes of those members of an ensemble that look further than its windows."""
+    ensemble = classifier.network
+    if not isinstance(ensemble, Ensemble) or not ensemble.margin:
+        return image
+
+    def score(windows: Tensor) -> list[Tensor]:
+        return [torch.cat([ensemble.eval().local_votes(window[None]) for window in windows]).log()]
+
+    side = WINDOW_OF_LIMITED_REACH
+    tops, lefts = (window_starts(length, side, 2 * ensemble.margin / side) for length in valid.shape)
+    leaves = classifier.taxonomy.sizes[-1:]
+    strips = blend_windows(score, image, valid, side, (tops, lefts), leaves, reach=ensemble.margin)
+    return torch.cat([image, torch.cat([strip[0][0] for strip in strips], 1).exp()])
 
 
 def blend_scores(

@@ -50,7 +50,8 @@ def build_card(metadata: ModelMetadata, outcome: Mapping[str, Any]) -> Card:
         "monitor": train["monitor"],
         "parameters": outcome.get("parameters"),
         "chips_per_second": outcome.get("chips_per_second"),
-        "val": _summarise_scores(outcome.get("val"), level_metrics),
+        "val": _summarise_scores(outcome.get("val") if metadata.has_honest_val else None, level_metrics),
+        "val_folds": outcome.get("selection", {}).get("folds", 1),
         "test": _summarise_scores(outcome.get("test"), level_metrics),
         "reading": _summarise_inputs(metadata),
     }

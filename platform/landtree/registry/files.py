@@ -68,7 +68,7 @@ def load_pinned(model: str, workspace: str | Path | None) -> PinnedModel:
 def load_source(model: str, workspace: str | Path | None) -> PinnedModel:
     """Loads the model that a job starts from, by `model.from` or by a method's `source`.
 
-    Of an ensemble, that is its heaviest network.
+    Of an ensemble, that is its network with the largest weight.
     """
     pinned = load_pinned(model, workspace)
     if pinned.model.metadata.ensemble is None and not pinned.model.network.architecture.is_forest:

@@ -121,6 +121,12 @@ class Ranking:
                 f"These models were scored on different data ({len(fingerprints)} sets), so their scores are not "
                 "comparable. Choose one set with --data, or score them alike with `landtree evaluate`."
             )
+        is_pooled = {model.get("val_folds", 1) > 1 for model in scored}
+        if len(is_pooled) > 1 and self.split == "val" and self.metric not in _NETWORK_METRICS:
+            warnings.append(
+                "Some of these models were validated on folds of train and val, and others on val alone, so their "
+                "scores are only roughly comparable."
+            )
         if len(scored) < len(models):
             warnings.append(f"{len(models) - len(scored)} of the models have no {self}, and are not ranked.")
         return warnings

@@ -40,6 +40,8 @@ class ModelSummary(ModelFacts):
     """A model's facts and main scores."""
 
     val: CardScores | None
+    val_folds: NotRequired[int]
+    """Above 1, `val` is pooled over this many folds of the training and validation splits."""
     test: CardScores | None
 
 

@@ -19,7 +19,7 @@ _SETTING_NAME = re.compile(r"[a-z_][a-z0-9_]{0,39}")
 
 def resolved_settings(metadata: ModelMetadata) -> dict[str, Any]:
     """Returns the settings of a model's job, with the architecture as it was built."""
-    if "model" not in metadata.job:  # An ensemble's members have their own.
+    if "model" not in metadata.job:  # An ensemble whose members are not chosen yet.
         return metadata.job
     parent = {"from": metadata.fine_tuned_from.uri} if metadata.fine_tuned_from else {}
     return metadata.job | {"model": metadata.architecture | parent}

@@ -25,7 +25,7 @@ def describe_choice(candidates: Sequence[Candidate], selection: Selection) -> st
         rival = ", and ".join(others)
     sentences.append(f"{ground}, its {metric} is {selection['score']:.3f}{f', where {rival}' if rival else ''}.")
     if correction := selection["prior_correction"]:
-        sentences.append(f"It favours {'rare' if correction > 0 else 'common'} classes, by the power {correction:g}.")
+        sentences.append(f"Its probabilities are shifted towards the {'rare' if correction > 0 else 'common'} classes.")
     if selection["refitted"]:
         sentences.append("It was then trained on the validation labels too.")
     tile = format_duration(selection["seconds_per_tile"])

@@ -11,7 +11,7 @@ from landtree.chips.store.surroundings import surroundings_width
 from landtree.config.job import Job, without_secrets
 from landtree.errors import ConfigError
 from landtree.evaluation.metrics import check_metrics
-from landtree.models.config import ModelConfig
+from landtree.models.config import Decoding, ModelConfig
 from landtree.models.fine_tuning.architecture import inherit_architecture, parent_record
 from landtree.models.fine_tuning.weights import fill_gaps, inherited_weights
 from landtree.models.freezing import check_frozen_backbone
@@ -38,6 +38,7 @@ from landtree.training.transforms.checks import dry_run_transforms, placeholder_
 from landtree.utils import progress
 
 _TRANSFORM_TRIAL_CHIPS = 4
+_COMMON_SHARE = 0.05
 
 
 def with_inherited_parts(job: Job, taxonomy: Taxonomy, source: PinnedModel | None) -> Job:
@@ -79,10 +80,13 @@ def build_metadata(
         inputs = with_source_normalisation(inputs, source_model)
     elif job.model.backbone.pretrained and not is_from_first_release:
         inputs = with_pretrained_statistics(inputs, job.model.backbone, store.manifest.dtype)
+    architecture = _resolve_architecture(job, source)
+    if architecture.is_forest and "decode" not in architecture.model_fields_set:
+        architecture = architecture.model_copy(update={"decode": leaf_decoding(taxonomy, store)})
     return ModelMetadata(
         task=job.task,
         classes=taxonomy.to_json(),
-        architecture=without_secrets(_resolve_architecture(job, source).complete()),
+        architecture=without_secrets(architecture.complete()),
         chip=store.manifest.chip,
         inputs=inputs,
         job=job.record() | {"tune": None, "grid": None},
@@ -92,7 +96,21 @@ def build_metadata(
         preprocessing=Preprocessing.from_data_section(job.record()["data"]),
         fine_tuned_from=parent,
         scored_on_maps=scored_on_maps,
+        trained_on_val=source is not None and source.model.metadata.has_learnt_val_of(store.manifest.fingerprint),
     )
+
+
+def leaf_decoding(taxonomy: Taxonomy, store: ChipStore) -> Decoding:
+    """Chooses how a model that only scores leaves is decoded.
+
+    A coarse label's probability is spread over many leaves, none of which would win. So where such labels are common,
+    the coarse class is chosen first.
+    """
+    counts = store.manifest.counts["train"]
+    if store.manifest.task_spec.multilabel:
+        return "bottom-up"
+    coarse_labels = sum(counts) - taxonomy.class_totals(counts)[-1].sum()
+    return "top-down" if coarse_labels >= _COMMON_SHARE * sum(counts) else "bottom-up"
 
 
 def build_model(metadata: ModelMetadata, seed: int, weights: bytes | None) -> Model:
@@ -112,7 +130,7 @@ def check_options(job: Job, taxonomy: Taxonomy) -> None:
     class_weights(job.train, taxonomy, [0] * len(taxonomy.nodes))
     with torch.random.fork_rng(devices=[]):
         method = head_class(job.model)(1, taxonomy, job.model.method.options())
-        method.plan(job.train.epochs)
+        method.plan(job.train.without_empty_epochs().epochs)
 
 
 def _check_backbone_settings(job: Job) -> None:

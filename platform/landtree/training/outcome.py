@@ -64,5 +64,6 @@ def write_outcome(
         **training,
         parameters=model.network.count_parameters(),
         chips_per_second=samples.chips_per_second,
+        seconds_per_tile=samples.seconds_per_tile,
         **scores,
     )

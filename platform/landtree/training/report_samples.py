@@ -11,6 +11,7 @@ from landtree.bands import visible_bands
 from landtree.chips.loading.collate import to_tensors
 from landtree.chips.store.store import Batch, ChipStore
 from landtree.evaluation.map_scores import MapScorer
+from landtree.models.cost import scale_to_tile
 from landtree.models.model import Model
 from landtree.tasks import SampleKind
 from landtree.taxonomy import UNLABELLED
@@ -31,6 +32,8 @@ class ReportSamples(NamedTuple):
     """`matrix-LEVELS` for each learned matrix, and `picture-N`, `labels-N` and `classes-N` for each sample."""
     chips_per_second: float | None
     """The speed of prediction on those samples. None without a test split."""
+    seconds_per_tile: float | None = None
+    """What that speed comes to for a full tile."""
 
 
 def collect_report_samples(model: Model, store: ChipStore) -> ReportSamples:
@@ -54,7 +57,7 @@ def collect_report_samples(model: Model, store: ChipStore) -> ReportSamples:
             classes = model.decide(map_scorer.score(model, rows, everywhere=True)[1]).classes.swapaxes(0, 1)
         for name, array in layout.arrange(batch, _render(batch, store), classes).items():
             arrays[f"{name}-{number}"] = array
-    return ReportSamples(arrays, chips / seconds)
+    return ReportSamples(arrays, chips / seconds, scale_to_tile(model, seconds, chips * store.manifest.chip**2))
 
 
 def _render(batch: Batch, store: ChipStore) -> np.ndarray:

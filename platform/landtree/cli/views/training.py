@@ -6,6 +6,7 @@ from landtree.cli.views.auto import print_choice
 from landtree.cli.views.common import print_lines
 from landtree.cli.views.scores import print_scores
 from landtree.commands.results import DemoResult, TrainResult
+from landtree.reports.choice import format_duration
 
 
 def print_train(console: Console, result: TrainResult) -> None:
@@ -27,6 +28,8 @@ def print_train(console: Console, result: TrainResult) -> None:
         return
     speed = result["training"]["chips_per_second"]
     waiting = result["training"]["share_waiting_for_data"]
+    if seconds := result.get("seconds_per_tile"):
+        print_lines(console, f"Mapping  about {format_duration(seconds)} of one worker for a full tile")
     print_lines(
         console,
         f"Speed    {speed:,.1f} chips a second, {waiting:.0%} of the time waiting for data",

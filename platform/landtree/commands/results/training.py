@@ -48,6 +48,8 @@ class TrainResult(FinalScores):
     parameters: int
     chips_per_second: float | None
     """The speed of prediction, on a sample of the test split."""
+    seconds_per_tile: float | None
+    """Roughly how long one such worker computes for 10,980 × 10,980 pixels, without reading and writing."""
     warnings: list[str]
     candidates: NotRequired[list[Candidate]]
     """This and the following are only for `auto` and ensembles, whose epochs and speed are those of one member."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from landtree.bands import RGB, are_placeholder_names, band_of_channel, find_bands
 from landtree.chips.base import OpenedImages
+from landtree.chips.planning.inventory import Inventory
 from landtree.chips.splits.assign import TRAIN, VAL
 
 
@@ -15,6 +16,8 @@ class Fingerprint(TypedDict):
     labels: int
     """Those of the training and validation splits."""
     validation_labels: int
+    is_validation_given: bool
+    """Whether the job says which ground is for validation, rather than leaving that to chance."""
     classes: int
     """How many classes have such labels."""
     labels_per_pixel: float
@@ -31,7 +34,9 @@ class Fingerprint(TypedDict):
     gpus: int
 
 
-def take_fingerprint(images: OpenedImages, chip: int, counts: np.ndarray, gpus: int) -> Fingerprint:
+def take_fingerprint(
+    inventory: Inventory, images: OpenedImages, chip: int, counts: np.ndarray, gpus: int
+) -> Fingerprint:
     """`counts` has the labels by split and node."""
     class_labels = counts[TRAIN] + counts[VAL]
     class_labels = class_labels[class_labels > 0]
@@ -42,6 +47,7 @@ def take_fingerprint(images: OpenedImages, chip: int, counts: np.ndarray, gpus: 
     return {
         "labels": int(class_labels.sum()),
         "validation_labels": int(counts[VAL].sum()),
+        "is_validation_given": VAL in inventory.given_splits.values() or bool(inventory.areas.get(VAL)),
         "classes": len(class_labels),
         "labels_per_pixel": float(class_labels.sum() / pixels),
         "chip": chip,

@@ -42,7 +42,9 @@ class AutoPlan(TypedDict):
 
 def make_plan(job: Job, fingerprint: Fingerprint, dry_run: Callable[[Job], object]) -> AutoPlan:
     """Applies the rules. `dry_run` tries a candidate's job, and raises ModelError if its weights cannot be had."""
-    rules = Rules(job.task_spec, fingerprint, (job.auto or AutoConfig()).effort)
+    rules = Rules(
+        job.task_spec, fingerprint, (job.auto or AutoConfig()).effort, may_freeze=job.train.backbone_lr is None
+    )
     recipes = rules.candidates()
     plan = _describe(job, rules, recipes)
     pretrained = [name for name, recipe in recipes.items() if recipe.is_pretrained]
@@ -60,9 +62,10 @@ def make_plan(job: Job, fingerprint: Fingerprint, dry_run: Callable[[Job], objec
     else:
         recipes = {name: recipe for name, recipe in recipes.items() if name not in failures}
     plan = _describe(job, rules, recipes)
-    plan["warnings"].append(
+    plan["warnings"].insert(
+        0,
         f"The pretrained weights for {', '.join(failures)} cannot be had from the Hugging Face hub, so auto goes on "
-        "without them. The map may be worse. Once the hub can be reached, or HF_HOME holds them, add --fresh."
+        "without them. The map may be worse. Once the hub can be reached, or HF_HOME holds them, add --fresh.",
     )
     return plan
 
@@ -85,7 +88,7 @@ def _describe(job: Job, rules: Rules, recipes: dict[str, Recipe]) -> AutoPlan:
         "folds": judging.folds,
         "refit": judging.refit,
         "reason": judging.reason,
-        "warnings": [],
+        "warnings": _batch_warnings(job, recipes),
     }
 
 
@@ -94,6 +97,21 @@ def _unbound_settings(job: Job, recipe: Recipe) -> dict[str, Any]:
     given = job.train.model_fields_set
     bound = given | {follower for key, follower in _BOUND_WITH.items() if key in given}
     settings = {key: value for key, value in recipe.train.items() if key not in bound}
-    if "batch_size" in settings:  # Each worker needs two chips at a time.
-        settings["batch_size"] = max(settings["batch_size"], 2 * job.train.workers * job.train.accumulate)
+    if "batch_size" in settings:
+        settings["batch_size"] = max(settings["batch_size"], _smallest_batch(job))
     return settings
+
+
+def _smallest_batch(job: Job) -> int:
+    return job.train.workers * job.train.accumulate
+
+
+def _batch_warnings(job: Job, recipes: dict[str, Recipe]) -> list[str]:
+    smallest = _smallest_batch(job)
+    raised = [name for name, recipe in recipes.items() if recipe.train.get("batch_size", smallest) < smallest]
+    if not raised or "batch_size" in job.train.model_fields_set:
+        return []
+    return [
+        f"Each worker needs a chip, so {', '.join(raised)} will take batches of {smallest}, and learn otherwise than "
+        "on fewer workers. The candidates already run side by side, so train.workers can be lower."
+    ]

@@ -54,17 +54,18 @@ class Judging(NamedTuple):
 
 @dataclass(frozen=True)
 class Rules:
-    """`may_download` is False once the hub has turned out to be out of reach."""
+    """`may_download` is False once the hub has turned out to be out of reach, and `may_freeze` with `backbone_lr`."""
 
     task: Task
     facts: Fingerprint
     effort: Effort
     may_download: bool = True
+    may_freeze: bool = True
 
     def judging(self) -> Judging:
         """Says on which labels the candidates are compared, and whether they are then trained on those too."""
         count = self.facts["validation_labels"]
-        if count < self._limits.few_for_validation:
+        if count < self._limits.few_for_validation and not self.facts["is_validation_given"]:
             folds = _BUDGETS[self.effort].folds
             reason = f"{count:,} validation labels are few, so {folds} folds of train and val judge the candidates."
             return Judging(folds, True, f"{reason} They are then trained on both.")
@@ -151,10 +152,11 @@ class Rules:
         reason = "ImageNet's weights, since the images have colours and texture to learn from."
         train: dict[str, Any]
         if self.task.dense:
-            model["backbone"]["freeze"] = True
+            model["backbone"]["freeze"] = self.may_freeze
             model["decoder"] = "light"
             train = self._steps(300 if self._has_many_labels else 150) | self._moving_windows()
-            return Recipe(model, f"{reason} They stay frozen.", train | {"batch_size": 16, "lr": 1e-2})
+            reason += " They stay frozen." if self.may_freeze else ""
+            return Recipe(model, reason, train | {"batch_size": 16, "lr": 1e-2})
         if not self._has_many_labels:
             return Recipe(model, reason, self._steps(150) | {"batch_size": 32, "lr": 1e-3})
         batch_size = 64 if self.facts["chip"] <= _MAX_SMALL_SCENE else 32

@@ -14,7 +14,7 @@ from landtree.experiments.context import ExperimentContext
 from landtree.experiments.grids.plan import Cell, cell_sweep
 from landtree.experiments.keys import grid_key
 from landtree.experiments.results import GridCell
-from landtree.experiments.run import Fit, Run, RunResult
+from landtree.experiments.run import Fit, Run, RunResult, learnt_val_warning
 from landtree.experiments.sweeps.local import check_local_sweep
 from landtree.experiments.sweeps.runner import discard_sweep, run_sweep
 from landtree.experiments.sweeps.sweep import Sweep
@@ -109,6 +109,8 @@ class GridRun:
                 self.context.run(self._cell_job(index)).discard()
             run = self.context.run(self._cell_job(index))
             notes += self.context.notes(self._cell_job(index))
+            if run.source and run.metadata.trained_on_val:
+                notes.append(learnt_val_warning(run.source))
             if run.folder.read("outcome"):
                 trained.append(index)
             else:

@@ -9,7 +9,7 @@ from landtree.errors import ConfigError
 from landtree.experiments.context import ExperimentContext
 from landtree.experiments.keys import folder_name
 from landtree.experiments.results import TrialSummary
-from landtree.experiments.run import Run
+from landtree.experiments.run import Run, learnt_val_warning
 from landtree.experiments.sweeps import optuna_search
 from landtree.experiments.sweeps.space import search_space
 from landtree.experiments.sweeps.trials import Trial, TrialStore
@@ -54,12 +54,17 @@ class Sweep:
 
     @property
     def warnings(self) -> list[str]:
-        return [
+        warnings = [
             f"Searching {key} changes the splits. The trials are then scored on different ground, and the "
             "winner's test ground may have helped to choose it. Give data.split areas or lists to prevent that."
             for key in self.searched_data_keys
             if key not in SPLIT_PRESERVING_KEYS
         ]
+        source = self.context.source_model(self.job)
+        fingerprint = self.context.chip_caches.for_job(self.job).fingerprint
+        if source and source.model.metadata.has_learnt_val_of(fingerprint):
+            warnings.append(learnt_val_warning(source))
+        return warnings
 
     def train_values(self, name: str) -> list[Any]:
         """Returns the job's value of `train.<name>`, followed by its choices or bounds if it is searched."""

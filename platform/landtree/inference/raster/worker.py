@@ -44,19 +44,32 @@ class BlockPredictor:
         rasters = output_rasters(model)
         stripes, rows = _plan_tiles(block, model)
         sample_step = min(len(rows), 16)
+        margin = model.network.margin
+        read_rows = [_with_margin(row, margin, block.scene.grid.height) for row in rows]
 
         right_seams = defaultdict[int, SeamSums](dict)
         for stripe in stripes:
             lower_seam: SeamSums = {}
-            for row, values in zip(rows, _read_stripe(block.scene, model.bands, stripe, rows), strict=True):
+            read_stripe = _with_margin(stripe, margin, block.scene.grid.width)
+            all_values = _read_stripe(block.scene, model.bands, read_stripe, read_rows)
+            for row, read_row, values in zip(rows, read_rows, all_values, strict=True):
                 seams = Seams(row.finished_pixels, stripe.finished_pixels, lower_seam, right_seams[row.start])
-                prediction = model.predict_area(values, block.window, (row.offsets, stripe.offsets), seams)
+                inner = (_within(row, read_row), _within(stripe, read_stripe))
+                prediction = model.predict_area(values, block.window, (row.offsets, stripe.offsets), seams, inner)
                 predicted_area = Window(row.start, stripe.start, *prediction.classes.shape[1:])
                 area = predicted_area.shared_with(block.area)
                 if area.height and area.width:
                     cropped = prediction[area.within(predicted_area)]
                     sample = sample_pixels(values)[:, ::sample_step].copy()
                     yield Tile(area, [raster.encode(cropped) for raster in rasters], sample)
+
+
+def _with_margin(group: _WindowGroup, margin: int, axis_length: int) -> _WindowGroup:
+    return group._replace(start=max(0, group.start - margin), end=min(axis_length, group.end + margin))
+
+
+def _within(group: _WindowGroup, outer: _WindowGroup) -> slice:
+    return slice(group.start - outer.start, group.end - outer.start)
 
 
 def _plan_tiles(block: Block, model: Model) -> tuple[list[_WindowGroup], list[_WindowGroup]]:

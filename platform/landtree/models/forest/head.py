@@ -9,7 +9,7 @@ from torch.nn.functional import embedding_bag
 
 from landtree.errors import ModelError
 from landtree.models.device import autocast
-from landtree.models.forest.trees import CompiledTrees, Trees
+from landtree.models.forest.trees import CompiledTrees, Trees, compile_trees
 from landtree.models.losses.functional import log_softmax
 from landtree.models.losses.tree_ops import log_probs_per_level
 from landtree.models.methods.base import Method
@@ -40,7 +40,7 @@ class ForestHead(Method):
         super().__init__(features, taxonomy, options)
         self._feature_count = features
         self._multilabel = False
-        self._compiled: CompiledTrees | None = None
+        self._compiled: CompiledTrees | Trees | None = None
         first = torch.zeros(1, dtype=torch.int32)
         leaves = taxonomy.sizes[-1]
         undecided = Trees(first, first, torch.zeros(1), first.repeat(1, 2), first, torch.full((1, leaves), 1 / leaves))
@@ -91,8 +91,8 @@ class ForestHead(Method):
             rows = trees.vote_rows[trees.walk(samples)].long()
             return reduce(torch.add, (trees.votes[tree_rows] for tree_rows in rows.unbind(1))) / len(trees.roots)
         if samples.is_cpu and self._compiled is None:
-            self._compiled = CompiledTrees(trees, self._feature_count)
-        walk = self._compiled.walk if self._compiled and samples.is_cpu else trees.walk
+            self._compiled = compile_trees(trees, self._feature_count)
+        walk = self._compiled.walk if self._compiled is not None and samples.is_cpu else trees.walk
         parts = samples.float().split(_SAMPLES_AT_ONCE)
         return torch.cat([embedding_bag(trees.vote_rows[walk(part)], trees.votes, mode="mean") for part in parts])
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -9,7 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from landtree.utils import progress
+
 MAX_DEPTH = 32
+_PROBE_SAMPLES = 16
 _SKLEARN_NO_CHILD = -1
 
 
@@ -104,6 +108,17 @@ class CompiledTrees:
         with ThreadPoolExecutor(torch.get_num_threads()) as threads:
             leaves = np.stack(list(threads.map(lambda tree: tree.apply(values), self._trees)))
         return torch.from_numpy(leaves).T + self._roots
+
+
+def compile_trees(trees: Trees, feature_count: int) -> CompiledTrees | Trees:
+    """Returns the compiled walk, or the plain one if this version of scikit-learn holds its trees in another way."""
+    probe = torch.randn(_PROBE_SAMPLES, feature_count, generator=torch.Generator().manual_seed(0))
+    with suppress(Exception):
+        compiled = CompiledTrees(trees, feature_count)
+        if torch.equal(compiled.walk(probe).long(), trees.walk(probe)):
+            return compiled
+    progress.warn("This version of scikit-learn cannot run the forest, so a slower way is used. Upgrade landtree.")
+    return trees
 
 
 def _children(tree: Any) -> np.ndarray:

@@ -51,7 +51,8 @@ class EnsembleBuilder:
         member_vals = [self._validate(models) for models in self._fold_models]
         samples = [evaluator.samples() for evaluator in member_vals]
         label_counts = spec.store.manifest.counts["train"]
-        search = EnsembleSearch(spec.metadata.taxonomy, samples, label_counts, self._metrics)
+        decoding = spec.metadata.architecture["decode"]
+        search = EnsembleSearch(spec.metadata.taxonomy, samples, label_counts, self._metrics, decoding)
         weights = self._choose_weights(search)
         correction = search.choose_correction(weights) if spec.prior_correction is None else spec.prior_correction
         fold_ensembles = [
@@ -141,7 +142,7 @@ class EnsembleBuilder:
         return seconds_per_tile(model, to_tensors(store.read("train", rows), model).images)
 
     def _take_over_history(self, weights: Weights) -> dict[str, Any]:
-        """The run's curves, epochs and speed are those of its heaviest network, or else of a forest."""
+        """The run's curves, epochs and speed are those of its network with the largest weight, or else of a forest."""
         members = zip(self._spec.members, self._final_models, weights, strict=True)
         runs = [(not _is_forest(model), weight, member.final_run) for member, model, weight in members]
         trained = [(is_network, weight, run) for is_network, weight, run in runs if run is not None]
