@@ -196,6 +196,6 @@ def test_the_results_of_a_multilabel_model(project):
 def test_demo(project, monkeypatch):
     from landtree.commands import demo
 
-    monkeypatch.setattr(demo, "_JOB", demo._JOB.replace("epochs: 25", "epochs: 1"))
+    monkeypatch.setattr(demo, "_JOB", demo._JOB + "auto: {effort: quick}\ntrain: {steps: 2}\n")
     printed = check_and_print(landtree.demo(local=True), results.DemoResult, training.print_demo)
     assert "maps.png" in printed and printed.endswith("landtree's grouping.")

@@ -7,12 +7,14 @@ import pytest
 from PIL import Image
 
 import landtree
+from landtree.commands import demo
 
 ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.ray
-def test_the_demo_chooses_on_ray_maps_and_draws(tmp_path):
+def test_the_demo_chooses_on_ray_maps_and_draws(tmp_path, monkeypatch):
+    monkeypatch.setattr(demo, "_JOB", demo._JOB + "auto: {effort: quick}\ntrain: {steps: 60}\n")
     result = landtree.demo(workspace=tmp_path)
     assert result["workers"][0]["chips_fetched"]["train"] and result["workers"][0]["node"] != "local"
     assert [candidate["name"] for candidate in result["candidates"]] == ["forest", "context"]

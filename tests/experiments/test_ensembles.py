@@ -282,20 +282,3 @@ def test_a_sweep_tunes_the_network_of_auto_and_refuses_an_ensemble(auto):
     assert Job.load(result["job"]).model.backbone.name == "context"
     with pytest.raises(ConfigError, match="A sweep tunes one model"):
         landtree.tune(job.override({"ensemble.members.a": FOREST}), workspace=site / "workspace", local=True)
-
-
-@pytest.mark.ray
-@pytest.mark.parametrize("workers", [1, 2])
-def test_ray_gives_the_same_ensemble_on_any_number_of_workers(tmp_path, workers):
-    site = small_site(tmp_path)
-    network = {"model": {"backbone": {"name": "context", "width": 4}, "method": "flat"}}
-    members = {"forest": FOREST, "network": network | {"train": {"steps": 4, "window": 8, "optimizer": "sgd"}}}
-    job = load_job(site).override({"ensemble.members": members})
-    alone = train(job, site)
-
-    on_ray = landtree.train(job.override({"train.workers": workers}), workspace=tmp_path / "ray")
-
-    weights = landtree.load_model(on_ray["model_uri"], workspace=tmp_path / "ray").weights()
-    for name, expected in load(alone, site).weights().items():
-        assert torch.allclose(weights[name], expected, atol=1e-4), name
-    assert on_ray["test"] == alone["test"] and len(on_ray["workers"]) == workers

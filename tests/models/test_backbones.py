@@ -87,7 +87,7 @@ def test_each_registered_backbone_gives_the_maps_that_it_declares(name):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("name", sorted(BACKBONES.entries()))
+@pytest.mark.parametrize("name", sorted(set(BACKBONES.entries()) - {"forest"}))  # Trees have no gradients.
 @pytest.mark.parametrize("task", ["segmentation", "scene", "object"])
 def test_each_registered_backbone_trains_on_odd_sizes_and_predicts_repeatably(name, task):
     side = 35 if name.startswith("lwganet") else 9

@@ -34,14 +34,14 @@ class ModelFacts(TypedDict):
     parameters: int | None
     chips_per_second: float | None
     """The speed of prediction."""
+    val_folds: NotRequired[int]
+    """Above 1, `val` is pooled over this many folds of the training and validation splits."""
 
 
 class ModelSummary(ModelFacts):
     """A model's facts and main scores."""
 
     val: CardScores | None
-    val_folds: NotRequired[int]
-    """Above 1, `val` is pooled over this many folds of the training and validation splits."""
     test: CardScores | None
 
 
