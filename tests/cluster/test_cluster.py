@@ -117,6 +117,16 @@ def test_a_grid_and_a_prediction_are_followed_to_their_exit_status(deployment, p
 
 
 @pytest.mark.slow
+def test_auto_is_submitted_with_its_workspace_in_a_bucket(deployment, project):
+    overrides = ["model=auto", "auto.effort=quick", "train={steps: 20, epochs: 2}"]
+    process = project.cli("submit", "--", "train", "job.yaml", *overrides, "--json")
+    assert process.returncode == 0, process.stderr
+    result = json.loads(process.stdout)["result"]
+    assert [candidate["name"] for candidate in result["candidates"]] == ["forest", "context"]
+    assert result["test"]["levels"][-1]["oa"] > 0.9 and result["chosen_job"].startswith("s3://")
+
+
+@pytest.mark.slow
 def test_a_job_outlives_its_drivers_a_damaged_checkpoint_and_a_twin(deployment, project, tmp_path):
     """It must run after the elastic job, which would wait three minutes for what the killed driver had reserved."""
     killed = project.start("train", "job.yaml")
