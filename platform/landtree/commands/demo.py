@@ -95,9 +95,9 @@ def _draw_picture(picture: Path, image: Path, labels: Path, outputs: list[str], 
     maps = [with_raster(Path(output), lambda dataset: dataset.read(1)) for output in outputs[: taxonomy.depth]]
     answers = Model.load(forest_folder).predict(with_raster(image, lambda dataset: dataset.read()))
     forest_maps = [answers[f"level{number}"] for number in range(1, taxonomy.depth + 1)]
-    rows = [MapRow(maps, _titles("auto", test)), MapRow(forest_maps, _titles("Forest alone", baseline))]
+    rows = [MapRow(maps, _titles("auto", test)), MapRow(forest_maps, _titles("Forest", baseline))]
     draw_maps(picture, Legend(taxonomy), true_nodes, rows, CREDIT)
 
 
 def _titles(name: str, test: Metrics) -> list[str]:
-    return [f"{name}: {level['oa']:.0%} right on the test blocks" for level in test["levels"]]
+    return [f"{name}: {level['oa']:.0%} right on test blocks" for level in test["levels"]]
